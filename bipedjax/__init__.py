@@ -1,0 +1,1 @@
+"""Safe biped navigation over uncertain terrain, in JAX."""

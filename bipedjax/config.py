@@ -1,0 +1,123 @@
+"""Everything that decides a run's results. Imports no JAX, so that `--help` is quick."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class SurveyConfig:
+    """How the ground is sampled and mapped."""
+
+    points: int = 700
+    """Heights sampled from the survey grid."""
+    grid: int = 50
+    """Nodes along each side of the survey grid."""
+    calibration_share: float = 0.3
+    """Share of the points held out for the conformal bound."""
+    kernel: Literal["attentive", "rbf"] = "attentive"
+    """Kernel of the Gaussian process."""
+    seed: int | None = None
+    """Seed of the survey and its map. By default the run's seed."""
+
+
+@dataclass(frozen=True)
+class GaitConfig:
+    """The gait and the limits of one step."""
+
+    step_time: float = 0.4
+    """Duration of a step, s."""
+    com_height: float = 0.95
+    """Height of the centre of mass above the sole, m."""
+    step_width: float = 0.26
+    """Distance between the feet, m."""
+    max_step_height: float = 0.2
+    """Largest height change between consecutive footholds, m."""
+    max_speed: float = 1.0
+    """Largest forward velocity at touchdown, m/s."""
+    max_turn: float = 15.0
+    """Largest heading change in a step, degrees."""
+    min_reach: float = -0.1
+    """Furthest that a foot may land behind the centre of mass, m (negative)."""
+    max_reach: float = 0.2
+    """Furthest that the centre of mass may be from the stance foot, fore or aft, m."""
+
+
+@dataclass(frozen=True)
+class MpcConfig:
+    """The footstep planner."""
+
+    horizon: int = 5
+    """Footsteps planned ahead."""
+    goal_weight: float = 1.0
+    """Cost of the final distance to the waypoint."""
+    heading_weight: float = 1.0
+    """Cost of the final heading error."""
+    slope_weight: float = 1.0
+    """Cost of the slope under each foothold."""
+    speed_weight: float = 1.0
+    """Cost of speed; against goal_weight it sets the cruising speed."""
+    turn_weight: float = 1.0
+    """Cost of turning."""
+
+
+@dataclass(frozen=True)
+class TubeConfig:
+    """The contraction metric and its torque law."""
+
+    rate: float = 4.0
+    """Contraction rate, 1/s."""
+    torque_limit: float = 40.0
+    """Largest pitch torque, N m."""
+    gain_limit: float = 600.0
+    """Largest velocity gain of the torque law, N m s/m."""
+
+
+@dataclass(frozen=True)
+class VariationConfig:
+    """What differs between trials, unknown to the controller."""
+
+    mass: float = 0.0
+    """Masses are scaled by a factor within 1 ± this."""
+    friction: float = 0.0
+    """Ground friction is scaled by a factor within 1 ± this."""
+    noise: float = 0.0
+    """Standard deviation of the noise on the measured base velocity, m/s."""
+    push: float = 0.0
+    """Largest horizontal push, N. One step in ten is pushed, for 0.1 s."""
+
+
+@dataclass(frozen=True)
+class Config:
+    """One Monte Carlo run."""
+
+    terrain: str = "T3"
+    """T1 to T5, jacksboro, or an elevation file."""
+    size: float | None = None
+    """Stretch the longer side to this many metres."""
+    relief: float | None = None
+    """Stretch the heights to between 0 and this many metres."""
+    crop: tuple[float, float, float, float] | None = None
+    """Window X0 Y0 X1 Y1, in the file's own coordinates."""
+    start: tuple[float, float] | None = None
+    """Where every trial starts. By default each draws its own."""
+    goal: tuple[float, float] | None = None
+    """Where every trial goes. By default each draws its own."""
+    delta: float = 0.15
+    """Allowed failure rate per step."""
+    trials: int = 16
+    """Number of walks."""
+    sim: Literal["mjx", "mujoco", "lipm"] = "mjx"
+    """The plant: Digit in MJX, Digit in MuJoCo's C engine, or the pendulum."""
+    method: Literal["calibrated", "paper", "no-torque", "baseline"] = "calibrated"
+    """Which constraints, bounds and torque are used."""
+    without: tuple[Literal["ankle", "tube", "intervals", "route"], ...] = ()
+    """Parts of `calibrated` to put back as they are in `paper`."""
+    seed: int = 0
+    """Seed of every random draw."""
+    model: str | None = None
+    """Your own Digit v3 MJCF, for --sim mujoco."""
+    mapping: SurveyConfig = field(default_factory=SurveyConfig)
+    gait: GaitConfig = field(default_factory=GaitConfig)
+    mpc: MpcConfig = field(default_factory=MpcConfig)
+    tube: TubeConfig = field(default_factory=TubeConfig)
+    vary: VariationConfig = field(default_factory=VariationConfig)

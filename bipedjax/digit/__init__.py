@@ -1,0 +1,1 @@
+"""The Digit robot and its whole-body controller."""

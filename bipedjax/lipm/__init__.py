@@ -1,0 +1,1 @@
+"""The linear inverted pendulum and the gait built on it."""

@@ -1,0 +1,33 @@
+"""What the planner asks of a walker for one step, and what the walker reports back."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from bipedjax.lipm.gait import Stride
+
+
+class Command(eqx.Module):
+    """Issued once the stance foot has landed. Holds nothing of the true terrain."""
+
+    stride: Stride  # under way; the previous command's `following`
+    following: Stride  # begins when the swing foot lands
+    foothold: Float[Array, "3"]  # m, where the swing foot should land, at the expected height
+    slope: Float[Array, "2"]  # expected gradient of the ground there, in world axes
+    half_width: Float[Array, ""]  # m, of the height interval there
+    crest: Float[Array, ""]  # m, highest expected ground under the swing
+    gain: Float[Array, "2"]  # pitch torque = gain · (state - reference); zero for no torque
+    torque_limit: Float[Array, ""]  # N m
+    external: Bool[Array, ""]  # the paper's flywheel applies the torque, not the ankle
+
+
+class Outcome(eqx.Module):
+    """One whole stride as it really went, sampled at the start of each control period."""
+
+    position: Float[Array, " ticks"]  # m, CoM - stance foot along the heading
+    velocity: Float[Array, " ticks"]  # m/s, of the CoM along the heading
+    momentum_velocity: Float[Array, " ticks"]  # m/s, momentum about the foot / (mass · height)
+    torque: Float[Array, " ticks"]  # N m, from the torque law
+    foothold: Float[Array, "3"]  # m, centre of the sole that carries the following stride
+    com: Float[Array, "2"]  # m, world position at the end
+    speed: Float[Array, ""]  # m/s, horizontal, at the end
+    fell: Bool[Array, ""]

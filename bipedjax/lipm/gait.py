@@ -1,0 +1,88 @@
+"""A walking gait on the pendulum: its constants, and the reference for one step."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bipedjax.config import GaitConfig
+
+GRAVITY = 9.80665  # m/s²
+MASS = 47.925  # kg, Digit v3
+TICK = 0.005  # s, the control period
+
+
+class Gait(eqx.Module):
+    """A gait that changes feet on the clock, with the limits of one step."""
+
+    height: Float[Array, ""]  # m, CoM above the stance foot
+    width: Float[Array, ""]  # m, between the feet
+    max_step_height: Float[Array, ""]  # m
+    max_speed: Float[Array, ""]  # m/s, at touchdown
+    max_turn: Float[Array, ""]  # rad per step
+    min_reach: Float[Array, ""]  # m, lower limit of the foot's lead over the CoM
+    max_reach: Float[Array, ""]  # m, upper limit of |CoM - foot| along the heading
+    ticks: int = eqx.field(static=True)  # control periods in a step
+
+    @classmethod
+    def from_config(cls, config: GaitConfig) -> Self:
+        values = jnp.array(
+            [
+                config.com_height,
+                config.step_width,
+                config.max_step_height,
+                config.max_speed,
+                config.max_turn * jnp.pi / 180,
+                config.min_reach,
+                config.max_reach,
+            ]
+        )
+        return cls(*values, ticks=round(config.step_time / TICK))
+
+    @property
+    def duration(self) -> float:
+        return self.ticks * TICK
+
+    @property
+    def omega(self) -> Float[Array, ""]:
+        return jnp.sqrt(GRAVITY / self.height)
+
+    @property
+    def placement_gain(self) -> Float[Array, ""]:
+        """Change of the CoM's offset at touchdown that cancels a velocity error in one step."""
+        return -1 / (self.omega * jnp.tanh(self.omega * self.duration))
+
+
+class Stride(eqx.Module):
+    """The nominal motion of one step, fixed before the step begins."""
+
+    heading: Float[Array, ""]  # rad, in the world
+    side: Float[Array, ""]  # +1 on the left foot, -1 on the right
+    start: Float[Array, "2 2"]  # (forward, left) by (CoM - foot, velocity), at touchdown
+    standing: Bool[Array, ""]  # both feet stay down
+
+
+def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:
+    """Maps (forward, left) at this heading to world axes."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return jnp.array([[cos, -sin], [sin, cos]])
+
+
+def flow(
+    omega: Float[Array, ""], state: Float[Array, "*axes 2"], time: Float[Array, ""] | float
+) -> Float[Array, "*axes 2"]:
+    """(position, velocity) of the unforced pendulum after `time`."""
+    cosh, sinh = jnp.cosh(omega * time), jnp.sinh(omega * time)
+    position, velocity = state[..., 0], state[..., 1]
+    return jnp.stack(
+        [cosh * position + sinh / omega * velocity, omega * sinh * position + cosh * velocity], -1
+    )
+
+
+def place_foot(gait: Gait, stride: Stride, velocity: Float[Array, "2"]) -> Float[Array, "2"]:
+    """CoM minus foot with which to begin `stride`, so that it ends at its nominal velocity.
+
+    `velocity` is the true one at touchdown. Both vectors are in the stride's frame.
+    """
+    return stride.start[:, 0] + gait.placement_gain * (velocity - stride.start[:, 1])

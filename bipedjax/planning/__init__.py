@@ -1,0 +1,1 @@
+"""Routes, the footstep MPC and the navigator that runs them."""

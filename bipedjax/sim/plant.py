@@ -1,0 +1,39 @@
+"""What the closed loop needs from a simulated walker."""
+
+from typing import Any, Protocol
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bipedjax.lipm.command import Command, Outcome
+from bipedjax.lipm.gait import Gait
+from bipedjax.terrain.ground import Ground
+
+
+class Conditions(eqx.Module):
+    """One trial's start, and what its controller does not know."""
+
+    position: Float[Array, "2"]  # m, midway between the feet
+    heading: Float[Array, ""]  # rad
+    velocity: Float[Array, "2"]  # m/s, a small initial error, in world axes
+    mass_scale: Float[Array, ""]
+    friction_scale: Float[Array, ""]
+    noise: Float[Array, ""]  # m/s, standard deviation on the measured base velocity
+    push: Float[Array, ""]  # N, largest horizontal push
+    key: PRNGKeyArray  # raw uint32 key of the noise and the pushes
+
+
+class Plant(Protocol):
+    """A walker that begins standing. Its first stride stands, on the right foot's side."""
+
+    def reset(
+        self, gait: Gait, ground: Ground, conditions: Conditions
+    ) -> tuple[Any, Float[Array, "2 3"]]:
+        """The plant's state, and where the (left, right) soles stand."""
+        ...
+
+    def step(
+        self, gait: Gait, ground: Ground, conditions: Conditions, state: Any, command: Command
+    ) -> tuple[Any, Outcome]:
+        """Walk `command.stride`, and land the foot for `command.following`."""
+        ...

@@ -1,0 +1,1 @@
+"""Batches of trials, their statistics and stored results."""

@@ -1,0 +1,1 @@
+"""Ground truth, surveys, maps and their conformal bounds."""

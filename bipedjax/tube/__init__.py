@@ -1,0 +1,1 @@
+"""Contraction metrics and the tubes that they give."""

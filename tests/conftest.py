@@ -1,0 +1,19 @@
+"""One throwaway cache for the whole session, so that tests share maps and compiled code."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import jax
+
+
+def pytest_configure(config):
+    # xdist workers and subprocesses inherit the variable, and with it the cache.
+    if not hasattr(config, "workerinput"):
+        kept = os.environ.get("BIPEDJAX_TEST_CACHE")
+        os.environ["BIPEDJAX_CACHE"] = cache = kept or tempfile.mkdtemp(prefix="bipedjax-tests-")
+        if not kept:
+            config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", str(Path(os.environ["BIPEDJAX_CACHE"], "xla")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

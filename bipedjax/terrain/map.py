@@ -1,0 +1,80 @@
+"""What the planner knows of the ground."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy import ndimage
+from scipy.special import ndtri
+
+from bipedjax.terrain.conformal import conformal_bound
+from bipedjax.terrain.spline import Spline
+
+
+class TerrainMap(eqx.Module):
+    """A fitted, calibrated elevation map. The four splines share their knots."""
+
+    mean: Spline  # m, the GP's mean
+    scale: Spline  # m, positive local size of the mean's error, from training points only
+    clearance: Spline  # m to the nearest hole or edge; negative in a hole
+    std: Spline  # m, the GP's own standard deviation of a measured height
+    extent: Float[Array, "2"]  # m
+    residuals: Float[Array, " k"]  # m, true height minus mean at the calibration points
+    residual_scales: Float[Array, " k"]  # m, `scale` at those points
+    correlation_length: Float[Array, ""]  # m; errors d apart correlate as exp(−d² / 2 length²)
+
+    def threshold(self, delta: ArrayLike) -> Float[Array, ""]:
+        """The paper's C: one half-width for the whole map, m."""
+        return conformal_bound(jnp.abs(self.residuals), delta)
+
+    def half_width(self, point: Float[Array, "2"], delta: ArrayLike) -> Float[Array, ""]:
+        """Half-width of the interval that follows the map's local error, m."""
+        scores = jnp.abs(self.residuals) / self.residual_scales
+        return conformal_bound(scores, delta) * self.scale(point)
+
+
+def map_from_heights(
+    heights: ArrayLike,
+    extent: ArrayLike,
+    error: ArrayLike = 0.02,
+    known: np.ndarray | None = None,
+    correlation_length: float = 0.5,
+) -> TerrainMap:
+    """A map from a grid of heights (rows up in y) that some other tool has estimated.
+
+    Its error is taken to be Gaussian with standard deviation `error` (m, a number or a grid),
+    so its bounds are that assumption's quantiles and have no conformal guarantee.
+    """
+    shape = np.shape(heights)
+    errors = np.maximum(np.broadcast_to(np.asarray(error, float), shape), 1e-6)
+    scale = Spline.within(errors, extent)
+    quantiles = ndtri((np.arange(210) + 0.5) / 210)
+    return TerrainMap(
+        mean=Spline.through(heights, extent),
+        scale=scale,
+        clearance=clearance(np.ones(shape, bool) if known is None else known, extent, shape),
+        std=scale,
+        extent=jnp.asarray(extent, float),
+        residuals=jnp.asarray(quantiles * errors.mean(), float),
+        residual_scales=jnp.asarray(np.full(len(quantiles), errors.mean()), float),
+        correlation_length=jnp.asarray(np.float64(correlation_length), float),
+    )
+
+
+def clearance(known: np.ndarray, extent: ArrayLike, shape: tuple[int, ...]) -> Spline:
+    """Signed distance to the nearest unknown node or edge, on a grid of `shape` nodes."""
+    width, height = np.asarray(extent, float)
+    x, y = np.meshgrid(np.linspace(0, width, shape[1]), np.linspace(0, height, shape[0]))
+    distance = np.minimum(np.minimum(x, width - x), np.minimum(y, height - y))
+    if not known.all():
+        cell = height / (known.shape[0] - 1), width / (known.shape[1] - 1)
+        outside, inside = (
+            np.asarray(ndimage.distance_transform_edt(mask, cell)) for mask in (known, ~known)
+        )
+        # A hole is taken to reach as far as the known nodes around it.
+        signed = np.where(known, outside - max(cell), -inside)
+        to_hole = ndimage.map_coordinates(
+            signed, [y / cell[0], x / cell[1]], order=1, mode="nearest"
+        )
+        distance = np.minimum(distance, to_hole)
+    return Spline.through(distance, extent)

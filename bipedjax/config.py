@@ -87,11 +87,23 @@ class VariationConfig:
 
 
 @dataclass(frozen=True)
+class CalibrationConfig:
+    """The rollouts on which the method `calibrated` sizes its tube and intervals."""
+
+    pilot: int = 8
+    """Trials that fix the sizes with which the planner works."""
+    trials: int | None = None
+    """Trials that fix the reported sizes. By default 32, or 2 / delta if that is more."""
+
+
+@dataclass(frozen=True)
 class Config:
     """One Monte Carlo run."""
 
     terrain: str = "T3"
     """T1 to T5, jacksboro, or an elevation file."""
+    survey: str | None = None
+    """Measured heights, in place of a terrain. Trials walk on draws from their posterior."""
     size: float | None = None
     """Stretch the longer side to this many metres."""
     relief: float | None = None
@@ -121,3 +133,4 @@ class Config:
     mpc: MpcConfig = field(default_factory=MpcConfig)
     tube: TubeConfig = field(default_factory=TubeConfig)
     vary: VariationConfig = field(default_factory=VariationConfig)
+    calibrate: CalibrationConfig = field(default_factory=CalibrationConfig)

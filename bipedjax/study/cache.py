@@ -1,0 +1,60 @@
+"""The user's cache of maps, calibrations and compiled code. Deleting it costs only time."""
+
+import hashlib
+import json
+import os
+import sys
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
+from platformdirs import user_cache_path
+
+PACKAGE = Path(__file__).parent.parent
+
+
+def cache_dir(kind: str) -> Path:
+    """The folder for one kind of entry, under BIPEDJAX_CACHE or the platform's cache."""
+    root = os.environ.get("BIPEDJAX_CACHE") or user_cache_path("bipedjax")
+    folder = Path(root).expanduser() / kind
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def keep_compiled_code() -> None:
+    """Turn on JAX's persistent cache, unless the user has chosen a place for it."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", str(cache_dir("xla")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        # JAX decides at its first compilation whether there is a cache.
+        compilation_cache.reset_cache()
+
+
+def digest(*parts: Any) -> str:
+    """A short hash of the leaves of some pytrees: arrays, bytes and JSON values."""
+    hashed = hashlib.sha256()
+    for path, leaf in jax.tree.leaves_with_path(parts, is_leaf=lambda leaf: leaf is None):
+        hashed.update(jax.tree_util.keystr(path).encode())
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            hashed.update(f"{leaf.dtype}{leaf.shape}".encode() + np.asarray(leaf).tobytes())
+        else:
+            hashed.update(leaf if isinstance(leaf, bytes) else json.dumps(leaf).encode())
+    return hashed.hexdigest()[:20]
+
+
+@cache
+def source_digest(*names: str) -> str:
+    """A hash of the package's code in these folders and files, as this process first saw it."""
+    paths = [PACKAGE / name for name in names]
+    files = [file for path in paths for file in (sorted(path.rglob("*.py")) or [path])]
+    return digest([file.read_bytes() for file in files])
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = ("bipedjax", "jax", "jaxlib", "mujoco", "mujoco-mjx", "gpjax", "equinox", "numpy")
+    return {"python": sys.version.split()[0]} | {name: version(name) for name in packages}

@@ -1,0 +1,100 @@
+"""Versioned files that are either whole or absent."""
+
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from bipedjax.errors import InputError
+
+FORMAT = 1
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """Write `path` under a temporary name, so that a crash or a full disk leaves no half file."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def check_format(found: object, path: Path | str) -> None:
+    if type(found) is not int or found < 1:
+        raise InputError(f"{path} has no valid format version, so bipedjax did not write it.")
+    if found > FORMAT:
+        raise InputError(
+            f"{path} has format {found}, and this bipedjax reads up to {FORMAT}. Upgrade bipedjax."
+        )
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON types. A figure that does not exist (NaN) becomes None."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with atomic(path) as file:
+        file.write(json.dumps(plain({"format": FORMAT} | content), indent=2).encode() + b"\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from None
+    check_format(content.get("format") if isinstance(content, dict) else None, path)
+    return content
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic(path) as file:
+        np.savez(file, allow_pickle=False, format=FORMAT, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    with open_arrays(path) as stored:
+        return {name: stored[name] for name in stored.files if name != "format"}
+
+
+def open_arrays(path: Path) -> np.lib.npyio.NpzFile:
+    """An archive whose arrays are read as they are asked for."""
+    try:
+        stored = np.load(path, allow_pickle=False)
+        check_format(stored["format"].item(), path)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist.") from None
+    except (zipfile.BadZipFile, EOFError, LookupError, ValueError):
+        raise InputError(f"{path} is damaged, or bipedjax did not write it.") from None
+    return stored
+
+
+def refuse_overwrite(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another --out, or pass --overwrite to replace it.")

@@ -1,1 +1,57 @@
-"""The command line."""
+"""The `bipedjax` command. Nothing heavy is imported until a command's options have parsed."""
+
+import importlib
+import signal
+import sys
+from collections.abc import Sequence
+
+from bipedjax.errors import InputError
+
+# Each is a module in this folder with `main(arguments)`.
+COMMANDS = {
+    "run": "Walk a batch of robots over a terrain, and report what happened",
+    "inspect": "Show what is read from an elevation file",
+    "map": "Fit, calibrate and store a map of an elevation file",
+    "plan": "Plan footsteps on a map or a survey",
+    "certify": "Bound the probability that a whole route succeeds",
+    "tune": "Tune delta and the weights by gradient",
+    "replay": "Render one trial of a finished run",
+}
+USAGE = "\n".join(
+    [
+        "usage: bipedjax COMMAND [OPTIONS]\n",
+        "Safe biped navigation over uncertain terrain.\n",
+        *(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items()),
+        "\n`bipedjax COMMAND --help` lists a command's options.",
+    ]
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *options = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help"):
+        print(USAGE)
+        return 0
+    if name == "--version":
+        from importlib.metadata import version
+
+        print(version("bipedjax"))
+        return 0
+    if name not in COMMANDS:
+        return _fail(f"Unknown command {name!r}. Choose from {', '.join(COMMANDS)}.", 2)
+    try:
+        importlib.import_module(f"bipedjax.cli.{name}").main(options)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. The same command resumes from saved work.", 128 + signal.SIGINT)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"bipedjax: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,5 @@
+import sys
+
+from bipedjax.cli import main
+
+sys.exit(main())

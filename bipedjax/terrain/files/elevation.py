@@ -43,10 +43,14 @@ def describe(elevation: Elevation) -> dict[str, Any]:
     """What was read, as plain JSON values. Bounds are those of the points, in metres."""
     corners = np.stack([elevation.points.min(axis=0), elevation.points.max(axis=0)])
     grid = None
-    if elevation.grid is not None and elevation.spacing is not None:
+    if elevation.grid is not None:
+        step = np.array(elevation.spacing)
+        edge = np.array(elevation.grid_origin) - step / 2
         grid = {
             "shape": list(elevation.grid.shape),
-            "spacing": list(elevation.spacing),
+            "spacing": step.tolist(),
+            # The outer edges of all cells, holes included, which is what a GIS reports.
+            "extent": np.stack([edge, edge + step * elevation.grid.shape[::-1]]).T.tolist(),
             "holes": int(np.isnan(elevation.grid).sum()),
         }
     return {

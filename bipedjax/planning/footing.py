@@ -1,0 +1,84 @@
+"""How hard each part of the map is to step on, on the coarse grid that routes use."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bipedjax.lipm.gait import Gait
+from bipedjax.terrain.map import TerrainMap
+
+CELL = 0.3  # m, about one step
+FEWEST_NODES, MOST_NODES = 32, 192  # along a side
+STEP_LENGTH = 0.2  # m, along the heading
+
+# A step's demand is its height change plus the interval's half-width, over the largest allowed.
+# A route need not take the worst heading, and intervals narrow on the way, so a demand a little
+# over 1 is only costly.
+EASY, FORBIDDEN = 0.7, 1.5
+WORST_SLOWNESS = 25.0  # cost of a metre at the forbidden demand; easy ground costs 1
+BERTH = 0.6  # m, kept from holes and edges where there is room
+
+
+class Footing(eqx.Module):
+    """The worst of the map around each node. Rows go up in y; the first node is at (0, 0)."""
+
+    rise: Float[Array, "rows columns"]  # m, largest height change of a step across the node
+    scale: Float[Array, "rows columns"]  # m, of the map's error
+    clearance: Float[Array, "rows columns"]  # m
+    spacing: Float[Array, "2"]  # m
+
+    def demand(
+        self, gait: Gait, bound: Float[Array, ""], bound_scale: Float[Array, ""]
+    ) -> Float[Array, "rows columns"]:
+        """Share of the step height limit needed, at a half-width of bound + bound_scale · scale."""
+        return (self.rise + bound + bound_scale * self.scale) / gait.max_step_height
+
+    @property
+    def hole(self) -> Bool[Array, "rows columns"]:
+        return self.clearance < -0.02  # the map's edge, at zero, is not one
+
+
+def survey_footing(gait: Gait, terrain_map: TerrainMap) -> Footing:
+    """Sample the map once, for every route over it."""
+    extent = np.asarray(terrain_map.extent, float)
+    columns, rows = np.clip(np.round(extent / CELL) + 1, FEWEST_NODES, MOST_NODES).astype(int)
+    # Large maps have cells longer than a step, and a wall must not slip between two samples.
+    samples = int(np.clip(np.ceil(np.max(extent / [columns - 1, rows - 1]) / 0.2), 1, 6))
+    return _sample(gait, terrain_map, int(rows), int(columns), samples)
+
+
+@eqx.filter_jit
+def _sample(gait: Gait, terrain_map: TerrainMap, rows: int, columns: int, samples: int) -> Footing:
+    spacing = terrain_map.extent / jnp.array([columns - 1, rows - 1], float)
+    nodes = jnp.stack(jnp.meshgrid(jnp.arange(columns), jnp.arange(rows)), -1).astype(float)
+    within = (np.arange(samples) + 0.5) / samples - 0.5
+    shifts = jnp.asarray(np.stack(np.meshgrid(within, within), -1).reshape(-1, 2), float)
+    angles = jnp.arange(4.0) * jnp.pi / 4
+    # Feet land on alternate sides, so a step spans the gait's width as well as its length.
+    halves = jnp.hypot(gait.width, STEP_LENGTH) / 2 * jnp.stack([jnp.cos(angles), jnp.sin(angles)])
+
+    def sample(shift: Float[Array, "2"]) -> tuple[Array, Array, Array]:
+        points = (nodes + shift[None, None]) * spacing[None, None]
+        ends = [terrain_map.mean.at(points[:, :, None] + s * halves.T[None, None]) for s in (1, -1)]
+        rise = jnp.max(jnp.abs(ends[0] - ends[1]), -1)
+        return rise, terrain_map.scale.at(points), terrain_map.clearance.at(points)
+
+    rise, scale, clearance = jax.lax.map(sample, shifts)
+    return Footing(rise.max(0), scale.max(0), clearance.min(0), spacing)
+
+
+def slowness(
+    footing: Footing, demand: Float[Array, "rows columns"]
+) -> tuple[Float[Array, "rows columns"], Bool[Array, "rows columns"]]:
+    """The cost of a metre at each node, and where no route may pass."""
+    forbidden = (demand > FORBIDDEN) | footing.hole
+    hard = jnp.clip((demand - EASY) / (FORBIDDEN - EASY), 0, 1) ** 2
+    hard = jnp.maximum(hard, 0.3 * jnp.clip(1 - footing.clearance / BERTH, 0, 1) ** 2)
+    hard = jnp.where(forbidden, 1, hard)
+    # The robot cannot follow a line exactly, so hard ground casts a fading shadow.
+    for _ in range(2):
+        around = jax.lax.reduce_window(hard, -jnp.inf, jax.lax.max, (3, 3), (1, 1), "SAME")
+        hard = jnp.maximum(hard, 0.3 * around)
+    return 1 + (WORST_SLOWNESS - 1) * hard, forbidden

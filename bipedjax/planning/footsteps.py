@@ -1,0 +1,96 @@
+"""Every footstep from a start to a goal, from the map alone."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from bipedjax.errors import InputError
+from bipedjax.planning.navigator import PATIENCE, Navigator, decide, land, start_navigator
+from bipedjax.planning.phases import Phase
+from bipedjax.planning.refusal import require_route
+from bipedjax.planning.setup import Scales, Setup, Task, reported_interval
+from bipedjax.terrain.online import no_touches
+
+
+@dataclasses.dataclass(frozen=True)
+class Footsteps:
+    """One row for each landing, in the map's local metres."""
+
+    position: np.ndarray  # (n, 3) m, at the map's mean height
+    half_width: np.ndarray  # m, of the height interval there
+    height_change: np.ndarray  # m, of the mean, from the foot before
+    margin: np.ndarray  # m, the limit less |height_change| and half_width; negative is unsafe
+    time: np.ndarray  # s, of the touchdown
+    side: np.ndarray  # +1 left, -1 right
+    heading: np.ndarray  # rad
+    speed: np.ndarray  # m/s, forward, at the touchdown
+    phase: np.ndarray  # Phase of the stride that begins there
+    fallback: np.ndarray  # Fallback; not NONE where the MPC found no safe foothold
+
+
+def plan_footsteps(
+    setup: Setup, start: ArrayLike, goal: ArrayLike, heading: float | None = None
+) -> Footsteps:
+    """The nominal walk, by default facing the goal. Raises InputError if it cannot get there.
+
+    No foot has measured anything yet, so the intervals are the survey's own.
+    """
+    start, goal = np.asarray(start, float), np.asarray(goal, float)
+    planning, reported = Scales.of(setup.planning.tube), Scales.of(setup.reported.tube)
+    setup = dataclasses.replace(setup, planning=planning, reported=reported)
+    task = require_route(setup, start, goal)
+    if heading is None:
+        heading = math.atan2(goal[1] - start[1], goal[0] - start[0])
+    left = float(setup.gait.width) / 2 * np.array([-math.sin(heading), math.cos(heading)])
+    points = jnp.asarray(np.stack([start + left, start - left]), float)
+    navigator = _stand(setup, points, jnp.asarray(np.float64(heading), float))
+
+    rows = []
+    while int(navigator.phase) != Phase.REST:
+        if int(navigator.idle) > PATIENCE:
+            short = math.dist(np.asarray(navigator.foot[:2]), goal)
+            raise InputError(
+                f"The plan is stuck {short:.1f} m from the goal, with no safe step forward. "
+                "Choose another start or goal, survey more points, or raise delta."
+                + ("" if setup.method.route else " The method calibrated looks for a way round.")
+            )
+        navigator, row = _step(setup, task, navigator)
+        rows.append(jax.device_get(row))
+    # The first stride only shifts the weight onto a foot that is already down.
+    columns = {name: np.stack([row[name] for row in rows[1:]]) for name in rows[0]}
+    return Footsteps(time=setup.gait.duration * np.arange(2, len(rows) + 1), **columns)
+
+
+@jax.jit
+def _stand(setup: Setup, points: Array, heading: Array) -> Navigator:
+    soles = jnp.column_stack([points, setup.terrain_map.mean.at(points)])
+    return _untouched(setup, start_navigator(setup, soles, heading))
+
+
+@jax.jit
+def _step(setup: Setup, task: Task, navigator: Navigator) -> tuple[Navigator, dict[str, Array]]:
+    decision = decide(setup, task, navigator)
+    foot, following = decision.command.foothold, decision.command.following
+    _, unit, multiplier = reported_interval(setup, task, navigator.touches, foot[:2])
+    change = foot[2] - navigator.foot[2]
+    row = {
+        "position": foot,
+        "half_width": multiplier * unit,
+        "height_change": change,
+        "margin": setup.gait.max_step_height - jnp.abs(change) - multiplier * unit,
+        "side": following.side.astype(jnp.int32),
+        "heading": following.heading,
+        "speed": following.start[0, 1],
+        "phase": decision.phase,
+        "fallback": decision.fallback,
+    }
+    return _untouched(setup, land(setup, task, navigator, decision, foot)), row
+
+
+def _untouched(setup: Setup, navigator: Navigator) -> Navigator:
+    """A planned foothold measures nothing, and must not narrow the next interval."""
+    return dataclasses.replace(navigator, touches=no_touches(setup.terrain_map))

@@ -1,0 +1,90 @@
+"""The steps that the MPC does not choose: braking, turning on the spot, and the fallback."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bipedjax.lipm.gait import Gait, Stride, flow, rotation
+from bipedjax.lipm.steps import next_foothold, next_stride
+from bipedjax.planning.route import length
+from bipedjax.terrain.map import TerrainMap
+
+SPEED_CHANGE = 0.25  # m/s, the most in one step when starting or stopping
+CREEP_SPEED = 0.25  # m/s, a step of about 9 cm
+_CLEARANCE = 0.15  # m, that a creeping foot keeps from holes and edges
+_TURNS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # shares of the largest turn
+_RISE_PER_TURN = 0.02  # m over the height limit that is worth a whole turn away to avoid
+
+
+class Careful(eqx.Module):
+    """The best of a few headings, for a step at a given speed."""
+
+    turn: Float[Array, ""]  # rad
+    allowed: Bool[Array, ""]  # the map's own heights permit it, though the interval may not
+
+
+def careful_step(
+    gait: Gait,
+    terrain_map: TerrainMap,
+    stride: Stride,
+    feet: Float[Array, "2 2"],
+    half_width: Float[Array, ""],
+    speed: Float[Array, ""],
+    wish: Float[Array, ""],
+) -> Careful:
+    """The turn nearest to `wish` among those that violate least. `feet` is (stance, swing)."""
+    wish = jnp.clip(wish, -gait.max_turn, gait.max_turn)
+    turns = jnp.append(jnp.array(_TURNS) * gait.max_turn, wish)
+    here = terrain_map.mean(feet[0])
+    # A foot that is already too near an edge may still step away from it.
+    least_clearance = jnp.minimum(_CLEARANCE, terrain_map.clearance(feet[1]))
+
+    def judge(turn: Float[Array, ""]) -> tuple[Array, Array]:
+        point = next_foothold(gait, feet[0], stride, next_stride(gait, stride, speed, turn))
+        over = jnp.abs(terrain_map.mean(point) - here) - gait.max_step_height
+        short = least_clearance - terrain_map.clearance(point)
+        return jnp.maximum(over + half_width, 0) + jnp.maximum(short, 0), (over <= 0) & (short <= 0)
+
+    violation, allowed = jax.vmap(judge)(turns)
+    cost = violation / _RISE_PER_TURN + jnp.abs(turns - wish) / gait.max_turn
+    best = jnp.argmin(jnp.where(allowed, cost, cost + 1e3))
+    return Careful(turns[best], allowed[best])
+
+
+def braking_steps(speed: Float[Array, ""]) -> Float[Array, ""]:
+    # The slack keeps a speed just over a multiple from costing one more step.
+    return jnp.maximum(jnp.ceil(speed / SPEED_CHANGE - 0.2), 1)
+
+
+def braked(speed: Float[Array, ""]) -> Float[Array, ""]:
+    """The speed after the first of a few equal decrements to zero."""
+    return speed * (1 - 1 / braking_steps(speed))
+
+
+def step_length(gait: Gait, speed: Float[Array, ""]) -> Float[Array, ""]:
+    """Of a steady walk with this velocity at touchdown."""
+    return 2 * speed * jnp.tanh(gait.omega * gait.duration / 2) / gait.omega
+
+
+def least_walking_speed(gait: Gait, margins: Float[Array, "2"]) -> Float[Array, ""]:
+    """The slowest steady walk that keeps v ± ωx above a tube's margins."""
+    return jnp.max(margins) / (1 - jnp.tanh(gait.omega * gait.duration / 2))
+
+
+def stride_end(
+    gait: Gait, stride: Stride, foot: Float[Array, "2"]
+) -> tuple[Float[Array, "2"], Float[Array, ""]]:
+    """Nominal world position of the CoM, and its forward velocity, when the stride ends."""
+    end, frame = flow(gait.omega, stride.start, gait.duration), rotation(stride.heading)
+    return foot + frame[:, 0] * end[0, 0] + frame[:, 1] * end[1, 0], end[0, 1]
+
+
+def must_brake(
+    gait: Gait, heading: Float[Array, ""], speed: Float[Array, ""], to_goal: Float[Array, "2"]
+) -> Bool[Array, ""]:
+    """Whether braking now stops at the goal, and braking a step later would not do better."""
+    forward, step = rotation(heading)[:, 0], step_length(gait, speed)
+    miss = to_goal - forward * braking_steps(speed) * step / 2
+    due = jnp.sum(miss * forward) < step / 2 + 0.03
+    return (due & (length(miss) < 0.35)) | (length(miss) < 0.15)

@@ -1,0 +1,270 @@
+"""From a measured stance foot to the next command. It sees the map, and never the true ground.
+
+The nominal strides follow one from another and are never reset to the measured state, which
+would hide the tracking error. Only their place in the world is anchored, at the stance foot.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from bipedjax.lipm.command import Command
+from bipedjax.lipm.gait import Stride, rotation
+from bipedjax.lipm.steps import marching_stride, next_foothold, next_stride
+from bipedjax.planning.manoeuvres import (
+    CREEP_SPEED,
+    SPEED_CHANGE,
+    braked,
+    careful_step,
+    least_walking_speed,
+    must_brake,
+    step_length,
+    stride_end,
+)
+from bipedjax.planning.phases import Fallback, Phase
+from bipedjax.planning.problem import LOOKAHEAD, Problem
+from bipedjax.planning.route import length, unit
+from bipedjax.planning.setup import Setup, Task, interval_multiplier, scaled_tube
+from bipedjax.planning.solver import cold_start, solve
+from bipedjax.terrain.online import Touches, estimate, no_touches, touch
+
+# Heading errors, rad, that begin a turn on the spot when walking and when marching, and end it.
+TURN_WALKING, TURN_MARCHING, TURN_DONE = 1.2, 0.5, 0.35
+ARRIVED = 0.4  # m from the goal, within which the robot stands rather than try again
+PATIENCE = 60  # steps without progress that count as stuck
+_PROGRESS = 0.1  # m
+
+
+class Memory(eqx.Module):
+    """What one decision leaves for the next."""
+
+    warm: Any  # the solver's warm start
+    guess: Float[Array, "2"]  # the speed and turn that the next solve will probably choose
+    ramp: Int[Array, ""]  # strides of acceleration since the robot last marched
+    spin: Float[Array, ""]  # ±1, the way it turns while it stays on the spot
+
+
+class Navigator(eqx.Module):
+    """The navigator's state just after a touchdown."""
+
+    stride: Stride  # under way
+    phase: Int[Array, ""]  # its Phase
+    foot: Float[Array, "3"]  # m, the stance foot, as measured
+    other: Float[Array, "3"]  # m, where the other foot last stood
+    touches: Touches
+    memory: Memory
+    nearest: Float[Array, ""]  # the least cost-to-go so far
+    idle: Int[Array, ""]  # steps since that fell
+
+
+class Decision(eqx.Module):
+    command: Command
+    phase: Int[Array, ""]  # of `command.following`
+    status: Int[Array, ""]  # the solver's; -1 if this step does not use the solve
+    fallback: Int[Array, ""]  # Fallback
+    memory: Memory
+
+
+def start_navigator(
+    setup: Setup, soles: Float[Array, "2 3"], heading: Float[Array, ""]
+) -> Navigator:
+    """Standing on the (left, right) soles."""
+    touches = no_touches(setup.terrain_map)
+    for sole in (soles[1], soles[0]):
+        touches = touch(setup.terrain_map, touches, sole)
+    zero, count = jnp.zeros_like(heading), jnp.int32(0)
+    return Navigator(
+        stride=marching_stride(setup.gait, heading, zero - 1, jnp.array(True)),
+        phase=jnp.int32(Phase.STAND),
+        foot=soles[1],
+        other=soles[0],
+        touches=touches,
+        memory=Memory(cold_start(setup.horizon), jnp.stack([zero, zero]), count, zero + 1),
+        nearest=zero + jnp.inf,
+        idle=count,
+    )
+
+
+def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
+    """Choose the next foothold, and the stride that will begin on it."""
+    gait, stride, memory = setup.gait, navigator.stride, navigator.memory
+    com, speed = stride_end(gait, stride, navigator.foot[:2])
+    to_goal = task.goal - com
+    way = jnp.where(setup.method.route, task.route.direction(com, task.goal), unit(to_goal))
+    bearing = _bearing(stride.heading, way)
+    phase = _next_phase(setup, navigator, speed, to_goal, bearing)
+
+    problem, walking = _pose(setup, task, navigator, speed, com + LOOKAHEAD * way, length(to_goal))
+    solution = solve(gait, setup.weights, setup.terrain_map, problem, memory.warm)
+    asked = phase == Phase.START
+    solved, failed = asked & solution.feasible, asked & ~solution.feasible
+
+    on_the_spot = (navigator.phase == Phase.TURN) | (navigator.phase == Phase.FALLBACK)
+    spin = jnp.where(on_the_spot, memory.spin, jnp.where(bearing < 0, -1, 1))
+    slower = braked(speed)
+    creep_speed = jnp.maximum(slower, jnp.minimum(CREEP_SPEED, gait.max_speed))
+    # Straight behind, the bearing's sign flickers as the body sways.
+    towards = jnp.where(jnp.abs(bearing) > 2.5, spin, bearing)
+    wish = jnp.where(failed, spin, jnp.where(phase == Phase.TURN, towards, 0))
+    feet = jnp.stack([navigator.foot[:2], navigator.other[:2]])
+    creep, brake = (
+        careful_step(gait, setup.terrain_map, stride, feet, problem.first_half_width, *option)
+        for option in ((creep_speed, bearing), (slower, wish))
+    )
+    creeping = failed & creep.allowed
+    # Steps on the spot land on ground already touched, so they may turn as they wish.
+    brake_turn = jnp.where(speed < 0.1, jnp.clip(wish, -gait.max_turn, gait.max_turn), brake.turn)
+    plan = jnp.stack([solution.speeds, solution.turns], -1)
+    choice = jnp.where(
+        creeping, jnp.stack([creep_speed, creep.turn]), jnp.stack([slower, brake_turn])
+    )
+    choice = jnp.where(solved, plan[0], choice)
+
+    resting, first = phase == Phase.REST, navigator.phase == Phase.STAND
+    following = select(
+        resting | first,
+        marching_stride(gait, stride.heading, -stride.side, resting),
+        next_stride(gait, stride, choice[0], choice[1]),
+    )
+    ramp = jnp.floor(jnp.maximum(choice[0], 0) / SPEED_CHANGE + 0.01).astype(jnp.int32)
+    memory = Memory(
+        warm=select(solved, solution.warm, cold_start(setup.horizon)),
+        guess=jnp.where(solved, plan[min(1, setup.horizon - 1)], choice),
+        ramp=jnp.where(solved, memory.ramp + 1, ramp),
+        spin=spin,
+    )
+    phase = jnp.where(first, Phase.START, phase)
+    phase = jnp.where(failed, Phase.FALLBACK, jnp.where(solved & walking, Phase.WALK, phase))
+    fallback = jnp.where(creeping, Fallback.CREEP, Fallback.MARK_TIME)
+    return Decision(
+        command=_command(setup, task, navigator, following),
+        phase=phase.astype(jnp.int32),
+        status=jnp.where(asked, solution.status, -1).astype(jnp.int32),
+        fallback=jnp.where(failed, fallback, Fallback.NONE).astype(jnp.int32),
+        memory=memory,
+    )
+
+
+def land(
+    setup: Setup, task: Task, navigator: Navigator, decision: Decision, foot: Float[Array, "3"]
+) -> Navigator:
+    """Begin the following stride, on the foot as it was measured."""
+    touches = touch(setup.terrain_map, navigator.touches, foot)
+    remaining = jnp.where(
+        setup.method.route, task.route.cost_to_go(foot[:2]), length(task.goal - foot[:2])
+    )
+    progressed = remaining < navigator.nearest - _PROGRESS
+    return Navigator(
+        stride=decision.command.following,
+        phase=decision.phase,
+        foot=foot,
+        other=navigator.foot,
+        touches=select(navigator.stride.standing, navigator.touches, touches),
+        memory=decision.memory,
+        nearest=jnp.where(progressed, remaining, navigator.nearest),
+        idle=jnp.where(progressed, 0, navigator.idle + 1),
+    )
+
+
+def _next_phase(
+    setup: Setup,
+    navigator: Navigator,
+    speed: Float[Array, ""],
+    to_goal: Float[Array, "2"],
+    bearing: Float[Array, ""],
+) -> Int[Array, ""]:
+    """What the following stride is for. START stands for all that the MPC decides."""
+    phase, stride = navigator.phase, navigator.stride
+    marching = (jnp.abs(speed) < 0.01) & (jnp.abs(stride.start[0, 1]) < 0.01)
+    stopped = (phase == Phase.STOP) & marching
+    rest = (phase == Phase.REST) | (stopped & (length(to_goal) < ARRIVED))
+    stop = ((phase == Phase.STOP) & ~marching) | must_brake(
+        setup.gait, stride.heading, speed, to_goal
+    )
+    from_rest = (navigator.memory.ramp == 0) & (phase != Phase.FALLBACK)
+    tolerance = jnp.where(from_rest, TURN_MARCHING, TURN_WALKING)
+    turn = jnp.abs(bearing) > jnp.where(phase == Phase.TURN, TURN_DONE, tolerance)
+    return jnp.select(
+        [phase == Phase.STAND, rest, stop, turn],
+        [int(p) for p in (Phase.STAND, Phase.REST, Phase.STOP, Phase.TURN)],
+        int(Phase.START),
+    )
+
+
+def _pose(
+    setup: Setup,
+    task: Task,
+    navigator: Navigator,
+    speed: Float[Array, ""],
+    waypoint: Float[Array, "2"],
+    distance: Float[Array, ""],
+) -> tuple[Problem, Bool[Array, ""]]:
+    """The MPC's problem, and whether its first stride is past the start."""
+    gait, method, stride, memory = setup.gait, setup.method, navigator.stride, navigator.memory
+    likely = next_stride(gait, stride, memory.guess[0], memory.guess[1])
+    point = next_foothold(gait, navigator.foot[:2], stride, likely)
+    ground = estimate(setup.terrain_map, navigator.touches, point)
+    multiplier = interval_multiplier(task, setup.planning)
+    margins = scaled_tube(setup, task, setup.planning).margins(gait.omega)
+
+    steps = jnp.arange(setup.horizon, dtype=speed.dtype)
+    before_goal = steps * step_length(gait, jnp.maximum(speed, 2 * SPEED_CHANGE)) <= distance
+    needed = jnp.where(method.energy, least_walking_speed(gait, margins), 0)
+    walking = memory.ramp.astype(speed.dtype) + steps >= jnp.maximum(needed / SPEED_CHANGE + 0.1, 2)
+    problem = Problem(
+        stride=stride,
+        foot=navigator.foot,
+        waypoint=waypoint,
+        offset=jnp.where(method.adaptive, ground.correction, 0),
+        bound=jnp.where(method.adaptive, 0, task.threshold),
+        # Each later foothold will have touches as near as the first has now.
+        bound_scale=jnp.where(method.adaptive, multiplier * ground.factor, 0),
+        first_half_width=jnp.where(method.adaptive, multiplier * ground.unit, task.threshold),
+        margins=margins,
+        speed_limit=jnp.minimum(jnp.maximum(speed, 0) + SPEED_CHANGE * (steps + 1), gait.max_speed),
+        step_active=before_goal & method.height,
+        clear_active=before_goal,
+        energy_active=before_goal & walking & method.energy,
+    )
+    return problem, walking[0]
+
+
+def _command(setup: Setup, task: Task, navigator: Navigator, following: Stride) -> Command:
+    """Every method aims its foot with the online estimate: they share one low level."""
+    mean, stride, other = setup.terrain_map.mean, navigator.stride, navigator.other
+    point = next_foothold(setup.gait, navigator.foot[:2], stride, following)
+    point = jnp.where(stride.standing, other[:2], point)
+    ground = estimate(setup.terrain_map, navigator.touches, point)
+    height = jnp.where(stride.standing, other[2], ground.centre)
+    behind = other[2] - mean(other[:2])
+    under = jax.vmap(
+        lambda s: (
+            mean(other[:2] + s * (point - other[:2])) + (1 - s) * behind + s * ground.correction
+        )
+    )(jnp.array([0.25, 0.5, 0.75]))
+    return Command(
+        stride=stride,
+        following=following,
+        foothold=jnp.append(point, height),
+        slope=mean.value_and_gradient(point)[1],
+        half_width=task.multiplier * ground.unit,
+        crest=jnp.maximum(jnp.max(under), jnp.maximum(height, other[2])),
+        gain=jnp.where(setup.method.torque, setup.metric.gain, 0),
+        torque_limit=setup.torque_limit,
+        external=setup.method.external,
+    )
+
+
+def _bearing(heading: Float[Array, ""], way: Float[Array, "2"]) -> Float[Array, ""]:
+    """Angle from the heading to a direction, with a finite gradient when there is none."""
+    frame = rotation(heading)
+    forward, left = frame[0] * way[0] + frame[1] * way[1]
+    return jnp.arctan2(left, jnp.where(length(way) < 1e-3, 1, forward))
+
+
+def select(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -1,0 +1,146 @@
+"""What the navigator is given: a `Setup` that all trials share, and a `Task` for each."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from bipedjax.config import Config
+from bipedjax.lipm.gait import Gait
+from bipedjax.planning.footing import Footing, survey_footing
+from bipedjax.planning.method import Method
+from bipedjax.planning.problem import Weights
+from bipedjax.planning.route import Route, find_route, no_route
+from bipedjax.terrain.conformal import conformal_bound, require_enough
+from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.online import Touches, estimate
+from bipedjax.tube.metric import Metric, synthesise_metric
+from bipedjax.tube.tube import Tube, make_tube
+
+
+class Scales(eqx.Module):
+    """What calibration on rollouts gives. Each applies only if the method has that part."""
+
+    tube: Float[Array, ""]  # times the tube that terrain error alone needs
+    interval: Float[Array, ""]  # half-width / online unit; negative for the survey's own
+
+    @classmethod
+    def of(cls, tube: ArrayLike = 1.0, interval: ArrayLike = -1.0) -> Self:
+        return cls(_scalar(tube), _scalar(interval))
+
+
+class Setup(eqx.Module):
+    """The map, the gait and the method. Only array shapes and the horizon affect compilation."""
+
+    gait: Gait
+    method: Method
+    weights: Weights
+    metric: Metric
+    torque_limit: Float[Array, ""]  # N m
+    delta: Float[Array, ""]
+    terrain_map: TerrainMap
+    footing: Footing
+    planning: Scales  # these steer the walk
+    reported: Scales  # these only judge it, so calibration walks and later ones are exchangeable
+    horizon: int = eqx.field(static=True)
+
+
+class Task(eqx.Module):
+    """One goal, with the bounds from one calibration sample."""
+
+    goal: Float[Array, "2"]  # m
+    threshold: Float[Array, ""]  # m, the paper's C
+    multiplier: Float[Array, ""]  # the survey's conformal quantile of |error| / scale
+    tube: Tube  # for a terrain error of C, unscaled
+    route: Route
+
+
+def make_setup(
+    config: Config,
+    terrain_map: TerrainMap,
+    metric: Metric | None = None,
+    planning: Scales | None = None,
+    reported: Scales | None = None,
+) -> Setup:
+    """By default the metric is synthesised for the map's own C, and the scales are uncalibrated."""
+    require_enough(len(terrain_map.residuals), config.delta)
+    gait = Gait.from_config(config.gait)
+    if metric is None:
+        metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
+    planning = Scales.of() if planning is None else planning
+    return Setup(
+        gait=gait,
+        method=Method.from_config(config),
+        weights=Weights.from_config(config.mpc),
+        metric=metric,
+        torque_limit=_scalar(config.tube.torque_limit),
+        delta=_scalar(config.delta),
+        terrain_map=terrain_map,
+        footing=survey_footing(gait, terrain_map),
+        planning=planning,
+        reported=planning if reported is None else reported,
+        horizon=config.mpc.horizon,
+    )
+
+
+@jax.jit
+def make_task(
+    setup: Setup,
+    goal: Float[Array, "2"],
+    residuals: Float[Array, " k"] | None = None,
+    residual_scales: Float[Array, " k"] | None = None,
+) -> Task:
+    """The calibration sample is by default the map's own."""
+    if residuals is None or residual_scales is None:
+        residuals, residual_scales = setup.terrain_map.residuals, setup.terrain_map.residual_scales
+    threshold = conformal_bound(jnp.abs(residuals), setup.delta)
+    multiplier = conformal_bound(jnp.abs(residuals) / residual_scales, setup.delta)
+    demand = step_demand(setup, threshold, multiplier)
+    route = jax.lax.cond(
+        setup.method.route,
+        lambda: find_route(setup.footing, demand, goal),
+        lambda: no_route(setup.footing),
+    )
+    tube = make_tube(setup.gait, setup.metric, setup.torque_limit, threshold)
+    return Task(goal, threshold, multiplier, tube, route)
+
+
+def step_demand(
+    setup: Setup, threshold: Float[Array, ""], multiplier: Float[Array, ""]
+) -> Float[Array, "rows columns"]:
+    """Share of the step height limit that each node of the footing needs, under this method."""
+    adaptive = setup.method.adaptive
+    bounds = jnp.where(adaptive, 0, threshold), jnp.where(adaptive, multiplier, 0)
+    return setup.footing.demand(setup.gait, *bounds)
+
+
+def tube_scale(setup: Setup, scales: Scales) -> Float[Array, ""]:
+    return jnp.where(setup.method.scaled_tube, scales.tube, 1)
+
+
+def scaled_tube(setup: Setup, task: Task, scales: Scales) -> Tube:
+    scale = tube_scale(setup, scales)
+    return make_tube(setup.gait, setup.metric, setup.torque_limit, task.threshold, scale)
+
+
+def interval_multiplier(task: Task, scales: Scales) -> Float[Array, ""]:
+    return jnp.where(scales.interval < 0, task.multiplier, scales.interval)
+
+
+def reported_interval(
+    setup: Setup, task: Task, touches: Touches, point: Float[Array, "2"]
+) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
+    """The method's interval at a point is centre ± unit · multiplier, returned in that order."""
+    adaptive, online = setup.method.adaptive, estimate(setup.terrain_map, touches, point)
+    return (
+        jnp.where(adaptive, online.centre, setup.terrain_map.mean(point)),
+        jnp.where(adaptive, online.unit, 1),
+        jnp.where(adaptive, interval_multiplier(task, setup.reported), task.threshold),
+    )
+
+
+def _scalar(value: ArrayLike) -> Float[Array, ""]:
+    # A weakly typed scalar would compile the loop a second time.
+    return jnp.asarray(value, jnp.zeros(()).dtype)

@@ -50,13 +50,13 @@ class MpcConfig:
     """Footsteps planned ahead."""
     goal_weight: float = 1.0
     """Cost of the final distance to the waypoint."""
-    heading_weight: float = 1.0
+    heading_weight: float = 2.0
     """Cost of the final heading error."""
-    slope_weight: float = 1.0
+    slope_weight: float = 0.1
     """Cost of the slope under each foothold."""
-    speed_weight: float = 1.0
+    speed_weight: float = 0.58
     """Cost of speed; against goal_weight it sets the cruising speed."""
-    turn_weight: float = 1.0
+    turn_weight: float = 3.0
     """Cost of turning."""
 
 
@@ -64,12 +64,14 @@ class MpcConfig:
 class TubeConfig:
     """The contraction metric and its torque law."""
 
-    rate: float = 4.0
+    rate: float = 3.0
     """Contraction rate, 1/s."""
     torque_limit: float = 40.0
     """Largest pitch torque, N m."""
     gain_limit: float = 600.0
     """Largest velocity gain of the torque law, N m s/m."""
+    metric: tuple[float, float, float] | None = None
+    """Parameters of the metric, as tuning writes them. By default they are synthesised."""
 
 
 @dataclass(frozen=True)

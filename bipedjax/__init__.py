@@ -1,1 +1,106 @@
-"""Safe biped navigation over uncertain terrain, in JAX."""
+"""Safe biped navigation over uncertain terrain. Each name is imported when it is first used."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bipedjax.config import (
+        CalibrationConfig,
+        Config,
+        GaitConfig,
+        MpcConfig,
+        SurveyConfig,
+        TubeConfig,
+        VariationConfig,
+    )
+    from bipedjax.errors import InputError
+    from bipedjax.planning.planner import Planner
+    from bipedjax.planning.setup import make_setup
+    from bipedjax.report.html import write_report
+    from bipedjax.study.certify import certify
+    from bipedjax.study.plan import map_file, plan
+    from bipedjax.study.pool import close_workers
+    from bipedjax.study.progress import Observer
+    from bipedjax.study.result import Result, load_result
+    from bipedjax.study.run import design_tube, rerun, run, simulate
+    from bipedjax.study.settings import load_config, save_config
+    from bipedjax.study.statistics import summarise
+    from bipedjax.terrain.files.read import read_elevation
+    from bipedjax.terrain.fit import fit_map
+    from bipedjax.terrain.kernel import AttentiveKernel
+    from bipedjax.terrain.map import TerrainMap, map_from_heights
+    from bipedjax.terrain.site import load_site, site_from_heights
+    from bipedjax.terrain.store import load_map, save_map
+    from bipedjax.terrain.survey import split_survey, survey
+
+_HOMES = {
+    "config": "CalibrationConfig Config GaitConfig MpcConfig SurveyConfig TubeConfig VariationConfig",
+    "errors": "InputError",
+    "planning.planner": "Planner",
+    "planning.setup": "make_setup",
+    "report.html": "write_report",
+    "study.certify": "certify",
+    "study.plan": "map_file plan",
+    "study.pool": "close_workers",
+    "study.progress": "Observer",
+    "study.result": "Result load_result",
+    "study.run": "design_tube rerun run simulate",
+    "study.settings": "load_config save_config",
+    "study.statistics": "summarise",
+    "terrain.files.read": "read_elevation",
+    "terrain.fit": "fit_map",
+    "terrain.kernel": "AttentiveKernel",
+    "terrain.map": "TerrainMap map_from_heights",
+    "terrain.site": "load_site site_from_heights",
+    "terrain.store": "load_map save_map",
+    "terrain.survey": "split_survey survey",
+}
+__all__ = [
+    "AttentiveKernel",
+    "CalibrationConfig",
+    "Config",
+    "GaitConfig",
+    "InputError",
+    "MpcConfig",
+    "Observer",
+    "Planner",
+    "Result",
+    "SurveyConfig",
+    "TerrainMap",
+    "TubeConfig",
+    "VariationConfig",
+    "certify",
+    "close_workers",
+    "design_tube",
+    "fit_map",
+    "load_config",
+    "load_map",
+    "load_result",
+    "load_site",
+    "make_setup",
+    "map_file",
+    "map_from_heights",
+    "plan",
+    "read_elevation",
+    "rerun",
+    "run",
+    "save_config",
+    "save_map",
+    "simulate",
+    "site_from_heights",
+    "split_survey",
+    "summarise",
+    "survey",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"bipedjax.{home}"), name)
+    raise AttributeError(f"module 'bipedjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -3,11 +3,11 @@
 import argparse
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import tyro
 
-from bipedjax.config import Config
+from bipedjax.config import Config, SurveyConfig
 
 T = TypeVar("T")
 
@@ -27,6 +27,10 @@ class Configured:
 class Simulating(Configured):
     """The base of the commands that run trials."""
 
+    out: Path | None = None
+    """Folder for the results. By default a new one under results/."""
+    traces: tuple[int, ...] | None = None
+    """Trials to keep at the control rate. By default the first four."""
     calibration: Path | None = None
     """The calibration.json of an earlier run. By default from the cache, or made anew."""
     workers: int | None = None
@@ -35,26 +39,59 @@ class Simulating(Configured):
     """Address of a dask.distributed scheduler that is to run the trials."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Mapping:
+    """The base of the commands that map a file. Fields named as in `Config` are part of it."""
+
+    size: float | None = Config.size
+    """Stretch the longer side to this many metres."""
+    relief: float | None = Config.relief
+    """Stretch the heights to between 0 and this many metres."""
+    crop: tuple[float, float, float, float] | None = Config.crop
+    """Window X0 Y0 X1 Y1, in the file's own coordinates."""
+    delta: float = Config.delta
+    """Allowed failure rate per step."""
+    seed: int = Config.seed
+    """Seed of the split into training and calibration points, and of the fit."""
+    mapping: SurveyConfig = field(default_factory=SurveyConfig)
+    config: Path | None = None
+    """A TOML file of these options. Flags override it."""
+    overwrite: bool = False
+    """Replace what --out holds."""
+
+    @property
+    def settings(self) -> Config:
+        return Config(**_shared(self, Config))
+
+
 def parse(command: type[T], name: str, arguments: list[str], config: Config | None = None) -> T:
     """Fill a dataclass from flags. The --config file, or else `config`, gives the defaults."""
+    options: Any = command
     default = tyro.MISSING_NONPROP
-    if issubclass(command, Configured):
+    if issubclass(command, Configured | Mapping):
         finder = argparse.ArgumentParser(f"bipedjax {name}", add_help=False, allow_abbrev=False)
         finder.add_argument("--config")
         if (path := finder.parse_known_args(arguments)[0].config) is not None:
             from bipedjax.study.settings import load_config
 
             config = load_config(path)
+        config = config or Config()
         required = {
             option.name: tyro.MISSING
-            for option in fields(command)
+            for option in fields(options)
             if option.default is option.default_factory is MISSING
         }
-        default = command(settings=config or Config(), **required)
+        given = _shared(config, command) if issubclass(command, Mapping) else {"settings": config}
+        default = options(**required | given)
     return tyro.cli(
-        command,
+        options,
         prog=f"bipedjax {name}",
         args=arguments,
         default=default,
         config=(tyro.conf.FlagCreatePairsOff,),
     )
+
+
+def _shared(source: Any, target: Any) -> dict[str, Any]:
+    names = {option.name for option in fields(source)} & {option.name for option in fields(target)}
+    return {name: getattr(source, name) for name in names}

@@ -78,7 +78,10 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     with open_arrays(path) as stored:
-        return {name: stored[name] for name in stored.files if name != "format"}
+        try:
+            return {name: stored[name] for name in stored.files if name != "format"}
+        except (zipfile.BadZipFile, EOFError, ValueError):
+            raise InputError(f"{path} is damaged.") from None
 
 
 def open_arrays(path: Path) -> np.lib.npyio.NpzFile:

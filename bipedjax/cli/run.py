@@ -1,0 +1,20 @@
+"""`bipedjax run`."""
+
+from dataclasses import dataclass
+
+from bipedjax.cli.options import Simulating, parse
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Simulating):
+    """Walk a batch of robots over a terrain, and report what happened."""
+
+
+def main(arguments: list[str]) -> None:
+    command = parse(Run, "run", arguments)
+    from bipedjax.cli.session import finish, options, output_folder
+
+    out = output_folder(command, "run")
+    from bipedjax.study.run import run
+
+    finish(run(command.settings, out, **options(command)))

@@ -1,0 +1,45 @@
+"""What `run` and `certify` share."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bipedjax.cli.display import Terminal, say
+from bipedjax.cli.options import Simulating
+from bipedjax.cli.summary import show_summary
+from bipedjax.study.folder import fresh_folder
+from bipedjax.study.validate import validate
+
+if TYPE_CHECKING:
+    from bipedjax.study.execute import Options
+    from bipedjax.study.result import Result
+
+
+def output_folder(command: Simulating, name: str) -> Path:
+    """Also refuses a bad config, while JAX is still to be imported."""
+    config = validate(command.settings)
+    if command.out is not None:
+        return command.out
+    stem = Path("results", f"{name}-{Path(config.survey or config.terrain).stem}-{config.sim}")
+    return stem if command.overwrite else fresh_folder(stem, asdict(config))
+
+
+def options(command: Simulating) -> "Options":
+    return {
+        "overwrite": command.overwrite,
+        "calibration": command.calibration,
+        "workers": command.workers,
+        "scheduler": command.scheduler,
+        "traces": command.traces,
+        "observer": Terminal(),
+    }
+
+
+def finish(result: "Result") -> None:
+    from bipedjax.report.html import write_report
+
+    assert result.directory is not None
+    show_summary(result.summary)
+    with Terminal().stage("Drawing the report"):
+        write_report(result, result.directory)
+    say(f"Results are in {result.directory}. Open {result.directory / 'report.html'}.")

@@ -1,0 +1,185 @@
+"""What a worker does: draw a range of trials, walk them, and return their records."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from bipedjax.config import Config
+from bipedjax.planning.setup import Setup
+from bipedjax.sim.driver import simulate, step_budget
+from bipedjax.sim.loop import make_trials
+from bipedjax.sim.records import Ending, Record
+from bipedjax.study.cache import keep_compiled_code
+from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
+from bipedjax.study.plants import batch_lanes, devices, make_plant
+from bipedjax.study.scene import Scene
+from bipedjax.terrain.ground import Ground
+
+Arrays = dict[str, np.ndarray]
+Report = Callable[[float], None]
+
+TRACED_LANES = 16  # in one pass over a batch; fixed, because it is a compiled shape
+SEGMENT = {"lipm": 16, "mjx": 2, "mujoco": 2}  # steps between looks at the progress
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker on any machine needs. Its arrays are NumPy's."""
+
+    config: Config
+    setup: Setup
+    ground: Any  # a Ground, or the posterior from which each trial draws its own
+    population: Population
+    steps: int  # after which a trial has timed out
+    seed: int
+    stream: Stream = Stream.RUN
+    traces: frozenset[int] = frozenset()
+
+
+def make_job(config: Config, scene: Scene, setup: Setup) -> Job:
+    ground = scene.ground
+    if scene.sampled:
+        from bipedjax.terrain.posterior import posterior
+
+        ground = posterior(scene.terrain_map, scene.survey)
+    steps = step_budget(setup)
+    setup, ground = jax.device_get((setup, ground))
+    return Job(config, setup, ground, population(scene, config), steps, config.seed)
+
+
+def compile_job(job: Job, report: Report) -> None:
+    """Compile all that `walk_chunk` runs, and walk nothing."""
+    with _numerics():
+        _walk_batch(job, range(1), [], 0, report)
+
+
+def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:
+    """The records of trials `first` up to `stop`, and `trace/INDEX/FIELD` of those traced."""
+    lanes, batches, traces = batch_lanes(job.config), [], {}
+    with _numerics():
+        for start in range(first, stop, lanes):
+            indices = range(start, min(start + lanes, stop))
+            wanted = [index for index in indices if index in job.traces]
+            for offset in range(0, max(len(wanted), 1), TRACED_LANES):
+                records, traced = _walk_batch(
+                    job,
+                    indices,
+                    wanted[offset : offset + TRACED_LANES],
+                    job.steps,
+                    lambda done, before=start - first: report(before + done),
+                )
+                traces |= traced
+                if offset == 0:
+                    batches.append(records)
+    return join(batches) | traces
+
+
+def trial_ground(job: Job, index: int) -> Ground:
+    if isinstance(job.ground, Ground):
+        return job.ground
+    return _draw_ground(job.ground, terrain_key(job.seed, job.stream, index))
+
+
+def pad_steps(values: np.ndarray, steps: int) -> np.ndarray:
+    """Lengthen a (trials, steps, ...) array with what stands after a trial's end."""
+    filler = {"f": np.nan, "i": -1, "b": False}[values.dtype.kind]
+    padded = np.full((len(values), steps, *values.shape[2:]), filler, values.dtype)
+    padded[:, : values.shape[1]] = values
+    return padded
+
+
+def is_per_step(name: str) -> bool:
+    return name == "footholds" or name in {field.name for field in fields(Record)}
+
+
+def join(parts: list[Arrays]) -> Arrays:
+    steps = max(part["active"].shape[1] for part in parts)
+    return {
+        name: np.concatenate(
+            [pad_steps(part[name], steps) if is_per_step(name) else part[name] for part in parts]
+        )
+        for name in parts[0]
+    }
+
+
+@contextmanager
+def _numerics() -> Iterator[None]:
+    keep_compiled_code()
+    # GPUs would otherwise multiply matrices in TF32, with a 10-bit mantissa.
+    with jax.default_matmul_precision("highest"), jax.enable_x64(False):
+        yield
+
+
+def _walk_batch(
+    job: Job, indices: range, traced: list[int], steps: int, report: Report
+) -> tuple[Arrays, Arrays]:
+    config, count, lanes = job.config, len(indices), batch_lanes(job.config)
+    draws = draw_trials(job.population, job.seed, job.stream, indices)
+    draws = _spread(config, _pad_lanes(draws, lanes))
+    setup = jax.device_put(job.setup)
+    trials = make_trials(setup, *draws)
+    ground = jax.device_put(trial_ground(job, indices[0]))
+    if not isinstance(job.ground, Ground) and lanes > 1:
+        grounds = [trial_ground(job, index) for index in indices]
+        ground = jax.tree.map(lambda *leaves: np.stack(leaves), *grounds)
+        ground = _spread(config, _pad_lanes(ground, lanes))
+    slots = np.zeros(min(lanes, TRACED_LANES), np.int32)
+    slots[: len(traced)] = [index - indices[0] for index in traced]
+    starts, goals = (np.asarray(end)[:count] for end in (draws.conditions.position, draws.goals))
+    expected = 10 + np.linalg.norm(goals - starts, axis=1) / 0.17  # steps; moves only the bar
+
+    def progress(done: int, endings: np.ndarray) -> None:
+        running = endings[:count] == Ending.RUNNING
+        report(float(np.where(running, np.minimum(done / expected, 0.97), 1).sum()))
+
+    plant, segment = make_plant(config, setup.terrain_map), SEGMENT[config.sim]
+    rollout = jax.device_get(
+        simulate(plant, setup, ground, trials, steps, slots, segment, progress)
+    )
+    longest = max(1, int(rollout.steps[:count].max()))
+    records = {name: values[:count, :longest] for name, values in _named(rollout.records).items()}
+    records |= {
+        "index": np.array(indices),
+        "ending": rollout.ending[:count],
+        "steps": rollout.steps[:count],
+        "start": starts,
+        "goal": goals,
+        "threshold": np.asarray(trials.task.threshold)[:count],
+        "certified": np.asarray(trials.task.tube.certified)[:count],
+        "mass_scale": np.asarray(draws.conditions.mass_scale)[:count],
+        "friction_scale": np.asarray(draws.conditions.friction_scale)[:count],
+    }
+    traces = {
+        f"trace/{index}/{name}": values[slot, : rollout.steps[index - indices[0]]]
+        for slot, index in enumerate(traced)
+        for name, values in _named(rollout.traces).items()
+    }
+    return records, traces
+
+
+def _named(module: Any) -> Arrays:
+    named = {field.name: getattr(module, field.name) for field in fields(module)}
+    return {name: values for name, values in named.items() if values is not None}
+
+
+def _pad_lanes(batch: Any, lanes: int) -> Any:
+    """Fill the spare lanes with copies of the last trial. Their records are dropped."""
+    return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(lanes), len(leaf) - 1)], batch)
+
+
+def _spread(config: Config, batch: Any) -> Any:
+    """Split the trial axis over the devices."""
+    if len(devices(config)) == 1:
+        return jax.device_put(batch)
+    mesh = Mesh(np.array(devices(config)), ("trials",))
+    return jax.device_put(batch, NamedSharding(mesh, PartitionSpec("trials")))
+
+
+@jax.jit
+def _draw_ground(posterior: Any, key: jax.Array) -> Ground:
+    return posterior.draw(key)

@@ -1,0 +1,188 @@
+"""Size the tube and the intervals on rollouts of the run's own plant."""
+
+import math
+import shutil
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from filelock import FileLock
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.planning.setup import Scales
+from bipedjax.study.batch import Arrays, Job, join
+from bipedjax.study.cache import cache_dir, digest
+from bipedjax.study.chunks import Chunks
+from bipedjax.study.draws import Stream
+from bipedjax.study.risk import allowed_loss, controlled_size, least_size
+from bipedjax.study.runner import Runner
+from bipedjax.study.scene import map_seed
+from bipedjax.study.settings import differences
+from bipedjax.study.storage import plain, read_json, write_json
+
+PLANNING_MARGIN = 1.1  # over the pilot's estimate, so that the reported size is seldom larger
+COVERS = (
+    "For a new trial drawn like the calibration trials (same robot, controller, config, map, "
+    "terrain, and distribution of starts, goals and variations), the expected share of its steps "
+    "outside the tube is at most delta, and so is that of its footsteps outside the interval. The "
+    "expectation is over the new trial and the calibration trials. A fall counts as outside. It "
+    "does not bound the chance that a whole route succeeds; `bipedjax certify` does."
+)
+
+
+@dataclass(frozen=True)
+class Size:
+    """A tube scale or an interval multiplier."""
+
+    planning: float  # from the pilot; the planner works with it
+    reported: float  # from the calibration trials; steps are judged against it
+    guaranteed: bool  # False if no size gives the guarantee; `reported` is then the largest seen
+    trials: int  # calibration trials that walked
+
+
+@dataclass(frozen=True)
+class Calibration:
+    tube: Size | None  # None if the method leaves that part out
+    interval: Size | None
+    fingerprint: dict[str, Any]
+
+    def scales(self, use: str) -> Scales:
+        sizes = {name: size for name in ("tube", "interval") if (size := getattr(self, name))}
+        return Scales.of(**{name: getattr(size, use) for name, size in sizes.items()})
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"covers": COVERS}
+
+    def warnings(self) -> list[str]:
+        found = []
+        for name, size in (("tube", self.tube), ("interval", self.interval)):
+            if size and not size.guaranteed:
+                found.append(
+                    f"No {name} size gives the guarantee: too many calibration trials fell or too "
+                    f"few walked ({size.trials}). The largest size seen is reported, with no "
+                    "promise. Raise delta or calibrate.trials."
+                )
+            elif size and size.reported > size.planning:
+                found.append(
+                    f"The calibrated {name} (size {size.reported:.3g}) is wider than the one that "
+                    f"the planner allows for ({size.planning:.3g}). Its rate is still guaranteed, "
+                    "but the planner's margins are thinner. More calibrate.pilot trials help."
+                )
+        return found
+
+
+def calibrated_parts(config: Config) -> list[str]:
+    parts = {"tube": "tube", "interval": "intervals"} if config.method == "calibrated" else {}
+    return [name for name, part in parts.items() if part not in config.without]
+
+
+def calibration_trials(config: Config) -> int:
+    """Of delta, 1 / (n + 1) goes to the guarantee itself; the default keeps that below half."""
+    return config.calibrate.trials or max(32, 16 * math.ceil(2 / config.delta / 16 - 1e-9))
+
+
+def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
+    """All that a calibration depends on. Files count by content, so they may be moved."""
+    table = asdict(replace(config, mapping=replace(config.mapping, seed=map_seed(config))))
+    for key in ("trials", "seed", "terrain", "survey", "model"):
+        del table[key]
+    return plain(table | {"without": sorted(set(config.without)), "hashes": hashes})
+
+
+def load_calibration(path: Path) -> Calibration:
+    return parse_calibration(read_json(path), path)
+
+
+def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:
+    try:
+        sizes = [content[name] and Size(**content[name]) for name in ("tube", "interval")]
+        if all(size is None or (size.planning >= 0 and size.reported >= 0) for size in sizes):
+            return Calibration(sizes[0], sizes[1], dict(content["fingerprint"]))
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise InputError(f"{path} is not a calibration. Give the calibration.json of a run.")
+
+
+def require_fresh(calibration: Calibration, current: dict[str, Any], path: Path) -> None:
+    if changes := differences(calibration.fingerprint, current):
+        raise InputError(
+            f"The calibration {path} does not match this run: {'; '.join(changes)}. "
+            "Leave --calibration out to calibrate anew."
+        )
+
+
+def with_scales(job: Job, planning: Scales, reported: Scales) -> Job:
+    scales = jax.device_get((planning, reported))
+    return replace(job, setup=eqx.tree_at(lambda s: (s.planning, s.reported), job.setup, scales))
+
+
+def cached_calibration(job: Job, current: dict[str, Any], runner: Runner) -> Calibration:
+    """The stored calibration if it still matches; otherwise a new one, which is then stored."""
+    config, folder = job.config, cache_dir("calibrations")
+    names = (config.terrain, config.survey, config.model)
+    path = folder / f"{digest(current | {'hashes': None}, names)}.json"
+    with FileLock(path.with_suffix(".lock")):
+        try:
+            stored = load_calibration(path)
+            if not (changes := differences(stored.fingerprint, current)):
+                return stored
+            runner.observer.notice(f"Calibrating anew, because {'; '.join(changes)}.")
+        except InputError:
+            pass  # absent or damaged
+        rollouts = folder / digest(current, names)
+        calibration = Calibration(*_calibrate(job, runner, rollouts), current)
+        write_json(path, calibration.to_json())
+        shutil.rmtree(rollouts)
+    return calibration
+
+
+def scores(records: Arrays, part: str) -> list[np.ndarray]:
+    """For each trial that walked, the size that each of its steps needed."""
+    if part == "tube":
+        counted = records["active"] & (~records["standing"] | records["fell"])
+        needed = np.where(records["fell"], np.inf, records["tube_score"])
+    else:
+        counted, needed = records["landed"], records["score"]
+    return [row[mask] for row, mask in zip(needed, counted, strict=True) if mask.any()]
+
+
+def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Size | None]:
+    config, parts = job.config, calibrated_parts(job.config)
+    count = calibration_trials(config)
+
+    def walk(job: Job, stream: Stream, trials: int, title: str) -> Arrays:
+        chunks = Chunks(folder / stream.name.lower())
+        chunks.folder.mkdir(parents=True, exist_ok=True)
+        job = replace(job, seed=map_seed(config), stream=stream, traces=frozenset())
+        runner.walk(job, trials, chunks, title)
+        return join(list(chunks))
+
+    pilot = walk(job, Stream.PILOT, config.calibrate.pilot, "Pilot trials")
+    planning = {}
+    for part in parts:
+        usable = [row[np.isfinite(row)] for row in scores(pilot, part) if np.isfinite(row).any()]
+        if usable:
+            loss = allowed_loss(count, config.delta)
+            planning[part] = PLANNING_MARGIN * least_size(usable, loss)
+    if len(planning) < len(parts):
+        raise InputError(
+            f"None of the {config.calibrate.pilot} pilot trials took a step, so nothing can be "
+            "calibrated. Give a --start and a --goal to learn why."
+        )
+    # From here on the planner is frozen, so these trials and later ones are exchangeable.
+    frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))
+    records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")
+    sizes = {part: _size(scores(records, part), planning[part], config.delta) for part in parts}
+    return sizes.get("tube"), sizes.get("interval")
+
+
+def _size(needed: list[np.ndarray], planning: float, delta: float) -> Size:
+    reported = controlled_size(needed, delta)
+    if math.isfinite(reported):
+        return Size(planning, reported, True, len(needed))
+    seen = [float(row[np.isfinite(row)].max(initial=0)) for row in needed]
+    return Size(planning, max(seen, default=planning), False, len(needed))

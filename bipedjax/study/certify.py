@@ -1,0 +1,53 @@
+"""How likely is the robot to cross this ground safely? A bound from fresh trials."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Unpack
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.study.draws import Stream
+from bipedjax.study.execute import Options, execute
+from bipedjax.study.intervals import lower_bound
+from bipedjax.study.result import Result
+
+COVERS = (
+    "A route succeeds if the goal is reached with no fall and no step over the height limit. The "
+    "bound is for trials drawn as these were, in this simulator, on this ground and map. A trial "
+    "that was refused counts as a failure."
+)
+
+
+def certify(
+    config: Config,
+    out: str | Path | None = None,
+    confidence: float = 0.95,
+    **options: Unpack[Options],
+) -> Result:
+    """Walk trials that no run, calibration or tuning uses. The bound is in `Result.certificate`."""
+    if not 0 < confidence < 1:
+        raise InputError(
+            f"confidence must lie between 0 and 1, not {confidence}. For 95%, use 0.95."
+        )
+
+    def conclude(summary: dict[str, Any]) -> dict[str, Any]:
+        return {"certificate": certificate(summary, config, confidence)}
+
+    return execute(config, out, Stream.CERTIFY, conclude=conclude, **options)
+
+
+def certificate(summary: dict[str, Any], config: Config, confidence: float) -> dict[str, Any]:
+    successes, trials, steps = summary["succeeded"], summary["trials"], summary["steps_mean"]
+    known = summary["reached"] > 0  # otherwise no route has a length
+    return {
+        "successes": successes,
+        "trials": trials,
+        "confidence": confidence,
+        "lower_bound": lower_bound(successes, trials, confidence),
+        "best_possible": lower_bound(trials, trials, confidence),
+        "steps": steps,
+        "independent_steps_bound": (1 - config.delta) ** steps if known else None,
+        "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
+        "variations": asdict(config.vary),
+        "covers": COVERS,
+    }

@@ -1,0 +1,153 @@
+"""What is random in a trial. It depends on the seed, the stream and the index, and nothing else."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+from bipedjax.config import Config, VariationConfig
+from bipedjax.sim.plant import Conditions
+from bipedjax.study.scene import Scene
+from bipedjax.terrain.map import TerrainMap
+
+MIN_INSET = 0.7  # m from the map's edge to a drawn start or goal
+HOLE_CLEARANCE = 0.6  # m
+HEADING_ERROR = np.radians(10)  # at most
+VELOCITY_ERROR = 0.02  # m/s, standard deviation
+SAMPLE_LIMIT = 2000  # calibration points per trial; more would only slow the sort
+
+
+class Stream(IntEnum):
+    """Trials of different purposes share no random number."""
+
+    RUN = 0
+    PILOT = 1
+    CALIBRATION = 2
+    CERTIFY = 3
+    TUNING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The distribution of trials, in local metres."""
+
+    extent: np.ndarray
+    start: np.ndarray | None  # the user's
+    goal: np.ndarray | None
+    suggested: np.ndarray | None  # (2, 2), the site's
+    places: np.ndarray | None  # (n, 2) where a walk may begin or end; None if there are no holes
+    residuals: np.ndarray  # of every surveyed point that did not train the map
+    residual_scales: np.ndarray
+    deviations: np.ndarray  # the GP's own standard deviation at those points
+    sample_size: int
+    vary: VariationConfig
+
+
+class Draws(NamedTuple):
+    """The arguments of `make_trials`, with a leading trial axis."""
+
+    conditions: Conditions
+    goals: np.ndarray
+    residuals: np.ndarray
+    residual_scales: np.ndarray
+
+
+def population(scene: Scene, config: Config) -> Population:
+    start, goal = (
+        None if point is None else scene.frame.to_local(point)
+        for point in (config.start, config.goal)
+    )
+    held_out = np.concatenate([scene.survey.calibration, scene.survey.spare])
+    means, scales, deviations = map(np.asarray, _look_up(scene.terrain_map, held_out[:, :2]))
+    return Population(
+        extent=np.asarray(scene.survey.extent, float),
+        start=start,
+        goal=goal,
+        suggested=scene.suggested,
+        places=None if scene.known.all() else _places(scene.known, scene.survey.extent),
+        residuals=(held_out[:, 2] - means).astype(np.float32),
+        residual_scales=scales,
+        deviations=deviations,
+        sample_size=min(len(scene.survey.calibration), max(SAMPLE_LIMIT, int(2 / config.delta))),
+        vary=config.vary,
+    )
+
+
+def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable[int]) -> Draws:
+    draws = [_draw(source, _generator(seed, stream, index, 0)) for index in indices]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
+
+
+def terrain_key(seed: int, stream: Stream, index: int) -> np.ndarray:
+    """The key of a trial's own ground, when grounds are drawn from the posterior."""
+    return _generator(seed, stream, index, 1).integers(2**32, size=2, dtype=np.uint32)
+
+
+def _generator(seed: int, stream: Stream, index: int, purpose: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index, purpose)))
+
+
+def _draw(source: Population, random: np.random.Generator) -> Draws:
+    # Every number is drawn whether or not it is used, so that runs with other options are paired.
+    start, goal = _ends(source, random)
+    turn, mass, friction = random.uniform(-1, 1, 3)
+    values = {
+        "position": start,
+        "heading": np.arctan2(*(goal - start)[::-1]) + HEADING_ERROR * turn,
+        "velocity": random.normal(0, VELOCITY_ERROR, 2),
+        "mass_scale": 1 + source.vary.mass * mass,
+        "friction_scale": 1 + source.vary.friction * friction,
+        "noise": source.vary.noise,
+        "push": source.vary.push,
+    }
+    arrays: dict = {name: np.asarray(value, np.float32) for name, value in values.items()}
+    arrays["key"] = random.integers(2**32, size=2, dtype=np.uint32)
+    sample = random.choice(len(source.residuals), source.sample_size, replace=False)
+    residuals, scales = source.residuals[sample], source.residual_scales[sample]
+    return Draws(Conditions(**arrays), goal.astype(np.float32), residuals, scales)
+
+
+def _ends(source: Population, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Near opposite corners, unless the user or the site says otherwise."""
+    extent = source.extent
+    corner, jitter, picks = random.random(2) < 0.5, random.random((2, 2)), random.random(2)
+    if source.start is not None:
+        corner = source.start > extent / 2
+    elif source.goal is not None:
+        corner = source.goal < extent / 2
+    inset = np.maximum(MIN_INSET, 0.03 * extent) + jitter * np.maximum(0.2, 0.04 * extent)
+    inset = np.minimum(inset, extent / 2)
+    ends = np.where([corner, ~corner], extent - inset, inset)
+    if source.suggested is not None:
+        ends = source.suggested + 0.3 * (jitter - 0.5)
+    if source.places is not None:
+        ends = [_nearby(source.places, end, pick) for end, pick in zip(ends, picks, strict=True)]
+    return (
+        ends[0] if source.start is None else source.start,
+        ends[1] if source.goal is None else source.goal,
+    )
+
+
+def _nearby(places: np.ndarray, point: np.ndarray, pick: float) -> np.ndarray:
+    count = min(16, len(places))
+    nearest = np.argpartition(np.sum((places - point) ** 2, axis=1), count - 1)[:count]
+    return places[np.sort(nearest)[int(pick * count)]]
+
+
+def _places(known: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """Nodes of the largest connected area that is well clear of holes and edges."""
+    cell = extent[::-1] / (np.array(known.shape) - 1)
+    clearance = np.asarray(ndimage.distance_transform_edt(np.pad(known, 1), cell))[1:-1, 1:-1]
+    clear = clearance >= min(HOLE_CLEARANCE + cell.max(), 0.8 * clearance.max())
+    labels = np.asarray(ndimage.label(clear)[0])  # pyright: ignore[reportIndexIssue]
+    nodes = np.argwhere(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
+    return (nodes * cell)[:: 1 + len(nodes) // 20_000, ::-1]
+
+
+@jax.jit
+def _look_up(terrain_map: TerrainMap, points: jax.Array) -> tuple[jax.Array, ...]:
+    return terrain_map.mean.at(points), terrain_map.scale.at(points), terrain_map.std.at(points)

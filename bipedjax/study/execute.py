@@ -1,0 +1,161 @@
+"""From a config to a stored result. Every check comes before the loop is compiled."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, TypedDict
+
+import jax
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.planning.refusal import require_route, why_no_step
+from bipedjax.planning.setup import make_setup, make_task
+from bipedjax.study import calibration as calibrating
+from bipedjax.study.batch import Job, make_job
+from bipedjax.study.cache import digest, keep_compiled_code, versions
+from bipedjax.study.chunks import Chunks
+from bipedjax.study.draws import Stream, draw_trials
+from bipedjax.study.folder import claim, require_free
+from bipedjax.study.outputs import for_user, write_outputs
+from bipedjax.study.plants import controller_digest, robot_digest
+from bipedjax.study.progress import Observer
+from bipedjax.study.result import Result, load_result
+from bipedjax.study.runner import Runner, open_executor
+from bipedjax.study.scene import Scene, prepare_scene, require_on_map
+from bipedjax.study.validate import validate
+from bipedjax.tube.metric import Metric
+
+DEFAULT_TRACES = 4  # the first trials
+SAMPLED = (
+    "There is no ground truth, so each trial walks on a terrain drawn from the map's posterior. "
+    "The figures are only as good as that model of the ground."
+)
+
+
+class Options(TypedDict, total=False):
+    """How a run is carried out and kept."""
+
+    overwrite: bool  # replace what the output folder holds
+    calibration: str | Path | None  # an earlier run's calibration.json
+    workers: int | None  # CPU processes; 0 for this process, None to choose
+    scheduler: str | None  # address of a dask.distributed scheduler
+    traces: Iterable[int] | None  # trials to keep at the control rate
+    observer: Observer | None  # is told of progress and notices
+
+
+def execute(
+    config: Config,
+    out: str | Path | None,
+    stream: Stream,
+    scene: Scene | None = None,
+    metric: Metric | None = None,
+    conclude: Callable[[dict[str, Any]], dict[str, Any]] = lambda summary: {},
+    *,
+    overwrite: bool = False,
+    calibration: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    traces: Iterable[int] | None = None,
+    observer: Observer | None = None,
+) -> Result:
+    """`conclude` returns what to add to the summary."""
+    began, config, observer = time.perf_counter(), validate(config), observer or Observer()
+    traced = _traced(config, traces)
+    manifest = asdict(config) | {"stream": stream.name.lower(), "traces": sorted(traced)}
+    if out is not None:
+        require_free(Path(out), manifest, overwrite)
+    if calibration is not None and not calibrating.calibrated_parts(config):
+        raise InputError("This method uses no calibration. Leave --calibration out.")
+    sizes = None if calibration is None else calibrating.load_calibration(Path(calibration))
+    hashes = {"robot": robot_digest(config), "controller": controller_digest(config)}
+    keep_compiled_code()
+    with (
+        jax.enable_x64(False),
+        open_executor(config, workers, scheduler) as executor,
+        tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
+    ):
+        scene = scene or prepare_scene(config, observer)
+        notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
+        for note in notes:
+            observer.notice(note)
+        job = replace(_checked_job(config, scene, metric), stream=stream, traces=traced)
+        hashes |= _scene_hashes(scene, job) | ({"metric": digest(metric)} if metric else {})
+        fingerprint = calibrating.fingerprint(config, hashes)
+        if sizes and calibration:
+            calibrating.require_fresh(sizes, fingerprint, Path(calibration))
+        folder, runner = Path(scratch if out is None else out), Runner(executor, observer)
+        with claim(folder, manifest | {"hashes": hashes}, overwrite) as place:
+            prepared = time.perf_counter()
+            if calibrating.calibrated_parts(config):
+                sizes = sizes or calibrating.cached_calibration(job, fingerprint, runner)
+                job = calibrating.with_scales(
+                    job, sizes.scales("planning"), sizes.scales("reported")
+                )
+                _require_walkable(job)
+            warnings = sizes.warnings() if sizes else []
+            for warning in warnings:
+                observer.notice(warning)
+            calibrate_s = time.perf_counter() - prepared - runner.compile_s
+            chunks = Chunks(place)
+            run_s = runner.walk(job, config.trials, chunks, "Walking", for_user(scene, job))
+            header = {
+                "prepare_s": prepared - began,
+                "compile_s": runner.compile_s,
+                "calibrate_s": calibrate_s,
+                "run_s": run_s,
+                "notes": notes + warnings,
+                "calibration": sizes and sizes.to_json(),
+                "versions": versions(),
+                "hashes": hashes,
+            }
+            write_outputs(folder, job, scene, chunks, header, conclude, observer)
+        result = load_result(folder)
+        if out is None:
+            return replace(result, records=dict(result.records), directory=None)
+        return result
+
+
+def _traced(config: Config, traces: Iterable[int] | None) -> frozenset[int]:
+    traced = frozenset(range(min(DEFAULT_TRACES, config.trials)) if traces is None else traces)
+    for index in traced:
+        if not 0 <= index < config.trials:
+            raise InputError(f"traces must be trials from 0 to {config.trials - 1}, not {index}.")
+    return traced
+
+
+def _checked_job(config: Config, scene: Scene, metric: Metric | None) -> Job:
+    require_on_map(config, scene.frame, scene.survey.extent)
+    job = make_job(config, scene, make_setup(config, scene.terrain_map, metric))
+    _require_walkable(job)
+    return job
+
+
+def _require_walkable(job: Job) -> None:
+    """Refuse what would stop every trial. A drawn end without a route refuses only its trial."""
+    setup, source = jax.device_put(job.setup), job.population
+    start, goal = (source.start, source.goal)
+    if source.suggested is not None:
+        start, goal = (
+            b if a is None else a for a, b in zip((start, goal), source.suggested, strict=True)
+        )
+    if start is not None and goal is not None:
+        require_route(setup, start, goal)
+        return
+    for end in (start, goal):
+        if end is not None:
+            require_route(setup, end, end)
+    drawn = draw_trials(source, job.seed, job.stream, [0]).goals[0]
+    if reason := why_no_step(setup, make_task(setup, drawn)):
+        raise InputError(reason)
+
+
+def _scene_hashes(scene: Scene, job: Job) -> dict[str, str]:
+    source = job.population
+    held_out = (source.residuals, source.residual_scales)
+    return {
+        "terrain": digest(scene.ground, scene.known, scene.sampled, scene.suggested),
+        "map": digest(scene.terrain_map, held_out),
+    }

@@ -1,0 +1,70 @@
+"""The plant that a config names, and how many trials it takes at once."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.study.cache import digest, source_digest, versions
+from bipedjax.terrain.map import TerrainMap
+
+# Trials in one compiled batch. On a CPU they are fixed, so that no trial count compiles anew.
+CPU_LANES = {"lipm": 64, "mjx": 8, "mujoco": 16}
+ACCELERATOR_LANES = {"lipm": 4096, "mjx": 512}
+
+
+def make_plant(config: Config, terrain_map: TerrainMap) -> Any:
+    if config.sim == "lipm":
+        from bipedjax.sim.lipm import LipmPlant
+
+        return LipmPlant(terrain_map.mean)
+    return _digit(config.sim, config.model, _model_digest(config.model))
+
+
+def robot_digest(config: Config) -> str:
+    """Changes whenever the simulated robot does. Refuses a model that cannot be used."""
+    if config.sim == "lipm":
+        return source_digest("sim/lipm.py")
+    if config.model is None:
+        return digest(source_digest("digit"), versions()["mujoco"])
+    plant = _digit(config.sim, config.model, _model_digest(config.model))
+    return digest(plant.fingerprint, versions()["mujoco"])
+
+
+def controller_digest(config: Config) -> str:
+    body = () if config.sim == "lipm" else ("digit",)
+    return source_digest("lipm", "terrain/online.py", "tube", "planning", "sim", *body)
+
+
+def devices(config: Config) -> list[Any]:
+    """The devices that share a batch. The C engine's physics is on the host, so it takes one."""
+    return jax.local_devices()[: 1 if config.sim == "mujoco" else None]
+
+
+def batch_lanes(config: Config) -> int:
+    if config.sim == "mujoco":
+        # The C engine's lanes share one ground, and drawn grounds must be independent.
+        return CPU_LANES["mujoco"] if config.survey is None else 1
+    table = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
+    return table[config.sim] * len(devices(config))
+
+
+def _model_digest(model: str | None) -> str | None:
+    try:
+        return None if model is None else digest(Path(model).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read the model {model}: {error.strerror}.") from None
+
+
+@cache
+def _digit(sim: str, model: str | None, _content: str | None) -> Any:
+    if sim == "mjx":
+        from bipedjax.sim.mjx import MjxPlant
+
+        return MjxPlant()
+    from bipedjax.sim.mujoco import MujocoPlant
+
+    return MujocoPlant(model)

@@ -1,0 +1,33 @@
+"""Conformal risk control (Angelopoulos et al., 2022), with the trial as the exchangeable unit."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def allowed_loss(trials: int, delta: float) -> float:
+    """The mean loss that the calibration trials may have, if a new trial is to expect delta."""
+    return (delta * (trials + 1) - 1) / trials
+
+
+def least_size(scores: Sequence[np.ndarray], loss: float) -> float:
+    """The least size at which the mean, over trials, of the share of steps outside is <= loss.
+
+    Each array holds one trial's steps, as the size that each needs. NaN is always outside.
+    The answer is infinite if no size will do.
+    """
+    if not scores or loss < -1e-12:
+        return math.inf
+    sizes = np.concatenate(scores).astype(float)
+    sizes[np.isnan(sizes)] = math.inf
+    weights = np.concatenate([np.full(len(trial), 1 / len(trial)) for trial in scores])
+    order = np.argsort(-sizes)
+    spent = np.cumsum(weights[order]) / len(scores)
+    outside = int(np.searchsorted(spent, loss + 1e-12, side="right"))
+    return float(sizes[order[min(outside, len(sizes) - 1)]])
+
+
+def controlled_size(scores: Sequence[np.ndarray], delta: float) -> float:
+    """A size at which a new trial's expected share of steps outside is at most delta."""
+    return least_size(scores, allowed_loss(len(scores), delta)) if scores else math.inf

@@ -1,0 +1,91 @@
+"""The whole study in one call, and its stages one by one."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.planning.setup import make_setup
+from bipedjax.study.batch import Arrays, make_job, trial_ground, walk_chunk
+from bipedjax.study.calibration import parse_calibration, with_scales
+from bipedjax.study.draws import Stream
+from bipedjax.study.execute import Options, execute
+from bipedjax.study.result import Result, group_traces
+from bipedjax.study.runner import open_executor
+from bipedjax.study.scene import make_scene
+from bipedjax.study.validate import validate
+from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.site import Site
+from bipedjax.terrain.survey import Survey
+from bipedjax.tube.tube import Tube, make_tube
+
+
+def run(
+    config: Config | None = None, out: str | Path | None = None, **options: Unpack[Options]
+) -> Result:
+    """Survey, map, calibrate and walk. With `out`, the run is stored there and can resume."""
+    return execute(config or Config(), out, Stream.RUN, **options)
+
+
+def design_tube(terrain_map: TerrainMap, config: Config | None = None) -> Tube:
+    """The certified tube for the map's error bound, before any calibration on rollouts."""
+    setup = make_setup(validate(config or Config()), terrain_map)
+    return make_tube(
+        setup.gait, setup.metric, setup.torque_limit, terrain_map.threshold(setup.delta)
+    )
+
+
+def simulate(
+    site: Site,
+    survey: Survey,
+    terrain_map: TerrainMap,
+    tube: Tube | None = None,
+    config: Config | None = None,
+    out: str | Path | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """`run` on stages that you made yourself, which take the place of the config's terrain.
+
+    Trials keep the tube's metric, and size the tube by their own calibration sample.
+    """
+    if not np.allclose(site.extent, terrain_map.extent, rtol=1e-5):
+        raise InputError("The map and the site differ in size. Fit the map to this site's survey.")
+    scene, metric = make_scene(site, survey, terrain_map), tube and tube.metric
+    config = replace(
+        config or Config(), terrain="custom", survey=None, size=None, relief=None, crop=None
+    )
+    return execute(config, out, Stream.RUN, scene, metric, **options)
+
+
+def rerun(result: Result, index: int) -> tuple[Arrays, Ground]:
+    """Any trial's full-rate trace and its true ground. It is walked again if it was not kept."""
+    config, summary = result.config, result.summary
+    if not 0 <= index < config.trials:
+        raise InputError(f"This run has trials 0 to {config.trials - 1}, not {index}.")
+    if index in result.traces and not result.scene.sampled:
+        return result.traces[index], result.scene.ground
+    job = make_job(
+        config, result.scene, make_setup(config, result.scene.terrain_map, result.metric)
+    )
+    job = replace(job, stream=Stream[summary["stream"].upper()], traces=frozenset({index}))
+    ground = trial_ground(job, index)
+    if index in result.traces:
+        return result.traces[index], ground
+    if summary["calibration"]:
+        calibration = parse_calibration(summary["calibration"], "summary.json")
+        job = with_scales(job, calibration.scales("planning"), calibration.scales("reported"))
+    with open_executor(replace(config, trials=1), None, None) as executor:
+        task = (walk_chunk, (job, index, index + 1))
+        [(_, arrays)] = executor.map([task], lambda *news: None)
+    stored = result.records["foothold"][index, : arrays["foothold"].shape[1]]
+    same = np.allclose(arrays["foothold"][0], stored, atol=1e-3, equal_nan=True)
+    if not same or arrays["ending"][0] != result.records["ending"][index]:
+        raise InputError(
+            f"Trial {index} no longer walks as it did: the code or the machine has changed. "
+            f"Repeat the run with --traces {index}."
+        )
+    return group_traces(arrays)[index], ground

@@ -1,0 +1,100 @@
+"""Split a job's trials into chunks, and run those that are not yet on disk."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import jax
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.study.batch import Arrays, Job, compile_job, walk_chunk
+from bipedjax.study.chunks import Chunks
+from bipedjax.study.cluster import Cluster
+from bipedjax.study.plants import batch_lanes, devices
+from bipedjax.study.pool import Executor, InProcess, cores, shared_pool
+from bipedjax.study.progress import Observer
+
+SMALL_LIPM_JOB = 256  # trials; these finish before a worker has started
+LIPM_CHUNK = 512  # trials at most, on a CPU: a few seconds of work, and some 15 MB
+
+
+@dataclass
+class Runner:
+    executor: Executor
+    observer: Observer
+    compile_s: float = 0.0  # includes starting the workers
+    _compiled: int = field(default=0, init=False)  # workers that are ready
+
+    def walk(
+        self,
+        job: Job,
+        trials: int,
+        chunks: Chunks,
+        title: str,
+        finish: Callable[[Arrays], Arrays] = lambda arrays: arrays,
+    ) -> float:
+        """Fill `chunks` with trials 0 up to `trials`. Returns the seconds spent walking."""
+        chunks.discard_damaged()
+        spans = chunks.missing(trials, chunk_size(job.config, trials))
+        saved = trials - sum(map(len, spans))
+        if saved:
+            self.observer.notice(f"Resuming: {saved:,} of {trials:,} trials were already done.")
+        self.compile(job, len(spans))
+        began, partly = time.perf_counter(), {}
+        with self.observer.stage(title, trials) as advance:
+
+            def listen(position: int, done: float) -> None:
+                partly[position] = done
+                advance(saved + sum(partly.values()))
+
+            tasks = ((walk_chunk, (job, span.start, span.stop)) for span in spans)
+            for position, arrays in self.executor.map(tasks, listen):
+                chunks.save(spans[position], finish(arrays))
+                saved += len(spans[position])
+                partly.pop(position, None)
+                advance(saved + sum(partly.values()))
+        return time.perf_counter() - began
+
+    def compile(self, job: Job, tasks: int) -> None:
+        """Make ready as many workers as `tasks` chunks can use."""
+        wanted = min(tasks, self.executor.size)
+        if wanted <= self._compiled:
+            return
+        began = time.perf_counter()
+        with self.observer.stage("Compiling"):
+            list(self.executor.map([(compile_job, (job,))] * wanted, lambda *news: None))
+        self._compiled = wanted
+        self.compile_s += time.perf_counter() - began
+
+
+def chunk_size(config: Config, trials: int) -> int:
+    """Whole batches: one for Digit, and for many pendulums several, to keep the files few."""
+    lanes = batch_lanes(config)
+    if config.sim != "lipm":
+        return lanes
+    return lanes * max(1, min(LIPM_CHUNK // lanes, math.floor(trials / lanes / 32)))
+
+
+@contextmanager
+def open_executor(config: Config, workers: int | None, scheduler: str | None) -> Iterator[Executor]:
+    if workers is not None and workers < 0:
+        raise InputError(f"workers must be 0 or more, not {workers}.")
+    if scheduler is not None:
+        if workers is not None:
+            raise InputError("A cluster brings its own workers. Drop --workers or --scheduler.")
+        cluster = Cluster(scheduler)
+        try:
+            yield cluster
+        finally:
+            cluster.close()
+        return
+    accelerated = jax.default_backend() != "cpu" and config.sim != "mujoco"
+    small = config.sim == "lipm" and config.trials <= SMALL_LIPM_JOB
+    if workers is None:
+        workers = 0 if accelerated or small or len(devices(config)) > 1 else len(cores())
+    elif workers and accelerated:
+        raise InputError("Workers use only the CPU. Drop --workers, or set JAX_PLATFORMS=cpu.")
+    yield shared_pool(min(workers, len(cores()))) if workers else InProcess()

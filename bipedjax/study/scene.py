@@ -1,0 +1,103 @@
+"""The ground of a study, with its survey and map."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+from bipedjax.config import Config, SurveyConfig
+from bipedjax.errors import InputError
+from bipedjax.study.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
+from bipedjax.study.progress import Observer
+from bipedjax.study.storage import read_arrays, write_arrays
+from bipedjax.terrain.conformal import require_enough
+from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.site import Site, load_site
+from bipedjax.terrain.store import StoredMap, load_map, save_map
+from bipedjax.terrain.survey import Survey, split_survey, survey
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """All in local metres; `frame` converts to and from the user's coordinates."""
+
+    ground: Ground  # the truth; if `sampled`, only the measurements on a grid, for figures
+    survey: Survey
+    terrain_map: TerrainMap
+    frame: Frame
+    sampled: bool = False  # each trial walks on its own draw from the map's posterior
+    suggested: np.ndarray | None = None  # (2, 2) start and goal
+    notes: tuple[str, ...] = ()
+
+    @property
+    def known(self) -> np.ndarray:
+        return self.survey.known
+
+
+def make_scene(site: Site, points: Survey, terrain_map: TerrainMap, sampled: bool = False) -> Scene:
+    suggested = None if site.start is None else np.array([site.start, site.goal], float)
+    notes = (*site.notes, *points.notes)
+    return Scene(site.ground, points, terrain_map, site.frame, sampled, suggested, notes)
+
+
+def map_seed(config: Config) -> int:
+    return config.seed if config.mapping.seed is None else config.mapping.seed
+
+
+def prepare_scene(config: Config, observer: Observer | None = None) -> Scene:
+    """Load, survey and map the config's ground. Cheap checks come before the fit."""
+    keep_compiled_code()
+    sampled = config.survey is not None
+    site = load_site(config.survey or config.terrain, config.size, config.relief, config.crop)
+    require_on_map(config, site.frame, site.extent)
+    points = (split_survey if sampled else survey)(site, config.mapping, config.seed)
+    require_enough(len(points.calibration), config.delta)
+    terrain_map = cached_map(points, config.mapping, map_seed(config), observer or Observer())
+    return make_scene(site, points, terrain_map, sampled)
+
+
+def require_on_map(config: Config, frame: Frame, extent: np.ndarray) -> None:
+    for name, point in (("start", config.start), ("goal", config.goal)):
+        if point is None:
+            continue
+        local = frame.to_local(point)
+        if (local < 0).any() or (local > extent).any():
+            x, y = np.sort(frame.to_user([np.zeros(2), extent]), axis=0).T
+            raise InputError(
+                f"The {name} ({point[0]:.10g}, {point[1]:.10g}) is off the map. Choose x from "
+                f"{x[0]:.9g} to {x[1]:.9g} and y from {y[0]:.9g} to {y[1]:.9g}."
+            )
+
+
+def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observer) -> TerrainMap:
+    """`fit_map`, looked up by the survey's own numbers, so that an edited file is fitted anew."""
+    inputs = (points.train, points.calibration, points.extent, points.known, asdict(config), seed)
+    path = cache_dir("maps") / f"{digest(inputs, source_digest('terrain'), versions())}.npz"
+    try:
+        return load_map(path).map
+    except (InputError, OSError):
+        pass  # absent or damaged
+    with observer.stage("Fitting the map"):
+        from bipedjax.terrain.fit import fit_map  # GPJax takes seconds to import
+
+        terrain_map = fit_map(points, config, seed)
+    save_map(path, StoredMap(terrain_map, points, Frame(), (), {}))
+    return terrain_map
+
+
+def save_scene(scene: Scene, directory: Path) -> None:
+    stored = StoredMap(scene.terrain_map, scene.survey, scene.frame, scene.notes, {})
+    save_map(directory / "map.npz", stored)
+    ground = {"heights": scene.ground.heights, "extent": scene.ground.extent}
+    ends = {} if scene.suggested is None else {"suggested": scene.suggested}
+    write_arrays(directory / "ground.npz", ground | ends | {"sampled": scene.sampled})
+
+
+def load_scene(directory: Path) -> Scene:
+    stored, arrays = load_map(directory / "map.npz"), read_arrays(directory / "ground.npz")
+    ground = Ground(jnp.asarray(arrays["heights"]), jnp.asarray(arrays["extent"]))
+    sampled, suggested = bool(arrays["sampled"]), arrays.get("suggested")
+    return Scene(ground, stored.survey, stored.map, stored.frame, sampled, suggested, stored.notes)

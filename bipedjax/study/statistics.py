@@ -1,0 +1,110 @@
+"""Every reported figure, from the per-step records alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bipedjax.planning.phases import Fallback, Phase
+from bipedjax.sim.records import Ending
+from bipedjax.study import intervals
+from bipedjax.study.intervals import Estimate
+
+Records = Mapping[str, np.ndarray]
+# For each figure, a (trials, 2) array: each trial's sum, and the number of things summed.
+Tally = dict[str, np.ndarray]
+
+ENDINGS = tuple(ending for ending in Ending if ending != Ending.RUNNING)
+TRIAL_RATES = (*(ending.name.lower() for ending in ENDINGS), "succeeded", "certified")
+STEP_RATES = (
+    "coverage",
+    "step_violations",
+    "tube_invariance",
+    "conditional_invariance",
+    "positive_energy",
+    "infeasible",
+)
+
+
+def summarise(records: Records) -> dict[str, Any]:
+    """The figures of summary.json, from `Result.records` or `numpy.load("trials.npz")`."""
+    return summarise_tally(tally(records))
+
+
+def tally(records: Records) -> Tally:
+    """Reduce the steps to a few sums per trial, so that chunks can be summarised as they come."""
+    active, landed, fell, phase = (records[key] for key in ("active", "landed", "fell", "phase"))
+    ending, threshold, error = records["ending"], records["threshold"], records["error"]
+    # The pendulum does not describe a robot on two feet, but a fall always counts.
+    tracked = active & (~records["standing"] | fell)
+    inside = ~fell & (records["tube_peak"] <= 1)
+    covered = np.abs(records["true_height"] - records["centre"]) <= records["half_width"]
+    too_high = landed & (np.abs(records["height_change"]) > records["max_step_height"][:, None])
+    promised = (records["tube_start"] <= 1) & (abs(records["terrain_error"]) <= threshold[:, None])
+    positive = records["energy_margin"] > 0
+    reached, everyone = ending == Ending.REACHED, np.ones(len(ending), bool)
+    per_step = {
+        "coverage": (covered, landed),
+        "step_violations": (too_high, landed),
+        "tube_invariance": (inside, tracked),
+        "conditional_invariance": (inside, tracked & promised),
+        "positive_energy": (positive, tracked & (phase == Phase.WALK)),
+        "infeasible": (records["fallback"] > Fallback.NONE, active & (records["status"] >= 0)),
+        "half_width": (records["half_width"], landed),
+        "tube_radius": (records["tube_radius"], tracked),
+        "ane": (error, tracked),
+        "ane_momentum": (records["error_momentum"], tracked),
+        "torque_rms": (records["torque_rms"], tracked),
+    }
+    sums = {name: _sum(*pair) for name, pair in per_step.items()}
+    for kind in Phase:
+        steps = tracked & (phase == kind)
+        for name, values in (("tube_invariance", inside), ("positive_energy", positive)):
+            sums[f"{kind.name.lower()}/{name}"] = _sum(values, steps)
+        sums[f"{kind.name.lower()}/ane"] = _sum(error, steps)
+    per_trial = {kind.name.lower(): (ending == kind, everyone) for kind in ENDINGS} | {
+        "succeeded": (reached & ~fell.any(axis=1) & ~too_high.any(axis=1), everyone),
+        "certified": (records["certified"], everyone),
+        "threshold": (threshold, everyone),
+        "gp_threshold": (records["gp_threshold"], everyone),
+        "steps_mean": (landed.sum(axis=1), reached),
+        "sim_time_mean": (active.sum(axis=1) * records["step_time"], reached),
+    }
+    for name in ("coverage", "tube_invariance"):
+        hits, steps = sums[name].T
+        per_trial[f"{name}_per_trial"] = (hits / np.maximum(steps, 1), steps > 0)
+    return sums | {name: _sum(a[:, None], b[:, None]) for name, (a, b) in per_trial.items()}
+
+
+def summarise_tally(sums: Tally) -> dict[str, Any]:
+    estimates = {name: _estimate(name, *pair.T) for name, pair in sums.items()}
+    overall = {name: estimate for name, estimate in estimates.items() if "/" not in name}
+    by_phase: dict[str, dict[str, Any]] = {}
+    for name, estimate in estimates.items():
+        if "/" in name and estimate.total:
+            phase, figure = name.split("/")
+            by_phase.setdefault(phase, {})[figure] = estimate._asdict()
+    return {
+        "trials": len(sums["reached"]),
+        **{name: overall[name].count for name in TRIAL_RATES},
+        **{name: figure.value for name, figure in overall.items() if name not in TRIAL_RATES},
+        "intervals": {name: estimate._asdict() for name, estimate in overall.items()},
+        "by_phase": by_phase,
+    }
+
+
+def _sum(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    counted = counted & np.isfinite(values)  # a step that diverged has no error to average
+    total = np.where(counted, values, 0).sum(axis=1, dtype=np.float64)
+    return np.stack([total, counted.sum(axis=1)], axis=1)
+
+
+def _estimate(name: str, sums: np.ndarray, totals: np.ndarray) -> Estimate:
+    if name in TRIAL_RATES:
+        return intervals.trial_rate(int(sums.sum()), int(totals.sum()))
+    if name.rpartition("/")[2] in STEP_RATES:
+        return intervals.step_rate(sums, totals)
+    estimate = intervals.mean(sums, totals)
+    ceiling = 1 if name.endswith("_per_trial") else np.inf
+    low, high = np.clip([estimate.low, estimate.high], 0, ceiling).tolist()
+    return estimate._replace(low=low, high=high)

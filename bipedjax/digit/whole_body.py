@@ -1,0 +1,153 @@
+"""Inverse dynamics: from the wanted motion and centre of pressure to motor torques."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bipedjax.digit.algebra import apply, attitude, attitude_error, product
+from bipedjax.digit.dynamics import Dynamics
+from bipedjax.digit.figures import HINGES, MOTORS
+from bipedjax.digit.gains import Gains
+from bipedjax.lipm.gait import GRAVITY
+
+PEAK_TORQUES = np.array([HINGES[name].peak_torque for name in MOTORS])
+PRESSURE_LIMITS = np.array([0.1, 0.03])  # m from the sole's centre, inside its edges
+FRICTION_LIMIT = 0.6  # below the ground's 0.7
+_TWIST_ARM = 0.07  # m, the lever by which friction resists a foot's yaw
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.4, 1.8  # of the robot's own, on the ground
+
+
+class Targets(eqx.Module):
+    """What the gait wants in this control period. Arrays over feet run (left, right)."""
+
+    planted: Bool[Array, "2"]
+    load: Float[Array, "2"]  # share of the ground force on each foot
+    feet: Float[Array, "3 2 4"]  # (value, rate, acceleration) of each sole's (x, y, z, yaw)
+    slopes: Float[Array, "2 2"]  # gradient for each free sole to lie on
+    height: Float[Array, "3"]  # (value, rate, acceleration) of the CoM's z
+    ankle_moment: Float[Array, "2"]  # N m about world x and y, from the ground
+    external_moment: Float[Array, "2"]  # N m about world x and y, on the torso
+    pitch_axis: Float[Array, "3"]
+    pitch_momentum: Float[Array, ""]  # kg m²/s about the CoM, for the torso to make up
+
+
+def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array, "2 6"]:
+    """Torques within the motors' limits, from ground forces within friction and the soles."""
+    wanted, turn = _foot_accelerations(gains, body, targets)
+    # Damped least squares keeps a leg near full stretch from asking for unbounded torque.
+    normal = product(body.jacobian.mT, body.jacobian) + 1e-5 * jnp.eye(6)
+    inverse = jnp.linalg.solve(normal, body.jacobian.mT)
+    free_motion = apply(inverse, wanted - body.foot_bias)
+
+    # With the feet's motion fixed, the net wrench is affine in the base's acceleration.
+    matrix = body.inertia - product(body.coupling, inverse).sum(0)
+    offset = body.bias + apply(body.coupling, free_motion).sum(0)
+    base = _base_acceleration(gains, body, targets, matrix, offset)
+
+    motors = free_motion - apply(inverse, base)
+    wrenches = _foot_wrenches(gains, body, targets, apply(matrix, base) + offset)
+    # A free foot is so light that motor friction would swamp an acceleration task.
+    stiffness, damping = gains.swing_attitude
+    guide = jnp.where(targets.planted[:, None], 0, stiffness * turn - damping * body.foot_twists[:, :3])
+    wrenches -= jnp.pad(guide * np.array([1, 1, 0]), ((0, 0), (0, 3)))
+    torques = (
+        apply(body.coupling.mT, base)
+        + apply(body.motor_inertia, motors)
+        + body.motor_bias
+        - apply(body.jacobian.mT, wrenches)
+    )
+    # A loaded leg would ring on its springs, so the knee gives way as they bend.
+    ringing = apply(inverse, body.spring_twists) * targets.planted[:, None]
+    torques += gains.spring_damping * ringing
+    return jnp.clip(torques, -PEAK_TORQUES, PEAK_TORQUES)
+
+
+def _foot_accelerations(
+    gains: Gains, body: Dynamics, targets: Targets
+) -> tuple[Float[Array, "2 6"], Float[Array, "2 3"]]:
+    """Each foot's wanted spatial acceleration, and its attitude error."""
+    value, rate, acceleration = targets.feet
+    stiffness, damping = gains.swing
+    # Damping the foot's true velocity makes the springs ring, and damping the motors' alone is
+    # unstable at 200 Hz, since the springs hide most of the leg's inertia from them.
+    twists = body.foot_twists - gains.collocation * body.spring_twists
+    spin = twists[:, :3]
+    velocity = twists[:, 3:] + jnp.cross(spin, body.soles)
+    axes = jnp.stack([attitude(value[foot, 3], targets.slopes[foot]) for foot in range(2)])
+    turn = attitude_error(axes, body.sole_axes)
+    up = np.array([0, 0, 1])
+    angular = acceleration[:, 3:] * up + stiffness * turn + damping * (rate[:, 3:] * up - spin)
+    linear = (
+        acceleration[:, :3]
+        + stiffness * (value[:, :3] - body.com - body.soles)
+        + damping * (rate[:, :3] - velocity)
+    )
+    angular = jnp.where(targets.planted[:, None], -gains.planted_damping * spin, angular)
+    linear = jnp.where(targets.planted[:, None], -gains.planted_damping * velocity, linear)
+    linear -= jnp.cross(angular, body.soles) + jnp.cross(spin, velocity)
+    return jnp.hstack([angular, linear]), turn
+
+
+def _base_acceleration(
+    gains: Gains,
+    body: Dynamics,
+    targets: Targets,
+    matrix: Float[Array, "6 6"],
+    offset: Float[Array, "6"],
+) -> Float[Array, "6"]:
+    """Solve for torso attitude, CoM height, and the two moments that the ground can give."""
+    yaw, yaw_rate, _ = targets.feet[..., 3].mean(-1)
+    error = attitude_error(attitude(yaw, jnp.zeros(2)), body.torso_axes)
+    spin_error = yaw_rate * np.array([0, 0, 1]) - body.torso_spin
+    upright = gains.torso[0] * error + gains.torso[1] * spin_error
+
+    # The torso pitches against the swing leg, so that the CoM keeps the pendulum's velocity.
+    blend, rate, soften = gains.flywheel
+    axis = targets.pitch_axis
+    upright += (soften - 1) * axis * jnp.sum(axis * upright)
+    wanted_rate = rate * (targets.pitch_momentum - jnp.sum(axis * body.momentum[:3]))
+    attitude_rows = jnp.eye(3, 6) + blend * jnp.outer(axis, apply(matrix[:3].T, axis))
+    attitude_goal = upright + blend * axis * (wanted_rate - jnp.sum(axis * offset[:3]))
+
+    height, climb, lift = targets.height
+    lift += gains.height[0] * (height - body.com[2])
+    lift += gains.height[1] * (climb - body.momentum[5] / body.mass)
+    weight = body.mass * GRAVITY * jnp.clip(1 + lift / GRAVITY, _LEAST_WEIGHT, _MOST_WEIGHT)
+
+    x, y, z = jnp.sum(targets.load[:, None] * body.soles, 0)
+    about_soles = jnp.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 0, 0, 0, 1]])
+    moment = _ankle_moment(body, targets, weight) + targets.external_moment
+    rows = jnp.vstack([attitude_rows, product(about_soles, matrix)])
+    goal = jnp.append(moment, weight) - apply(about_soles, offset)
+    return jnp.linalg.solve(rows, jnp.concatenate([attitude_goal, goal]))
+
+
+def _ankle_moment(body: Dynamics, targets: Targets, weight: Float[Array, ""]) -> Float[Array, "2"]:
+    """As much of the wanted moment as keeps the centre of pressure under the sole."""
+    forward = jnp.sum(targets.load[:, None] * body.sole_axes[:, :2, 0], 0)
+    forward /= jnp.linalg.norm(forward)
+    axes = jnp.array([[-forward[1], forward[0]], [forward[0], forward[1]]])
+    limits = weight * PRESSURE_LIMITS
+    return apply(axes.T, jnp.clip(apply(axes, targets.ankle_moment), -limits, limits))
+
+
+def _foot_wrenches(
+    gains: Gains, body: Dynamics, targets: Targets, net: Float[Array, "6"]
+) -> Float[Array, "2 6"]:
+    """Share the net wrench between the feet."""
+    weight = net[5]
+    normal = jnp.sum(targets.load[:, None] * body.sole_axes[..., 2], 0)
+    pressing = jnp.sum(net[3:] * normal)
+    shear = net[3:] - pressing * normal
+    grip = FRICTION_LIMIT * weight
+    force = net[3:] - shear * (1 - grip / jnp.maximum(jnp.sqrt(jnp.sum(shear**2) + 1e-6), grip))
+
+    centre = jnp.sum(targets.load[:, None] * body.soles, 0)
+    twist = jnp.clip(net[2] - jnp.cross(centre, force)[2], -_TWIST_ARM * grip, _TWIST_ARM * grip)
+    moment = jnp.append(_ankle_moment(body, targets, weight), twist)
+
+    # A foot that landed early presses lightly, so that it stays down until its turn.
+    idle = targets.planted & (targets.load == 0)
+    forces = targets.load[:, None] * force + jnp.outer(idle * gains.preload, np.array([0, 0, 1]))
+    return jnp.hstack([targets.load[:, None] * moment + jnp.cross(body.soles, forces), forces])

@@ -1,0 +1,59 @@
+"""The footstep MPC's solver. It is written for one robot, and is fast under `jit` and `vmap`."""
+
+import jax
+import jax.numpy as jnp
+
+from bipedjax.lipm.gait import Gait
+from bipedjax.planning.horizon import ROWS, make_horizon, move
+from bipedjax.planning.problem import TOLERANCE, Problem, Residuals, Solution, Status, Warm, Weights
+from bipedjax.planning.sensitivity import optimum
+from bipedjax.planning.surface import Surface
+from bipedjax.terrain.map import TerrainMap
+
+# By bytes of a float. Float64 is for checking gradients, which needs a fully converged plan.
+ITERATIONS = {4: 10, 8: 40}
+
+
+def cold_start(horizon: int) -> Warm:
+    """Standing still, with no constraint active."""
+    return Warm(jnp.zeros((2, horizon)), jnp.zeros((ROWS, horizon)))
+
+
+def solve(
+    gait: Gait,
+    weights: Weights,
+    terrain_map: TerrainMap,
+    problem: Problem,
+    warm: Warm,
+    iterations: int | None = None,
+) -> Solution:
+    """Plan the strides after `problem.stride`. Walk the result only if it is `feasible`."""
+    horizon = make_horizon(gait, weights, problem)
+    dtype = horizon.heading.dtype
+    surface = jax.tree.map(lambda leaf: leaf.astype(dtype), Surface.of(terrain_map))
+    start = warm.plan[..., None].astype(dtype), warm.multipliers[..., None].astype(dtype)
+    found = optimum((surface, horizon), start, iterations=iterations or ITERATIONS[dtype.itemsize])
+
+    residuals = Residuals(found.violation[0], found.step[0])
+    finite = jnp.isfinite(found.cost[0] + residuals.violation + residuals.step)
+    feasible = finite & (residuals.violation <= TOLERANCE)
+    status = jnp.where(
+        feasible,
+        jnp.where(residuals.step <= TOLERANCE, Status.SOLVED.value, Status.FEASIBLE.value),
+        jnp.where(finite, Status.INFEASIBLE.value, Status.NON_FINITE.value),
+    )
+    plan = jnp.where(finite, found.plan, 0)
+    # The new last stride repeats the old one. A failed solve passes on no multipliers.
+    shifted = (
+        jnp.concatenate([rows[:, 1:, 0], rows[:, -1:, 0]], 1)
+        for rows in (plan, jnp.where(feasible, found.multipliers, 0))
+    )
+    return Solution(
+        speeds=plan[0, :, 0],
+        turns=plan[1, :, 0],
+        footholds=move(horizon, plan).footholds[..., 0].T,
+        cost=found.cost[0],
+        status=status.astype(jnp.int32),
+        residuals=residuals,
+        warm=jax.lax.stop_gradient(Warm(*shifted)),
+    )

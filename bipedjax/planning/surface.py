@@ -1,0 +1,75 @@
+"""The map at the planned footholds, with the derivatives that the solver needs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bipedjax.planning.lanes import total
+from bipedjax.terrain.map import TerrainMap
+
+# A cell's four B-spline weights (rows) as polynomials in the position within it (columns).
+_BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+
+
+class Surface(NamedTuple):
+    """The splines of the mean, the scale and the clearance, which share their knots."""
+
+    coefficients: Float[Array, "3 rows columns"]
+    spacing: Float[Array, "2"]
+
+    @classmethod
+    def of(cls, terrain_map: TerrainMap) -> "Surface":
+        splines = terrain_map.mean, terrain_map.scale, terrain_map.clearance
+        return cls(jnp.stack([s.coefficients for s in splines]), jnp.asarray(splines[0].spacing))
+
+
+class Sample(NamedTuple):
+    """Mean, scale and clearance at each point."""
+
+    value: Float[Array, "3 horizon lanes"]
+    gradient: Float[Array, "2 3 horizon lanes"]
+    curvature: Float[Array, "3 horizon lanes"]  # of the mean: xx, xy, yy
+
+
+def sample(surface: Surface, points: Float[Array, "2 horizon lanes"]) -> Sample:
+    """Off the map the edge's mean and scale continue, while the clearance keeps falling."""
+    _, rows, columns = surface.coefficients.shape
+    spacing = surface.spacing[:, None, None]
+    cells = np.array([columns - 3, rows - 3], points.dtype)[:, None, None]
+    scaled = points / spacing
+    inside = (scaled >= 0) & (scaled <= cells)
+    clamped = jnp.where(inside, scaled, jnp.where(scaled > 0, cells, 0))
+    cell = jnp.minimum(jnp.floor(clamped), cells - 1)
+    t = clamped - cell
+
+    column, row = cell.astype(jnp.int32)
+    i, j, layer = np.ogrid[:4, :4, :3]
+    offsets = ((layer * rows + i) * columns + j).astype(np.int32)[..., None, None]
+    index = offsets + (row * columns + column)[None, None, None]
+    patch = surface.coefficients.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    a, b, c, d = _BASIS.T.astype(points.dtype)[:, :, None, None, None]
+    rate = jnp.where(inside, 1 / spacing, 0)[None]
+    t = t[None]
+    weights = jnp.stack(
+        [
+            a + t * (b + t * (c + t * d)),
+            (b + t * (2 * c + t * 3 * d)) * rate,
+            (2 * c + t * 6 * d) * rate**2,
+        ],
+        1,
+    )  # node, order of the derivative, axis
+    along = total(patch[k, :, None] * weights[k, None, :, 1, None] for k in range(4))
+
+    def derivative(x: int, y: int) -> Float[Array, "3 horizon lanes"]:
+        return total(along[k, y] * weights[k, x, 0, None] for k in range(4))
+
+    beyond = (scaled - clamped) * spacing
+    clearance = np.array([0, 0, 1], points.dtype)[:, None, None]
+    return Sample(
+        derivative(0, 0) - clearance * total(jnp.abs(beyond))[None],
+        jnp.stack([derivative(1, 0), derivative(0, 1)]) - clearance[None] * jnp.sign(beyond)[:, None],
+        jnp.stack([derivative(2, 0)[0], derivative(1, 1)[0], derivative(0, 2)[0]]),
+    )

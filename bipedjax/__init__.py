@@ -34,7 +34,9 @@ if TYPE_CHECKING:
     from bipedjax.terrain.survey import split_survey, survey
 
 _HOMES = {
-    "config": "CalibrationConfig Config GaitConfig MpcConfig SurveyConfig TubeConfig VariationConfig",
+    "config": (
+        "CalibrationConfig Config GaitConfig MpcConfig SurveyConfig TubeConfig VariationConfig"
+    ),
     "errors": "InputError",
     "planning.planner": "Planner",
     "planning.setup": "make_setup",

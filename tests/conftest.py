@@ -6,6 +6,9 @@ import tempfile
 from pathlib import Path
 
 import jax
+import pytest
+
+from bipedjax.config import Config, SurveyConfig
 
 
 def pytest_configure(config):
@@ -17,3 +20,17 @@ def pytest_configure(config):
             config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", str(Path(os.environ["BIPEDJAX_CACHE"], "xla")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Pendulums on 6 m of rough ground. Tests that vary only its numbers share one compilation."""
+    mapping = SurveyConfig(kernel="rbf", seed=0)
+    return Config(terrain="T4", sim="lipm", method="paper", trials=70, mapping=mapping)
+
+
+@pytest.fixture(scope="session")
+def small_run(small, tmp_path_factory):
+    from bipedjax import run
+
+    return run(small, tmp_path_factory.mktemp("run"))

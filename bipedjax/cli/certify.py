@@ -36,9 +36,9 @@ def verdict(certificate: dict[str, Any]) -> str:
         return f"{math.floor(certificate[key] * 1e4) / 1e4:.2%}"
 
     lines = [
-        f"\nWith {100 * certificate['confidence']:g}% confidence, a route succeeds with probability "
-        f"at least {floor('lower_bound')} ({certificate['successes']:,} of "
-        f"{certificate['trials']:,} did; this many trials can show at most {floor('best_possible')}).",
+        f"\nWith {100 * certificate['confidence']:g}% confidence, a route succeeds with "
+        f"probability at least {floor('lower_bound')}: {certificate['successes']:,} of "
+        f"{certificate['trials']:,} did. These trials can show {floor('best_possible')} at best.",
         certificate["covers"],
     ]
     if certificate["steps"] is not None:

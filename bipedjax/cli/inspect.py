@@ -36,7 +36,7 @@ def main(arguments: list[str]) -> None:
     if grid := found["grid"]:
         (rows, columns), (dx, dy) = grid["shape"], grid["spacing"]
         say(
-            f"Grid: {rows} rows by {columns} columns of {dx:.4g} by {dy:.4g} m, {grid['holes']:,} empty"
+            f"Grid: {rows} rows, {columns} columns, {dx:.4g} by {dy:.4g} m, {grid['holes']:,} empty"
         )
     if found["crs"]:
         say(f"Coordinates: {found['crs']}")

@@ -40,10 +40,11 @@ def main(arguments: list[str]) -> None:
     for note in stored.notes:
         terminal.notice(note)
     fitted, points = stored.map, stored.survey
+    bound = fitted.threshold(config.delta)
     own = gaussian_bound(fitted.std.at(points.calibration[:, :2]).mean(), config.delta)
     say(
         f"Mapped {points.extent[0]:.4g} m by {points.extent[1]:.4g} m from {len(points.train):,} "
         f"points, and calibrated on {len(points.calibration):,} others.\n"
-        f"At {100 - 100 * config.delta:g}%, heights are within {fitted.threshold(config.delta):.3f} m "
+        f"At {100 - 100 * config.delta:g}%, heights are within {bound:.3f} m "
         f"of the map (the GP's own bound is {own:.3f} m).\nWrote {out}."
     )

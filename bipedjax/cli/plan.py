@@ -67,8 +67,8 @@ def main(arguments: list[str]) -> None:
     write_plan(steps, command.out, context)
     unsafe = int(((steps["margin_m"] < -1e-3) | (steps["fallback"] != "none")).sum())
     say(
-        f"Planned {len(steps['step'])} footsteps over {steps['time_s'][-1]:.1f} s. The least margin "
-        f"to the step height limit is {steps['margin_m'].min():.3f} m."
+        f"Planned {len(steps['step'])} footsteps over {steps['time_s'][-1]:.1f} s. The least "
+        f"margin to the step height limit is {steps['margin_m'].min():.3f} m."
     )
     if unsafe:
         terminal.notice(f"{unsafe} footsteps carry no guarantee: see margin_m and fallback.")

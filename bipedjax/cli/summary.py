@@ -29,9 +29,9 @@ def show_summary(summary: dict[str, Any]) -> None:
     endings += [
         (key, key.replace("_", " ").capitalize(), ".1%") for key in FAILURES if summary[key]
     ]
-    ground = config["survey"] or config["terrain"]
+    ground, promise = config["survey"] or config["terrain"], 100 - 100 * config["delta"]
     show_table(
-        f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {100 - 100 * config['delta']:g}%",
+        f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {promise:g}%",
         ("", "Value", "95% interval", "Count"),
         (_row(summary["intervals"][key], label, style) for key, label, style in (*endings, *ROWS)),
     )

@@ -1,0 +1,81 @@
+import json
+from dataclasses import replace
+
+import pytest
+from scipy import stats
+
+import bipedjax as bj
+from bipedjax.study import calibration, execute
+
+
+class Notices(bj.Observer):
+    def __init__(self):
+        self.heard = []
+
+    def notice(self, message):
+        self.heard.append(message)
+
+
+@pytest.fixture(scope="module")
+def config(small):
+    return replace(small, method="calibrated", trials=128)
+
+
+@pytest.fixture(scope="module")
+def calibrated(config, tmp_path_factory):
+    return bj.run(config, tmp_path_factory.mktemp("calibrated"))
+
+
+def test_fresh_trials_get_the_promised_rates_and_little_more(calibrated):
+    for name in ("tube_invariance_per_trial", "coverage_per_trial"):
+        assert 0.83 < calibrated.summary[name] < 0.95
+    assert calibrated.summary["calibration"]["tube"]["guaranteed"]
+
+
+def test_a_calibration_is_reused_for_other_seeds_and_counts(config, calibrated, monkeypatch):
+    monkeypatch.setattr(calibration, "_calibrate", lambda *_: pytest.fail("calibrated again"))
+    for path in (None, calibrated.directory / "calibration.json"):
+        again = bj.run(replace(config, seed=3, trials=2), calibration=path)
+        assert again.summary["calibration"] == calibrated.summary["calibration"]
+
+
+def test_a_stale_file_is_refused_with_what_changed(config, calibrated):
+    path = calibrated.directory / "calibration.json"
+    with pytest.raises(bj.InputError, match=r"vary\.push was 0\.0 and is now 20"):
+        bj.run(replace(config, vary=bj.VariationConfig(push=20)), calibration=path)
+    with pytest.raises(bj.InputError, match="the terrain changed"):
+        bj.run(replace(config, terrain="T5"), calibration=path)
+
+
+def test_a_stale_cached_calibration_is_redone_with_a_notice(config, calibrated, monkeypatch):
+    monkeypatch.setattr(execute, "controller_digest", lambda config: "edited")
+    notices = Notices()
+    result = bj.run(replace(config, trials=2), observer=notices)
+    assert "Calibrating anew, because the controller changed." in notices.heard
+    assert result.summary["calibration"]["fingerprint"]["hashes"]["controller"] == "edited"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [({"format": 2}, "Upgrade"), ({"tube": 3}, "not a")]
+)
+def test_a_newer_or_malformed_file_is_refused(config, calibrated, tmp_path, change, message):
+    content = json.loads((calibrated.directory / "calibration.json").read_text())
+    (tmp_path / "c.json").write_text(json.dumps(content | change))
+    with pytest.raises(bj.InputError, match=message):
+        bj.run(config, calibration=tmp_path / "c.json")
+
+
+def test_a_size_past_the_planners_or_without_guarantee_is_reported():
+    wide, void = calibration.Size(1.0, 1.2, True, 32), calibration.Size(1.0, 1.0, False, 3)
+    tube, interval = calibration.Calibration(wide, void, {}).warnings()
+    assert "wider than" in tube and "no promise" in interval
+
+
+def test_a_certificate_is_exact_and_from_fresh_trials(small, small_run):
+    tight = bj.GaitConfig(max_step_height=0.06)
+    result = bj.certify(replace(small, method="baseline", gait=tight), confidence=0.9)
+    records, certificate = result.records, result.certificate
+    safe = (records["ending"] == 1) & ~(abs(records["height_change"]) > 0.06).any(axis=1)
+    assert 0 < safe.sum() == certificate["successes"] < result.summary["reached"]
+    assert stats.binom.sf(safe.sum() - 1, 70, certificate["lower_bound"]) == pytest.approx(0.1)
+    assert not set(records["start"][:, 0]) & set(small_run.records["start"][:, 0])

@@ -1,0 +1,120 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bipedjax as bj
+from bipedjax.study import batch, runner
+from bipedjax.study.chunks import Chunks
+
+
+def same_walks(first, second):
+    return all(
+        np.array_equal(first.records[name], second.records[name], equal_nan=True)
+        for name in ("index", "ending", "footholds", "error")
+    )
+
+
+@pytest.fixture
+def walked(monkeypatch):
+    """The first trial of each chunk that is walked."""
+    firsts = []
+
+    def spy(job, first, *rest):
+        firsts.append(first)
+        return batch.walk_chunk(job, first, *rest)
+
+    monkeypatch.setattr(runner, "walk_chunk", spy)
+    return firsts
+
+
+def fail_in_last_chunk(config, out, error):
+    """The error strikes when that chunk's file is written but not yet in place."""
+    sync = os.fsync
+
+    def failing(descriptor):
+        if list(out.glob("chunks/.*70.npz.*.part")):
+            raise error
+        sync(descriptor)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(type(error)):
+        patch.setattr(os, "fsync", failing)
+        bj.run(config, out)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+def test_an_interrupted_run_walks_only_what_is_missing(small, small_run, tmp_path, walked, error):
+    fail_in_last_chunk(small, tmp_path, error)
+    with pytest.raises(bj.InputError, match="Repeat its command"):
+        bj.load_result(tmp_path)
+    with pytest.raises(bj.InputError, match=r"delta was 0\.15 and is now 0\.2"):
+        bj.run(replace(small, delta=0.2), tmp_path)
+    last = walked[-1]
+    walked.clear()
+    assert same_walks(bj.run(small, tmp_path), small_run)
+    assert walked == [last] and last > 0
+    assert not (tmp_path / "chunks").exists()
+
+
+def test_a_damaged_chunk_is_walked_again(small, small_run, tmp_path):
+    fail_in_last_chunk(small, tmp_path, KeyboardInterrupt())
+    chunk = min(tmp_path.glob("chunks/*.npz"))
+    chunk.write_bytes(chunk.read_bytes()[:1000])
+    assert same_walks(bj.run(small, tmp_path), small_run)
+
+
+def test_resuming_on_an_edited_terrain_file_is_refused(small, small_run, tmp_path):
+    heights = np.array(small_run.scene.ground.heights)
+    np.save(tmp_path / "ground.npy", heights)
+    config = replace(small, terrain=str(tmp_path / "ground.npy"), size=6)
+    fail_in_last_chunk(config, tmp_path, KeyboardInterrupt())
+    heights[1, 1] += 0.01
+    np.save(tmp_path / "ground.npy", heights)
+    with pytest.raises(bj.InputError, match="the terrain changed"):
+        bj.run(config, tmp_path)
+
+
+def test_results_are_replaced_only_when_asked(small, tmp_path):
+    bj.run(replace(small, trials=2), tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(bj.InputError, match="--overwrite"):
+        bj.run(replace(small, trials=3), tmp_path)
+    with pytest.raises(bj.InputError, match="off the map"):
+        bj.run(replace(small, goal=(9, 9)), tmp_path, overwrite=True)
+    assert bj.load_result(tmp_path).summary["trials"] == 2
+    assert bj.run(replace(small, trials=3), tmp_path, overwrite=True).summary["trials"] == 3
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_gaps_between_chunks_are_filled_at_any_chunk_size(tmp_path):
+    chunks = Chunks(tmp_path)
+    for span in (range(8, 16), range(24, 32)):
+        chunks.save(span, {})
+    assert chunks.missing(45, 6) == [
+        range(*ends) for ends in [(0, 6), (6, 8), (16, 22), (22, 24), (32, 38), (38, 44), (44, 45)]
+    ]
+
+
+def test_a_killed_script_with_workers_resumes(small, small_run, tmp_path):
+    config = replace(small, trials=640)
+    bj.save_config(config, tmp_path / "config.toml")
+    script = "import bipedjax as bj\nbj.run(bj.load_config('config.toml'), 'out', workers=2)\n"
+    (tmp_path / "unguarded.py").write_text(script)
+    with subprocess.Popen([sys.executable, "unguarded.py"], cwd=tmp_path) as process:
+        while not list(tmp_path.glob("out/chunks/*.npz")):
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    resumed = bj.run(config, tmp_path / "out", workers=0)
+    assert resumed.records["index"].tolist() == list(range(640))
+    steps = small_run.records["footholds"].shape[1]
+    assert np.array_equal(
+        resumed.records["footholds"][:70, :steps], small_run.records["footholds"], equal_nan=True
+    )

@@ -1,0 +1,101 @@
+"""Turn measured heights into a height field, and tell where nothing was measured."""
+
+import math
+
+import numpy as np
+from scipy import interpolate, ndimage, spatial
+
+from bipedjax.errors import InputError
+
+MAX_NODES = 1001  # along a side: cells are 0.1 m up to 100 m, and grow beyond that
+SMALLEST_HOLE = 0.1  # m, radius; a foot bridges a gap narrower than this
+
+
+def ground_shape(extent: np.ndarray) -> tuple[int, int]:
+    """Rows and columns of a site's ground. Few shapes, since each one compiles the simulator."""
+    columns, rows = (min(200 * math.ceil(side / 20 - 1e-6) + 1, MAX_NODES) for side in extent)
+    return max(rows, 201), max(columns, 201)
+
+
+def grid_nodes(extent: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(rows, columns, 2) positions of a grid from (0, 0) to `extent`."""
+    axes = np.linspace(0, extent[0], shape[1]), np.linspace(0, extent[1], shape[0])
+    return np.stack(np.meshgrid(*axes), axis=-1)
+
+
+def is_known(known: np.ndarray, extent: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Whether every node around each of the (..., 2) points is known."""
+    index = (points / extent)[..., ::-1] * (np.array(known.shape) - 1)
+    share = ndimage.map_coordinates(
+        known.astype(np.float32), np.moveaxis(index, -1, 0), order=1, mode="nearest"
+    )
+    return share > 1 - 1e-4
+
+
+def resample_grid(grid: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Heights and known nodes from a grid with NaN holes, which take the nearest height."""
+    valid = np.isfinite(grid)
+    heights = grid
+    if not valid.all():
+        nearest = ndimage.distance_transform_edt(
+            ~valid, return_distances=False, return_indices=True
+        )
+        heights = grid[tuple(np.asarray(nearest))]
+    known = valid
+    for axis, count in enumerate(shape):
+        size = grid.shape[axis]
+        wanted = np.linspace(0, size - 1, count)
+        # Monotone cubics are smooth, and add no ripples beside a step.
+        heights = interpolate.PchipInterpolator(np.arange(size), heights, axis=axis)(wanted)
+        below, above = np.floor(wanted + 1e-6).astype(int), np.ceil(wanted - 1e-6).astype(int)
+        # A hole between two nodes of a coarser ground must not vanish.
+        known = ndimage.minimum_filter1d(known, math.ceil(size / count) | 1, axis)
+        known = known.take(below, axis) & known.take(above, axis)
+    return heights, known
+
+
+def grid_cloud(points: np.ndarray, extent: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Heights from scattered points: the median point of each cell, joined by triangles."""
+    cell = np.rint(points[:, :2] / extent * (np.array(shape[::-1]) - 1)).astype(int)
+    label = cell[:, 1] * shape[1] + cell[:, 0]
+    order = np.lexsort((points[:, 2], label))
+    _, first, count = np.unique(label[order], return_index=True, return_counts=True)
+    medians = points[order[first + (count - 1) // 2]]
+    require_area(medians)
+    nodes = grid_nodes(extent, shape)
+    heights = interpolate.LinearNDInterpolator(medians[:, :2], medians[:, 2])(nodes)
+    outside = np.isnan(heights)
+    heights[outside] = medians[spatial.KDTree(medians[:, :2]).query(nodes[outside])[1], 2]
+    return heights
+
+
+def point_spacing(points: np.ndarray) -> float:
+    """Side of the square that a typical point has to itself, m."""
+    return float(np.median(_eighth_neighbour(points)) * math.sqrt(math.pi / 8))
+
+
+def covered(points: np.ndarray, extent: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Nodes in no hole. A hole is an empty disc too large to be a chance gap between points."""
+    # A disc of this radius holds over 12 points on average, so it is empty once in 10^5.
+    radius = max(1.25 * np.quantile(_eighth_neighbour(points), 0.75), SMALLEST_HOLE)
+    distance = spatial.KDTree(points[:, :2]).query(grid_nodes(extent, shape))[0]
+    if (distance <= radius).all():
+        return np.ones(shape, bool)
+    cell = extent[::-1] / (np.array(shape) - 1)
+    return np.asarray(ndimage.distance_transform_edt(distance <= radius, cell)) >= radius
+
+
+def require_area(points: np.ndarray) -> None:
+    """Refuse points that lie along a line, or are too few to span an area."""
+    if len(points) >= 3:
+        spreads = np.linalg.svd(points[:, :2] - points[:, :2].mean(axis=0), compute_uv=False)
+        if spreads[1] > 0.01 * spreads[0]:
+            return
+    raise InputError(
+        "The points lie along a line and say nothing of the ground beside it. Survey an area."
+    )
+
+
+def _eighth_neighbour(points: np.ndarray) -> np.ndarray:
+    sample = points[:: max(1, len(points) // 5000), :2]
+    return spatial.KDTree(points[:, :2]).query(sample, [min(9, len(points))])[0]

@@ -1,0 +1,94 @@
+"""GPJax's negative marginal log-likelihood, with a closed-form gradient.
+
+Autodiff through a Cholesky factorisation costs several times the factorisation. The gradient
+with respect to the covariance is just (K⁻¹ − ααᵀ) / 2, with α = K⁻¹y. The value needs float64,
+since K is ill-conditioned; its factor is far less so, and float32 is enough for the gradient.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from gpjax.parameters import val
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from bipedjax.terrain.kernel import AttentiveKernel, mixture
+
+
+def negative_evidence(model: Any, data: Any) -> Float[Array, ""]:
+    """A drop-in for `-gpjax.objectives.conjugate_mll`, for fitting a model to fixed inputs."""
+    x, kernel = data.X, model.prior.kernel
+    if isinstance(kernel, AttentiveKernel):
+        gram = val(kernel.variance) * _attentive_gram(kernel.widest(x, x), *kernel.attend(x))
+    else:
+        gram = kernel.gram(x).as_matrix()
+    noise = val(model.likelihood.obs_stddev) ** 2 + model.prior.jitter
+    centred = (data.y - model.prior.mean_function(x))[:, 0]
+    return _gaussian(gram + noise * jnp.eye(len(x), dtype=gram.dtype), centred)
+
+
+def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Inverse of a lower triangle, by halves, which skips most of the products with zero."""
+    half = len(factor) // 2
+    if half <= 32:
+        return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    top, bottom = invert_lower(factor[:half, :half]), invert_lower(factor[half:, half:])
+    corner = -_product(bottom, _product(factor[half:, :half], top))
+    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+@jax.custom_vjp
+def _gaussian(covariance: Array, y: Array) -> Array:
+    return _gaussian_forward(covariance, y)[0]
+
+
+def _gaussian_forward(covariance: Array, y: Array) -> tuple[Array, tuple[Array, Array]]:
+    factor = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+    white = solve_triangular(factor, y, lower=True)
+    value = (white @ white + len(y) * jnp.log(2 * jnp.pi)) / 2 + jnp.log(jnp.diag(factor)).sum()
+    return value, (factor, white)
+
+
+def _gaussian_backward(saved: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
+    factor, white = saved
+    alpha = solve_triangular(factor, white, lower=True, trans="T")
+    inverse, short = invert_lower(factor.astype(jnp.float32)), alpha.astype(jnp.float32)
+    slope = (_product(inverse.T, inverse) - jnp.outer(short, short)) / 2
+    return weight * slope.astype(factor.dtype), weight * alpha
+
+
+_gaussian.defvjp(_gaussian_forward, _gaussian_backward)
+
+
+@jax.custom_vjp
+def _attentive_gram(widest: Array, w: Array, z: Array) -> Array:
+    return _attentive_forward(widest, w, z)[0]
+
+
+def _attentive_forward(widest: Array, w: Array, z: Array) -> tuple[Array, tuple[Array, ...]]:
+    overlap, mixed = _product(z, z.T), mixture(widest, w, w)
+    return overlap * mixed, (widest, w, z, overlap, mixed)
+
+
+def _attentive_backward(saved: tuple[Array, ...], slope: Array) -> tuple[Array, Array, Array]:
+    """Holds for a symmetric `slope`, which is what `_gaussian` hands back."""
+    widest, w, z, overlap, mixed = saved
+    short = jnp.float32
+    through_z = _product((slope * mixed).astype(short), z.astype(short))
+    # These depend on the inputs alone, so XLA computes them once for the whole fit.
+    bases = [widest]
+    for _ in range(w.shape[1] - 1):
+        bases.append(bases[-1] ** 2)
+    weighted = (slope * overlap).astype(short) * jnp.stack(bases).astype(short)
+    through_w = jnp.einsum("mij,jm->im", weighted, w.astype(short), precision="highest")
+    # Dropped as dead code unless the inputs are differentiated too.
+    through_widest = jax.vjp(lambda base: mixture(base, w, w), widest)[1](slope * overlap)[0]
+    return through_widest, 2 * through_w.astype(w.dtype), 2 * through_z.astype(z.dtype)
+
+
+_attentive_gram.defvjp(_attentive_forward, _attentive_backward)

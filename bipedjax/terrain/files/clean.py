@@ -19,7 +19,7 @@ def undeclared_voids(heights: Floats, notes: list[str]) -> NDArray[np.bool_]:
     voids = np.abs(heights) > 1e30  # the ends of the float range, which includes infinity
     if voids.any():
         notes.append(f"{voids.sum():,} heights beyond ±1e30 taken as voids.")
-    marks = np.unique(np.concatenate([_VOID_MARKS, np.float32(_VOID_MARKS)]))
+    marks = np.unique(np.concatenate([_VOID_MARKS, np.array(_VOID_MARKS, np.float32)]))
     marked = np.isin(heights, marks)
     others = heights[~(marked | voids | np.isnan(heights))]
     low, high = (others.min(), others.max()) if others.size else (0.0, 0.0)
@@ -30,7 +30,8 @@ def undeclared_voids(heights: Floats, notes: list[str]) -> NDArray[np.bool_]:
         if mark < low - 0.1 * abs(mark) or mark > high + max(high - low, 0.1 * mark)
     ]
     nonzero = others[others != 0]
-    if 0 < nonzero.size < others.size and nonzero.min() > max(100, 2 * np.ptp(nonzero)):
+    far_below = 0 < nonzero.size < others.size and nonzero.min() > max(100, 2 * np.ptp(nonzero))
+    if far_below and np.unique(nonzero).size >= 10:  # a few levels are boxes on a floor at zero
         found.append(0.0)
     for mark in found:
         hit = heights == mark

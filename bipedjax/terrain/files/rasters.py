@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bipedjax.errors import InputError
 from bipedjax.terrain.files.elevation import Floats
-from bipedjax.terrain.files.raw import Crop, Lattice, Raw, need, require_few
+from bipedjax.terrain.files.raw import CROP_IT, Crop, Lattice, Raw, need, require_few
 from bipedjax.terrain.files.units import split_unit
 
 _NO_SCALE = "No scale: pixels taken as 1 m, values as metres. See --size and --relief."
@@ -75,16 +75,18 @@ def _upright(source: Any, crop: Crop | None) -> Raw:
 
 def _rotated(source: Any, crop: Crop | None) -> Raw:
     """A grid at an angle to the axes becomes a cloud of its cell centres."""
+    matrix = np.reshape(source.transform[:9], (3, 3))
     first, last = np.zeros(2), np.array(source.shape[::-1], float)
     if crop is not None:
-        corners = np.array([~source.transform * (x, y) for x in crop[::2] for y in crop[1::2]])
+        corners = [(x, y, 1) for x in crop[::2] for y in crop[1::2]]
+        corners = np.linalg.solve(matrix, np.transpose(corners))[:2].T
         first, last = np.clip([corners.min(axis=0) - 1, corners.max(axis=0) + 1], first, last)
         if (last - first < 1).any():
             first, last = np.zeros(2), np.ones(2)  # any cell: the crop is then reported as empty
     columns, rows = (slice(int(a), int(b)) for a, b in zip(first, last, strict=True))
-    require_few(int(np.prod(last - first)), "Pick a window with --crop X0 Y0 X1 Y1")
+    require_few(int(np.prod(last - first)), CROP_IT)
     row, column = np.mgrid[rows, columns] + 0.5
-    x, y = source.transform * (column.ravel(), row.ravel())
+    x, y = matrix[:2] @ [column.ravel(), row.ravel(), np.ones(row.size)]
     points = np.column_stack([x, y, _band(source, rows, columns).ravel()])
     return Raw("GeoTIFF", points, notes=["A rotated grid: read as the points at its cell centres."])
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bipedjax.errors import InputError
 from bipedjax.terrain.files.elevation import Floats
 
-MAX_POINTS = 10_000_000  # points or cells in memory; reading that many takes about 1.5 GB
+MAX_POINTS = 10_000_000  # points or cells in memory, so that reading stays well under 4 GB
 CROP_IT = "Pick a window with --crop X0 Y0 X1 Y1"
 
 Crop = tuple[float, float, float, float]  # x0, y0, x1, y1, in the file's own coordinates
@@ -70,7 +70,8 @@ def empty_crop(span: str) -> InputError:
 
 
 def in_crop(points: Floats, crop: Crop) -> NDArray[np.bool_]:
-    return ((points[:, :2] >= crop[:2]) & (points[:, :2] <= crop[2:])).all(axis=1)
+    x, y = points[:, 0], points[:, 1]
+    return (x >= crop[0]) & (y >= crop[1]) & (x <= crop[2]) & (y <= crop[3])
 
 
 def require_few(count: int, remedy: str) -> None:

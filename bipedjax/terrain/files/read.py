@@ -98,7 +98,7 @@ def _from_grid(raw: Raw) -> Elevation:
     rows, columns = np.nonzero(~np.isnan(grid))
     (x, y), (dx, dy) = raw.lattice.origin, raw.lattice.step
     points = np.column_stack([x + dx * columns, y + dy * rows, grid[rows, columns]])
-    return _in_metres(raw, points, grid)
+    return _in_metres(raw, np.asarray(points, np.float64), grid)
 
 
 def _from_cloud(raw: Raw, crop: Crop | None) -> Elevation:

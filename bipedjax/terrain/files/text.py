@@ -21,6 +21,7 @@ _MARKS = (  # UTF-32 first, since its little-endian mark begins with that of UTF
 _UNMARKED = {"1000": "utf-32-le", "0001": "utf-32-be", "1010": "utf-16-le", "0101": "utf-16-be"}
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\x1a": "", "−": "-", "–": "-", "’": "'"}
 _LOOKALIKES |= dict.fromkeys("\xa0\u202f\u2009\u3000", " ")
+_LOOKALIKES |= {"．": ".", "－": "-", "，": ","}  # full width; Python reads such digits itself
 
 MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nodata", "-", "--"})
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bipedjax.errors import InputError
 from bipedjax.terrain.files.elevation import Floats
-from bipedjax.terrain.files.raw import CROP_IT, Raw
+from bipedjax.terrain.files.raw import CROP_IT, Raw, need
 
 METRES = {
     "metre": 1.0,
@@ -151,7 +151,7 @@ def _projection_scale(
     """Ground metres per unit, where the projection's own are over 1% off, as Web Mercator's are."""
     if raw.crs is None or not raw.crs.is_projected:
         return None
-    import pyproj  # present, since it made raw.crs
+    pyproj = need("pyproj")
 
     x, y = (low + high)[:2] / 2
     try:

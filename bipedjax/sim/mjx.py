@@ -1,13 +1,14 @@
 """Digit in MJX."""
 
+import contextlib
 import functools
+import io
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import mujoco
 from jaxtyping import Array, Float, Int
-from mujoco import mjx
 
 from bipedjax.digit.algebra import apply
 from bipedjax.digit.dynamics import Reading
@@ -20,6 +21,9 @@ from bipedjax.sim.digit import POSE_EVERY, Actuation, Controller, Walker, draw_d
 from bipedjax.sim.fingerprint import fingerprint
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
+
+with contextlib.redirect_stdout(io.StringIO()):  # it prints that its optional Warp backend is absent
+    from mujoco import mjx
 
 _PAD_COUNT = 2 * len(PADS)
 

@@ -17,6 +17,7 @@ from bipedjax.sim.fingerprint import fingerprint
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.scene import GROUND, build_scene, find_layout, full_qpos, load_spec
 from bipedjax.terrain.ground import Ground
+from bipedjax.xla import COMPILER_OPTIONS
 
 _ARM_STIFFNESS, _ARM_DAMPING = 400.0, 8.0  # N m/rad and N m s/rad, holding free arms at zero
 
@@ -119,5 +120,7 @@ def _packed_tick(
 
 _begin = jax.jit(jax.vmap(Controller.begin, (None, None, None, 0)))
 _draw = jax.jit(jax.vmap(draw_disturbance, (None, 0, 0)))
-_tick = jax.jit(jax.vmap(_packed_tick, (None, None, 0, 0, 0, 0, None)))
+_tick = jax.jit(
+    jax.vmap(_packed_tick, (None, None, 0, 0, 0, 0, None)), compiler_options=COMPILER_OPTIONS
+)
 _finish = jax.jit(jax.vmap(finish, (None, None, 0, 0, 0, 0)))

@@ -1,0 +1,5 @@
+"""Compiler options for our own top-level programs. They change no global setting."""
+
+# XLA hands large sums of products to YNNPACK, which is several times slower on the 3- and
+# 6-vectors of rigid-body dynamics than XLA's own loops. Other backends ignore the option.
+COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}

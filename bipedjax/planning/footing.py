@@ -9,15 +9,17 @@ from jaxtyping import Array, Bool, Float
 from bipedjax.lipm.gait import Gait
 from bipedjax.terrain.map import TerrainMap
 
-CELL = 0.3  # m, about one step
-FEWEST_NODES, MOST_NODES = 32, 192  # along a side
+CELL = 0.33  # m, about one step
+NODES = (32, 48, 64, 96, 128, 192)  # along a side: few choices, so that maps share compiled code
 STEP_LENGTH = 0.2  # m, along the heading
 
 # A step's demand is its height change plus the interval's half-width, over the largest allowed.
 # A route need not take the worst heading, and intervals narrow on the way, so a demand a little
 # over 1 is only costly.
-EASY, FORBIDDEN = 0.7, 1.5
-WORST_SLOWNESS = 25.0  # cost of a metre at the forbidden demand; easy ground costs 1
+EASY, HARD = 0.8, 1.5
+STEEP = 0.7  # hard ground is forbidden if its height change alone is this share of the limit
+HOPELESS = 3.0  # and any ground is, at this demand
+WORST_SLOWNESS = 25.0  # cost of a metre of hard ground; easy ground costs 1
 BERTH = 0.6  # m, kept from holes and edges where there is room
 
 
@@ -35,6 +37,13 @@ class Footing(eqx.Module):
         """Share of the step height limit needed, at a half-width of bound + bound_scale · scale."""
         return (self.rise + bound + bound_scale * self.scale) / gait.max_step_height
 
+    def forbidden(
+        self, gait: Gait, demand: Float[Array, "rows columns"]
+    ) -> Bool[Array, "rows columns"]:
+        """Where no route may pass. Level ground that is only uncertain can be felt out."""
+        steep = self.rise > STEEP * gait.max_step_height
+        return (demand > jnp.where(steep, HARD, HOPELESS)) | self.hole
+
     @property
     def hole(self) -> Bool[Array, "rows columns"]:
         return self.clearance < -0.02  # the map's edge, at zero, is not one
@@ -43,7 +52,7 @@ class Footing(eqx.Module):
 def survey_footing(gait: Gait, terrain_map: TerrainMap) -> Footing:
     """Sample the map once, for every route over it."""
     extent = np.asarray(terrain_map.extent, float)
-    columns, rows = np.clip(np.round(extent / CELL) + 1, FEWEST_NODES, MOST_NODES).astype(int)
+    columns, rows = np.take(NODES, np.searchsorted(NODES, extent / CELL + 1), mode="clip")
     # Large maps have cells longer than a step, and a wall must not slip between two samples.
     samples = int(np.clip(np.ceil(np.max(extent / [columns - 1, rows - 1]) / 0.2), 1, 6))
     return _sample(gait, terrain_map, int(rows), int(columns), samples)
@@ -71,14 +80,13 @@ def _sample(gait: Gait, terrain_map: TerrainMap, rows: int, columns: int, sample
 
 def slowness(
     footing: Footing, demand: Float[Array, "rows columns"]
-) -> tuple[Float[Array, "rows columns"], Bool[Array, "rows columns"]]:
-    """The cost of a metre at each node, and where no route may pass."""
-    forbidden = (demand > FORBIDDEN) | footing.hole
-    hard = jnp.clip((demand - EASY) / (FORBIDDEN - EASY), 0, 1) ** 2
+) -> Float[Array, "rows columns"]:
+    """The cost of a metre at each node."""
+    hard = jnp.clip((demand - EASY) / (HARD - EASY), 0, 1) ** 2
     hard = jnp.maximum(hard, 0.3 * jnp.clip(1 - footing.clearance / BERTH, 0, 1) ** 2)
-    hard = jnp.where(forbidden, 1, hard)
+    hard = jnp.where(footing.hole, 1, hard)
     # The robot cannot follow a line exactly, so hard ground casts a fading shadow.
     for _ in range(2):
         around = jax.lax.reduce_window(hard, -jnp.inf, jax.lax.max, (3, 3), (1, 1), "SAME")
         hard = jnp.maximum(hard, 0.3 * around)
-    return 1 + (WORST_SLOWNESS - 1) * hard, forbidden
+    return 1 + (WORST_SLOWNESS - 1) * hard

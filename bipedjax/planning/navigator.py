@@ -25,7 +25,7 @@ from bipedjax.planning.manoeuvres import (
     stride_end,
 )
 from bipedjax.planning.phases import Fallback, Phase
-from bipedjax.planning.problem import LOOKAHEAD, Problem
+from bipedjax.planning.problem import LOOKAHEAD, TOLERANCE, Problem
 from bipedjax.planning.route import length, unit
 from bipedjax.planning.setup import Setup, Task, interval_multiplier, scaled_tube
 from bipedjax.planning.solver import cold_start, solve
@@ -97,7 +97,9 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     bearing = _bearing(stride.heading, way)
     phase = _next_phase(setup, navigator, speed, to_goal, bearing)
 
-    problem, walking = _pose(setup, task, navigator, speed, com + LOOKAHEAD * way, length(to_goal))
+    # The waypoint stays far ahead, so the pace holds until it is time to brake.
+    waypoint = navigator.foot[:2] + LOOKAHEAD * way
+    problem, walking = _pose(setup, task, navigator, speed, waypoint, length(to_goal))
     solution = solve(gait, setup.weights, setup.terrain_map, problem, memory.warm)
     asked = phase == Phase.START
     solved, failed = asked & solution.feasible, asked & ~solution.feasible
@@ -223,7 +225,7 @@ def _pose(
         # Each later foothold will have touches as near as the first has now.
         bound_scale=jnp.where(method.adaptive, multiplier * ground.factor, 0),
         first_half_width=jnp.where(method.adaptive, multiplier * ground.unit, task.threshold),
-        margins=margins,
+        margins=margins + TOLERANCE,  # a feasible plan may miss a constraint by that much
         speed_limit=jnp.minimum(jnp.maximum(speed, 0) + SPEED_CHANGE * (steps + 1), gait.max_speed),
         step_active=before_goal & method.height,
         clear_active=before_goal,

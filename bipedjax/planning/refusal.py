@@ -6,7 +6,6 @@ from jaxtyping import ArrayLike
 from scipy import ndimage
 
 from bipedjax.errors import InputError
-from bipedjax.planning.footing import FORBIDDEN
 from bipedjax.planning.manoeuvres import least_walking_speed, step_length
 from bipedjax.planning.setup import Setup, Task, make_task, scaled_tube, step_demand
 
@@ -42,8 +41,8 @@ def why_no_step(setup: Setup, task: Task) -> str | None:
     least = task.multiplier * jnp.min(setup.footing.scale) if method.adaptive else task.threshold
     if method.height and not least < gait.max_step_height:
         return (
-            f"No step is safe: at delta={setup.delta:g} the map's error bound is {least:.3f} m, and "
-            f"a step may change height by {gait.max_step_height:.3f} m. Survey more points, or "
+            f"No step is safe: at delta={setup.delta:g} the map's error bound is {least:.3f} m, "
+            f"and a step may change height by {gait.max_step_height:.3f} m. Survey more points, or "
             "raise delta or gait.max_step_height."
         )
     needed = least_walking_speed(gait, scaled_tube(setup, task, setup.planning).margins(gait.omega))
@@ -61,7 +60,7 @@ def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
     footing, limit = setup.footing, float(setup.gait.max_step_height)
     demand = np.asarray(step_demand(setup, task.threshold, task.multiplier))
     hole, rise = np.asarray(footing.hole), np.asarray(footing.rise)
-    forbidden = (demand > FORBIDDEN) | hole
+    forbidden = np.asarray(footing.forbidden(setup.gait, jnp.asarray(demand)))
     regions = np.asarray(ndimage.label(~forbidden)[0])  # pyright: ignore[reportIndexIssue]
 
     def around(place: np.ndarray) -> np.ndarray:

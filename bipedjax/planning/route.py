@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from bipedjax.lipm.gait import Gait
 from bipedjax.planning.footing import Footing, slowness
 
 BARRIER = 2.0e4  # cost of a forbidden node: finite, so that a way out of one is still defined
@@ -53,11 +54,11 @@ class Route(eqx.Module):
 
 
 def find_route(
-    footing: Footing, demand: Float[Array, "rows columns"], goal: Float[Array, "2"]
+    gait: Gait, footing: Footing, demand: Float[Array, "rows columns"], goal: Float[Array, "2"]
 ) -> Route:
     """Routes from everywhere to `goal`. They are data to the planner, and carry no gradient."""
     footing, demand, goal = jax.lax.stop_gradient((footing, demand, goal))
-    per_metre, forbidden = slowness(footing, demand)
+    per_metre, forbidden = slowness(footing, demand), footing.forbidden(gait, demand)
     dx, dy = footing.spacing
     per_metre = jnp.where(forbidden, BARRIER / jnp.minimum(dx, dy), per_metre)
 

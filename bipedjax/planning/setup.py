@@ -100,7 +100,7 @@ def make_task(
     demand = step_demand(setup, threshold, multiplier)
     route = jax.lax.cond(
         setup.method.route,
-        lambda: find_route(setup.footing, demand, goal),
+        lambda: find_route(setup.gait, setup.footing, demand, goal),
         lambda: no_route(setup.footing),
     )
     tube = make_tube(setup.gait, setup.metric, setup.torque_limit, threshold)

@@ -1,0 +1,111 @@
+"""A fitted map on disk: one .npz of plain arrays, with a JSON header."""
+
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from bipedjax.errors import InputError
+from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.spline import Spline
+from bipedjax.terrain.survey import Survey
+
+KIND = "bipedjax map"
+VERSION = 1
+_SPLINES = "mean", "scale", "clearance", "std"
+_ARRAYS = "extent", "residuals", "residual_scales", "correlation_length"
+_SURVEY = "train", "calibration", "spare", "extent", "known"
+_UNREADABLE = KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error
+
+
+@dataclass(frozen=True, eq=False)
+class StoredMap:
+    terrain_map: TerrainMap
+    survey: Survey
+    frame: Frame = field(default_factory=Frame)
+    notes: tuple[str, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict)  # JSON values: source, config, seed
+
+
+def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> None:
+    """Write the whole file or nothing."""
+    path = Path(path)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another name, or ask to overwrite it.")
+    header = {
+        "kind": KIND,
+        "version": VERSION,
+        "frame": stored.frame.to_json(),
+        "notes": stored.notes,
+        "survey_notes": stored.survey.notes,
+        "provenance": stored.provenance,
+    }
+    arrays: dict[str, Any] = {name: getattr(stored.terrain_map, name) for name in _ARRAYS}
+    arrays |= {name: getattr(stored.terrain_map, name).coefficients for name in _SPLINES}
+    arrays |= {f"survey_{name}": getattr(stored.survey, name) for name in _SURVEY}
+    arrays |= {"spacing": stored.terrain_map.mean.spacing, "header": json.dumps(header)}
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            np.savez_compressed(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def load_map(path: str | Path) -> StoredMap:
+    try:
+        with Path(path).open("rb") as file, np.load(file) as data:
+            return _unpack(path, data)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except _UNREADABLE as error:
+        raise InputError(
+            f"{path} is damaged, or is not a stored map. Make one with `bipedjax map`."
+        ) from error
+
+
+def is_stored_map(path: str | Path) -> bool:
+    """Tell a stored map, of any version, from an elevation file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"header.npy", "survey_train.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _unpack(path: str | Path, data: Any) -> StoredMap:
+    header = json.loads(str(data["header"]))
+    if header["kind"] != KIND:
+        raise ValueError(header["kind"])
+    if header["version"] > VERSION:
+        raise InputError(
+            f"{path} has map format {header['version']}, and this bipedjax reads up to {VERSION}. "
+            "Upgrade bipedjax."
+        )
+    spacing = jnp.asarray(data["spacing"], float)
+    parts: dict[str, Any] = {name: jnp.asarray(data[name], float) for name in _ARRAYS}
+    parts |= {name: Spline(jnp.asarray(data[name], float), spacing) for name in _SPLINES}
+    points = {name: data[f"survey_{name}"] for name in _SURVEY}
+    return StoredMap(
+        TerrainMap(**parts),
+        Survey(**points, notes=tuple(header["survey_notes"])),
+        Frame.from_json(header["frame"]),
+        tuple(header["notes"]),
+        header["provenance"],
+    )

@@ -1,0 +1,156 @@
+"""A run's report: one figure, and one page that needs no other file."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bipedjax.planning.method import Method
+from bipedjax.report import maps, tracking, verdict
+from bipedjax.report.failures import LOOK_BACK, OUTCOMES, failed_trials, failures
+from bipedjax.report.overview import overview, title
+from bipedjax.report.sample import example_trial
+from bipedjax.study.result import Result
+from bipedjax.study.settings import flatten
+from bipedjax.study.storage import atomic
+
+MOST_ROWS = 20  # failures in the table
+DPI = 150
+MAP, CHART = (5.6, 5.3), (5.6, 3.7)  # inches
+# Key, label, and what the mean is over.
+MEANS = (
+    ("threshold", "Conformal bound C, m", "trial"),
+    ("gp_threshold", "The GP's own bound, m", "trial"),
+    ("half_width", "Half-width at the feet, m", "step"),
+    ("tube_radius", "Tube radius", "step"),
+    ("ane", "Tracking error, CoM velocity", "step"),
+    ("ane_momentum", "Tracking error, momentum velocity", "step"),
+    ("torque_rms", "RMS torque, N m", "step"),
+    ("steps_mean", "Footsteps to the goal", "trial"),
+    ("sim_time_mean", "Time to the goal, s", "trial"),
+)
+
+
+class Picture(NamedTuple):
+    data: str  # a PNG in base64
+    title: str
+    caption: str
+
+
+def write_report(result: Result, out: str | Path) -> Path:
+    """Write overview.png and report.html into the folder `out`, and return the page's path."""
+    folder = Path(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    # A file's name need not be valid Unicode.
+    files = {
+        "overview.png": _png(overview(result)),
+        "report.html": page(result).encode(errors="backslashreplace"),
+    }
+    for name, content in files.items():
+        with atomic(folder / name) as file:
+            file.write(content)
+    return folder / "report.html"
+
+
+def page(result: Result) -> str:
+    summary, config, failed = result.summary, result.config, failed_trials(result)
+    endings = result.records["ending"][failed]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bipedjax.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "percent": verdict.percent,
+        "span": verdict.span,
+        "finding": verdict.finding,
+        "commas": "{:,}".format,
+        "number": lambda value: f"{value:.4f}" if value < 1 else f"{value:,.1f}",
+    }
+    return environment.get_template("page.html").render(
+        title=title(config),
+        summary=summary,
+        config=config,
+        headline=verdict.headline(summary),
+        outcome=verdict.outcome(summary),
+        promised=verdict.promised_rates(summary, config),
+        others=verdict.other_rates(summary, config),
+        caveats=verdict.caveats(summary, config),
+        certificate=result.certificate and verdict.certificate_text(result.certificate),
+        means={label: summary["intervals"][key] | {"unit": unit} for key, label, unit in MEANS},
+        pictures=_pictures(result, len(failed) > 0),
+        failed=len(failed),
+        outcomes={name: int(np.sum(endings == ending)) for ending, name in OUTCOMES.items()},
+        failures=_failure_rows(result, failed[:MOST_ROWS]),
+        look_back=LOOK_BACK,
+        frame=result.scene.frame,
+        settings={k: v for k, v in flatten(summary["config"]).items() if v not in (None, [])},
+    )
+
+
+def _pictures(result: Result, any_failed: bool) -> dict[str, list[Picture]]:
+    def draw(
+        panel: Callable[[Axes, Result], None], size: tuple[float, float], text: str
+    ) -> Picture:
+        figure = Figure(figsize=size, layout="constrained", facecolor="white")
+        ax = figure.add_subplot()
+        panel(ax, result)
+        return Picture(base64.b64encode(_png(figure)).decode(), ax.get_title("left"), text)
+
+    trial, portrait = example_trial(result), tracking.plot_phase_portrait
+    width, depth = np.asarray(result.scene.ground.extent, float)
+    plan = (MAP[0], 1.3 + (MAP[1] - 1.3) * float(np.clip(depth / width, 0.3, 1.3)))
+    pictures = {
+        "Paths and the map": [
+            draw(maps.plot_paths, plan, "Paths of the centre of mass, for the first trials."),
+            draw(maps.plot_map_error, plan, "The planner sees only the map, never the ground."),
+        ]
+    }
+    if result.records["steps"].any():
+        pictures["Intervals and tubes"] = [
+            draw(maps.plot_profile, CHART, "Each interval was fixed before the foot touched."),
+            draw(tracking.plot_tube_use, CHART, "A step that ends in a fall is never held."),
+        ]
+    if trial in result.traces and result.records["steps"][trial]:
+        pictures["Intervals and tubes"] += [
+            draw(portrait, CHART, "Mid-walk. Energy is positive between a foot's asymptotes."),
+            draw(partial(portrait, around="worst"), CHART, "Around the same trial's worst step."),
+        ]
+    method = Method.from_config(result.config)
+    if method.torque and result.records["steps"].any():
+        source = "An external torque" if method.external else "The stance ankle's torque"
+        pictures["Torques"] = [
+            draw(tracking.plot_torque, CHART, f"{source}, at the control rate."),
+            draw(tracking.plot_peak_torques, CHART, "The tube's proof holds only below the limit."),
+        ]
+    if any_failed:
+        pictures["failures"] = [draw(maps.plot_failures, plan, "A refused trial is at its start.")]
+    return pictures
+
+
+def _failure_rows(result: Result, trials: np.ndarray) -> list[dict[str, Any]]:
+    frame = result.scene.frame
+    digits = 7 if frame.units[0].startswith("degree") else 2  # about a centimetre
+    return [
+        failure._asdict()
+        | {
+            "outcome": OUTCOMES[failure.ending],
+            "place": ", ".join(f"{value:.{digits}f}" for value in frame.to_user(failure.place)),
+        }
+        for failure in failures(result, trials)
+    ]
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=DPI)
+    return buffer.getvalue()

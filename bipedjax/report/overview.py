@@ -1,0 +1,50 @@
+"""The one figure that sums a run up."""
+
+from pathlib import PurePath
+
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+
+from bipedjax.config import Config
+from bipedjax.report import style
+from bipedjax.report.maps import plot_paths, plot_profile
+from bipedjax.report.tracking import plot_phase_portrait
+from bipedjax.report.verdict import headline
+from bipedjax.study.result import Result
+
+PLANTS = {"mjx": "Digit in MJX", "mujoco": "Digit in MuJoCo", "lipm": "The pendulum"}
+LONGEST_NAME = 40  # characters
+
+
+def overview(result: Result) -> Figure:
+    """Paths on the terrain, the map along one path, and that trial's phase portrait."""
+    figure = Figure(figsize=(13, 7), layout="constrained", facecolor="white")
+    grid = figure.add_gridspec(2, 2, width_ratios=(1, 1.05), wspace=0.04)
+    plot_paths(figure.add_subplot(grid[:, 0]), result)
+    plot_profile(figure.add_subplot(grid[0, 1]), result)
+    plot_phase_portrait(figure.add_subplot(grid[1, 1]), result)
+    config = result.config
+    text = f"{title(config)}: method {config.method}, δ = {config.delta:g}. "
+    figure.suptitle(
+        _drawable(text + headline(result.summary)),
+        x=0.01,
+        ha="left",
+        fontsize=12.5,
+        color=style.INK,
+        parse_math=False,
+        usetex=False,
+    )
+    return figure
+
+
+def title(config: Config) -> str:
+    name = PurePath(config.survey or config.terrain).name
+    if len(name) > LONGEST_NAME:
+        name = f"{name[: LONGEST_NAME - 11]}…{name[-10:]}"
+    return f"{PLANTS[config.sim]} on {name}"
+
+
+def _drawable(text: str) -> str:
+    """A file's name may hold characters that the font lacks."""
+    glyphs = get_font(findfont(FontProperties())).get_charmap()
+    return "".join(letter if ord(letter) in glyphs else "?" for letter in text)

@@ -1,0 +1,192 @@
+"""What a run shows, in plain words. A promise is judged by the interval, never by the estimate."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from bipedjax.config import Config
+from bipedjax.planning.method import Method
+
+Status = Literal["kept", "missed", "undecided", "no data", "not promised"]
+Summary = dict[str, Any]
+
+ENDINGS = {
+    "fell": "fell",
+    "stuck": "got stuck",
+    "timed_out": "timed out",
+    "left_map": "left the map",
+    "diverged": "diverged",
+    "refused": "had no safe route",
+}
+
+
+class Rate(NamedTuple):
+    label: str
+    estimate: dict[str, Any]  # value, low, high, total and count, as in the summary
+    promise: float | None = None  # the least share
+    status: Status = "not promised"
+
+
+def percent(share: float, rounding: Callable[[float], int] = round, digits: int = 1) -> str:
+    """With as many digits as it takes not to pass for 0% or 100%."""
+    if share in (0, 1):
+        return f"{share:.0%}"
+    digits = min(6, max(digits, math.ceil(-math.log10(min(share, 1 - share)) - 1e-9) - 1))
+    return f"{rounding(round(share * 10 ** (digits + 2), 6)) / 10**digits:.{digits}f}%"
+
+
+def span(estimate: dict[str, Any]) -> str:
+    """Rounded outwards, so that it claims no more than the interval does."""
+    return f"{percent(estimate['low'], math.floor)} to {percent(estimate['high'], math.ceil)}"
+
+
+def judge(estimate: dict[str, Any], promise: float | None) -> Status:
+    if estimate["value"] is None:
+        return "no data"
+    if promise is None:
+        return "not promised"
+    if promise == 1:  # a theorem: one exception breaks it
+        return "kept" if estimate["count"] == estimate["total"] else "missed"
+    if estimate["low"] >= promise:
+        return "kept"
+    return "missed" if estimate["high"] < promise else "undecided"
+
+
+def promised_rates(summary: Summary, config: Config) -> list[Rate]:
+    """Coverage and tube invariance, each in the form in which this method promises it."""
+    method, calibration = Method.from_config(config), summary["calibration"] or {}
+    rates = []
+    for key, part, label, promised in (
+        ("coverage", "interval", "Footsteps inside the height interval", True),
+        ("tube_invariance", "tube", "Steps inside the tube", bool(method.torque)),
+    ):
+        estimate, size = summary["intervals"][key], calibration.get(part)
+        if size:
+            label, promised = f"{label}, mean over trials", size["guaranteed"]
+            estimate = _per_trial(summary["intervals"][f"{key}_per_trial"], estimate)
+        rates.append(_rate(label, estimate, 1 - config.delta if promised else None))
+    return rates
+
+
+def other_rates(summary: Summary, config: Config) -> list[Rate]:
+    method, figures = Method.from_config(config), summary["intervals"]
+    # The theorem is for the pendulum under the map's error alone, in the certified tube itself.
+    proved = (
+        config.sim == "lipm"
+        and bool(method.torque & ~method.scaled_tube)
+        and not (config.vary.mass or config.vary.noise or config.vary.push)
+        and summary["certified"] == summary["trials"]
+    )
+    conditional = "Steps inside the tube, if they began in it with terrain error within C"
+    return [
+        _rate(conditional, figures["conditional_invariance"], 1 if proved else None),
+        _rate("Walking steps with the whole tube at positive energy", figures["positive_energy"]),
+        _rate("Footsteps over the height limit", figures["step_violations"]),
+        _rate("Infeasible solves", figures["infeasible"]),
+        _rate("Trials that reached the goal", figures["reached"]),
+        _rate("Trials that reached it with no step over the limit", figures["succeeded"]),
+    ]
+
+
+def headline(summary: Summary) -> str:
+    trials, reached = summary["trials"], summary["reached"]
+    if trials == 1:
+        return f"The one trial {'reached' if reached else 'did not reach'} its goal."
+    if reached in (0, trials):
+        return f"{'All' if reached else 'None of the'} {trials:,} trials reached the goal."
+    return f"{reached:,} of {trials:,} trials reached the goal."
+
+
+def outcome(summary: Summary) -> str:
+    ended = [f"{summary[key]:,} {words}" for key, words in ENDINGS.items() if summary[key]]
+    sentences = [f"{', '.join(ended)}."] if ended else []
+    if over := summary["reached"] - summary["succeeded"]:
+        sentences.append(f"{over:,} arrived only after a step over the height limit.")
+    sentences.append(
+        "The chance that such a trial arrives with no fall and no step over the height limit is "
+        f"{span(summary['intervals']['succeeded'])}, at 95% confidence."
+    )
+    return " ".join(sentences)
+
+
+def finding(rate: Rate) -> str:
+    if rate.status == "no data":
+        return f"{rate.label}: there were none to measure."
+    seen = f"{rate.label}: {percent(rate.estimate['value'])} ({span(rate.estimate)})."
+    if rate.promise is None:
+        return f"{seen} This run promises no rate."
+    promise = f"the promised {100 * rate.promise:g}%"
+    if rate.status == "undecided":
+        return f"{seen} The interval includes {promise}: too few trials to confirm or refute it."
+    return (
+        f"{seen} The whole interval is {'above' if rate.status == 'kept' else 'below'} {promise}."
+    )
+
+
+def caveats(summary: Summary, config: Config) -> list[str]:
+    """What a reader must know before taking these figures for a robot's."""
+    method, found = Method.from_config(config), []
+    if config.sim == "lipm":
+        found.append(
+            "The plant was the pendulum, not Digit. It has no legs, contacts or motors, so these "
+            "figures test the planner and the tube, and say little about a robot's falls."
+        )
+    else:
+        found.append("Digit was simulated. Nothing here covers the gap to a real robot.")
+    if method.external:
+        found.append(
+            "The pitch torque was external, as in the paper. No real robot can apply one. The "
+            "method calibrated uses the ankle."
+        )
+    if not method.torque:
+        found.append("No torque acted, so the tube is only a yardstick.")
+    if not method.height:
+        found.append("The planner had no height or energy constraint.")
+    if summary["ground"] == "posterior":
+        found.append(
+            "The terrains were drawn from the map's posterior, so they share the map's "
+            "assumptions. The real ground may differ from all of them."
+        )
+    if missing := summary["trials"] - summary["certified"]:
+        found.append(
+            f"The tube was not certified in {missing:,} of {summary['trials']:,} trials: at their "
+            "error bound C, the torque limit or the contraction condition does not hold."
+        )
+    if not method.adaptive:
+        found.append(
+            "The interval's guarantee is for places drawn like the survey's. Footsteps that a "
+            "planner chose are not, so they can be covered less often."
+        )
+    if summary["calibration"]:
+        found.append(
+            "A calibrated rate is promised on average over calibrations, and aims just above "
+            "1 − δ. One calibration can fall a little short."
+        )
+    return found
+
+
+def certificate_text(certificate: dict[str, Any]) -> list[str]:
+    lower, best = (percent(certificate[k], math.floor, 2) for k in ("lower_bound", "best_possible"))
+    paragraphs = [
+        f"With {100 * certificate['confidence']:g}% confidence, a route succeeds with probability "
+        f"at least {lower}.",
+        f"{certificate['successes']:,} of {certificate['trials']:,} fresh trials succeeded. So "
+        f"many trials can show {best} at best. {certificate['covers']}",
+    ]
+    if certificate["steps"] is not None:
+        paragraphs.append(
+            f"For comparison, over {certificate['steps']:.0f} steps the paper's (1 − δ)ⁱ is "
+            f"{certificate['independent_steps_bound']:.3g}, and the union bound 1 − iδ, which "
+            f"needs no independence, gives {certificate['union_bound']:.3g}."
+        )
+    return paragraphs
+
+
+def _rate(label: str, estimate: dict[str, Any], promise: float | None = None) -> Rate:
+    return Rate(label, estimate, promise, judge(estimate, promise))
+
+
+def _per_trial(mean: dict[str, Any], pooled: dict[str, Any]) -> dict[str, Any]:
+    """Trials that all agree give a t interval of no width. The pooled one allows for that."""
+    bounds = pooled if mean["low"] is None or mean["high"] - mean["low"] < 1e-9 else mean
+    return pooled | {"value": mean["value"], "low": bounds["low"], "high": bounds["high"]}

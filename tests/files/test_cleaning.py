@@ -92,7 +92,10 @@ def test_a_crop_with_its_corners_swapped_is_refused():
 def test_too_much_text_is_refused_by_its_size(tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
         file.truncate(text.MAX_TEXT_BYTES + 1)
-    with pytest.raises(InputError, match="past the limit"):
+    with pytest.raises(InputError, match="MB of text is past the limit"):
+        read_elevation(tmp_path / "a.csv")
+    (tmp_path / "a.csv").write_text("1,2,3\n" * (text.MAX_LINES + 1))
+    with pytest.raises(InputError, match="lines are past the limit"):
         read_elevation(tmp_path / "a.csv")
 
 

@@ -118,9 +118,10 @@ def test_geotiff_heights_stand_at_cell_centres_with_rows_going_north(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "transform", [UTM, UTM * Affine.scale(1, -1), UTM * Affine.scale(-1), UTM * Affine.rotation(30)]
+    "turn", [Affine.identity(), Affine.scale(1, -1), Affine.scale(-1), Affine.rotation(30)]
 )
-def test_a_crop_of_any_geotiff_agrees_with_gdal(tmp_path, transform):
+def test_a_crop_of_any_geotiff_agrees_with_gdal(tmp_path, turn):
+    transform = UTM * turn
     path = write_raster(tmp_path / "a.tif", transform=transform)
     x, y = transform * (1.4, 1.2)
     rows, columns = np.indices(TOP_DOWN.shape).reshape(2, -1)

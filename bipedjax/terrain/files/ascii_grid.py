@@ -2,13 +2,14 @@
 
 import bisect
 import itertools
+import math
 import re
 from pathlib import Path
 
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.terrain.files.raw import Crop, Lattice, Raw, need, require_all
+from bipedjax.terrain.files.raw import Crop, Lattice, Raw, need, require_all, require_few
 from bipedjax.terrain.files.text import decode, parse_numbers
 from bipedjax.terrain.files.units import split_unit
 
@@ -25,6 +26,11 @@ def is_ascii_grid(lines: list[str]) -> bool:
 def read_ascii_grid(lines: list[str], path: Path, crop: Crop | None) -> Raw:
     entries = {i: m for i, line in enumerate(lines[:60], 1) if (m := _KEY.fullmatch(line))}
     keys = [match[1].lower().replace("centre", "center") for match in entries.values()]
+    sides = [m[2] for m in entries.values() if m[1].lower() in ("ncols", "nrows")]
+    require_few(
+        math.prod(int(side) for side in sides if side.isdecimal()),
+        "Convert it to GeoTIFF, which --crop can read in part",
+    )
     end = max(entries, default=0)
     rows = [[] if line.lstrip().startswith("#") else line.split() for line in lines[end:]]
     starts = list(itertools.accumulate(map(len, rows), initial=len(keys)))

@@ -10,7 +10,8 @@ import numpy as np
 from bipedjax.errors import InputError
 from bipedjax.terrain.files.elevation import Floats
 
-MAX_TEXT_BYTES = 100_000_000  # parsing takes about twenty times a file's size in memory
+MAX_TEXT_BYTES = 100_000_000
+MAX_LINES = 2_000_000  # parsing holds nearly 1 kB a line
 
 _MARKS = (  # UTF-32 first, since its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,6 +48,11 @@ def read_lines(path: Path) -> list[str]:
         raise InputError("this is binary data, not text. Export it as CSV, or fix its extension.")
     for odd, plain in _LOOKALIKES.items():
         text = text.replace(odd, plain)
+    if (count := max(text.count("\n"), text.count("\r"))) > MAX_LINES:
+        raise InputError(
+            f"{count:,} lines are past the limit of {MAX_LINES:,}. "
+            "Thin the points, or convert them to LAS, which --crop can read in part."
+        )
     # Not splitlines: it also breaks at bytes that are letters in some code pages.
     return re.sub(r"\r+\n|\r", "\n", text).split("\n")
 

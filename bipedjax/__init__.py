@@ -1,5 +1,6 @@
 """Safe biped navigation over uncertain terrain. Each name is imported when it is first used."""
 
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from bipedjax.terrain.store import load_map, save_map
     from bipedjax.terrain.survey import split_survey, survey
 
+_IMPORTED = time.time()
 _HOMES = {
     "config": (
         "CalibrationConfig Config GaitConfig MpcConfig SurveyConfig TubeConfig VariationConfig"

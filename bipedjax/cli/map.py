@@ -35,11 +35,10 @@ def main(arguments: list[str]) -> None:
     from bipedjax.terrain.store import save_map
 
     stored = map_file(command.file, config, terminal)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    save_map(out, stored)
+    save_map(out, stored, command.overwrite)
     for note in stored.notes:
         terminal.notice(note)
-    fitted, points = stored.map, stored.survey
+    fitted, points = stored.terrain_map, stored.survey
     bound = fitted.threshold(config.delta)
     own = gaussian_bound(fitted.std.at(points.calibration[:, :2]).mean(), config.delta)
     say(

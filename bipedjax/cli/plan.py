@@ -45,9 +45,9 @@ def main(arguments: list[str]) -> None:
     for path in paths:
         refuse_overwrite(path, command.overwrite)
     from bipedjax.study.plan import map_file, plan, write_plan
-    from bipedjax.terrain.store import is_map_file, load_map
+    from bipedjax.terrain.store import is_stored_map, load_map
 
-    if not is_map_file(command.file):
+    if not is_stored_map(command.file):
         stored = map_file(command.file, config, terminal)
     elif (config.size, config.relief, config.crop) == (None, None, None) or command.config:
         stored = load_map(command.file)

@@ -17,6 +17,7 @@ from bipedjax.sim.records import Ending, Record
 from bipedjax.study.cache import keep_compiled_code
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
 from bipedjax.study.plants import batch_lanes, devices, make_plant
+from bipedjax.study.programs import sharded_jit, stored_jit
 from bipedjax.study.scene import Scene
 from bipedjax.terrain.ground import Ground
 
@@ -44,9 +45,9 @@ class Job:
 def make_job(config: Config, scene: Scene, setup: Setup) -> Job:
     ground = scene.ground
     if scene.sampled:
-        from bipedjax.terrain.posterior import posterior
+        from bipedjax.terrain.posterior import fit_posterior
 
-        ground = posterior(scene.terrain_map, scene.survey)
+        ground = fit_posterior(scene.terrain_map, scene.survey, config.mapping, config.seed)
     steps = step_budget(setup)
     setup, ground = jax.device_get((setup, ground))
     return Job(config, setup, ground, population(scene, config), steps, config.seed)
@@ -122,7 +123,8 @@ def _walk_batch(
     draws = draw_trials(job.population, job.seed, job.stream, indices)
     draws = _spread(config, _pad_lanes(draws, lanes))
     setup = jax.device_put(job.setup)
-    trials = make_trials(setup, *draws)
+    jit = stored_jit if len(devices(config)) == 1 else sharded_jit
+    trials = jit(make_trials)(setup, *draws)
     ground = jax.device_put(trial_ground(job, indices[0]))
     if not isinstance(job.ground, Ground) and lanes > 1:
         grounds = [trial_ground(job, index) for index in indices]
@@ -139,7 +141,7 @@ def _walk_batch(
 
     plant, segment = make_plant(config, setup.terrain_map), SEGMENT[config.sim]
     rollout = jax.device_get(
-        simulate(plant, setup, ground, trials, steps, slots, segment, progress)
+        simulate(plant, setup, ground, trials, steps, slots, segment, progress, jit)
     )
     longest = max(1, int(rollout.steps[:count].max()))
     records = {name: values[:count, :longest] for name, values in _named(rollout.records).items()}

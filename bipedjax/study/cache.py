@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import sys
+import time
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +14,8 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
+
+from bipedjax import _IMPORTED
 
 PACKAGE = Path(__file__).parent.parent
 
@@ -49,9 +52,11 @@ def digest(*parts: Any) -> str:
 @cache
 def source_digest(*names: str) -> str:
     """A hash of the package's code in these folders and files, as this process first saw it."""
-    paths = [PACKAGE / name for name in names]
-    files = [file for path in paths for file in (sorted(path.rglob("*.py")) or [path])]
-    return digest([file.read_bytes() for file in files])
+    patterns = [name if name.endswith(".py") else f"{name}/*.py" for name in names]
+    files = [file for pattern in patterns for file in sorted(PACKAGE.glob(pattern))]
+    # Code edited since the import is not the code that runs, so its results get a name apart.
+    edited = any(_IMPORTED < file.stat().st_mtime <= time.time() for file in files)
+    return digest([file.read_bytes() for file in files], _IMPORTED if edited else None)
 
 
 @cache

@@ -39,7 +39,7 @@ class Cluster:
         def top_up() -> None:
             # Few tasks in flight bound the memory; workers that join later still get some.
             for position, task in islice(waiting, max(0, 2 * self.size - len(positions))):
-                future = self.client.submit(_execute, source_digest("."), _Opaque(task), pure=False)
+                future = self.client.submit(_execute, source_digest("*"), _Opaque(task), pure=False)
                 positions[future] = position
                 finished.add(future)
 
@@ -68,6 +68,6 @@ class _Opaque:
 
 
 def _execute(source: str, task: _Opaque) -> Any:
-    if source != source_digest("."):
+    if source != source_digest("*"):
         raise InputError("A dask worker has another version of bipedjax. Install the same on all.")
     return task.function(*task.arguments, lambda news: None)

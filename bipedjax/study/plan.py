@@ -50,7 +50,7 @@ def plan(
     """
     frame = Frame()
     if isinstance(terrain_map, StoredMap):
-        terrain_map, frame = terrain_map.map, terrain_map.frame
+        terrain_map, frame = terrain_map.terrain_map, terrain_map.frame
     config = validate(replace(config or Config(), start=start, goal=goal))
     require_on_map(config, frame, np.asarray(terrain_map.extent))
     keep_compiled_code()

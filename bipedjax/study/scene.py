@@ -77,19 +77,19 @@ def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observ
     inputs = (points.train, points.calibration, points.extent, points.known, asdict(config), seed)
     path = cache_dir("maps") / f"{digest(inputs, source_digest('terrain'), versions())}.npz"
     try:
-        return load_map(path).map
+        return load_map(path).terrain_map
     except (InputError, OSError):
         pass  # absent or damaged
     with observer.stage("Fitting the map"):
         from bipedjax.terrain.fit import fit_map  # GPJax takes seconds to import
 
         terrain_map = fit_map(points, config, seed)
-    save_map(path, StoredMap(terrain_map, points, Frame(), (), {}))
+    save_map(path, StoredMap(terrain_map, points), overwrite=True)
     return terrain_map
 
 
 def save_scene(scene: Scene, directory: Path) -> None:
-    stored = StoredMap(scene.terrain_map, scene.survey, scene.frame, scene.notes, {})
+    stored = StoredMap(scene.terrain_map, scene.survey, scene.frame, scene.notes)
     save_map(directory / "map.npz", stored)
     ground = {"heights": scene.ground.heights, "extent": scene.ground.extent}
     ends = {} if scene.suggested is None else {"suggested": scene.suggested}
@@ -100,4 +100,6 @@ def load_scene(directory: Path) -> Scene:
     stored, arrays = load_map(directory / "map.npz"), read_arrays(directory / "ground.npz")
     ground = Ground(jnp.asarray(arrays["heights"]), jnp.asarray(arrays["extent"]))
     sampled, suggested = bool(arrays["sampled"]), arrays.get("suggested")
-    return Scene(ground, stored.survey, stored.map, stored.frame, sampled, suggested, stored.notes)
+    return Scene(
+        ground, stored.survey, stored.terrain_map, stored.frame, sampled, suggested, stored.notes
+    )

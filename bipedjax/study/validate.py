@@ -63,6 +63,8 @@ def validate(config: Config) -> Config:
         for item in value if isinstance(value, list) else [value]:
             if isinstance(item, float) and not math.isfinite(item):
                 raise InputError(f"{name} must be finite, not {item}.")
+        if value == "":
+            raise InputError(f"{name} is empty. Give a name, or leave it out.")
         if value is not None and name in RULES and not RULES[name][0](value):
             raise InputError(f"{name} must be {RULES[name][1]}, not {value}.")
     if config.model is not None and config.sim != "mujoco":

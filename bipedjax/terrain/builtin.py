@@ -53,10 +53,10 @@ def benchmark_heights(name: str) -> np.ndarray:
         case "T3":  # hills, with softer undulations
             broad, fine = waves(30, side, (8, 20)), 0.55 * waves(31, side, (1.4, 2.6))
         case "T4":  # even roughness
-            broad, fine = waves(40, side, (1.0, 2.5)), 0.85 * waves(41, side, (0.45, 1.0))
+            broad, fine = waves(40, side, (1.0, 2.5)), 0.85 * waves(41, side, (0.43, 1.0))
         case _:  # ruts
             broad = waves(50, side, (1.0, 3.0))
-            fine = 0.75 * waves(51, side, (0.45, 1.0), heading=2.0, spread=0.9)
+            fine = 1.00 * waves(51, side, (0.42, 1.0), heading=2.0, spread=0.9)
     heights = broad + fine
     return relief * (heights - heights.min()) / np.ptp(heights)
 

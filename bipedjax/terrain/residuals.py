@@ -6,7 +6,7 @@ from scipy import ndimage, spatial
 from bipedjax.terrain.gridding import point_spacing
 
 SMALLEST_SCALE = 1e-4  # m
-PULL = 1.0  # the overall mean counts as this many points in each local mean
+GAIN = 0.01  # log-likelihood per point that a narrower average must add
 
 
 def local_size(
@@ -15,7 +15,7 @@ def local_size(
     """Mean absolute error around each node of a grid, m.
 
     The width of the average is the one that best predicts each error from the others, so even
-    ground gets an almost constant size and patchy ground a sharp one.
+    ground gets a constant size, and patchy ground a sharp one.
     """
     sizes = np.maximum(np.abs(errors), SMALLEST_SCALE)
     cell = extent[::-1] / (np.array(shape) - 1)
@@ -23,18 +23,28 @@ def local_size(
     total, count = np.zeros(shape), np.zeros(shape)
     np.add.at(total, index, sizes)
     np.add.at(count, index, 1)
-    best, best_loss = np.full(shape, sizes.mean()), np.log(sizes.mean()) + 1
-    for width in point_spacing(points) * np.array([0.7, 1, 1.4, 2, 3, 5]):
-        near_total, near_count = (_blur(grid, width / cell) for grid in (total, count))
+    spacing = point_spacing(points)
+    # Neighbours' leave-one-out errors mirror each other, which would flatter narrow widths.
+    tree = spatial.KDTree(np.column_stack(index) * cell)
+    close = tree.sparse_distance_matrix(tree, spacing, output_type="ndarray")
+
+    def sums(width: float) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted total and count: on the grid, and at each point without its neighbours."""
+        grids = np.stack([_blur(total, width / cell), _blur(count, width / cell)])
+        weight = np.exp(-(close["v"] ** 2) / (2 * width**2))
+        own = [np.bincount(close["i"], weight * part) for part in (sizes[close["j"]], 1)]
+        return grids, np.maximum(grids[:, index[0], index[1]] - np.stack(own), 0)
+
+    def average(near: np.ndarray, wide: np.ndarray) -> np.ndarray:
         # The overall mean is a poor guess on patchy ground, so pull towards a wider average.
-        wide_total = _blur(total, 3 * width / cell) + PULL * sizes.mean()
-        wide_count = _blur(count, 3 * width / cell) + PULL
-        guess = (wide_total[index] - sizes) / (wide_count[index] - 1)
-        others = (near_total[index] - sizes + PULL * guess) / (near_count[index] - 1 + PULL)
-        loss = np.mean(np.log(others) + sizes / others)  # of a Laplace distribution
-        if loss < best_loss:
-            best = (near_total + PULL * wide_total / wide_count) / (near_count + PULL)
-            best_loss = loss
+        return (near[0] + (wide[0] + sizes.mean()) / (wide[1] + 1)) / (near[1] + 1)
+
+    best, best_loss = np.full(shape, sizes.mean()), np.log(sizes.mean()) + 1
+    for width in spacing * np.array([5, 3, 2, 1.4, 1]):
+        on_grid, others = map(average, sums(width), sums(3 * width))
+        loss = np.mean(np.log(others * np.mean(sizes / others))) + 1  # of a Laplace distribution
+        if loss < best_loss - GAIN:
+            best, best_loss = on_grid, loss
     return best
 
 

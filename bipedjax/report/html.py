@@ -74,7 +74,7 @@ def page(result: Result) -> str:
         "span": verdict.span,
         "finding": verdict.finding,
         "commas": "{:,}".format,
-        "number": lambda value: f"{value:.4f}" if value < 1 else f"{value:,.1f}",
+        "number": lambda value: f"{value:#.3g}" if value < 10 else f"{value:,.1f}",
     }
     return environment.get_template("page.html").render(
         title=title(config),

@@ -18,8 +18,9 @@ LONGEST_NAME = 40  # characters
 
 def overview(result: Result) -> Figure:
     """Paths on the terrain, the map along one path, and that trial's phase portrait."""
-    figure = Figure(figsize=(13, 7), layout="constrained", facecolor="white")
-    grid = figure.add_gridspec(2, 2, width_ratios=(1, 1.05), wspace=0.04)
+    figure = Figure(figsize=(13, 7), facecolor="white")
+    figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.08)
+    grid = figure.add_gridspec(2, 2, width_ratios=(1, 1.05), wspace=0.04, hspace=0.05)
     plot_paths(figure.add_subplot(grid[:, 0]), result)
     plot_profile(figure.add_subplot(grid[0, 1]), result)
     plot_phase_portrait(figure.add_subplot(grid[1, 1]), result)

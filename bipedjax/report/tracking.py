@@ -21,6 +21,7 @@ from bipedjax.report.sample import (
 from bipedjax.study.result import Result
 
 MOST_TRIALS = 2000  # whose steps go into a distribution
+THIN = 0.015  # share of the axis below which a tube is also shown magnified
 
 
 def plot_phase_portrait(
@@ -50,12 +51,7 @@ def plot_phase_portrait(
     state, reference = state + shift, reference + shift
 
     pieces = [p for step in zip(reference, sizes, strict=True) for p in tube_outline(*step, matrix)]
-    ax.add_collection(PolyCollection(pieces, color=style.BAND, lw=0.3, label="Tube"))
-    ax.add_collection(LineCollection(list(reference), colors=style.BLUE, lw=1.1, label="Reference"))
-    ax.add_collection(LineCollection(list(state), colors=style.INK, lw=1.3, label="Actual"))
-    ax.scatter(*state[:, 0].T, s=12, c="white", edgecolors=style.INK, zorder=4, label="Touchdown")
-    if outside.any():
-        ax.scatter(*state[outside].T, s=5, c=style.RED, lw=0, zorder=3, label="Outside the tube")
+    _draw_steps(ax, state, reference, pieces, outside)
 
     # Orbital energy is positive between the asymptotes v = ±ω (x − foot).
     speeds = np.concatenate([state[..., 1].ravel(), *(piece[:, 1] for piece in pieces)])
@@ -68,6 +64,17 @@ def plot_phase_portrait(
         LineCollection(lines, colors=style.MUTED, lw=0.7, linestyles="--", label="Asymptotes"),
         autolim=False,
     )
+    middle = len(window) // 2, sizes.shape[1] // 2
+    reach = sizes[middle] * np.sqrt(np.linalg.inv(matrix)[1, 1])  # m/s either way
+    if 0 < reach < THIN * high:
+        lens = ax.inset_axes((0.62, 0.08, 0.34, 0.42), xticks=[], yticks=[])
+        _draw_steps(lens, state, reference, pieces, outside)
+        x, v = reference[middle]
+        lens.set(xlim=(x - 0.04, x + 0.04), ylim=(v - 2 * reach, v + 4 * reach))
+        note = f"Tube: ±{reach:.2g} m/s"
+        lens.text(0.5, 0.04, note, ha="center", size=8, color=style.INK, transform=lens.transAxes)
+        lens.spines[:].set_color(style.MUTED)
+        ax.indicate_inset_zoom(lens, edgecolor=style.MUTED, label="_lens")
     title += f", steps {window[0]} to {window[-1]}" if len(window) > 1 else f", step {window[0]}"
     style.label(ax, title, "forward position (m)", "momentum velocity (m/s)")
     style.legend(ax)
@@ -121,9 +128,10 @@ def plot_torque(ax: Axes, result: Result, trial: int | None = None) -> None:
         return style.nothing(ax, title, reason)
     torque, limit = result.traces[trial]["torque"].ravel(), result.config.tube.torque_limit
     ax.plot(TICK * np.arange(len(torque)), torque, color=style.BLUE, lw=0.6, label="Torque")
-    ax.axhline(limit, color=style.RED, lw=1, ls="--", label="Limit")
+    ax.axhline(limit, color=style.RED, lw=1, ls="--", label=f"Limit, {limit:g} N m")
     ax.axhline(-limit, color=style.RED, lw=1, ls="--")
-    ax.margins(x=0)
+    reach = 1.08 * _torque_range(torque, limit)
+    ax.set(xlim=(0, TICK * len(torque)), ylim=(-reach, reach))
     style.label(ax, title, "time (s)", "torque (N m)")
     style.legend(ax)
 
@@ -137,12 +145,30 @@ def plot_peak_torques(ax: Axes, result: Result) -> None:
     if not len(peaks):
         return style.nothing(ax, title, "No trial took a step.")
     limit = result.config.tube.torque_limit
-    counts, edges = np.histogram(peaks, 40, (0, max(limit, float(peaks.max()))))
+    counts, edges = np.histogram(peaks, 40, (0, _torque_range(peaks, limit)))
     ax.bar(edges[:-1], counts / len(peaks), 0.9 * edges[1], align="edge", color=style.BLUE)
-    ax.axvline(limit, color=style.RED, lw=1, ls="--", label="Limit")
+    ax.axvline(limit, color=style.RED, lw=1, ls="--", label=f"Limit, {limit:g} N m")
+    ax.set_xlim(0, 1.03 * edges[-1])
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     style.label(ax, title, "largest |torque| in the step (N m)", "share of steps")
     style.legend(ax)
+
+
+def _draw_steps(
+    ax: Axes, state: np.ndarray, reference: np.ndarray, tube: list[np.ndarray], outside: np.ndarray
+) -> None:
+    ax.add_collection(PolyCollection(tube, color=style.BAND, lw=0.3, label="Tube"))
+    ax.add_collection(LineCollection(list(reference), colors=style.BLUE, lw=1.1, label="Reference"))
+    ax.add_collection(LineCollection(list(state), colors=style.INK, lw=1.3, label="Actual"))
+    ax.scatter(*state[:, 0].T, s=12, c="white", edgecolors=style.INK, zorder=4, label="Touchdown")
+    if outside.any():
+        ax.scatter(*state[outside].T, s=5, c=style.RED, lw=0, zorder=3, label="Outside the tube")
+
+
+def _torque_range(torques: np.ndarray, limit: float) -> float:
+    """Up to the limit, unless the torques would then be too small to see."""
+    peak = float(np.abs(torques[np.isfinite(torques)]).max(initial=0))
+    return peak if 0 < peak < limit / 4 else max(peak, limit, 1e-3)
 
 
 def _why_no_trace(result: Result, trial: int) -> str | None:

@@ -31,7 +31,7 @@ def percent(share: float, rounding: Callable[[float], int] = round, digits: int 
     """With as many digits as it takes not to pass for 0% or 100%."""
     if share in (0, 1):
         return f"{share:.0%}"
-    digits = min(6, max(digits, math.ceil(-math.log10(min(share, 1 - share)) - 1e-9) - 1))
+    digits = min(6, max(digits, math.ceil(-math.log10(min(share, 1 - share)) - 1e-9) - 2))
     return f"{rounding(round(share * 10 ** (digits + 2), 6)) / 10**digits:.{digits}f}%"
 
 

@@ -14,7 +14,7 @@ ROWS = (
     ("threshold", "Conformal bound C, m", ".3f"),
     ("gp_threshold", "The GP's own bound, m", ".3f"),
     ("half_width", "Half-width at the feet, m", ".3f"),
-    ("tube_radius", "Tube radius", ".3f"),
+    ("tube_radius", "Tube radius", ".4f"),
     ("ane", "Tracking error (CoM velocity)", ".4f"),
     ("ane_momentum", "Tracking error (momentum)", ".4f"),
     ("steps_mean", "Footsteps to the goal", ".1f"),
@@ -29,14 +29,15 @@ def show_summary(summary: dict[str, Any]) -> None:
     endings += [
         (key, key.replace("_", " ").capitalize(), ".1%") for key in FAILURES if summary[key]
     ]
+    if summary["certified"] < summary["trials"]:
+        endings.append(("certified", "Tube certified at the trial's C", ".1%"))
     ground, promise = config["survey"] or config["terrain"], 100 - 100 * config["delta"]
     show_table(
         f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {promise:g}%",
         ("", "Value", "95% interval", "Count"),
         (_row(summary["intervals"][key], label, style) for key, label, style in (*endings, *ROWS)),
     )
-    if summary["refused"]:
-        say("Refused trials had no safe route. Give their --start and --goal to learn why.")
+    say("Intervals are over trials, because the steps of one trial are correlated.")
     say(
         f"Prepared in {summary['prepare_s']:.1f} s, compiled in {summary['compile_s']:.1f} s, "
         f"calibrated in {summary['calibrate_s']:.1f} s, walked in {summary['run_s']:.1f} s."

@@ -53,10 +53,11 @@ def make_job(config: Config, scene: Scene, setup: Setup) -> Job:
     return Job(config, setup, ground, population(scene, config), steps, config.seed)
 
 
-def compile_job(job: Job, report: Report) -> None:
-    """Compile all that `walk_chunk` runs, and walk nothing."""
+def compile_job(job: Job, report: Report) -> int:
+    """Compile all that `walk_chunk` runs, and walk nothing. Returns the size of a batch here."""
     with _numerics():
         _walk_batch(job, range(1), [], 0, report)
+    return batch_lanes(job.config)
 
 
 def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:

@@ -16,6 +16,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
 from bipedjax import _IMPORTED
+from bipedjax.errors import InputError
 
 PACKAGE = Path(__file__).parent.parent
 
@@ -24,7 +25,12 @@ def cache_dir(kind: str) -> Path:
     """The folder for one kind of entry, under BIPEDJAX_CACHE or the platform's cache."""
     root = os.environ.get("BIPEDJAX_CACHE") or user_cache_path("bipedjax")
     folder = Path(root).expanduser() / kind
-    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the cache {folder}: {error.strerror}. Set BIPEDJAX_CACHE elsewhere."
+        ) from None
     return folder
 
 

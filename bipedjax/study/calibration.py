@@ -170,8 +170,8 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
             planning[part] = PLANNING_MARGIN * least_size(usable, loss)
     if len(planning) < len(parts):
         raise InputError(
-            f"None of the {config.calibrate.pilot} pilot trials took a step, so nothing can be "
-            "calibrated. Give a --start and a --goal to learn why."
+            f"None of the {config.calibrate.pilot} pilot trials completed a step, so nothing can "
+            "be calibrated. Run with --method paper to see how they end."
         )
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
     frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))

@@ -43,6 +43,10 @@ class Chunks:
     def __iter__(self) -> Iterator[Arrays]:
         return (read_arrays(self._path(span)) for span in self.finished())
 
+    def column(self, name: str) -> np.ndarray:
+        """One per-trial field, for all trials."""
+        return np.concatenate([self._read(span, name) for span in self.finished()])
+
     def merge(self, path: Path, advance: Callable[[float], None]) -> None:
         """Write the records as one .npz, holding only one field of one chunk at a time."""
         spans = self.finished()

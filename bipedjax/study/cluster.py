@@ -1,12 +1,13 @@
 """The same chunks on a dask.distributed cluster."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
 from bipedjax.errors import InputError
 from bipedjax.study.cache import source_digest
-from bipedjax.study.pool import Listener, Task
+from bipedjax.study.pool import Listener, Task, cores
 
 CONNECT_TIMEOUT = 10  # s
 
@@ -70,4 +71,6 @@ class _Opaque:
 def _execute(source: str, task: _Opaque) -> Any:
     if source != source_digest("*"):
         raise InputError("A dask worker has another version of bipedjax. Install the same on all.")
+    # These workers are not pinned, and XLA's batched factorisations can deadlock on few threads.
+    os.environ.setdefault("PJRT_NPROC", str(max(8, len(cores()))))
     return task.function(*task.arguments, lambda news: None)

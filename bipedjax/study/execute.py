@@ -11,20 +11,19 @@ import jax
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.planning.refusal import require_route, why_no_step
-from bipedjax.planning.setup import make_setup, make_task
 from bipedjax.study import calibration as calibrating
-from bipedjax.study.batch import Job, make_job
+from bipedjax.study.batch import Job
 from bipedjax.study.cache import digest, keep_compiled_code, versions
+from bipedjax.study.checks import checked_job, refusal_notes, require_walkable
 from bipedjax.study.chunks import Chunks
-from bipedjax.study.draws import Stream, draw_trials
+from bipedjax.study.draws import Stream
 from bipedjax.study.folder import claim, require_free
 from bipedjax.study.outputs import for_user, write_outputs
 from bipedjax.study.plants import controller_digest, robot_digest
 from bipedjax.study.progress import Observer
 from bipedjax.study.result import Result, load_result
 from bipedjax.study.runner import Runner, open_executor
-from bipedjax.study.scene import Scene, prepare_scene, require_on_map
+from bipedjax.study.scene import Scene, prepare_scene
 from bipedjax.study.validate import validate
 from bipedjax.tube.metric import Metric
 
@@ -81,7 +80,7 @@ def execute(
         notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
         for note in notes:
             observer.notice(note)
-        job = replace(_checked_job(config, scene, metric), stream=stream, traces=traced)
+        job = replace(checked_job(config, scene, metric, observer), stream=stream, traces=traced)
         hashes |= _scene_hashes(scene, job) | ({"metric": digest(metric)} if metric else {})
         fingerprint = calibrating.fingerprint(config, hashes)
         if sizes and calibration:
@@ -94,13 +93,13 @@ def execute(
                 job = calibrating.with_scales(
                     job, sizes.scales("planning"), sizes.scales("reported")
                 )
-                _require_walkable(job)
-            warnings = sizes.warnings() if sizes else []
-            for warning in warnings:
-                observer.notice(warning)
+                require_walkable(job.setup, job.population)
             calibrate_s = time.perf_counter() - prepared - runner.compile_s
             chunks = Chunks(place)
             run_s = runner.walk(job, config.trials, chunks, "Walking", for_user(scene, job))
+            warnings = (sizes.warnings() if sizes else []) + refusal_notes(job, scene, chunks)
+            for warning in warnings:
+                observer.notice(warning)
             header = {
                 "prepare_s": prepared - began,
                 "compile_s": runner.compile_s,
@@ -124,32 +123,6 @@ def _traced(config: Config, traces: Iterable[int] | None) -> frozenset[int]:
         if not 0 <= index < config.trials:
             raise InputError(f"traces must be trials from 0 to {config.trials - 1}, not {index}.")
     return traced
-
-
-def _checked_job(config: Config, scene: Scene, metric: Metric | None) -> Job:
-    require_on_map(config, scene.frame, scene.survey.extent)
-    job = make_job(config, scene, make_setup(config, scene.terrain_map, metric))
-    _require_walkable(job)
-    return job
-
-
-def _require_walkable(job: Job) -> None:
-    """Refuse what would stop every trial. A drawn end without a route refuses only its trial."""
-    setup, source = jax.device_put(job.setup), job.population
-    start, goal = (source.start, source.goal)
-    if source.suggested is not None:
-        start, goal = (
-            b if a is None else a for a, b in zip((start, goal), source.suggested, strict=True)
-        )
-    if start is not None and goal is not None:
-        require_route(setup, start, goal)
-        return
-    for end in (start, goal):
-        if end is not None:
-            require_route(setup, end, end)
-    drawn = draw_trials(source, job.seed, job.stream, [0]).goals[0]
-    if reason := why_no_step(setup, make_task(setup, drawn)):
-        raise InputError(reason)
 
 
 def _scene_hashes(scene: Scene, job: Job) -> dict[str, str]:

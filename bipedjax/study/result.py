@@ -10,6 +10,8 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
+from bipedjax.planning.setup import Setup, make_setup
+from bipedjax.study.calibration import parse_calibration
 from bipedjax.study.scene import Scene, load_scene
 from bipedjax.study.settings import from_dict
 from bipedjax.study.storage import open_arrays, read_arrays, read_json
@@ -20,9 +22,7 @@ from bipedjax.tube.metric import Metric
 class Result:
     config: Config
     summary: dict[str, Any]  # as in summary.json
-    records: Mapping[
-        str, np.ndarray
-    ]  # as in trials.npz; an array is read each time it is asked for
+    records: Mapping[str, np.ndarray]  # as in trials.npz, from which each access reads
     traces: dict[int, dict[str, np.ndarray]]  # by trial, then by field of `Trace`
     scene: Scene
     metric: Metric
@@ -31,6 +31,15 @@ class Result:
     @property
     def certificate(self) -> dict[str, Any] | None:
         return self.summary.get("certificate")
+
+    @property
+    def setup(self) -> Setup:
+        """What a `Planner` needs to plan as this run did, with its calibrated sizes."""
+        planning = reported = None
+        if self.summary["calibration"]:
+            calibration = parse_calibration(self.summary["calibration"], "summary.json")
+            planning, reported = calibration.scales("planning"), calibration.scales("reported")
+        return make_setup(self.config, self.scene.terrain_map, self.metric, planning, reported)
 
     def __repr__(self) -> str:
         return f"<Result: {self.summary['reached']} of {self.summary['trials']} reached the goal>"

@@ -10,9 +10,9 @@ from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.planning.setup import make_setup
 from bipedjax.study.batch import Arrays, make_job, trial_ground, walk_chunk
-from bipedjax.study.calibration import parse_calibration, with_scales
 from bipedjax.study.draws import Stream
 from bipedjax.study.execute import Options, execute
+from bipedjax.study.plants import batch_lanes
 from bipedjax.study.result import Result, group_traces
 from bipedjax.study.runner import open_executor
 from bipedjax.study.scene import make_scene
@@ -68,22 +68,18 @@ def rerun(result: Result, index: int) -> tuple[Arrays, Ground]:
         raise InputError(f"This run has trials 0 to {config.trials - 1}, not {index}.")
     if index in result.traces and not result.scene.sampled:
         return result.traces[index], result.scene.ground
-    job = make_job(
-        config, result.scene, make_setup(config, result.scene.terrain_map, result.metric)
-    )
+    job = make_job(config, result.scene, result.setup)
     job = replace(job, stream=Stream[summary["stream"].upper()], traces=frozenset({index}))
     ground = trial_ground(job, index)
     if index in result.traces:
         return result.traces[index], ground
-    if summary["calibration"]:
-        calibration = parse_calibration(summary["calibration"], "summary.json")
-        job = with_scales(job, calibration.scales("planning"), calibration.scales("reported"))
+    # In its own lane of the batch, since rounding can differ between lanes.
+    task = (walk_chunk, (job, index - index % batch_lanes(config), index + 1))
     with open_executor(replace(config, trials=1), None, None) as executor:
-        task = (walk_chunk, (job, index, index + 1))
         [(_, arrays)] = executor.map([task], lambda *news: None)
-    stored = result.records["foothold"][index, : arrays["foothold"].shape[1]]
-    same = np.allclose(arrays["foothold"][0], stored, atol=1e-3, equal_nan=True)
-    if not same or arrays["ending"][0] != result.records["ending"][index]:
+    steps = result.records["steps"][index]
+    walked, stored = arrays["foothold"][-1, :steps], result.records["foothold"][index, :steps]
+    if arrays["steps"][-1] != steps or not np.allclose(walked, stored, atol=1e-3, equal_nan=True):
         raise InputError(
             f"Trial {index} no longer walks as it did: the code or the machine has changed. "
             f"Repeat the run with --traces {index}."

@@ -1,6 +1,5 @@
 """Split a job's trials into chunks, and run those that are not yet on disk."""
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,6 +26,7 @@ class Runner:
     observer: Observer
     compile_s: float = 0.0  # includes starting the workers
     _compiled: int = field(default=0, init=False)  # workers that are ready
+    _lanes: int = field(default=0, init=False)  # of their batches; a cluster's devices may differ
 
     def walk(
         self,
@@ -38,11 +38,12 @@ class Runner:
     ) -> float:
         """Fill `chunks` with trials 0 up to `trials`. Returns the seconds spent walking."""
         chunks.discard_damaged()
-        spans = chunks.missing(trials, chunk_size(job.config, trials))
+        size = chunk_size(job.config, trials, self._lanes or batch_lanes(job.config))
+        self.compile(job, len(chunks.missing(trials, size)))
+        spans = chunks.missing(trials, chunk_size(job.config, trials, self._lanes or 1))
         saved = trials - sum(map(len, spans))
         if saved:
             self.observer.notice(f"Resuming: {saved:,} of {trials:,} trials were already done.")
-        self.compile(job, len(spans))
         began, partly = time.perf_counter(), {}
         with self.observer.stage(title, trials) as advance:
 
@@ -65,17 +66,17 @@ class Runner:
             return
         began = time.perf_counter()
         with self.observer.stage("Compiling"):
-            list(self.executor.map([(compile_job, (job,))] * wanted, lambda *news: None))
+            ready = self.executor.map([(compile_job, (job,))] * wanted, lambda *news: None)
+            self._lanes = max(lanes for _, lanes in ready)
         self._compiled = wanted
         self.compile_s += time.perf_counter() - began
 
 
-def chunk_size(config: Config, trials: int) -> int:
+def chunk_size(config: Config, trials: int, lanes: int) -> int:
     """Whole batches: one for Digit, and for many pendulums several, to keep the files few."""
-    lanes = batch_lanes(config)
     if config.sim != "lipm":
         return lanes
-    return lanes * max(1, min(LIPM_CHUNK // lanes, math.floor(trials / lanes / 32)))
+    return lanes * max(1, min(LIPM_CHUNK // lanes, trials // (32 * lanes)))
 
 
 @contextmanager

@@ -103,3 +103,19 @@ def test_bad_input_is_refused_before_the_loop_compiles(
 
 def test_every_public_name_exists():
     assert all(getattr(bj, name).__name__ == name for name in bj.__all__)
+
+
+def test_no_route_refuses_given_ends_and_counts_drawn_ones(small):
+    # A ring of ground that is missing cuts one corner off from the other three.
+    x, y = np.meshgrid(*[np.linspace(0, 6, 61)] * 2)
+    site = bj.site_from_heights(np.where(abs(np.hypot(x, y) - 2.6) < 0.5, np.nan, 0.0), 6.0)
+    terrain_map = bj.map_from_heights(np.zeros((129, 129)), site.extent, known=site.known)
+    config = replace(small, method="calibrated", without=("tube", "intervals"), trials=8)
+    stages = (site, bj.survey(site), terrain_map, None)
+    with pytest.raises(bj.InputError, match=r"No safe route.*holes"):
+        bj.simulate(*stages, replace(config, start=(1, 1), goal=(5, 5)))
+    summary = bj.simulate(*stages, replace(config, goal=(1, 1))).summary
+    assert summary["refused"] == summary["trials"] and summary["coverage"] is None
+    assert "8 of 8 trials were refused" in summary["notes"][-1] and "holes" in summary["notes"][-1]
+    with pytest.raises(bj.InputError, match=r"pilot trials has a route.*holes"):
+        bj.simulate(*stages, replace(config, goal=(1, 1), without=()))

@@ -1,0 +1,63 @@
+"""Refuse a study that cannot walk before its loop is compiled, and explain refused trials."""
+
+from contextlib import nullcontext
+
+import jax
+import numpy as np
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.planning.refusal import require_route, why_no_step, why_refused
+from bipedjax.planning.setup import Setup, make_setup, make_task
+from bipedjax.sim.records import Ending
+from bipedjax.study.batch import Job, make_job
+from bipedjax.study.calibration import calibrated_parts
+from bipedjax.study.chunks import Chunks
+from bipedjax.study.draws import Population, Stream, draw_trials, population
+from bipedjax.study.progress import Observer
+from bipedjax.study.scene import Scene, map_seed, require_on_map
+from bipedjax.tube.metric import Metric
+
+
+def checked_job(config: Config, scene: Scene, metric: Metric | None, observer: Observer) -> Job:
+    require_on_map(config, scene.frame, scene.survey.extent)
+    setup, source = make_setup(config, scene.terrain_map, metric), population(scene, config)
+    require_walkable(setup, source)
+    pilot = range(config.calibrate.pilot if calibrated_parts(config) else 0)
+    reasons = (_reason(setup, source, scene, map_seed(config), Stream.PILOT, i) for i in pilot)
+    if (first := next(reasons, None)) and all(reasons):
+        raise InputError(f"None of the {len(pilot)} pilot trials has a route. The first is {first}")
+    with observer.stage("Fitting the posterior") if scene.sampled else nullcontext():
+        return make_job(config, scene, setup)
+
+
+def require_walkable(setup: Setup, source: Population) -> None:
+    """Refuse what would stop every trial. A drawn end without a route refuses only its trial."""
+    setup, ends = jax.device_put(setup), [source.start, source.goal]
+    if source.suggested is not None:
+        ends = [source.suggested[i] if end is None else end for i, end in enumerate(ends)]
+    if given := [end for end in ends if end is not None]:
+        require_route(setup, given[0], given[-1])
+    elif reason := why_no_step(setup, make_task(setup, setup.terrain_map.extent / 2)):
+        raise InputError(reason)
+
+
+def refusal_notes(job: Job, scene: Scene, chunks: Chunks) -> list[str]:
+    refused = np.flatnonzero(chunks.column("ending") == Ending.REFUSED).tolist()
+    if not refused:
+        return []
+    setup = jax.device_put(job.setup)
+    reason = _reason(setup, job.population, scene, job.seed, job.stream, refused[0])
+    example = f" Trial {refused[0]} is {reason}" if reason else ""
+    return [f"{len(refused):,} of {job.config.trials:,} trials were refused.{example}"]
+
+
+def _reason(
+    setup: Setup, source: Population, scene: Scene, seed: int, stream: Stream, index: int
+) -> str | None:
+    draws = jax.tree.map(lambda leaf: leaf[0], draw_trials(source, seed, stream, [index]))
+    start = draws.conditions.position
+    if reason := why_refused(setup, make_task(setup, *draws[1:]), start):
+        ends = scene.frame.to_user(np.array([start, draws.goals], float).round(2))
+        return "from ({:.10g}, {:.10g}) to ({:.10g}, {:.10g}). ".format(*ends.ravel()) + reason
+    return None

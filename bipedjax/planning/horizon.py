@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from bipedjax.lipm.gait import Gait, flow
 from bipedjax.lipm.steps import sway_speed
-from bipedjax.planning.lanes import total
+from bipedjax.planning.lanes import hold, shift, total
 from bipedjax.planning.problem import CLEARANCE, Problem, Weights
 from bipedjax.planning.surface import Sample, Surface, sample
 
@@ -126,13 +126,14 @@ def make_horizon(gait: Gait, weights: Weights, problem: Problem) -> Horizon:
 
 def move(horizon: Horizon, plan: Plan) -> Motion:
     speeds, turns = plan
-    turned = running_total(turns)
+    turned = hold(running_total(turns))
     headings = horizon.heading[None] + turned
-    cos, sin = jnp.cos(headings), jnp.sin(headings)
+    cos, sin = hold(jnp.cos(headings)), hold(jnp.sin(headings))
     velocity = jnp.stack([cos * speeds - sin * horizon.sway, sin * speeds + cos * horizon.sway])
-    x, y = (previous(*pair) for pair in zip(velocity, horizon.velocity, strict=True))
-    points = horizon.base + total(
-        lever[None] * velocity[:, i, None] for i, lever in enumerate(horizon.lever)
+    x, y = hold(previous(velocity, horizon.velocity[:, None]))
+    points = hold(
+        horizon.base
+        + total(lever[None] * velocity[:, i, None] for i, lever in enumerate(horizon.lever))
     )
     return Motion(
         forward=jnp.stack([cos, sin]),
@@ -157,9 +158,10 @@ def evaluate(surface: Surface, horizon: Horizon, plan: Plan) -> Evaluation:
     cost = weights.goal * total(motion.miss**2) + weights.heading * motion.askew**2 + total(each)
     start, end = horizon.mixing[:, :, None]
     pendulum = start * motion.entry[:1] + end * plan[:1]
-    rise, doubt = height - previous(height, horizon.height), horizon.spread * scale
+    rise, doubt = height - previous(height, horizon.height[None]), horizon.spread * scale
+    rise = hold(rise)
     terrain = jnp.stack([doubt + rise, doubt - rise, clearance])
-    return Evaluation(motion, ground, cost, jnp.concatenate([plan, pendulum, terrain]))
+    return Evaluation(motion, ground, cost, jnp.concatenate([plan, hold(pendulum), terrain]))
 
 
 def speed_weights(horizon: Horizon) -> Float[Array, "horizon lanes"]:
@@ -169,9 +171,10 @@ def speed_weights(horizon: Horizon) -> Float[Array, "horizon lanes"]:
     return shares * horizon.weights.speed[None]
 
 
-def previous(values: Array, first: Array | float) -> Array:
-    """Each stride's predecessor along the first axis."""
-    return jnp.concatenate([jnp.full(values[:1].shape, first, values.dtype), values[:-1]])
+def previous(values: Array, first: Array) -> Array:
+    """Each stride's predecessor, with `first` before them all."""
+    opening = np.arange(values.shape[-2]).reshape(*[1] * (values.ndim - 2), -1, 1) == 0
+    return jnp.where(opening, first, shift(values, 1))
 
 
 def running_total(values: Float[Array, "horizon lanes"]) -> Float[Array, "horizon lanes"]:

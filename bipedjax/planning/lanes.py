@@ -5,11 +5,13 @@ vector units nor a GPU's memory reads are filled. So the solver's arrays all end
 lanes, one for each problem, and `vmap` is taught to add its batch to that axis.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
@@ -53,3 +55,26 @@ def total(terms: Any) -> Array:
     """The sum over the first axis, written out so that XLA fuses it with its terms."""
     first, *rest = terms
     return sum(rest, first)
+
+
+def largest(values: Array) -> Array:
+    """The maximum over the first two axes, written out likewise."""
+    return functools.reduce(jnp.maximum, functools.reduce(jnp.maximum, values))
+
+
+def hold(values: Array) -> Array:
+    """`values`, computed once.
+
+    XLA on a CPU repeats cheap arithmetic for every element that reads its result, even across an
+    optimization barrier, but it never repeats a division. Dividing by one changes nothing else.
+    """
+    return values / jax.lax.stop_gradient(jnp.maximum(jnp.minimum(values, 1), 1))
+
+
+def shift(values: Any, by: int) -> Any:
+    """Each stride's predecessor (1) or successor (−1), or zero where there is none."""
+    steps = values.shape[-2]
+    # Sums with masks vectorise, where XLA's padding and concatenation would branch.
+    masks = np.eye(steps, k=by, dtype=values.dtype).reshape(steps, *[1] * (values.ndim - 2), -1, 1)
+    used = [i for i in range(steps) if masks[i].any()] or [0]
+    return total(masks[i] * values[..., i : i + 1, :] for i in used)

@@ -7,8 +7,7 @@ from jaxtyping import Array, Float
 
 from bipedjax.planning.direction import eliminate
 from bipedjax.planning.horizon import Horizon, Plan, Rows, evaluate
-from bipedjax.planning.iteration import Iterate, cost_scale, iterate
-from bipedjax.planning.problem import TOLERANCE
+from bipedjax.planning.iteration import FEASIBLE, Iterate, cost_scale, iterate
 from bipedjax.planning.surface import Surface
 
 Data = tuple[Surface, Horizon]
@@ -32,20 +31,25 @@ def _(primals: tuple, tangents: tuple, *, iterations: int) -> tuple[Iterate, Ite
     spring = scale * jnp.finfo(scale.dtype).eps ** -0.5
     side = jnp.sign(found.multipliers)
     # The multipliers of a failed solve mean nothing, and would swamp the curvature.
-    multipliers = jnp.where(found.violation[None, None] <= TOLERANCE, found.multipliers, 0)
+    multipliers = jnp.where(found.violation[None, None] <= FEASIBLE, found.multipliers, 0)
 
     def lagrangian(plan: Plan, varied: Data) -> tuple[Float[Array, ""], Array]:
         surface, horizon = eqx.combine(varied, fixed)
         at = evaluate(surface, horizon, plan)
         excess = jnp.abs(side) * (at.rows - jnp.where(side > 0, horizon.upper, horizon.lower))
         stretch = excess - jax.lax.stop_gradient(excess)
-        value = at.cost + jnp.sum(multipliers * excess + spring[None, None] * stretch**2 / 2, (0, 1))
+        value = at.cost + jnp.sum(
+            multipliers * excess + spring[None, None] * stretch**2 / 2, (0, 1)
+        )
         return value[0], value
 
     gradient = jax.grad(lagrangian, has_aux=True)
     size = found.plan.size
     hessian = jax.jacfwd(lambda plan: gradient(plan, varied)[0])(found.plan).reshape(size, size, 1)
-    inverse = eliminate(hessian, jnp.eye(size, dtype=scale.dtype)[..., None], 1e-4 * scale)
+    inverse = eliminate(
+        jnp.concatenate([hessian, jnp.eye(size, dtype=scale.dtype)[..., None]]),
+        1e-4 * scale[None, None],
+    )
     _, (push, cost) = jax.jvp(lambda v: gradient(found.plan, v), (varied,), (tangents[0],))
     plan = -jnp.sum(inverse * push.reshape(1, size, 1), 1).reshape(found.plan.shape)
     return found, jax.tree.map(jnp.zeros_like, found)._replace(plan=plan, cost=cost)

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 
 from bipedjax.lipm.gait import Gait
 from bipedjax.planning.horizon import ROWS, make_horizon, move
+from bipedjax.planning.iteration import FEASIBLE
 from bipedjax.planning.problem import TOLERANCE, Problem, Residuals, Solution, Status, Warm, Weights
 from bipedjax.planning.sensitivity import optimum
 from bipedjax.planning.surface import Surface
 from bipedjax.terrain.map import TerrainMap
 
 # By bytes of a float. Float64 is for checking gradients, which needs a fully converged plan.
-ITERATIONS = {4: 10, 8: 40}
+ITERATIONS = {4: 18, 8: 120}
 
 
 def cold_start(horizon: int) -> Warm:
@@ -31,12 +32,15 @@ def solve(
     horizon = make_horizon(gait, weights, problem)
     dtype = horizon.heading.dtype
     surface = jax.tree.map(lambda leaf: leaf.astype(dtype), Surface.of(terrain_map))
-    start = warm.plan[..., None].astype(dtype), warm.multipliers[..., None].astype(dtype)
+    start = tuple(
+        jnp.where(jnp.isfinite(rows), rows, 0).astype(dtype)[..., None]
+        for rows in (warm.plan, warm.multipliers)
+    )
     found = optimum((surface, horizon), start, iterations=iterations or ITERATIONS[dtype.itemsize])
 
     residuals = Residuals(found.violation[0], found.step[0])
     finite = jnp.isfinite(found.cost[0] + residuals.violation + residuals.step)
-    feasible = finite & (residuals.violation <= TOLERANCE)
+    feasible = finite & (residuals.violation <= FEASIBLE)
     status = jnp.where(
         feasible,
         jnp.where(residuals.step <= TOLERANCE, Status.SOLVED.value, Status.FEASIBLE.value),

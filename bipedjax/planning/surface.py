@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.planning.lanes import total
+from bipedjax.planning.lanes import hold, total
 from bipedjax.terrain.map import TerrainMap
 
 # A cell's four B-spline weights (rows) as polynomials in the position within it (columns).
@@ -42,13 +42,17 @@ def sample(surface: Surface, points: Float[Array, "2 horizon lanes"]) -> Sample:
     inside = (scaled >= 0) & (scaled <= cells)
     clamped = jnp.where(inside, scaled, jnp.where(scaled > 0, cells, 0))
     cell = jnp.minimum(jnp.floor(clamped), cells - 1)
-    t = clamped - cell
+    t = hold(clamped - cell)
 
-    column, row = cell.astype(jnp.int32)
+    corner = hold(cell[1] * columns + cell[0]).astype(jnp.int32)
     i, j, layer = np.ogrid[:4, :4, :3]
     offsets = ((layer * rows + i) * columns + j).astype(np.int32)[..., None, None]
-    index = offsets + (row * columns + column)[None, None, None]
-    patch = surface.coefficients.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    index = offsets + corner[None, None, None]
+    patch = (
+        surface.coefficients.ravel()
+        .at[index]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
     a, b, c, d = _BASIS.T.astype(points.dtype)[:, :, None, None, None]
     rate = jnp.where(inside, 1 / spacing, 0)[None]
@@ -61,7 +65,7 @@ def sample(surface: Surface, points: Float[Array, "2 horizon lanes"]) -> Sample:
         ],
         1,
     )  # node, order of the derivative, axis
-    along = total(patch[k, :, None] * weights[k, None, :, 1, None] for k in range(4))
+    along = hold(total(patch[k, :, None] * weights[k, None, :, 1, None] for k in range(4)))
 
     def derivative(x: int, y: int) -> Float[Array, "3 horizon lanes"]:
         return total(along[k, y] * weights[k, x, 0, None] for k in range(4))
@@ -70,6 +74,7 @@ def sample(surface: Surface, points: Float[Array, "2 horizon lanes"]) -> Sample:
     clearance = np.array([0, 0, 1], points.dtype)[:, None, None]
     return Sample(
         derivative(0, 0) - clearance * total(jnp.abs(beyond))[None],
-        jnp.stack([derivative(1, 0), derivative(0, 1)]) - clearance[None] * jnp.sign(beyond)[:, None],
+        jnp.stack([derivative(1, 0), derivative(0, 1)])
+        - clearance[None] * jnp.sign(beyond)[:, None],
         jnp.stack([derivative(2, 0)[0], derivative(1, 1)[0], derivative(0, 2)[0]]),
     )

@@ -1,0 +1,70 @@
+"""Iterate many lanes until each is done, without making the quick ones wait for the slow."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+State = TypeVar("State")
+
+_BLOCK = 96  # lanes that fit a CPU's cache together
+_ROUND = 3  # iterations between regroupings; most warm-started solves need no more
+
+
+def run_until_done(
+    step: Callable[[Any, State], State],
+    running: Callable[[State], Bool[Array, " lanes"]],
+    data: Any,
+    state: State,
+) -> State:
+    """Repeat `step(data, state)` while any lane is `running`. The state's arrays share a dtype.
+
+    `step` must leave a finished lane finished, with its answer unchanged, so that no lane's answer
+    depends on the others. On a CPU the running lanes are regrouped into blocks as they thin out.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    width = leaves[0].shape[-1]
+    if width <= _BLOCK or jax.default_backend() != "cpu":
+        return jax.lax.while_loop(lambda s: running(s).any(), lambda s: step(data, s), state)
+
+    # Between rounds each lane is one contiguous row, which is quick to pick and to put back.
+    parts, layout = jax.tree.flatten(data)
+    varying = [part for part in parts if part.shape[-1] > 1]
+    rows = _pack(varying) if varying else jnp.zeros((width, 0))
+
+    def run_block(lanes: Array, table: Array) -> tuple[Array, Array]:
+        picked = iter(_unpack(rows.at[lanes].get(mode="clip"), varying))
+        block = layout.unflatten(next(picked) if part.shape[-1] > 1 else part for part in parts)
+        state = structure.unflatten(_unpack(table.at[lanes].get(mode="clip"), leaves))
+        state = jax.lax.fori_loop(0, _ROUND, lambda _, state: step(block, state), state)
+        return _pack(jax.tree.leaves(state)), running(state)
+
+    def run_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The last block is padded with an index that is read as some lane, and never written.
+        (queue,) = jnp.nonzero(carry[1], size=width + _BLOCK, fill_value=width)
+
+        def body(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            lanes = jax.lax.dynamic_slice(queue, (index * _BLOCK,), (_BLOCK,))
+            table, flags = run_block(lanes, carry[0])
+            return (
+                carry[0].at[lanes].set(table, mode="drop"),
+                carry[1].at[lanes].set(flags, mode="drop"),
+            )
+
+        return jax.lax.fori_loop(0, -(-carry[1].sum() // _BLOCK), body, carry)
+
+    table, _ = jax.lax.while_loop(lambda c: c[1].any(), run_round, (_pack(leaves), running(state)))
+    return structure.unflatten(_unpack(table, leaves))
+
+
+def _pack(arrays: list[Array]) -> Float[Array, "lanes values"]:
+    return jnp.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays]).T
+
+
+def _unpack(table: Float[Array, "lanes values"], like: list[Array]) -> list[Array]:
+    ends = np.cumsum([array.size // array.shape[-1] for array in like])
+    pieces = jnp.split(table.T, ends[:-1]) if like else []
+    return [piece.reshape(*a.shape[:-1], -1) for piece, a in zip(pieces, like, strict=True)]

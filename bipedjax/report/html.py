@@ -62,6 +62,7 @@ def write_report(result: Result, out: str | Path) -> Path:
 def page(result: Result) -> str:
     summary, config, failed = result.summary, result.config, failed_trials(result)
     endings = result.records["ending"][failed]
+    settings = flatten(summary["config"]) | ({"terrain": None} if config.survey else {})
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bipedjax.report", "."),
         autoescape=True,
@@ -80,6 +81,7 @@ def page(result: Result) -> str:
         title=title(config),
         summary=summary,
         config=config,
+        method=verdict.method_name(config),
         headline=verdict.headline(summary),
         outcome=verdict.outcome(summary),
         promised=verdict.promised_rates(summary, config),
@@ -93,7 +95,7 @@ def page(result: Result) -> str:
         failures=_failure_rows(result, failed[:MOST_ROWS]),
         look_back=LOOK_BACK,
         frame=result.scene.frame,
-        settings={k: v for k, v in flatten(summary["config"]).items() if v not in (None, [])},
+        settings={k: v for k, v in settings.items() if v not in (None, [])},
     )
 
 
@@ -111,7 +113,7 @@ def _pictures(result: Result, any_failed: bool) -> dict[str, list[Picture]]:
     plan = (MAP[0], 1.3 + (MAP[1] - 1.3) * float(np.clip(depth / width, 0.3, 1.3)))
     pictures = {
         "Paths and the map": [
-            draw(maps.plot_paths, plan, "Paths of the centre of mass, for the first trials."),
+            draw(maps.plot_paths, plan, "The centre of mass, from step to step."),
             draw(maps.plot_map_error, plan, "The planner sees only the map, never the ground."),
         ]
     }
@@ -123,7 +125,11 @@ def _pictures(result: Result, any_failed: bool) -> dict[str, list[Picture]]:
     if trial in result.traces and result.records["steps"][trial]:
         pictures["Intervals and tubes"] += [
             draw(portrait, CHART, "Mid-walk. Energy is positive between a foot's asymptotes."),
-            draw(partial(portrait, around="worst"), CHART, "Around the same trial's worst step."),
+            draw(
+                partial(portrait, around="worst"),
+                CHART,
+                "Its worst step. Red is outside the tube at that instant.",
+            ),
         ]
     method = Method.from_config(result.config)
     if method.torque and result.records["steps"].any():
@@ -152,5 +158,5 @@ def _failure_rows(result: Result, trials: np.ndarray) -> list[dict[str, Any]]:
 
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI)
+    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 4})
     return buffer.getvalue()

@@ -185,7 +185,7 @@ def _mark(ax: Axes, result: Result, trials: np.ndarray) -> None:
         if places := [failure.place for failure in found if failure.ending == ending]:
             ax.scatter(
                 *np.clip(places, 0, extent).T,
-                s=55 if len(found) < 50 else 22,
+                s=55 if len(found) < 50 else 32,
                 c=colour,
                 marker=marker,
                 edgecolors="white",

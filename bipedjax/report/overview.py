@@ -1,5 +1,6 @@
 """The one figure that sums a run up."""
 
+import textwrap
 from pathlib import PurePath
 
 from matplotlib.figure import Figure
@@ -9,7 +10,7 @@ from bipedjax.config import Config
 from bipedjax.report import style
 from bipedjax.report.maps import plot_paths, plot_profile
 from bipedjax.report.tracking import plot_phase_portrait
-from bipedjax.report.verdict import headline
+from bipedjax.report.verdict import headline, method_name
 from bipedjax.study.result import Result
 
 PLANTS = {"mjx": "Digit in MJX", "mujoco": "Digit in MuJoCo", "lipm": "The pendulum"}
@@ -25,9 +26,9 @@ def overview(result: Result) -> Figure:
     plot_profile(figure.add_subplot(grid[0, 1]), result)
     plot_phase_portrait(figure.add_subplot(grid[1, 1]), result)
     config = result.config
-    text = f"{title(config)}: method {config.method}, δ = {config.delta:g}. "
+    text = f"{title(config)}: method {method_name(config)}, δ = {config.delta:g}. "
     figure.suptitle(
-        _drawable(text + headline(result.summary)),
+        textwrap.fill(_drawable(text + headline(result.summary)), 125),
         x=0.01,
         ha="left",
         fontsize=12.5,

@@ -95,6 +95,8 @@ def prepare(
     poses = trace["pose"].reshape(-1, joints).astype(float)
     sound = np.logical_and.accumulate((np.abs(poses) < 1e6).all(axis=1))
     first, last = window or (0, np.inf)
+    if sound.all():
+        first = min(first, times[-1])
     if not sound.any() or first > times[sound][-1]:
         raise InputError(
             f"Trial {trial} diverged at {times[sound.sum()]:.2f} s, before any pose to show."
@@ -110,8 +112,7 @@ def prepare(
     prints = Footprints(
         footholds[landed, :2], turned[landed], (np.abs(truth - centre) <= width)[landed]
     )
-    known = np.ones(ground.heights.shape, bool) if result.scene.known.all() else result.scene.known
-    model = build_stage(ground, known, prints, read_rows(result, "goal", [trial])[0])
+    model = build_stage(ground, result.scene.known, prints, read_rows(result, "goal", [trial])[0])
     return model, {
         "times": times[chosen],
         "poses": poses[chosen],

@@ -17,7 +17,8 @@ from bipedjax.terrain.ground import Ground
 
 SKY = (0.93, 0.95, 0.97)
 TEXELS = 2048  # along a side of the ground's texture
-CONTOUR = 0.05  # m between contour lines, on all but steep ground
+GOAL_RING = 0.5  # m, radius
+CONTOUR = 0.05  # m of height in a band of colour, on all but steep ground
 
 
 class Footprints(NamedTuple):
@@ -45,26 +46,29 @@ def build_stage(
         width=8,
         height=48,
     )
-    places = np.vstack([prints.places, goal]).astype(np.float32)
-    heights, slopes = jax.device_get(_facets(ground, places))
+    places = prints.places.astype(np.float32)
+    # A footprint lies on the slope across a foot's length, not on one facet's.
+    reach = FOOT_SIZE[0] * np.array([(0, 0), (1, 0), (0, 1), (-1, 0), (0, -1)], np.float32)
+    around = np.asarray(_heights(ground, places[:, None] + reach))
+    heights, slopes = around[:, 0], (around[:, 1:3] - around[:, 3:]) / (2 * FOOT_SIZE[0])
     for index, (place, heading, covered) in enumerate(zip(*prints, strict=True)):
-        tilt, _ = Rotation.align_vectors([(*-slopes[index], 1)], [(0, 0, 1)])[:2]
+        tilt = Rotation.align_vectors([(*-slopes[index], 1)], [(0, 0, 1)])[0]
         spec.worldbody.add_geom(
             name=f"print-{index}",
             type=mujoco.mjtGeom.mjGEOM_ELLIPSOID,
-            size=(0.8 * FOOT_SIZE[0], FOOT_SIZE[1], 0.012),
+            size=(0.8 * FOOT_SIZE[0], FOOT_SIZE[1], 0.016),
             pos=(*place, heights[index] + 0.003),
             quat=(tilt * Rotation.from_euler("z", heading)).as_quat(scalar_first=True),
             rgba=to_rgba(style.BLUE if covered else style.RED),
         )
-    _add_flag(spec, np.append(goal, heights[-1]))
+    _add_goal(spec, ground, goal)
     _light(spec)
     return spec.compile()
 
 
 @jax.jit
-def _facets(ground: Ground, places: np.ndarray) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(ground.facet)(places)
+def _heights(ground: Ground, places: np.ndarray) -> jax.Array:
+    return jax.vmap(jax.vmap(ground.height))(places)
 
 
 def _paint(ground: Ground, known: np.ndarray) -> np.ndarray:
@@ -75,8 +79,6 @@ def _paint(ground: Ground, known: np.ndarray) -> np.ndarray:
     levels = np.floor(ndimage.zoom(heights - heights.min(), zoom, order=1) / band).astype(int)
     palette = 255 * style.EARTH(np.linspace(0.05, 0.8, levels.max() + 1))[:, :3]
     colours = palette.astype(np.uint8)[levels]
-    edges = (levels != np.roll(levels, 1, 0)) | (levels != np.roll(levels, 1, 1))
-    colours[edges] = colours[edges] * 0.9
     if not known.all():
         colours[~ndimage.zoom(known, zoom, order=0)] = 255 * np.array(to_rgba(style.HOLE)[:3])
     return colours[::-1]  # a texture's first row is its top
@@ -87,28 +89,36 @@ def _add_texture(spec: mujoco.MjSpec, name: str, kind: mujoco.mjtTexture, rgb: n
     spec.add_texture(name=name, type=kind, width=width, height=height).data = rgb.tobytes()
 
 
-def _add_flag(spec: mujoco.MjSpec, base: np.ndarray) -> None:
-    """Above the robot's head, since the robot comes to stand on this spot."""
-    for kind, size, lift, colour in (
-        (mujoco.mjtGeom.mjGEOM_CYLINDER, (0.006, 0.9, 0), 0.9, to_rgba(style.AMBER, 0.6)),
-        (mujoco.mjtGeom.mjGEOM_SPHERE, (0.06, 0, 0), 1.8, to_rgba(style.AMBER)),
-    ):
-        spec.worldbody.add_geom(type=kind, size=size, pos=np.add(base, (0, 0, lift)), rgba=colour)
+def _add_goal(spec: mujoco.MjSpec, ground: Ground, goal: np.ndarray) -> None:
+    """A ring of beads, which follows any ground and leaves room to stand in."""
+    angles = np.linspace(0, 2 * np.pi, 32, endpoint=False)
+    ring = goal + GOAL_RING * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    for bead in np.column_stack([ring, _heights(ground, ring[None].astype(np.float32))[0]]):
+        spec.worldbody.add_geom(size=(0.022, 0, 0), pos=bead, rgba=to_rgba(style.AMBER))
 
 
 def _light(spec: mujoco.MjSpec) -> None:
-    # The sun travels with the robot, so that its shadow stays sharp on a map of any size.
-    spec.body("torso").add_light(
+    sun = np.array([-3.2, 2.2, 7.0])
+    spec.worldbody.add_light(
         type=mujoco.mjtLightType.mjLIGHT_DIRECTIONAL,
-        mode=mujoco.mjtCamLight.mjCAMLIGHT_TRACK,
-        pos=(-1.8, 1.2, 3),
-        dir=(0.6, -0.4, -1),
-        diffuse=(0.5, 0.49, 0.46),
-        specular=(0.3, 0.3, 0.3),
+        dir=-sun,
+        diffuse=(0.3, 0.29, 0.27),
+        castshadow=False,
     )
-    spec.stat.extent = 3  # m; the clipping planes and the shadow's reach are multiples of it
+    # Only a spot that travels with the robot casts shadows. They are then sharp on a map of any
+    # size, and its light has faded where the shadow map ends and would leave speckles.
+    spec.body("torso").add_light(
+        mode=mujoco.mjtCamLight.mjCAMLIGHT_TRACK,
+        pos=sun,
+        dir=-sun,
+        cutoff=22,
+        exponent=40,
+        diffuse=(0.3, 0.29, 0.27),
+        specular=(0, 0, 0),
+    )
+    spec.stat.extent = 3  # m; the clipping planes are multiples of it
     visual = spec.visual
-    visual.headlight.ambient, visual.headlight.diffuse = (0.42,) * 3, (0.25,) * 3
+    visual.headlight.ambient, visual.headlight.diffuse = (0.45,) * 3, (0.22,) * 3
     visual.headlight.specular = (0, 0, 0)
-    visual.map.znear, visual.map.zfar, visual.map.shadowclip = 0.05, 30, 0.7
-    visual.quality.shadowsize, visual.global_.fovy = 1024, 35
+    visual.map.znear, visual.map.zfar, visual.map.shadowscale = 0.05, 30, 1
+    visual.quality.shadowsize, visual.global_.fovy = 2048, 35

@@ -66,7 +66,7 @@ def plot_phase_portrait(
     )
     middle = len(window) // 2, sizes.shape[1] // 2
     reach = sizes[middle] * np.sqrt(np.linalg.inv(matrix)[1, 1])  # m/s either way
-    if 0 < reach < THIN * high:
+    if around == "middle" and 0 < reach < THIN * high:
         lens = ax.inset_axes((0.62, 0.08, 0.34, 0.42), xticks=[], yticks=[])
         _draw_steps(lens, state, reference, pieces, outside)
         x, v = reference[middle]
@@ -91,7 +91,7 @@ def tube_outline(reference: np.ndarray, sizes: np.ndarray, matrix: np.ndarray) -
     angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
     circle = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
     unit = circle @ np.linalg.inv(np.linalg.cholesky(matrix))
-    ticks = np.unique(np.linspace(0, len(sizes) - 1, 21).round().astype(int))
+    ticks = np.unique(np.linspace(0, len(sizes) - 1, 41).round().astype(int))
     ellipses = reference[ticks, None] + sizes[ticks, None, None] * unit
     pairs = np.concatenate([ellipses[:-1], ellipses[1:]], axis=1)
     # Joggled, since a tube of no width has no hull.

@@ -97,6 +97,10 @@ def headline(summary: Summary) -> str:
     return f"{reached:,} of {trials:,} trials reached the goal."
 
 
+def method_name(config: Config) -> str:
+    return config.method + (f" without {', '.join(config.without)}" if config.without else "")
+
+
 def outcome(summary: Summary) -> str:
     ended = [f"{summary[key]:,} {words}" for key, words in ENDINGS.items() if summary[key]]
     sentences = [f"{', '.join(ended)}."] if ended else []
@@ -170,7 +174,7 @@ def certificate_text(certificate: dict[str, Any]) -> list[str]:
     paragraphs = [
         f"With {100 * certificate['confidence']:g}% confidence, a route succeeds with probability "
         f"at least {lower}.",
-        f"{certificate['successes']:,} of {certificate['trials']:,} fresh trials succeeded. So "
+        f"{certificate['successes']:,} of {certificate['trials']:,} fresh trials succeeded. This "
         f"many trials can show {best} at best. {certificate['covers']}",
     ]
     if certificate["steps"] is not None:

@@ -1,5 +1,6 @@
 """Frames into a GIF or an MP4 file, which is either whole or absent."""
 
+import io
 import shutil
 import subprocess
 import tempfile
@@ -8,12 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from matplotlib.colors import to_rgb
 from PIL import Image
 
 from bipedjax.errors import InputError
+from bipedjax.report import style
 from bipedjax.study.storage import atomic
 
-GIF_COLOURS = 64
+GIF_COLOURS = 90
 MOST_GIF_PIXELS = 5e8  # a GIF is put together in memory, at a byte or two for each
 
 
@@ -45,14 +48,29 @@ def write_video(
 
 
 def _write_gif(path: Path, frames: Iterable[np.ndarray], period: float) -> None:
-    # Dithering would double the size. An octree keeps the few red pixels of a missed footstep.
-    first, *rest = (
-        Image.fromarray(frame).quantize(GIF_COLOURS, Image.Quantize.FASTOCTREE) for frame in frames
-    )
+    """One palette for the whole clip, so that nothing flickers. Dithering would double the size."""
+    stills = []
+    for frame in frames:
+        stills.append(io.BytesIO())
+        Image.fromarray(frame).save(stills[-1], "PNG", compress_level=1)
+    palette = _palette([stills[i] for i in np.linspace(0, len(stills) - 1, 12).astype(int)])
+    images = (Image.open(s).quantize(palette=palette, dither=Image.Dither.NONE) for s in stills)
     with atomic(path) as file:
-        first.save(
-            file, "GIF", save_all=True, append_images=rest, duration=round(1000 * period), loop=0
+        milliseconds = round(1000 * period)
+        next(images).save(
+            file, "GIF", save_all=True, append_images=images, duration=milliseconds, loop=0
         )
+
+
+def _palette(stills: list[io.BytesIO]) -> Image.Image:
+    pixels = np.concatenate([np.asarray(Image.open(still)).reshape(-1, 3) for still in stills])
+    common = Image.fromarray(pixels[np.newaxis, :: 1 + len(pixels) // 200_000])
+    colours = common.quantize(GIF_COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=1).getpalette() or []
+    # A missed footstep is a few red pixels, which the sampled frames may lack.
+    marks = np.outer((1, 0.7), [to_rgb(c) for c in (style.RED, style.BLUE, style.AMBER)])
+    palette = Image.new("P", (1, 1))
+    palette.putpalette([*colours, *(255 * marks).astype(int).ravel().tolist()])
+    return palette
 
 
 def _write_mp4(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from bipedjax.errors import InputError
-from bipedjax.planning.navigator import PATIENCE, Navigator, decide, land, start_navigator
+from bipedjax.planning.navigator import PATIENCE, Decision
 from bipedjax.planning.phases import Phase
+from bipedjax.planning.planner import compiled_decide, compiled_land, compiled_start
 from bipedjax.planning.refusal import require_route
-from bipedjax.planning.setup import Scales, Setup, Task, reported_interval
+from bipedjax.planning.setup import Scales, Setup
 from bipedjax.terrain.online import no_touches
 
 
@@ -46,51 +48,40 @@ def plan_footsteps(
     if heading is None:
         heading = math.atan2(goal[1] - start[1], goal[0] - start[0])
     left = float(setup.gait.width) / 2 * np.array([-math.sin(heading), math.cos(heading)])
-    points = jnp.asarray(np.stack([start + left, start - left]), float)
-    navigator = _stand(setup, points, jnp.asarray(np.float64(heading), float))
+    points = np.stack([start + left, start - left])
+    soles = np.column_stack([points, setup.terrain_map.mean.at(points)])
+    navigator = compiled_start(setup, *(jnp.asarray(np.array(x), float) for x in (soles, heading)))
+    untouched, rows = jax.jit(no_touches)(setup.terrain_map), []
 
-    rows = []
     while int(navigator.phase) != Phase.REST:
         if int(navigator.idle) > PATIENCE:
-            short = math.dist(np.asarray(navigator.foot[:2]), goal)
+            short = math.dist(np.asarray(navigator.foot)[:2], goal)
             raise InputError(
                 f"The plan is stuck {short:.1f} m from the goal, with no safe step forward. "
                 "Choose another start or goal, survey more points, or raise delta."
                 + ("" if setup.method.route else " The method calibrated looks for a way round.")
             )
-        navigator, row = _step(setup, task, navigator)
-        rows.append(jax.device_get(row))
+        # A planned foothold measures nothing, and must not narrow the next interval.
+        navigator = dataclasses.replace(navigator, touches=untouched)
+        decision, interval, _ = compiled_decide(setup, task, navigator)
+        rows.append(_row(setup, *jax.device_get((navigator.foot, decision, interval))))
+        navigator = compiled_land(setup, task, navigator, decision, decision.command.foothold)
     # The first stride only shifts the weight onto a foot that is already down.
     columns = {name: np.stack([row[name] for row in rows[1:]]) for name in rows[0]}
     return Footsteps(time=setup.gait.duration * np.arange(2, len(rows) + 1), **columns)
 
 
-@jax.jit
-def _stand(setup: Setup, points: Array, heading: Array) -> Navigator:
-    soles = jnp.column_stack([points, setup.terrain_map.mean.at(points)])
-    return _untouched(setup, start_navigator(setup, soles, heading))
-
-
-@jax.jit
-def _step(setup: Setup, task: Task, navigator: Navigator) -> tuple[Navigator, dict[str, Array]]:
-    decision = decide(setup, task, navigator)
+def _row(setup: Setup, stance: Array, decision: Decision, interval: Array) -> dict[str, Any]:
     foot, following = decision.command.foothold, decision.command.following
-    _, unit, multiplier = reported_interval(setup, task, navigator.touches, foot[:2])
-    change = foot[2] - navigator.foot[2]
-    row = {
+    change, half_width = foot[2] - stance[2], (interval[1] - interval[0]) / 2
+    return {
         "position": foot,
-        "half_width": multiplier * unit,
+        "half_width": half_width,
         "height_change": change,
-        "margin": setup.gait.max_step_height - jnp.abs(change) - multiplier * unit,
-        "side": following.side.astype(jnp.int32),
+        "margin": float(setup.gait.max_step_height) - abs(change) - half_width,
+        "side": int(following.side),
         "heading": following.heading,
         "speed": following.start[0, 1],
         "phase": decision.phase,
         "fallback": decision.fallback,
     }
-    return _untouched(setup, land(setup, task, navigator, decision, foot)), row
-
-
-def _untouched(setup: Setup, navigator: Navigator) -> Navigator:
-    """A planned foothold measures nothing, and must not narrow the next interval."""
-    return dataclasses.replace(navigator, touches=no_touches(setup.terrain_map))

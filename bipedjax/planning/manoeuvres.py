@@ -13,7 +13,8 @@ from bipedjax.terrain.map import TerrainMap
 SPEED_CHANGE = 0.25  # m/s, the most in one step when starting or stopping
 CREEP_SPEED = 0.25  # m/s, a step of about 9 cm
 _CLEARANCE = 0.15  # m, that a creeping foot keeps from holes and edges
-_TURNS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # shares of the largest turn
+_STOPPING_STEPS = 2  # from a creep, until the feet are side by side
+_TURNS = (-1.0, 0.0, 1.0)  # shares of the largest turn
 _RISE_PER_TURN = 0.02  # m over the height limit that is worth a whole turn away to avoid
 
 
@@ -21,7 +22,7 @@ class Careful(eqx.Module):
     """The best of a few headings, for a step at a given speed."""
 
     turn: Float[Array, ""]  # rad
-    allowed: Bool[Array, ""]  # the map's own heights permit it, though the interval may not
+    allowed: Bool[Array, ""]  # the map's own heights permit it and a stop after it
 
 
 def careful_step(
@@ -34,19 +35,31 @@ def careful_step(
     wish: Float[Array, ""],
 ) -> Careful:
     """The turn nearest to `wish` among those that violate least. `feet` is (stance, swing)."""
+    # The choice among headings has no gradient, but the wish has, where it is granted.
+    gait, stride, feet, speed = jax.lax.stop_gradient((gait, stride, feet, speed))
     wish = jnp.clip(wish, -gait.max_turn, gait.max_turn)
     turns = jnp.append(jnp.array(_TURNS) * gait.max_turn, wish)
     here = terrain_map.mean(feet[0])
     # A foot that is already too near an edge may still step away from it.
     least_clearance = jnp.minimum(_CLEARANCE, terrain_map.clearance(feet[1]))
 
-    def judge(turn: Float[Array, ""]) -> tuple[Array, Array]:
-        point = next_foothold(gait, feet[0], stride, next_stride(gait, stride, speed, turn))
-        over = jnp.abs(terrain_map.mean(point) - here) - gait.max_step_height
+    def advance(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+        stride, foot, height, speed, turn = carry
+        following = next_stride(gait, stride, speed, turn)
+        point = next_foothold(gait, foot, stride, following)
+        landing = terrain_map.mean(point)
+        over = jnp.abs(landing - height) - gait.max_step_height
         short = least_clearance - terrain_map.clearance(point)
-        return jnp.maximum(over + half_width, 0) + jnp.maximum(short, 0), (over <= 0) & (short <= 0)
+        return (following, point, landing, braked(speed), jnp.zeros_like(turn)), (over, short)
 
-    violation, allowed = jax.vmap(judge)(turns)
+    def judge(turn: Float[Array, ""]) -> tuple[Array, Array]:
+        # Braking takes a longer step than creeping, so a step counts with the stop after it.
+        first = stride, feet[0], here, speed, turn
+        over, short = jax.lax.scan(advance, first, length=1 + _STOPPING_STEPS)[1]
+        worst = jnp.max(jnp.maximum(over, short))
+        return jnp.maximum(jnp.maximum(over[0] + half_width, worst), 0), worst <= 0
+
+    violation, allowed = jax.vmap(judge)(jax.lax.stop_gradient(turns))
     cost = violation / _RISE_PER_TURN + jnp.abs(turns - wish) / gait.max_turn
     best = jnp.argmin(jnp.where(allowed, cost, cost + 1e3))
     return Careful(turns[best], allowed[best])

@@ -4,6 +4,7 @@ The nominal strides follow one from another and are never reset to the measured 
 would hide the tracking error. Only their place in the world is anchored, at the stance foot.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -112,17 +113,15 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     towards = jnp.where(jnp.abs(bearing) > 2.5, spin, bearing)
     wish = jnp.where(failed, spin, jnp.where(phase == Phase.TURN, towards, 0))
     feet = jnp.stack([navigator.foot[:2], navigator.other[:2]])
-    creep, brake = (
-        careful_step(gait, setup.terrain_map, stride, feet, problem.first_half_width, *option)
-        for option in ((creep_speed, bearing), (slower, wish))
+    # Steps on the spot land on ground already touched, which needs no interval.
+    half_widths = problem.first_half_width * jnp.array([True, speed > 0.1]).astype(speed.dtype)
+    speeds = jnp.stack([creep_speed, slower])
+    careful = jax.vmap(functools.partial(careful_step, gait, setup.terrain_map, stride, feet))(
+        half_widths, speeds, jnp.stack([bearing, wish])
     )
-    creeping = failed & creep.allowed
-    # Steps on the spot land on ground already touched, so they may turn as they wish.
-    brake_turn = jnp.where(speed < 0.1, jnp.clip(wish, -gait.max_turn, gait.max_turn), brake.turn)
+    creeping = failed & careful.allowed[0]
     plan = jnp.stack([solution.speeds, solution.turns], -1)
-    choice = jnp.where(
-        creeping, jnp.stack([creep_speed, creep.turn]), jnp.stack([slower, brake_turn])
-    )
+    choice = jnp.where(creeping, *jnp.stack([speeds, careful.turn], -1))
     choice = jnp.where(solved, plan[0], choice)
 
     resting, first = phase == Phase.REST, navigator.phase == Phase.STAND
@@ -134,7 +133,7 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     ramp = jnp.floor(jnp.maximum(choice[0], 0) / SPEED_CHANGE + 0.01).astype(jnp.int32)
     memory = Memory(
         warm=select(solved, solution.warm, cold_start(setup.horizon)),
-        guess=jnp.where(solved, plan[min(1, setup.horizon - 1)], choice),
+        guess=jnp.where(solved, plan[1], choice),
         ramp=jnp.where(solved, memory.ramp + 1, ramp),
         spin=spin,
     )

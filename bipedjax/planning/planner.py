@@ -50,7 +50,7 @@ class Planner:
         feet = _measured("soles", soles, (2, 3))
         self._setup = setup
         self._task = require_route(setup, feet[:, :2].mean(0), _measured("goal", goal, (2,)))
-        self._replan(_start(setup, feet, _measured("heading", heading, ())))
+        self._replan(compiled_start(setup, feet, _measured("heading", heading, ())))
 
     def step(self, foot: ArrayLike | None = None) -> Plan:
         """Plan from where the swing foot has landed. A standing stride ends with no `foot`."""
@@ -58,7 +58,9 @@ class Planner:
         if foot is None and not navigator.stride.standing:
             raise InputError("A foot has landed. Pass its measured (x, y, z) to step().")
         landed = navigator.other if foot is None else _measured("foot", foot, (3,))
-        return self._replan(_land(self._setup, self._task, navigator, self._decision, landed))
+        return self._replan(
+            compiled_land(self._setup, self._task, navigator, self._decision, landed)
+        )
 
     def track(self, time: float, com: ArrayLike, velocity: ArrayLike) -> Tracking:
         """`time` is since touchdown. `com` and the momentum `velocity` are in world x and y."""
@@ -71,18 +73,19 @@ class Planner:
 
     def _replan(self, navigator: Navigator) -> Plan:
         self._navigator = navigator
-        self._decision, interval, tube = _decide(self._setup, self._task, navigator)
+        self._decision, interval, tube = compiled_decide(self._setup, self._task, navigator)
         phase, fallback = Phase(int(navigator.phase)), Fallback(int(self._decision.fallback))
         stuck = phase != Phase.REST and int(navigator.idle) > PATIENCE
         self.plan = Plan(self._decision.command, interval, tube, phase, fallback, stuck)
         return self.plan
 
 
-_start, _land = jax.jit(start_navigator), jax.jit(land)
+compiled_start, compiled_land = jax.jit(start_navigator), jax.jit(land)
 
 
 @jax.jit
-def _decide(setup: Setup, task: Task, navigator: Navigator) -> tuple[Decision, Array, Tube]:
+def compiled_decide(setup: Setup, task: Task, navigator: Navigator) -> tuple[Decision, Array, Tube]:
+    """The decision, with the reported interval at its foothold and the reported tube."""
     decision = decide(setup, task, navigator)
     point = decision.command.foothold[:2]
     centre, unit, multiplier = reported_interval(setup, task, navigator.touches, point)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from bipedjax.planning.planner import Planner
     from bipedjax.planning.setup import make_setup
     from bipedjax.report.html import write_report
+    from bipedjax.report.overview import overview
+    from bipedjax.report.replay import replay
     from bipedjax.study.certify import certify
     from bipedjax.study.plan import map_file, plan
     from bipedjax.study.pool import close_workers
@@ -43,6 +45,8 @@ _HOMES = {
     "planning.planner": "Planner",
     "planning.setup": "make_setup",
     "report.html": "write_report",
+    "report.overview": "overview",
+    "report.replay": "replay",
     "study.certify": "certify",
     "study.plan": "map_file plan",
     "study.pool": "close_workers",
@@ -84,8 +88,10 @@ __all__ = [
     "make_setup",
     "map_file",
     "map_from_heights",
+    "overview",
     "plan",
     "read_elevation",
+    "replay",
     "rerun",
     "run",
     "save_config",

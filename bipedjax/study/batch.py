@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bipedjax.config import Config
 from bipedjax.planning.setup import Setup
@@ -17,8 +16,9 @@ from bipedjax.sim.records import Ending, Record
 from bipedjax.study.cache import keep_compiled_code
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
 from bipedjax.study.plants import batch_lanes, devices, make_plant
-from bipedjax.study.programs import sharded_jit, stored_jit
+from bipedjax.study.programs import stored_jit
 from bipedjax.study.scene import Scene
+from bipedjax.study.sharding import by_trial, on_each_device, sharded_jit
 from bipedjax.terrain.ground import Ground
 
 Arrays = dict[str, np.ndarray]
@@ -121,19 +121,22 @@ def _walk_batch(
     job: Job, indices: range, traced: list[int], steps: int, report: Report
 ) -> tuple[Arrays, Arrays]:
     config, count, lanes = job.config, len(indices), batch_lanes(job.config)
-    draws = draw_trials(job.population, job.seed, job.stream, indices)
-    draws = _spread(config, _pad_lanes(draws, lanes))
+    if len(devices(config)) == 1:
+        place, jit, prepare = None, stored_jit, stored_jit(make_trials)
+    else:
+        place, jit, prepare = by_trial(), sharded_jit, on_each_device(make_trials)
+    draws = _pad_lanes(draw_trials(job.population, job.seed, job.stream, indices), lanes)
     setup = jax.device_put(job.setup)
-    jit = stored_jit if len(devices(config)) == 1 else sharded_jit
-    trials = jit(make_trials)(setup, *draws)
-    ground = jax.device_put(trial_ground(job, indices[0]))
-    if not isinstance(job.ground, Ground) and lanes > 1:
+    trials = prepare(setup, *jax.device_put(draws, place))
+    if isinstance(job.ground, Ground) or lanes == 1:
+        ground = jax.device_put(trial_ground(job, indices[0]))
+    else:
         grounds = [trial_ground(job, index) for index in indices]
-        ground = jax.tree.map(lambda *leaves: np.stack(leaves), *grounds)
-        ground = _spread(config, _pad_lanes(ground, lanes))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *grounds)
+        ground = jax.device_put(_pad_lanes(stacked, lanes), place)
     slots = np.zeros(min(lanes, TRACED_LANES), np.int32)
     slots[: len(traced)] = [index - indices[0] for index in traced]
-    starts, goals = (np.asarray(end)[:count] for end in (draws.conditions.position, draws.goals))
+    starts, goals = draws.conditions.position[:count], draws.goals[:count]
     expected = 10 + np.linalg.norm(goals - starts, axis=1) / 0.17  # steps; moves only the bar
 
     def progress(done: int, endings: np.ndarray) -> None:
@@ -154,8 +157,8 @@ def _walk_batch(
         "goal": goals,
         "threshold": np.asarray(trials.task.threshold)[:count],
         "certified": np.asarray(trials.task.tube.certified)[:count],
-        "mass_scale": np.asarray(draws.conditions.mass_scale)[:count],
-        "friction_scale": np.asarray(draws.conditions.friction_scale)[:count],
+        "mass_scale": draws.conditions.mass_scale[:count],
+        "friction_scale": draws.conditions.friction_scale[:count],
     }
     traces = {
         f"trace/{index}/{name}": values[slot, : rollout.steps[index - indices[0]]]
@@ -173,14 +176,6 @@ def _named(module: Any) -> Arrays:
 def _pad_lanes(batch: Any, lanes: int) -> Any:
     """Fill the spare lanes with copies of the last trial. Their records are dropped."""
     return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(lanes), len(leaf) - 1)], batch)
-
-
-def _spread(config: Config, batch: Any) -> Any:
-    """Split the trial axis over the devices."""
-    if len(devices(config)) == 1:
-        return jax.device_put(batch)
-    mesh = Mesh(np.array(devices(config)), ("trials",))
-    return jax.device_put(batch, NamedSharding(mesh, PartitionSpec("trials")))
 
 
 @jax.jit

@@ -120,7 +120,22 @@ def with_scales(job: Job, planning: Scales, reported: Scales) -> Job:
     return replace(job, setup=eqx.tree_at(lambda s: (s.planning, s.reported), job.setup, scales))
 
 
-def cached_calibration(job: Job, current: dict[str, Any], runner: Runner) -> Calibration:
+def run_calibration(
+    job: Job, current: dict[str, Any], runner: Runner, given: Calibration | None, chunks: Path
+) -> Calibration:
+    """The calibration of a run. It is kept with the chunks, so that a resumed run uses the same."""
+    kept = chunks / "calibration.json"
+    if not Chunks(chunks).finished():
+        calibration = given or _cached(job, current, runner)
+        write_json(kept, calibration.to_json())
+        return calibration
+    calibration = load_calibration(kept)
+    if given and given != calibration:
+        raise InputError("This run began with another calibration. Leave --calibration out.")
+    return calibration
+
+
+def _cached(job: Job, current: dict[str, Any], runner: Runner) -> Calibration:
     """The stored calibration if it still matches; otherwise a new one, which is then stored."""
     config, folder = job.config, cache_dir("calibrations")
     names = (config.terrain, config.survey, config.model)

@@ -89,7 +89,7 @@ def execute(
         with claim(folder, manifest | {"hashes": hashes}, overwrite) as place:
             prepared = time.perf_counter()
             if calibrating.calibrated_parts(config):
-                sizes = sizes or calibrating.cached_calibration(job, fingerprint, runner)
+                sizes = calibrating.run_calibration(job, fingerprint, runner, sizes, place)
                 job = calibrating.with_scales(
                     job, sizes.scales("planning"), sizes.scales("reported")
                 )

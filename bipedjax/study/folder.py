@@ -24,6 +24,7 @@ OUTPUTS = (
     "overview.png",
     "report.html",
 )
+_CHUNK = "[0-9]*-[0-9]*.npz"
 
 
 def require_free(out: Path, manifest: dict[str, Any], overwrite: bool) -> None:
@@ -38,7 +39,7 @@ def require_free(out: Path, manifest: dict[str, Any], overwrite: bool) -> None:
         raise InputError(
             f"{out} already holds {taken[0]}. Choose another --out, or pass --overwrite."
         )
-    if changes:
+    if changes and (any(out.glob(f"chunks/{_CHUNK}")) or taken != ["chunks"]):
         raise InputError(
             f"{out} holds an unfinished run that differs from this one: {'; '.join(changes)}. "
             "Repeat its command to resume it, choose another --out, or pass --overwrite."
@@ -90,7 +91,7 @@ def _holds(path: Path) -> bool:
 
 def _remove_chunks(chunks: Path) -> None:
     # By pattern: a folder of the user's that happens to have this name keeps its own files.
-    for pattern in ("[0-9]*-[0-9]*.npz", ".*.part", "run.json"):
+    for pattern in (_CHUNK, ".*.part", "run.json", "calibration.json"):
         for path in chunks.glob(pattern):
             path.unlink()
     with suppress(OSError):

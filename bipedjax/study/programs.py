@@ -36,12 +36,6 @@ def stored_jit(function: Callable) -> Callable:
     return call
 
 
-def sharded_jit(function: Callable) -> Callable:
-    """For arguments that are spread over several devices. It traces anew in each process."""
-    options: dict[str, Any] = {"compiler_options": COMPILER_OPTIONS}
-    return eqx.filter_jit(function, **options)
-
-
 def _load(function: Callable, arguments: tuple[Any, ...]) -> tuple[Callable, Any]:
     context = (source_digest(*_TRACED_CODE), versions(), jax.default_backend())
     name = digest(function.__module__, function.__name__, _outline(arguments), context)

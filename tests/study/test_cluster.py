@@ -8,6 +8,21 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
+from bipedjax.study.plants import CPU_LANES
+
+# Prints the trials on each device, for the walk's state after each compiled segment.
+SHARDED = """
+import jax, bipedjax as bj
+from bipedjax.sim import driver
+
+def spy(progress):
+    for leaf in jax.tree.leaves(progress):
+        print(*(len(shard.data) for shard in leaf.addressable_shards))
+    return running(progress)
+
+running, driver._any_running = driver._any_running, spy
+bj.run(bj.load_config("config.toml"), "out")
+"""
 
 
 def test_a_cluster_that_loses_a_worker_walks_every_trial_once(small, small_run, tmp_path):
@@ -51,19 +66,11 @@ def test_a_cluster_that_loses_a_worker_walks_every_trial_once(small, small_run, 
 
 def test_two_devices_share_a_batch_and_agree_with_one(small, small_run, tmp_path):
     bj.save_config(small, tmp_path / "config.toml")
-    script = (
-        "import bipedjax as bj\n"
-        "from bipedjax.study import batch\n"
-        "simulate = batch.simulate\n"
-        "def spy(plant, setup, ground, trials, *rest, **options):\n"
-        "    print(*(len(shard.data) for shard in trials.task.goal.addressable_shards))\n"
-        "    return simulate(plant, setup, ground, trials, *rest, **options)\n"
-        "batch.simulate = spy\n"
-        "bj.run(bj.load_config('config.toml'), 'out')\n"
-    )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
-    assert set(printed.decode().splitlines()) == {"64 64"}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", SHARDED], cwd=tmp_path, env=environment
+    )
+    assert set(printed.decode().splitlines()) == {"{0} {0}".format(CPU_LANES["lipm"])}
     sharded = bj.load_result(tmp_path / "out")
     assert np.array_equal(sharded.records["ending"], small_run.records["ending"])
     early = (result.records["footholds"][:, :12] for result in (sharded, small_run))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
-from bipedjax.study import batch, runner
+from bipedjax.study import batch, calibration, runner
 from bipedjax.study.chunks import Chunks
 
 
@@ -118,3 +118,17 @@ def test_a_killed_script_with_workers_resumes(small, small_run, tmp_path):
     assert np.array_equal(
         resumed.records["footholds"][:70, :steps], small_run.records["footholds"], equal_nan=True
     )
+
+
+def test_a_run_that_saved_no_trial_does_not_hold_its_folder(small, tmp_path):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(runner, "walk_chunk", lambda *_: 1 / 0)
+        bj.run(small, tmp_path)
+    assert bj.run(replace(small, trials=1), tmp_path).summary["trials"] == 1
+
+
+def test_a_resumed_run_keeps_its_calibration(small, tmp_path, monkeypatch):
+    config = replace(small, method="calibrated")
+    fail_in_last_chunk(config, tmp_path, KeyboardInterrupt())
+    monkeypatch.setattr(calibration, "_cached", lambda *_: pytest.fail("looked for another"))
+    assert bj.run(config, tmp_path).summary["calibration"]["tube"]["trials"] == 32

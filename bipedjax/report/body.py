@@ -1,6 +1,7 @@
 """Digit's looks. The simulated model has only contact pads; these shapes change no physics."""
 
 import itertools
+from collections.abc import Sequence
 
 import mujoco
 import numpy as np
@@ -78,7 +79,10 @@ def _corners(x: float, y: float, z: float) -> list[tuple[float, float, float]]:
 
 
 def _hull(
-    spec: mujoco.MjSpec, body: mujoco.MjsBody, colour: Colour, balls: list[tuple[ArrayLike, float]]
+    spec: mujoco.MjSpec,
+    body: mujoco.MjsBody,
+    colour: Colour,
+    balls: Sequence[tuple[ArrayLike, float]],
 ) -> None:
     """A smooth convex shape around some balls."""
     count = np.arange(150)  # a Fibonacci lattice on the sphere

@@ -1,6 +1,6 @@
 """Watch one trial: its recorded poses on its own ground. Nothing is simulated for the picture."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
 
@@ -53,7 +53,7 @@ def replay(
     video.require_room(path, size, count)
     path.parent.mkdir(parents=True, exist_ok=True)
 
-    def frames() -> Iterator[np.ndarray]:
+    def frames() -> Generator[np.ndarray, None, None]:
         with observer.stage("Rendering", count) as advance:
             for done, frame in enumerate(opengl.frames(model, take | {"size": np.array(size)})):
                 advance(done + 1)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import mujoco
 import numpy as np
 from matplotlib.colors import to_rgba
@@ -68,7 +69,7 @@ def build_stage(
 
 @jax.jit
 def _heights(ground: Ground, places: np.ndarray) -> jax.Array:
-    return jax.vmap(jax.vmap(ground.height))(places)
+    return jax.vmap(jax.vmap(ground.height))(jnp.asarray(places))
 
 
 def _paint(ground: Ground, known: np.ndarray) -> np.ndarray:
@@ -76,11 +77,12 @@ def _paint(ground: Ground, known: np.ndarray) -> np.ndarray:
     heights = np.asarray(ground.heights)
     zoom = TEXELS / np.array(heights.shape)
     band = max(CONTOUR, float(np.ptp(heights)) / 60)
-    levels = np.floor(ndimage.zoom(heights - heights.min(), zoom, order=1) / band).astype(int)
+    levels = np.asarray(ndimage.zoom((heights - heights.min()) / band, zoom, order=1), int)
     palette = 255 * style.EARTH(np.linspace(0.05, 0.8, levels.max() + 1))[:, :3]
     colours = palette.astype(np.uint8)[levels]
     if not known.all():
-        colours[~ndimage.zoom(known, zoom, order=0)] = 255 * np.array(to_rgba(style.HOLE)[:3])
+        holes = np.asarray(ndimage.zoom(~known, zoom, order=0), bool)
+        colours[holes] = 255 * np.array(to_rgba(style.HOLE)[:3])
     return colours[::-1]  # a texture's first row is its top
 
 

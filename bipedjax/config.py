@@ -28,7 +28,7 @@ class GaitConfig:
     """Duration of a step, s."""
     com_height: float = 0.95
     """Height of the centre of mass above the sole, m."""
-    step_width: float = 0.26
+    step_width: float = 0.22
     """Distance between the feet, m."""
     max_step_height: float = 0.2
     """Largest height change between consecutive footholds, m."""

@@ -61,6 +61,11 @@ class Dynamics(eqx.Module):
     motor_inertia: Float[Array, "2 6 6"]
     motor_bias: Float[Array, "2 6"]
 
+    @property
+    def sole_slopes(self) -> Float[Array, "2 2"]:
+        up = self.sole_axes[..., 2]
+        return -up[:, :2] / jnp.maximum(up[:, 2:], 0.5)
+
 
 def dynamics(robot: Robot, reading: Reading) -> Dynamics:
     angles, rates = reading.qpos[7:].reshape(2, -1), reading.qvel[6:].reshape(2, -1)

@@ -36,6 +36,8 @@ def digit_spec(*, full: bool = False) -> mujoco.MjSpec:
     spec.option.timestep = TIME_STEP
     spec.option.gravity = (0, 0, -GRAVITY)
     spec.option.iterations, spec.option.ls_iterations = 4, 8
+    # A friction pyramid gives only 71% of the grip along its diagonals, too little for slopes.
+    spec.option.cone = mujoco.mjtCone.mjCONE_ELLIPTIC
     # Damping that is integrated implicitly, after the constraints are solved, opens the loops.
     # Its second factorisation can also deadlock a large batch on a CPU with few cores.
     spec.option.disableflags |= mujoco.mjtDisableBit.mjDSBL_EULERDAMP.value

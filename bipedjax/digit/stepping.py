@@ -32,6 +32,7 @@ class Stepping(eqx.Module):
     slopes: Float[Array, "2 2"]
     height: Float[Array, "2"]  # wanted (value, rate) of the CoM's z
     lift_off: Float[Array, ""]  # m, height at which the swing foot last stood
+    scuffed: Float[Array, ""]  # m, highest ground that it has brushed since
 
 
 class Sagittal(eqx.Module):
@@ -52,6 +53,7 @@ def stand(gait: Gait, soles: Float[Array, "2 3"], heading: Float[Array, ""]) -> 
         slopes=jnp.zeros((2, 2)),
         height=jnp.array([soles[:, 2].mean() + gait.height, 0]),
         lift_off=soles[0, 2],
+        scuffed=soles[0, 2] - 1,
     )
 
 
@@ -82,7 +84,12 @@ def advance(
 
     # Contacts and load.
     rising = ~stance & ~stride.standing & (time < gains.apex * gait.duration)
-    planted = memory.planted | ((touch > _TOUCH) & ~rising)
+    landing = _landing_point(gains, gait, body, command, foot, state, error, remaining)
+    on_the_way = jnp.sum((soles[:, :2] - landing) ** 2, -1) > gains.scuff[0] ** 2
+    on_the_way &= ~stance & ~stride.standing & (time < gains.scuff[1] * gait.duration)
+    touching = (touch > _TOUCH) & ~memory.planted
+    scuffing = touching & (rising | on_the_way) & (time > 0.15 * gait.duration)
+    planted = memory.planted | (touching & ~rising & ~on_the_way)
     balance_load, balance_shift = _balance(gait, body, command, stance, remaining)
     early = remaining < gains.transfer / 2 + TICK / 2
     wanted_load = jnp.where(stride.standing, balance_load, stance ^ early)
@@ -93,24 +100,28 @@ def advance(
     lift_off = jnp.where(planted.all(), jnp.sum(soles[:, 2] * ~stance), memory.lift_off)
 
     # Feet.
-    landing = _landing_point(gains, gait, body, command, foot, state, error, remaining)
-    apex = jnp.maximum(jnp.maximum(lift_off, command.foothold[2]), command.crest) + gains.clearance
-    swing = _swing(gains, gait, memory.feet, command, landing, apex, time)
+    scuffed = jnp.max(jnp.where(scuffing, soles[:, 2], memory.scuffed))
+    scuffed = jnp.where(planted.all(), lift_off - 1, scuffed)
+    ground = command.foothold[2] + jnp.sum(command.slope * (landing - command.foothold[:2]))
+    apex = jnp.maximum(jnp.maximum(lift_off, ground), command.crest) + gains.clearance
+    apex = jnp.maximum(apex, scuffed + gains.clearance / 2)
+    aim = jnp.where(rising.any() | on_the_way.any(), jnp.maximum(ground, scuffed), ground)
+    swing = _swing(gains, gait, memory.feet, command, jnp.append(landing, aim), apex, time)
+    swing = swing.at[:, 2].set(jnp.where(scuffing, jnp.maximum(swing[:, 2], (gains.scuff[2] - memory.feet[1, :, 2]) / 0.01), swing[:, 2]))
     deepest = jnp.sum(soles[:, 2] * planted) - _DEEPEST
     reaching = jnp.where(soles[:, 2:] > deepest, gains.reach_speed, 0) * np.array([0, 0, -1, 0])
     late = (reaching - memory.feet[1]) / 0.02
     acceleration = jnp.where((stance | stride.standing)[:, None], late, swing)
     resting = memory.feet.at[0, :, :3].set(soles).at[1].set(0)
     feet = jnp.where(planted[:, None], resting, _integrate(memory.feet, acceleration))
-    up = body.sole_axes[..., 2]
     slopes = memory.slopes + ~stance[:, None] * (command.slope - memory.slopes) * TICK / 0.08
-    slopes = jnp.where(planted[:, None], -up[:, :2] / jnp.maximum(up[:, 2:], 0.5), slopes)
+    slopes = jnp.where(planted[:, None], body.sole_slopes, slopes)
 
     # CoM height: at each change of feet, one pendulum above the middle of the two, and moving
     # along the line between them, which carries the momentum about the foot across unchanged.
     other = jnp.sum(soles[:, 2] * ~stance)
     landed = jnp.any(planted & ~stance & ~rising)
-    following = jnp.where(landed, other, command.foothold[2])
+    following = jnp.where(landed, other, ground)
     climb = jnp.where(stride.standing, 0, gains.follow * (following - foot[2]) / gait.duration)
     span = jnp.maximum(remaining, 0.2)
     end = (foot[2] + following) / 2 + gait.height + climb * (span - remaining)
@@ -136,7 +147,7 @@ def advance(
         pitch_momentum=jnp.sum(pitch_axis * body.momentum[:3]) + surplus,
     )
     sagittal = Sagittal(state[0, 0], forward_velocity, state[0, 1], torque)
-    return Stepping(planted, load, feet, slopes, height, lift_off), targets, sagittal
+    return Stepping(planted, load, feet, slopes, height, lift_off, scuffed), targets, sagittal
 
 
 def momentum_velocity(gait: Gait, body: Dynamics, point: Float[Array, "3"]) -> Float[Array, "2"]:
@@ -171,7 +182,7 @@ def _landing_point(
 
     forward, across = apply(next_frame.T, com) - offset
     side = command.following.side
-    across = side * jnp.clip(side * across, _NARROWEST, _WIDEST)
+    across = side * jnp.clip(side * across, gains.gap[0], gains.gap[1])
     return foot[:2] + apply(next_frame, jnp.stack([jnp.clip(forward, -_LONGEST, _LONGEST), across]))
 
 
@@ -180,7 +191,7 @@ def _swing(
     gait: Gait,
     feet: Float[Array, "2 2 4"],
     command: Command,
-    landing: Float[Array, "2"],
+    landing: Float[Array, "3"],
     apex: Float[Array, ""],
     time: Float[Array, ""],
 ) -> Float[Array, "2 4"]:
@@ -191,8 +202,8 @@ def _swing(
     rising = to_apex > _SHORTEST_PLAN / 2
     spans = jnp.stack([to_arrival, to_arrival, jnp.where(rising, to_apex, to_ground), to_arrival])
     spans = jnp.maximum(spans, _SHORTEST_PLAN)
-    ground = command.foothold[2] - gains.landing_speed * (spans[2] - to_ground)
-    end = jnp.array([*landing, jnp.where(rising, apex, ground), command.following.heading])
+    ground = landing[2] - gains.landing_speed * (spans[2] - to_ground)
+    end = jnp.array([*landing[:2], jnp.where(rising, apex, ground), command.following.heading])
     end_rate = jnp.where(rising, 0, -gains.landing_speed) * np.array([0, 0, 1, 0])
     return _cubic(feet, end, end_rate, spans)
 

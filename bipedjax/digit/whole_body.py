@@ -117,19 +117,21 @@ def _base_acceleration(
 
     x, y, z = jnp.sum(targets.load[:, None] * body.soles, 0)
     about_soles = jnp.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 0, 0, 0, 1]])
-    moment = _ankle_moment(body, targets, weight) + targets.external_moment
+    moment = _under_sole(body, targets, targets.ankle_moment, weight) + targets.external_moment
     rows = jnp.vstack([attitude_rows, product(about_soles, matrix)])
     goal = jnp.append(moment, weight) - apply(about_soles, offset)
     return jnp.linalg.solve(rows, jnp.concatenate([attitude_goal, goal]))
 
 
-def _ankle_moment(body: Dynamics, targets: Targets, weight: Float[Array, ""]) -> Float[Array, "2"]:
-    """As much of the wanted moment as keeps the centre of pressure under the sole."""
+def _under_sole(
+    body: Dynamics, targets: Targets, moment: Float[Array, "2"], weight: Float[Array, ""]
+) -> Float[Array, "2"]:
+    """As much of an ankle moment as keeps the centre of pressure under the sole."""
     forward = jnp.sum(targets.load[:, None] * body.sole_axes[:, :2, 0], 0)
     forward /= jnp.linalg.norm(forward)
     axes = jnp.array([[-forward[1], forward[0]], [forward[0], forward[1]]])
     limits = weight * PRESSURE_LIMITS
-    return apply(axes.T, jnp.clip(apply(axes, targets.ankle_moment), -limits, limits))
+    return apply(axes.T, jnp.clip(apply(axes, moment), -limits, limits))
 
 
 def _foot_wrenches(
@@ -138,14 +140,20 @@ def _foot_wrenches(
     """Share the net wrench between the feet."""
     weight = net[5]
     normal = jnp.sum(targets.load[:, None] * body.sole_axes[..., 2], 0)
+    normal /= jnp.linalg.norm(normal)
     pressing = jnp.sum(net[3:] * normal)
     shear = net[3:] - pressing * normal
-    grip = FRICTION_LIMIT * weight
+    tilt = 1 - body.torso_axes[2, 2]
+    grip = (gains.friction + gains.relax * tilt) * jnp.maximum(pressing, 1)
     force = net[3:] - shear * (1 - grip / jnp.maximum(jnp.sqrt(jnp.sum(shear**2) + 1e-6), grip))
 
     centre = jnp.sum(targets.load[:, None] * body.soles, 0)
-    twist = jnp.clip(net[2] - jnp.cross(centre, force)[2], -_TWIST_ARM * grip, _TWIST_ARM * grip)
-    moment = jnp.append(_ankle_moment(body, targets, weight), twist)
+    # Where friction cut the force, the ankle makes up what it can, and the torso tilts by the rest.
+    moment = net[:3] - jnp.cross(centre, force)
+    spare = gains.twist[0] * jnp.sqrt(jnp.maximum(grip**2 - gains.twist[1] * jnp.sum(shear**2), (0.2 * grip) ** 2))
+    twist = jnp.clip(moment[2], -spare, spare)
+    moment = _under_sole(body, targets, moment[:2] - targets.external_moment, weight)
+    moment = jnp.append(moment, twist)
 
     # A foot that landed early presses lightly, so that it stays down until its turn.
     idle = targets.planted & (targets.load == 0)

@@ -13,7 +13,6 @@ class Command(eqx.Module):
     following: Stride  # begins when the swing foot lands
     foothold: Float[Array, "3"]  # m, where the swing foot should land, at the expected height
     slope: Float[Array, "2"]  # expected gradient of the ground there, in world axes
-    half_width: Float[Array, ""]  # m, of the height interval there
     crest: Float[Array, ""]  # m, highest expected ground under the swing
     gain: Float[Array, "2"]  # pitch torque = gain · (state - reference); zero for no torque
     torque_limit: Float[Array, ""]  # N m
@@ -31,3 +30,4 @@ class Outcome(eqx.Module):
     com: Float[Array, "2"]  # m, world position at the end
     speed: Float[Array, ""]  # m/s, horizontal, at the end
     fell: Bool[Array, ""]
+    slope: Float[Array, "2"] | None = None  # gradient of that sole, if the walker has soles

@@ -30,6 +30,7 @@ from bipedjax.planning.problem import LOOKAHEAD, TOLERANCE, Problem
 from bipedjax.planning.route import length, unit
 from bipedjax.planning.setup import Setup, Task, interval_multiplier, scaled_tube
 from bipedjax.planning.solver import cold_start, solve
+from bipedjax.terrain.feel import Feel, nothing_felt
 from bipedjax.terrain.online import Touches, estimate, no_touches, touch
 
 # Heading errors, rad, that begin a turn on the spot when walking and when marching, and end it.
@@ -56,6 +57,7 @@ class Navigator(eqx.Module):
     foot: Float[Array, "3"]  # m, the stance foot, as measured
     other: Float[Array, "3"]  # m, where the other foot last stood
     touches: Touches
+    feel: Feel
     memory: Memory
     nearest: Float[Array, ""]  # the least cost-to-go so far
     idle: Int[Array, ""]  # steps since that fell
@@ -73,9 +75,10 @@ def start_navigator(
     setup: Setup, soles: Float[Array, "2 3"], heading: Float[Array, ""]
 ) -> Navigator:
     """Standing on the (left, right) soles."""
-    touches = no_touches(setup.terrain_map)
+    touches, feel = no_touches(setup.terrain_map), nothing_felt(soles.dtype)
     for sole in (soles[1], soles[0]):
         touches = touch(setup.terrain_map, touches, sole)
+        feel = feel.add(setup.terrain_map, sole, None)
     zero, count = jnp.zeros_like(heading), jnp.int32(0)
     return Navigator(
         stride=marching_stride(setup.gait, heading, zero - 1, jnp.array(True)),
@@ -83,6 +86,7 @@ def start_navigator(
         foot=soles[1],
         other=soles[0],
         touches=touches,
+        feel=feel,
         memory=Memory(cold_start(setup.horizon), jnp.stack([zero, zero]), count, zero + 1),
         nearest=zero + jnp.inf,
         idle=count,
@@ -141,7 +145,7 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     phase = jnp.where(failed, Phase.FALLBACK, jnp.where(solved & walking, Phase.WALK, phase))
     fallback = jnp.where(creeping, Fallback.CREEP, Fallback.MARK_TIME)
     return Decision(
-        command=_command(setup, task, navigator, following),
+        command=_command(setup, navigator, following),
         phase=phase.astype(jnp.int32),
         status=jnp.where(asked, solution.status, -1).astype(jnp.int32),
         fallback=jnp.where(failed, fallback, Fallback.NONE).astype(jnp.int32),
@@ -150,9 +154,14 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
 
 
 def land(
-    setup: Setup, task: Task, navigator: Navigator, decision: Decision, foot: Float[Array, "3"]
+    setup: Setup,
+    task: Task,
+    navigator: Navigator,
+    decision: Decision,
+    foot: Float[Array, "3"],
+    slope: Float[Array, "2"] | None = None,
 ) -> Navigator:
-    """Begin the following stride, on the foot as it was measured."""
+    """Begin the following stride, on the foot as it was measured, with its sole's gradient."""
     touches = touch(setup.terrain_map, navigator.touches, foot)
     remaining = jnp.where(
         setup.method.route, task.route.cost_to_go(foot[:2]), length(task.goal - foot[:2])
@@ -164,6 +173,7 @@ def land(
         foot=foot,
         other=navigator.foot,
         touches=select(navigator.stride.standing, navigator.touches, touches),
+        feel=navigator.feel.add(setup.terrain_map, foot, slope),
         memory=decision.memory,
         nearest=jnp.where(progressed, remaining, navigator.nearest),
         idle=jnp.where(progressed, 0, navigator.idle + 1),
@@ -233,26 +243,20 @@ def _pose(
     return problem, walking[0]
 
 
-def _command(setup: Setup, task: Task, navigator: Navigator, following: Stride) -> Command:
-    """Every method aims its foot with the online estimate: they share one low level."""
-    mean, stride, other = setup.terrain_map.mean, navigator.stride, navigator.other
+def _command(setup: Setup, navigator: Navigator, following: Stride) -> Command:
+    """Every method aims its foot by what the soles have felt: they share one low level."""
+    stride, other = navigator.stride, navigator.other
     point = next_foothold(setup.gait, navigator.foot[:2], stride, following)
     point = jnp.where(stride.standing, other[:2], point)
-    ground = estimate(setup.terrain_map, navigator.touches, point)
-    height = jnp.where(stride.standing, other[2], ground.centre)
-    behind = other[2] - mean(other[:2])
-    under = jax.vmap(
-        lambda s: (
-            mean(other[:2] + s * (point - other[:2])) + (1 - s) * behind + s * ground.correction
-        )
-    )(jnp.array([0.25, 0.5, 0.75]))
+    swing = jnp.linspace(other[:2], point, 5)[1:]
+    heights, slopes = navigator.feel.predict(setup.terrain_map, swing)
+    height = jnp.where(stride.standing, other[2], heights[-1])
     return Command(
         stride=stride,
         following=following,
         foothold=jnp.append(point, height),
-        slope=mean.value_and_gradient(point)[1],
-        half_width=task.multiplier * ground.unit,
-        crest=jnp.maximum(jnp.max(under), jnp.maximum(height, other[2])),
+        slope=slopes[-1],
+        crest=jnp.maximum(jnp.max(heights), other[2]),
         gain=jnp.where(setup.method.torque, setup.metric.gain, 0),
         torque_limit=setup.torque_limit,
         external=setup.method.external,

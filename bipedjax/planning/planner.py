@@ -52,14 +52,18 @@ class Planner:
         self._task = require_route(setup, feet[:, :2].mean(0), _measured("goal", goal, (2,)))
         self._replan(compiled_start(setup, feet, _measured("heading", heading, ())))
 
-    def step(self, foot: ArrayLike | None = None) -> Plan:
-        """Plan from where the swing foot has landed. A standing stride ends with no `foot`."""
+    def step(self, foot: ArrayLike | None = None, slope: ArrayLike | None = None) -> Plan:
+        """Plan from where the swing foot has landed. A standing stride ends with no `foot`.
+
+        The `slope` of its sole, as a gradient in world x and y, improves the next foot's aim.
+        """
         navigator = self._navigator
         if foot is None and not navigator.stride.standing:
             raise InputError("A foot has landed. Pass its measured (x, y, z) to step().")
         landed = navigator.other if foot is None else _measured("foot", foot, (3,))
+        tilt = None if slope is None else _measured("slope", slope, (2,))
         return self._replan(
-            compiled_land(self._setup, self._task, navigator, self._decision, landed)
+            compiled_land(self._setup, self._task, navigator, self._decision, landed, tilt)
         )
 
     def track(self, time: float, com: ArrayLike, velocity: ArrayLike) -> Tracking:

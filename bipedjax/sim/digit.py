@@ -48,6 +48,7 @@ class Sample(eqx.Module):
     com: Float[Array, "3"]
     speed: Float[Array, ""]
     soles: Float[Array, "2 3"]
+    slopes: Float[Array, "2 2"]  # gradient of each sole
     upright: Float[Array, ""]  # cosine of the torso's tilt
 
 
@@ -119,7 +120,7 @@ class Controller(eqx.Module):
             ]
         )
         speed = jnp.sqrt(jnp.sum(true.momentum[3:5] ** 2) + 1e-12) / true.mass
-        sample = Sample(sagittal, true.com, speed, true.com + true.soles, true.torso_axes[2, 2])
+        sample = Sample(sagittal, true.com, speed, true.com + true.soles, true.sole_slopes, true.torso_axes[2, 2])
         return stepping, actuation, sample
 
 
@@ -144,11 +145,12 @@ def finish(
     """Turn one call's samples into the outcome of the stride that ended in it."""
     end = gait.ticks - SETTLE
     sagittal = jnp.concatenate([walker.begun, samples.sagittal[:end]])
-    com, soles = samples.com[-1], samples.soles[-1]
+    com, foot = samples.com[-1], jnp.where(command.following.side > 0, 0, 1)
     low = com[2] - ground.height(com[:2]) < _FALLEN_HEIGHT * gait.height
     outcome = Outcome(
         *sagittal.T,
-        foothold=jnp.where(command.following.side > 0, soles[0], soles[1]),
+        foothold=samples.soles[-1, foot],
+        slope=samples.slopes[-1, foot],
         com=samples.com[end, :2],
         speed=samples.speed[end],
         fell=low | (samples.upright.min() < _FALLEN_TILT),

@@ -85,7 +85,7 @@ def after_step(
     navigator, task = progress.navigator, trial.task
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(outcome)]))
     record, trace = measure(setup, ground, task, navigator, decision, outcome, finite)
-    landed = land(setup, task, navigator, decision, outcome.foothold)
+    landed = land(setup, task, navigator, decision, outcome.foothold, outcome.slope)
 
     rested = progress.rested + (navigator.phase == Phase.REST).astype(jnp.int32)
     arrived = (length(outcome.com - task.goal) <= GOAL_RADIUS) & (outcome.speed < AT_REST)

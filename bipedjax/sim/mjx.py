@@ -118,8 +118,8 @@ def physics_step(
         xfrc_applied=data.xfrc_applied.at[1].set(actuation.wrench),
     )
     data = mjx.step(model, data)
-    # Contacts are the last constraints, and the edges of a friction pyramid sum to its normal.
-    touch = data._impl.efc_force[-4 * _PAD_COUNT :].reshape(2, -1).sum(-1)  # pyright: ignore
+    # Contacts are the last constraints, with three rows each, the normal force first.
+    touch = data._impl.efc_force[-3 * _PAD_COUNT :: 3].reshape(2, -1).sum(-1)  # pyright: ignore
     reading = Reading(data.qpos.at[:3].add(origin), data.qvel, touch)
     return Physics(reading, data.qacc_warmstart, data.geom_xpos[_PAD_COUNT:, :2] + origin[:2])
 

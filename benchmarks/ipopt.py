@@ -143,17 +143,20 @@ class _Ground:
         self.patches: list[ca.SX] = []
 
     def look_up(self, corners: ca.MX) -> ca.MX:
-        row, column, layer = np.mgrid[:4, :4, :3]
-        offsets = ca.DM(((row * self.layers.shape[1] + column) * 3.0 + layer).ravel())
-        table = ca.MX(ca.DM(self.layers.ravel()))
-        return table[ca.vertcat(*(corner + offsets for corner in ca.vertsplit(corners)))]
+        # An interpolant read at its nodes, since CasADi would copy a constant table at every call.
+        rows = np.lib.stride_tricks.sliding_window_view(self.layers.ravel(), 12)[::3]
+        nodes = [np.arange(len(rows), dtype=float)]
+        table = ca.interpolant("table", "linear", nodes, rows.ravel(), {"lookup_mode": ["exact"]})
+        below = ca.DM(np.arange(4.0) * self.layers.shape[1])
+        index = ca.vertcat(*(corner + below for corner in ca.vertsplit(corners)))
+        return ca.vec(table.map(index.numel())(index.T))
 
     def __call__(self, point: ca.SX) -> tuple[ca.SX, ...]:
         spacing, cells = self.spacing, np.array(self.layers.shape[1::-1]) - 3
         clamped = ca.fmin(ca.fmax(point, 0), cells * spacing)
         cell = ca.fmin(ca.floor(clamped / spacing), cells - 1)
         values = ca.SX.sym("patch", 48)
-        self.corners.append((cell[1] * self.layers.shape[1] + cell[0]) * 3)
+        self.corners.append(cell[1] * self.layers.shape[1] + cell[0])
         self.patches.append(values)
         within = ca.SX.sym("within", 2)
         x, y = (
@@ -199,7 +202,9 @@ def _model(
         mean, scale, clearance, slope = ground(feet[-1])
         rise, doubt, height = mean - height, spread[step] * scale, mean
         energy = entry[0] + omega * offset[0], speed - omega * final[0]
-        rows.append(ca.horzcat(-offset[0], final[0], *energy, doubt + rise, doubt - rise, clearance))
+        rows.append(
+            ca.horzcat(-offset[0], final[0], *energy, doubt + rise, doubt - rise, clearance)
+        )
         cost += float(weights.slope) * ca.sumsqr(slope) + float(weights.turn) * turn**2
         cost += float(weights.speed) * speed**2 * (0.5 if step == horizon - 1 else 1)
     cost += float(weights.goal) * ca.sumsqr(com - waypoint)

@@ -32,7 +32,7 @@ class Horizon(NamedTuple):
     weights: Weights
     origin: Float[Array, "2 lanes"]  # m, the stance foot; other positions are relative to it
     heading: Float[Array, " lanes"]  # rad, of the fixed stride
-    velocity: Float[Array, "2 lanes"]  # m/s, at its end, in world axes
+    velocity: Float[Array, "2 lanes"]  # m/s, (forward, left) at its end
     bearing: Float[Array, " lanes"]  # rad, of the waypoint, from `heading`
     sway: Float[Array, "horizon lanes"]  # m/s, lateral end velocities
     # The footholds, then the final CoM less the waypoint, are base + Σ lever · end velocity.
@@ -50,6 +50,7 @@ class Motion(NamedTuple):
 
     forward: Float[Array, "2 horizon lanes"]  # unit vector of each stride
     velocity: Float[Array, "2 horizon lanes"]  # m/s, at its end
+    turning: Float[Array, "2 horizon lanes"]  # cosine and sine of its turn
     entry: Float[Array, "2 horizon lanes"]  # m/s, (forward, left) at its start
     footholds: Float[Array, "2 horizon lanes"]  # m, on the map
     miss: Float[Array, "2 lanes"]  # m, final CoM less the waypoint
@@ -110,7 +111,7 @@ def make_horizon(gait: Gait, weights: Weights, problem: Problem) -> Horizon:
         weights=weights,
         origin=problem.foot[:2],
         heading=stride.heading,
-        velocity=velocity,
+        velocity=jnp.stack([ahead[1], left[1]]),
         bearing=bearing,
         sway=stride.side * sway_speed(gait) * ((-1) ** np.arange(steps)).astype(omega.dtype),
         base=base.at[:, -1].add(-waypoint),
@@ -130,7 +131,9 @@ def move(horizon: Horizon, plan: Plan) -> Motion:
     headings = horizon.heading[None] + turned
     cos, sin = hold(jnp.cos(headings)), hold(jnp.sin(headings))
     velocity = jnp.stack([cos * speeds - sin * horizon.sway, sin * speeds + cos * horizon.sway])
-    x, y = hold(previous(velocity, horizon.velocity[:, None]))
+    x = hold(previous(speeds, horizon.velocity[:1]))
+    y = hold(previous(horizon.sway, horizon.velocity[1:]))
+    along, across = hold(jnp.cos(turns)), hold(jnp.sin(turns))
     points = hold(
         horizon.base
         + total(lever[None] * velocity[:, i, None] for i, lever in enumerate(horizon.lever))
@@ -138,17 +141,18 @@ def move(horizon: Horizon, plan: Plan) -> Motion:
     return Motion(
         forward=jnp.stack([cos, sin]),
         velocity=velocity,
-        entry=jnp.stack([cos * x + sin * y, cos * y - sin * x]),
+        turning=jnp.stack([along, across]),
+        entry=jnp.stack([along * x + across * y, along * y - across * x]),
         footholds=horizon.origin[:, None] + points[:, :-1],
         miss=points[:, -1],
         askew=turned[-1] - horizon.bearing,
     )
 
 
-def evaluate(surface: Surface, horizon: Horizon, plan: Plan) -> Evaluation:
+def evaluate(surface: Surface, horizon: Horizon, plan: Plan, order: int = 2) -> Evaluation:
     (speeds, turns), weights = plan, horizon.weights
     motion = move(horizon, plan)
-    ground = sample(surface, motion.footholds)
+    ground = sample(surface, motion.footholds, order)
     height, scale, clearance = ground.value
     each = (
         weights.slope[None] * total(ground.gradient[:, 0] ** 2)

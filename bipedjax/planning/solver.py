@@ -1,5 +1,7 @@
 """The footstep MPC's solver. It is written for one robot, and is fast under `jit` and `vmap`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -20,6 +22,7 @@ def cold_start(horizon: int) -> Warm:
     return Warm(jnp.zeros((2, horizon)), jnp.zeros((ROWS, horizon)))
 
 
+@functools.partial(jax.jit, static_argnames="iterations")
 def solve(
     gait: Gait,
     weights: Weights,
@@ -28,7 +31,10 @@ def solve(
     warm: Warm,
     iterations: int | None = None,
 ) -> Solution:
-    """Plan the strides after `problem.stride`. Walk the result only if it is `feasible`."""
+    """Plan the strides after `problem.stride`. Walk the result only if it is `feasible`.
+
+    Gradients reach the gait, the weights and the problem, but not the map or the warm start.
+    """
     horizon = make_horizon(gait, weights, problem)
     dtype = horizon.heading.dtype
     surface = jax.tree.map(lambda leaf: leaf.astype(dtype), Surface.of(terrain_map))
@@ -36,7 +42,7 @@ def solve(
         jnp.where(jnp.isfinite(rows), rows, 0).astype(dtype)[..., None]
         for rows in (warm.plan, warm.multipliers)
     )
-    found = optimum((surface, horizon), start, iterations=iterations or ITERATIONS[dtype.itemsize])
+    found = optimum(horizon, surface, start, iterations=iterations or ITERATIONS[dtype.itemsize])
 
     residuals = Residuals(found.violation[0], found.step[0])
     finite = jnp.isfinite(found.cost[0] + residuals.violation + residuals.step)

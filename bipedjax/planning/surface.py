@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from bipedjax.planning.lanes import hold, total
 from bipedjax.terrain.map import TerrainMap
 
+Layers = Float[Array, "3 horizon lanes"]
+
 # A cell's four B-spline weights (rows) as polynomials in the position within it (columns).
 _BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
@@ -28,12 +30,13 @@ class Surface(NamedTuple):
 class Sample(NamedTuple):
     """Mean, scale and clearance at each point."""
 
-    value: Float[Array, "3 horizon lanes"]
+    value: Layers
     gradient: Float[Array, "2 3 horizon lanes"]
-    curvature: Float[Array, "3 horizon lanes"]  # of the mean: xx, xy, yy
+    second: tuple[Layers, ...]  # xx, xy, yy
+    third: tuple[Float[Array, "horizon lanes"], ...]  # of the mean only: xxx, xxy, xyy, yyy
 
 
-def sample(surface: Surface, points: Float[Array, "2 horizon lanes"]) -> Sample:
+def sample(surface: Surface, points: Float[Array, "2 horizon lanes"], order: int = 2) -> Sample:
     """Off the map the edge's mean and scale continue, while the clearance keeps falling."""
     _, rows, columns = surface.coefficients.shape
     spacing = surface.spacing[:, None, None]
@@ -55,26 +58,26 @@ def sample(surface: Surface, points: Float[Array, "2 horizon lanes"]) -> Sample:
     )
 
     a, b, c, d = _BASIS.T.astype(points.dtype)[:, :, None, None, None]
-    rate = jnp.where(inside, 1 / spacing, 0)[None]
-    t = t[None]
-    weights = jnp.stack(
-        [
-            a + t * (b + t * (c + t * d)),
-            (b + t * (2 * c + t * 3 * d)) * rate,
-            (2 * c + t * 6 * d) * rate**2,
-        ],
-        1,
-    )  # node, order of the derivative, axis
+    rate, t = jnp.where(inside, 1 / spacing, 0)[None], t[None]
+    blends = [
+        a + t * (b + t * (c + t * d)),
+        (b + t * (2 * c + t * 3 * d)) * rate,
+        (2 * c + t * 6 * d) * rate**2,
+        6 * d * rate**3,
+    ]
+    weights = jnp.stack(blends[: order + 1], 1)  # by node, order of the derivative and axis
     along = hold(total(patch[k, :, None] * weights[k, None, :, 1, None] for k in range(4)))
 
-    def derivative(x: int, y: int) -> Float[Array, "3 horizon lanes"]:
-        return total(along[k, y] * weights[k, x, 0, None] for k in range(4))
+    def derivatives(n: int) -> tuple[Layers, ...]:
+        return tuple(
+            total(along[k, y] * weights[k, n - y, 0, None] for k in range(4)) for y in range(n + 1)
+        )
 
     beyond = (scaled - clamped) * spacing
     clearance = np.array([0, 0, 1], points.dtype)[:, None, None]
     return Sample(
-        derivative(0, 0) - clearance * total(jnp.abs(beyond))[None],
-        jnp.stack([derivative(1, 0), derivative(0, 1)])
-        - clearance[None] * jnp.sign(beyond)[:, None],
-        jnp.stack([derivative(2, 0)[0], derivative(1, 1)[0], derivative(0, 2)[0]]),
+        value=derivatives(0)[0] - clearance * total(jnp.abs(beyond))[None],
+        gradient=jnp.stack(derivatives(1)) - clearance[None] * jnp.sign(beyond)[:, None],
+        second=derivatives(2),
+        third=tuple(layers[0] for layers in derivatives(3)) if order == 3 else (),
     )

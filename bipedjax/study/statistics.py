@@ -40,14 +40,17 @@ def tally(records: Records) -> Tally:
     inside = ~fell & (records["tube_peak"] <= 1)
     covered = np.abs(records["true_height"] - records["centre"]) <= records["half_width"]
     too_high = landed & (np.abs(records["height_change"]) > records["max_step_height"][:, None])
-    promised = (records["tube_start"] <= 1) & (abs(records["terrain_error"]) <= threshold[:, None])
+    # The theorem is about the certified tube, whose scale is 1 whatever calibration reports.
+    needed = records["tube_score"]
+    promised = records["tube_start"] * needed <= records["tube_peak"]
+    promised &= np.abs(records["terrain_error"]) <= threshold[:, None]
     positive = records["energy_margin"] > 0
     reached, everyone = ending == Ending.REACHED, np.ones(len(ending), bool)
     per_step = {
         "coverage": (covered, landed),
         "step_violations": (too_high, landed),
         "tube_invariance": (inside, tracked),
-        "conditional_invariance": (inside, tracked & promised),
+        "conditional_invariance": (~fell & (needed <= 1), tracked & promised),
         "positive_energy": (positive, tracked & (phase == Phase.WALK)),
         "infeasible": (records["fallback"] > Fallback.NONE, active & (records["status"] >= 0)),
         "half_width": (records["half_width"], landed),

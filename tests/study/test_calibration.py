@@ -30,6 +30,7 @@ def test_fresh_trials_get_the_promised_rates_and_little_more(calibrated):
     for name in ("tube_invariance_per_trial", "coverage_per_trial"):
         assert 0.83 < calibrated.summary[name] < 0.95
     assert calibrated.summary["calibration"]["tube"]["guaranteed"]
+    assert calibrated.summary["conditional_invariance"] == 1
 
 
 def test_a_calibration_is_reused_for_other_seeds_and_counts(config, calibrated, monkeypatch):

@@ -20,6 +20,7 @@ def test_the_summary_can_be_recomputed_from_the_records(small_run):
     endings = ("reached", "fell", "stuck", "timed_out", "left_map", "diverged", "refused")
     assert sum(stored[key] for key in endings) == stored["trials"] == 70
     assert stored["reached"] >= 65
+    assert stored["conditional_invariance"] == 1
     assert stored["compile_s"] > 0 and stored["run_s"] > 0
     assert bj.load_config(small_run.directory / "run.toml") == small_run.config
 

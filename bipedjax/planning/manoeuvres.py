@@ -13,6 +13,7 @@ from bipedjax.terrain.map import TerrainMap
 SPEED_CHANGE = 0.25  # m/s, the most in one step when starting or stopping
 CREEP_SPEED = 0.25  # m/s, a step of about 9 cm
 _CLEARANCE = 0.15  # m, that a creeping foot keeps from holes and edges
+_SOLE = 0.2  # m, the length over which the ground under one foot must be within the limit too
 _STOPPING_STEPS = 2  # from a creep, until the feet are side by side
 _TURNS = (-1.0, 0.0, 1.0)  # shares of the largest turn
 _RISE_PER_TURN = 0.02  # m over the height limit that is worth a whole turn away to avoid
@@ -47,8 +48,9 @@ def careful_step(
         stride, foot, height, speed, turn = carry
         following = next_stride(gait, stride, speed, turn)
         point = next_foothold(gait, foot, stride, following)
-        landing = terrain_map.mean(point)
-        over = jnp.abs(landing - height) - gait.max_step_height
+        landing, slope = terrain_map.mean.value_and_gradient(point)
+        # Steps short enough would climb any wall that the map has smoothed into a ramp.
+        over = jnp.maximum(jnp.abs(landing - height), _SOLE * length(slope)) - gait.max_step_height
         short = least_clearance - terrain_map.clearance(point)
         return (following, point, landing, braked(speed), jnp.zeros_like(turn)), (over, short)
 

@@ -1,7 +1,7 @@
 """Confidence intervals. Trials are independent; the steps of one trial are not."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -9,7 +9,8 @@ from scipy import special
 LEVEL = 0.95
 
 
-class Estimate(NamedTuple):
+@dataclass(frozen=True)
+class Estimate:
     """A figure with its two-sided interval. NaN where there was nothing to measure."""
 
     value: float

@@ -54,7 +54,7 @@ def plan(
     config = validate(replace(config or Config(), start=start, goal=goal))
     require_on_map(config, frame, np.asarray(terrain_map.extent))
     keep_compiled_code()
-    steps = plan_footsteps(make_setup(config, terrain_map), *frame.to_local([start, goal]))
+    steps = plan_footsteps(make_setup(config, terrain_map), *map(frame.to_local, (start, goal)))
     x, y, z = frame.to_user(steps.position).T
     half_width = steps.half_width.astype(float) / frame.scale[2]
     return {

@@ -37,9 +37,8 @@ def robot_digest(config: Config) -> str:
 def controller_digest(config: Config) -> str:
     """Changes with any code that decides how a trial is drawn, walked or scored."""
     body = () if config.sim == "lipm" else ("digit",)
-    maps = (f"terrain/{name}.py" for name in ("conformal", "ground", "online", "spline"))
     trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk"))
-    return source_digest("lipm", "tube", "planning", "sim", *maps, *trials, *body)
+    return source_digest("lipm", "terrain", "tube", "planning", "sim", *trials, *body)
 
 
 def devices(config: Config) -> list[Any]:

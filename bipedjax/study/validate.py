@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import Any
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.study.settings import flatten, from_dict
 
-Rule = tuple[Callable[[float], bool], str]
+Rule = tuple[Callable[[Any], bool], str]
 
 POSITIVE: Rule = (lambda value: value > 0, "above 0")
 NOT_NEGATIVE: Rule = (lambda value: value >= 0, "0 or more")

@@ -58,6 +58,8 @@ class MpcConfig:
     """Cost of speed; against goal_weight it sets the cruising speed."""
     turn_weight: float = 3.0
     """Cost of turning."""
+    swerve_weight: float = 50.0
+    """How hard Digit steers off steep ground that its soles feel; 0 for not at all."""
 
 
 @dataclass(frozen=True)

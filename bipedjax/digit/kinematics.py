@@ -34,7 +34,9 @@ class Inertia(eqx.Module):
     centre: Float[Array, "*links 3"]  # m
     tensor: Float[Array, "*links 3 3"]  # kg m², about the centre
 
-    def moved(self, origin: Float[Array, "*links 3"], axes: Float[Array, "*links 3 3"]) -> "Inertia":
+    def moved(
+        self, origin: Float[Array, "*links 3"], axes: Float[Array, "*links 3 3"]
+    ) -> "Inertia":
         tensor = product(product(axes, self.tensor), axes.mT)
         return Inertia(self.mass, origin + apply(axes, self.centre), tensor)
 

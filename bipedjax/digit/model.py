@@ -35,7 +35,7 @@ def digit_spec(*, full: bool = False) -> mujoco.MjSpec:
     spec.modelname = "digit"
     spec.option.timestep = TIME_STEP
     spec.option.gravity = (0, 0, -GRAVITY)
-    spec.option.iterations, spec.option.ls_iterations = 4, 8
+    spec.option.iterations, spec.option.ls_iterations = 4, 4
     # A friction pyramid gives only 71% of the grip along its diagonals, too little for slopes.
     spec.option.cone = mujoco.mjtCone.mjCONE_ELLIPTIC
     # Damping that is integrated implicitly, after the constraints are solved, opens the loops.

@@ -1,6 +1,7 @@
 """Inverse dynamics: from the wanted motion and centre of pressure to motor torques."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,10 +13,16 @@ from bipedjax.digit.gains import Gains
 from bipedjax.lipm.gait import GRAVITY
 
 PEAK_TORQUES = np.array([HINGES[name].peak_torque for name in MOTORS])
+KNEE = MOTORS.index("knee")
 PRESSURE_LIMITS = np.array([0.1, 0.03])  # m from the sole's centre, inside its edges
-FRICTION_LIMIT = 0.6  # below the ground's 0.7
-_TWIST_ARM = 0.07  # m, the lever by which friction resists a foot's yaw
-_LEAST_WEIGHT, _MOST_WEIGHT = 0.4, 1.8  # of the robot's own, on the ground
+FRICTION_LIMIT = 0.65  # below the ground's 0.7
+FRICTION_GAMBLE = 2.0  # added per unit of 1 - cos(torso tilt): a slip is better than toppling
+TWIST_ARM = 0.07  # m, the lever by which friction resists a foot's yaw
+LEAST_WEIGHT, MOST_WEIGHT = 0.4, 1.8  # of the robot's own, on the ground
+PRELOAD = 20.0  # N, on a foot that waits for its turn
+# Damping a foot's true velocity makes the leaf springs ring. Damping the motors' alone is unstable
+# at 200 Hz, since the springs hide most of the leg's inertia from them. This is the motors' share.
+COLLOCATION = 0.42
 
 
 class Targets(eqx.Module):
@@ -29,14 +36,15 @@ class Targets(eqx.Module):
     ankle_moment: Float[Array, "2"]  # N m about world x and y, from the ground
     external_moment: Float[Array, "2"]  # N m about world x and y, on the torso
     pitch_axis: Float[Array, "3"]
-    pitch_momentum: Float[Array, ""]  # kg m²/s about the CoM, for the torso to make up
+    # kg m²/s to add about the CoM, for its velocity to equal the pendulum's.
+    pitch_momentum: Float[Array, ""]
 
 
 def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array, "2 6"]:
     """Torques within the motors' limits, from ground forces within friction and the soles."""
     wanted, turn = _foot_accelerations(gains, body, targets)
     # Damped least squares keeps a leg near full stretch from asking for unbounded torque.
-    normal = product(body.jacobian.mT, body.jacobian) + 1e-5 * jnp.eye(6)
+    normal = product(body.jacobian.mT, body.jacobian) + 1e-5 * jnp.eye(6)[None]
     inverse = jnp.linalg.solve(normal, body.jacobian.mT)
     free_motion = apply(inverse, wanted - body.foot_bias)
 
@@ -44,23 +52,44 @@ def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array
     matrix = body.inertia - product(body.coupling, inverse).sum(0)
     offset = body.bias + apply(body.coupling, free_motion).sum(0)
     base = _base_acceleration(gains, body, targets, matrix, offset)
+    wrenches = foot_wrenches(body, targets, apply(matrix, base) + offset)
 
-    motors = free_motion - apply(inverse, base)
-    wrenches = _foot_wrenches(gains, body, targets, apply(matrix, base) + offset)
     # A free foot is so light that motor friction would swamp an acceleration task.
     stiffness, damping = gains.swing_attitude
-    guide = jnp.where(targets.planted[:, None], 0, stiffness * turn - damping * body.foot_twists[:, :3])
-    wrenches -= jnp.pad(guide * np.array([1, 1, 0]), ((0, 0), (0, 3)))
+    guide = stiffness * turn[:, :2] - damping * body.foot_twists[:, :2]
+    wrenches = wrenches.at[:, :2].add(jnp.where(targets.planted[:, None], 0, -guide))
     torques = (
         apply(body.coupling.mT, base)
-        + apply(body.motor_inertia, motors)
+        + apply(body.motor_inertia, free_motion - apply(inverse, base))
         + body.motor_bias
         - apply(body.jacobian.mT, wrenches)
     )
     # A loaded leg would ring on its springs, so the knee gives way as they bend.
-    ringing = apply(inverse, body.spring_twists) * targets.planted[:, None]
-    torques += gains.spring_damping * ringing
+    ringing = jnp.sum(inverse[:, KNEE] * body.spring_twists, -1) * targets.planted
+    torques = torques.at[:, KNEE].add(gains.spring_damping * ringing)
     return jnp.clip(torques, -PEAK_TORQUES, PEAK_TORQUES)
+
+
+def foot_wrenches(body: Dynamics, targets: Targets, net: Float[Array, "6"]) -> Float[Array, "2 6"]:
+    """As much of the net wrench as the ground can give, shared between the feet."""
+    normal = _by_load(targets, body.sole_axes[..., 2])
+    normal /= jnp.linalg.norm(normal)
+    pressing = jnp.sum(net[3:] * normal)
+    shear = net[3:] - pressing * normal
+    shear_size = jnp.sqrt(jnp.sum(shear**2) + 1e-6)
+    friction = FRICTION_LIMIT + FRICTION_GAMBLE * (1 - body.torso_axes[2, 2])
+    grip = friction * jnp.maximum(pressing, 1)
+    force = pressing * normal + shear * jnp.minimum(grip / shear_size, 1)
+
+    # Where friction cut the force, the ankle makes up what it can, and the torso tilts by the rest.
+    moment = net[:3] - jnp.cross(_by_load(targets, body.soles), force)
+    twist = TWIST_ARM * jnp.sqrt(jnp.maximum(grip**2 - shear_size**2, (0.2 * grip) ** 2))
+    tipping = _under_sole(body, targets, moment[:2] - targets.external_moment, net[5])
+    moment = jnp.append(tipping, jnp.clip(moment[2], -twist, twist))
+
+    load = targets.load[:, None]
+    forces = (load * force).at[:, 2].add(PRELOAD * (targets.planted & (targets.load == 0)))
+    return jnp.hstack([load * moment + jnp.cross(body.soles, forces), forces])
 
 
 def _foot_accelerations(
@@ -69,15 +98,12 @@ def _foot_accelerations(
     """Each foot's wanted spatial acceleration, and its attitude error."""
     value, rate, acceleration = targets.feet
     stiffness, damping = gains.swing
-    # Damping the foot's true velocity makes the springs ring, and damping the motors' alone is
-    # unstable at 200 Hz, since the springs hide most of the leg's inertia from them.
-    twists = body.foot_twists - gains.collocation * body.spring_twists
+    twists = body.foot_twists - COLLOCATION * body.spring_twists
     spin = twists[:, :3]
     velocity = twists[:, 3:] + jnp.cross(spin, body.soles)
-    axes = jnp.stack([attitude(value[foot, 3], targets.slopes[foot]) for foot in range(2)])
-    turn = attitude_error(axes, body.sole_axes)
-    up = np.array([0, 0, 1])
-    angular = acceleration[:, 3:] * up + stiffness * turn + damping * (rate[:, 3:] * up - spin)
+    turn = attitude_error(jax.vmap(attitude)(value[:, 3], targets.slopes), body.sole_axes)
+    yawing = acceleration[:, 3] + damping * rate[:, 3]
+    angular = (stiffness * turn - damping * spin).at[:, 2].add(yawing)
     linear = (
         acceleration[:, :3]
         + stiffness * (value[:, :3] - body.com - body.soles)
@@ -99,23 +125,20 @@ def _base_acceleration(
     """Solve for torso attitude, CoM height, and the two moments that the ground can give."""
     yaw, yaw_rate, _ = targets.feet[..., 3].mean(-1)
     error = attitude_error(attitude(yaw, jnp.zeros(2)), body.torso_axes)
-    spin_error = yaw_rate * np.array([0, 0, 1]) - body.torso_spin
-    upright = gains.torso[0] * error + gains.torso[1] * spin_error
+    upright = gains.torso[0] * error + gains.torso[1] * (-body.torso_spin).at[2].add(yaw_rate)
 
-    # The torso pitches against the swing leg, so that the CoM keeps the pendulum's velocity.
-    blend, rate, soften = gains.flywheel
-    axis = targets.pitch_axis
-    upright += (soften - 1) * axis * jnp.sum(axis * upright)
-    wanted_rate = rate * (targets.pitch_momentum - jnp.sum(axis * body.momentum[:3]))
-    attitude_rows = jnp.eye(3, 6) + blend * jnp.outer(axis, apply(matrix[:3].T, axis))
-    attitude_goal = upright + blend * axis * (wanted_rate - jnp.sum(axis * offset[:3]))
+    # In pitch the torso is half as stiff, and leans against the swing leg's momentum.
+    axis, (share, rate) = targets.pitch_axis, gains.counter_swing
+    counter = share * (rate * targets.pitch_momentum - jnp.sum(axis * offset[:3]))
+    attitude_goal = upright + axis * (counter - jnp.sum(axis * upright) / 2)
+    attitude_rows = jnp.eye(3, 6) + share * jnp.outer(axis, apply(matrix[:3].T, axis))
 
     height, climb, lift = targets.height
     lift += gains.height[0] * (height - body.com[2])
     lift += gains.height[1] * (climb - body.momentum[5] / body.mass)
-    weight = body.mass * GRAVITY * jnp.clip(1 + lift / GRAVITY, _LEAST_WEIGHT, _MOST_WEIGHT)
+    weight = body.mass * GRAVITY * jnp.clip(1 + lift / GRAVITY, LEAST_WEIGHT, MOST_WEIGHT)
 
-    x, y, z = jnp.sum(targets.load[:, None] * body.soles, 0)
+    x, y, z = _by_load(targets, body.soles)
     about_soles = jnp.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 0, 0, 0, 1]])
     moment = _under_sole(body, targets, targets.ankle_moment, weight) + targets.external_moment
     rows = jnp.vstack([attitude_rows, product(about_soles, matrix)])
@@ -127,35 +150,12 @@ def _under_sole(
     body: Dynamics, targets: Targets, moment: Float[Array, "2"], weight: Float[Array, ""]
 ) -> Float[Array, "2"]:
     """As much of an ankle moment as keeps the centre of pressure under the sole."""
-    forward = jnp.sum(targets.load[:, None] * body.sole_axes[:, :2, 0], 0)
+    forward = _by_load(targets, body.sole_axes[:, :2, 0])
     forward /= jnp.linalg.norm(forward)
     axes = jnp.array([[-forward[1], forward[0]], [forward[0], forward[1]]])
     limits = weight * PRESSURE_LIMITS
     return apply(axes.T, jnp.clip(apply(axes, moment), -limits, limits))
 
 
-def _foot_wrenches(
-    gains: Gains, body: Dynamics, targets: Targets, net: Float[Array, "6"]
-) -> Float[Array, "2 6"]:
-    """Share the net wrench between the feet."""
-    weight = net[5]
-    normal = jnp.sum(targets.load[:, None] * body.sole_axes[..., 2], 0)
-    normal /= jnp.linalg.norm(normal)
-    pressing = jnp.sum(net[3:] * normal)
-    shear = net[3:] - pressing * normal
-    tilt = 1 - body.torso_axes[2, 2]
-    grip = (gains.friction + gains.relax * tilt) * jnp.maximum(pressing, 1)
-    force = net[3:] - shear * (1 - grip / jnp.maximum(jnp.sqrt(jnp.sum(shear**2) + 1e-6), grip))
-
-    centre = jnp.sum(targets.load[:, None] * body.soles, 0)
-    # Where friction cut the force, the ankle makes up what it can, and the torso tilts by the rest.
-    moment = net[:3] - jnp.cross(centre, force)
-    spare = gains.twist[0] * jnp.sqrt(jnp.maximum(grip**2 - gains.twist[1] * jnp.sum(shear**2), (0.2 * grip) ** 2))
-    twist = jnp.clip(moment[2], -spare, spare)
-    moment = _under_sole(body, targets, moment[:2] - targets.external_moment, weight)
-    moment = jnp.append(moment, twist)
-
-    # A foot that landed early presses lightly, so that it stays down until its turn.
-    idle = targets.planted & (targets.load == 0)
-    forces = targets.load[:, None] * force + jnp.outer(idle * gains.preload, np.array([0, 0, 1]))
-    return jnp.hstack([targets.load[:, None] * moment + jnp.cross(body.soles, forces), forces])
+def _by_load(targets: Targets, vectors: Float[Array, "2 n"]) -> Float[Array, " n"]:
+    return jnp.sum(targets.load[:, None] * vectors, 0)

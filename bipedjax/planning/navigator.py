@@ -30,6 +30,7 @@ from bipedjax.planning.problem import LOOKAHEAD, TOLERANCE, Problem
 from bipedjax.planning.route import length, unit
 from bipedjax.planning.setup import Setup, Task, interval_multiplier, scaled_tube
 from bipedjax.planning.solver import cold_start, solve
+from bipedjax.planning.swerve import swerve
 from bipedjax.terrain.feel import Feel, nothing_felt
 from bipedjax.terrain.online import Touches, estimate, no_touches, touch
 
@@ -101,6 +102,13 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     way = jnp.where(setup.method.route, task.route.direction(com, task.goal), unit(to_goal))
     bearing = _bearing(stride.heading, way)
     phase = _next_phase(setup, navigator, speed, to_goal, bearing)
+
+    if setup.swerve is not None:
+        feel, foot = navigator.feel, navigator.foot[:2]
+        angle = swerve(gait, setup.terrain_map, feel, stride, foot, bearing, setup.swerve)
+        # The last metre goes straight, or the robot would circle a goal on a slope.
+        angle *= jnp.clip(2 * length(to_goal) - 1.5, 0, 1)
+        way = jnp.sum(rotation(angle) * way[None], -1)
 
     # The waypoint stays far ahead, so the pace holds until it is time to brake.
     waypoint = navigator.foot[:2] + LOOKAHEAD * way

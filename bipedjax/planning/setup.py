@@ -37,6 +37,7 @@ class Setup(eqx.Module):
     gait: Gait
     method: Method
     weights: Weights
+    swerve: Float[Array, ""] | None  # weight; None for the pendulum, which has no soles to slip
     metric: Metric
     torque_limit: Float[Array, ""]  # N m
     delta: Float[Array, ""]
@@ -74,6 +75,7 @@ def make_setup(
         gait=gait,
         method=Method.from_config(config),
         weights=Weights.from_config(config.mpc),
+        swerve=None if config.sim == "lipm" else _scalar(config.mpc.swerve_weight),
         metric=metric,
         torque_limit=_scalar(config.tube.torque_limit),
         delta=_scalar(config.delta),

@@ -120,7 +120,14 @@ class Controller(eqx.Module):
             ]
         )
         speed = jnp.sqrt(jnp.sum(true.momentum[3:5] ** 2) + 1e-12) / true.mass
-        sample = Sample(sagittal, true.com, speed, true.com + true.soles, true.sole_slopes, true.torso_axes[2, 2])
+        sample = Sample(
+            sagittal,
+            true.com,
+            speed,
+            true.com + true.soles,
+            true.sole_slopes,
+            true.torso_axes[2, 2],
+        )
         return stepping, actuation, sample
 
 

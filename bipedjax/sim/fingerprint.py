@@ -12,7 +12,11 @@ from bipedjax.sim.digit import Controller
 
 def fingerprint(controller: Controller, engine_source: str, model: bytes = b"") -> str:
     here = Path(__file__).parent
-    sources = [*sorted((here.parent / "digit").glob("*.py")), here / "digit.py", Path(engine_source)]
+    sources = [
+        *sorted((here.parent / "digit").glob("*.py")),
+        here / "digit.py",
+        Path(engine_source),
+    ]
     digest = hashlib.sha256(mujoco.__version__.encode() + model)
     for source in sources:
         digest.update(source.read_bytes())

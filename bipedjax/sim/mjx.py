@@ -22,7 +22,9 @@ from bipedjax.sim.fingerprint import fingerprint
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 
-with contextlib.redirect_stdout(io.StringIO()):  # it prints that its optional Warp backend is absent
+with contextlib.redirect_stdout(
+    io.StringIO()
+):  # it prints that its optional Warp backend is absent
     from mujoco import mjx
 
 _PAD_COUNT = 2 * len(PADS)

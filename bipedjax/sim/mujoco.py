@@ -76,7 +76,11 @@ class MujocoPlant:
         sensed = np.zeros((gait.ticks, len(qpos), 59), gait.height.dtype)
         samples = []
         for index, row in enumerate(sensed):
-            row[:, :29], row[:, 29:57], row[:, 57:] = qpos[:, layout.qpos], qvel[:, layout.qvel], touch
+            row[:, :29], row[:, 29:57], row[:, 57:] = (
+                qpos[:, layout.qpos],
+                qvel[:, layout.qvel],
+                touch,
+            )
             row[:, :3] += layout.base_offset
             stepping, output, sample = _tick(
                 self.controller, gait, command, disturbance, stepping, row, index
@@ -114,7 +118,9 @@ def _packed_tick(
     """`Controller.tick` with one array in from the engine and one out, as each copy costs."""
     disturbance, stepping, sensed, index = rest
     reading = Reading(sensed[:29], sensed[29:57], sensed[57:])
-    stepping, actuation, sample = controller.tick(gait, command, disturbance, stepping, reading, index)
+    stepping, actuation, sample = controller.tick(
+        gait, command, disturbance, stepping, reading, index
+    )
     return stepping, jnp.concatenate([actuation.torques, actuation.wrench]), sample
 
 

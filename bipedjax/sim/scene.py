@@ -132,6 +132,9 @@ def build_scene(spec: mujoco.MjSpec, ground: Ground) -> mujoco.MjModel:
         spec.add_sensor(
             type=mujoco.mjtSensor.mjSENS_TOUCH, objtype=mujoco.mjtObj.mjOBJ_SITE, objname=site.name
         )
+    spec.option.cone = mujoco.mjtCone.mjCONE_ELLIPTIC  # the ground's friction is ours to model
+    # The C engine stops iterating when it has converged, so a high cap costs it little.
+    spec.option.iterations = spec.option.ls_iterations = 50
     # A run that diverges must end as such, and not start again from the origin.
     spec.option.disableflags |= mujoco.mjtDisableBit.mjDSBL_AUTORESET.value
     return spec.compile()
@@ -156,7 +159,9 @@ def full_qpos(
                 axes = data.xmat[ends].reshape(2, 3, 3)
                 anchor = data.xpos[ends[other]] + axes[other] @ anchors[other]
                 wanted = axes[rod].T @ (anchor - data.xpos[ends[rod]])
-                halfway = wanted / np.linalg.norm(wanted) + anchors[rod] / np.linalg.norm(anchors[rod])
+                halfway = wanted / np.linalg.norm(wanted) + anchors[rod] / np.linalg.norm(
+                    anchors[rod]
+                )
                 turn = np.append(anchors[rod] @ halfway, np.cross(anchors[rod], halfway))
                 data.qpos[model.jnt_qposadr[joint] :][:4] = turn / np.linalg.norm(turn)
     return data.qpos

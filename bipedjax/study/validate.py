@@ -45,6 +45,7 @@ RULES: dict[str, Rule] = {
     "mpc.slope_weight": NOT_NEGATIVE,
     "mpc.speed_weight": NOT_NEGATIVE,
     "mpc.turn_weight": NOT_NEGATIVE,
+    "mpc.swerve_weight": NOT_NEGATIVE,
     "tube.rate": POSITIVE,
     "tube.torque_limit": POSITIVE,
     "tube.gain_limit": POSITIVE,

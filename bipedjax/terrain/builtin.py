@@ -27,13 +27,13 @@ def waves(
     """
     random = np.random.RandomState(seed)  # NumPy promises never to change this stream
     count = 400
-    number = 2 * np.pi / np.exp(random.uniform(*np.log(wavelengths), count))
+    number = 2 * np.pi / np.exp(random.uniform(*np.log(wavelengths), size=count))
     angle = heading + random.uniform(-spread, spread, count)
     phase = np.exp(2j * np.pi * random.uniform(size=count))
     axis = np.linspace(0, side, NODES)
     along_x = np.exp(1j * np.outer(number * np.cos(angle), axis))
     along_y = np.exp(1j * np.outer(axis, number * np.sin(angle)))
-    relief = ((along_y * phase) @ along_x).real
+    relief = np.real((along_y * phase) @ along_x)
     return (relief - relief.mean()) / relief.std()
 
 

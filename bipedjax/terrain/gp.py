@@ -60,7 +60,8 @@ def untrained(points: np.ndarray, extent: np.ndarray, kernel: str, seed: int) ->
     if kernel == "attentive":
         covariance = AttentiveKernel(jax.random.key(seed), longest=longest)
     elif kernel == "rbf":
-        covariance = gpx.kernels.RBF(lengthscale=jnp.asarray(np.float64(longest / 4)))
+        length: Any = jnp.asarray(np.float64(longest / 4))
+        covariance = gpx.kernels.RBF(lengthscale=length)
     else:
         raise InputError(f"Unknown kernel {kernel!r}. Use attentive or rbf.")
     prior = gpx.gps.Prior(kernel=covariance, mean_function=gpx.mean_functions.Zero(), jitter=JITTER)

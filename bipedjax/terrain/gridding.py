@@ -98,4 +98,4 @@ def require_area(points: np.ndarray) -> None:
 
 def _eighth_neighbour(points: np.ndarray) -> np.ndarray:
     sample = points[:: max(1, len(points) // 5000), :2]
-    return spatial.KDTree(points[:, :2]).query(sample, [min(9, len(points))])[0]
+    return np.asarray(spatial.KDTree(points[:, :2]).query(sample, min(9, len(points)))[0])[:, -1]

@@ -1,5 +1,8 @@
 """The attentive kernel of Chen, Khardon and Liu, as a GPJax kernel."""
 
+# GPJax has an Array type of its own, and its base class gives defaults to its fields.
+# pyright: reportIncompatibleMethodOverride=false, reportGeneralTypeIssues=false
+
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -85,8 +88,8 @@ class AttentiveKernel(AbstractKernel):
         weights, memberships = Attention().apply(self.network, self.slice_input(x))
         return jnp.asarray(weights), jnp.asarray(memberships)
 
-    def widest(self, x: Float[Array, "N D"], y: Float[Array, "M D"]) -> Float[Array, "N M"]:
-        """The RBF correlations at the longest length-scale."""
+    def widest(self, x: Any, y: Any) -> Float[Array, "N M"]:
+        """The RBF correlations of (N, D) and (M, D) inputs, at the longest length-scale."""
         x, y = self.slice_input(x), self.slice_input(y)
         squared = sum((x[:, None, i] - y[None, :, i]) ** 2 for i in range(x.shape[1]))
         return jnp.exp(-squared / (2 * self.longest**2))

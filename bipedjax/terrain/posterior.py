@@ -82,7 +82,7 @@ def fit_posterior(
         kernel = process.model.prior.kernel
         if isinstance(kernel, AttentiveKernel):
             lengths = kernel.lengthscales
-            weights, memberships = map(np.asarray, eqx.filter_jit(kernel.attend)(knots))
+            weights, memberships = map(np.asarray, eqx.filter_jit(kernel.attend)(jnp.array(knots)))
         else:
             lengths = np.atleast_1d(val(kernel.lengthscale))
             weights = memberships = np.ones((len(knots), 1))

@@ -57,7 +57,8 @@ def correlation_length(points: np.ndarray, scores: np.ndarray, spacing: float) -
     lengths = spacing * np.geomspace(0.05, 2, 60)
     belief = -(np.log(lengths / (0.35 * spacing)) ** 2) / (2 * 0.4**2)
     if len(points) > 1 and scores.any():
-        distance, nearest = spatial.KDTree(points[:, :2]).query(points[:, :2], [2])
+        found = spatial.KDTree(points[:, :2]).query(points[:, :2], 2)
+        distance, nearest = (np.asarray(part)[:, 1:] for part in found)
         a = np.clip(scores / np.sqrt(np.mean(scores**2)), -3, 3)[:, None]
         b = a[nearest[:, 0]]
         rho = 0.98 * np.exp(-(distance**2) / (2 * lengths**2))

@@ -1,7 +1,7 @@
 """Confidence intervals. Trials are independent; the steps of one trial are not."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,15 +9,15 @@ from scipy import special
 LEVEL = 0.95
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Estimate(NamedTuple):
     """A figure with its two-sided interval. NaN where there was nothing to measure."""
 
     value: float
     low: float
     high: float
     total: int  # trials or steps that the figure is over
-    count: int | None = None  # of those, how many count towards a rate
+    # Of those, how many count towards a rate.
+    count: int | None = None  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
 def lower_bound(count: float, total: float, confidence: float) -> float:

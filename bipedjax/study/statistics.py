@@ -1,7 +1,6 @@
 """Every reported figure, from the per-step records alone."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -87,12 +86,12 @@ def summarise_tally(sums: Tally) -> dict[str, Any]:
     for name, estimate in estimates.items():
         if "/" in name and estimate.total:
             phase, figure = name.split("/")
-            by_phase.setdefault(phase, {})[figure] = asdict(estimate)
+            by_phase.setdefault(phase, {})[figure] = estimate._asdict()
     return {
         "trials": len(sums["reached"]),
         **{name: overall[name].count for name in TRIAL_RATES},
         **{name: figure.value for name, figure in overall.items() if name not in TRIAL_RATES},
-        "intervals": {name: asdict(estimate) for name, estimate in overall.items()},
+        "intervals": {name: estimate._asdict() for name, estimate in overall.items()},
         "by_phase": by_phase,
     }
 
@@ -111,4 +110,4 @@ def _estimate(name: str, sums: np.ndarray, totals: np.ndarray) -> Estimate:
     estimate = intervals.mean(sums, totals)
     ceiling = 1 if name.endswith("_per_trial") else np.inf
     low, high = np.clip([estimate.low, estimate.high], 0, ceiling).tolist()
-    return replace(estimate, low=low, high=high)
+    return estimate._replace(low=low, high=high)

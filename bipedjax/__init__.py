@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bipedjax.report.html import write_report
     from bipedjax.report.overview import overview
     from bipedjax.report.replay import replay
+    from bipedjax.report.tuning import plot_tuning
     from bipedjax.study.certify import certify
     from bipedjax.study.plan import map_file, plan
     from bipedjax.study.pool import close_workers
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
     from bipedjax.study.run import design_tube, rerun, run, simulate
     from bipedjax.study.settings import load_config, save_config
     from bipedjax.study.statistics import summarise
+    from bipedjax.study.tuning.objective import TimeAndEffort
+    from bipedjax.study.tuning.tune import tune
+    from bipedjax.study.tuning.walks import Walks
     from bipedjax.terrain.files.read import read_elevation
     from bipedjax.terrain.fit import fit_map
     from bipedjax.terrain.kernel import AttentiveKernel
@@ -47,6 +51,7 @@ _HOMES = {
     "report.html": "write_report",
     "report.overview": "overview",
     "report.replay": "replay",
+    "report.tuning": "plot_tuning",
     "study.certify": "certify",
     "study.plan": "map_file plan",
     "study.pool": "close_workers",
@@ -55,6 +60,9 @@ _HOMES = {
     "study.run": "design_tube rerun run simulate",
     "study.settings": "load_config save_config",
     "study.statistics": "summarise",
+    "study.tuning.objective": "TimeAndEffort",
+    "study.tuning.tune": "tune",
+    "study.tuning.walks": "Walks",
     "terrain.files.read": "read_elevation",
     "terrain.fit": "fit_map",
     "terrain.kernel": "AttentiveKernel",
@@ -75,8 +83,10 @@ __all__ = [
     "Result",
     "SurveyConfig",
     "TerrainMap",
+    "TimeAndEffort",
     "TubeConfig",
     "VariationConfig",
+    "Walks",
     "certify",
     "close_workers",
     "design_tube",
@@ -90,6 +100,7 @@ __all__ = [
     "map_from_heights",
     "overview",
     "plan",
+    "plot_tuning",
     "read_elevation",
     "replay",
     "rerun",
@@ -101,6 +112,7 @@ __all__ = [
     "split_survey",
     "summarise",
     "survey",
+    "tune",
     "write_report",
 ]
 

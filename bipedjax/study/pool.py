@@ -89,6 +89,12 @@ class Pool:
                 if running:  # replies to abandoned tasks must not reach the next run
                     self.close()
 
+    def start(self, count: int, module: str) -> None:
+        """Have the first workers import `module` while the caller is still preparing."""
+        with self._lock:
+            for slot in range(min(count, self.size)):
+                self._process(slot, module)
+
     def close(self) -> None:
         for process in self.processes.values():
             process.kill()
@@ -98,13 +104,13 @@ class Pool:
                 process.stdin.close()
         self.processes, self._messages = {}, queue.SimpleQueue()
 
-    def _process(self, slot: int) -> subprocess.Popen[bytes]:
+    def _process(self, slot: int, *modules: str) -> subprocess.Popen[bytes]:
         if slot not in self.processes:
             core = cores()[slot % len(cores())]
             root = str(Path(__file__).parents[2])
             path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), root]))
             self.processes[slot] = process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "bipedjax.study.worker", str(core)],
+                [sys.executable, "-P", "-m", "bipedjax.study.worker", str(core), *modules],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path},

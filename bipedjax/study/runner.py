@@ -98,4 +98,9 @@ def open_executor(config: Config, workers: int | None, scheduler: str | None) ->
         workers = 0 if accelerated or small or len(devices(config)) > 1 else len(cores())
     elif workers and accelerated:
         raise InputError("Workers use only the CPU. Drop --workers, or set JAX_PLATFORMS=cpu.")
-    yield shared_pool(min(workers, len(cores()))) if workers else InProcess()
+    if not workers:
+        yield InProcess()
+        return
+    pool = shared_pool(min(workers, len(cores())))
+    pool.start(-(-config.trials // batch_lanes(config)), walk_chunk.__module__)
+    yield pool

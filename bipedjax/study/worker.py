@@ -1,5 +1,6 @@
-"""A worker process: `python -m bipedjax.study.worker CORE`. Talks to its parent over pipes."""
+"""A worker process: `python -m bipedjax.study.worker CORE [MODULE...]`, fed through pipes."""
 
+import importlib
 import os
 import pickle
 import queue
@@ -47,6 +48,8 @@ def main() -> None:
             os._exit(0)  # the pipe closes when the parent ends, even by kill -9
 
     threading.Thread(target=listen, daemon=True).start()
+    for module in sys.argv[2:]:
+        importlib.import_module(module)
     while True:
         task = tasks.get()
         try:

@@ -98,7 +98,7 @@ def test_bad_input_is_refused_before_the_loop_compiles(
 ):
     monkeypatch.setattr(runner.Runner, "compile", lambda *_: pytest.fail("compiled"))
     with pytest.raises(bj.InputError, match=message):
-        bj.run(replace(small, **{"sim": "mjx"} | changes), tmp_path / "out")
+        bj.run(replace(small, **{"sim": "mjx"} | changes), tmp_path / "out", workers=0)
     assert not (tmp_path / "out").exists()
 
 

@@ -172,7 +172,7 @@ def speed_weights(horizon: Horizon) -> Float[Array, "horizon lanes"]:
     """The last speed carries the CoM half as far, so it costs half: a cruise is then steady."""
     shares = np.ones((len(horizon.sway), 1), horizon.sway.dtype)
     shares[-1] = 0.5
-    return shares * horizon.weights.speed[None]
+    return horizon.weights.speed[None] * shares
 
 
 def previous(values: Array, first: Array) -> Array:

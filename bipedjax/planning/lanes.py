@@ -51,7 +51,7 @@ def count(lanes: Any) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(lanes))
 
 
-def total(terms: Any) -> Array:
+def total(terms: Any) -> Any:
     """The sum over the first axis, written out so that XLA fuses it with its terms."""
     first, *rest = terms
     return sum(rest, first)

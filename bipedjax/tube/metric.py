@@ -1,5 +1,6 @@
 """Find the metric with the narrowest tube by gradient descent, then certify it."""
 
+import functools
 import math
 
 import jax
@@ -10,16 +11,18 @@ from jaxtyping import Array, Float
 
 from bipedjax.config import TubeConfig
 from bipedjax.errors import InputError
-from bipedjax.lipm.gait import GRAVITY, MASS, Gait
+from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait
 from bipedjax.tube.contraction import Metric, metric_from_parameters, torque
 from bipedjax.tube.disturbance import LEAST_HEIGHT_ERROR
-from bipedjax.tube.tube import make_tube, step_gain
+from bipedjax.tube.tube import HELD, make_tube, step_gain
 
 __all__ = ["Metric", "certify", "limit_usage", "metric_parameters", "synthesise_metric", "torque"]
 
 _STEPS = 3000
 _CLEARANCE = 1e-3  # share of each limit left unused, so that rounding cannot cross it
 _PENALTY = 10.0  # above any limit's multiplier, which makes the penalty exact
+# The descent runs in milliseconds, so nearly all of its cost is compilation.
+_COMPILE_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def synthesise_metric(gait: Gait, config: TubeConfig, height_error: float) -> Metric:
@@ -80,19 +83,22 @@ def certify(gait: Gait, metric: Metric, config: TubeConfig, height_error: float)
     if not np.isfinite([*matrix.flat, *gain]).all() or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise refuse("the metric is not positive definite", "Use a tube.rate near 3")
     steady = 0.0  # eᵀMe that an endless step settles to
+    grounds = []  # the extremes of the true ω², each with the disturbance that drives the error
     for sign in (-1, 1):
         stiffness = GRAVITY / (height + sign * max(height_error, LEAST_HEIGHT_ERROR))
         closed = np.array([[0, 1], stiffness * ([1, 0] - gain / (MASS * GRAVITY))])
         spare = -(closed.T @ matrix + matrix @ closed) / 2 - rate * matrix
         if np.linalg.eigvalsh(spare)[0] <= 0:
             raise refuse("the metric does not contract", "Use a tube.rate near 3")
-        forcing = (stiffness - GRAVITY / height) * reach * matrix[1]
-        steady = max(steady, forcing @ np.linalg.solve(spare, forcing) / (4 * rate))
+        drive = (stiffness - GRAVITY / height) * reach
+        grounds.append((stiffness, drive))
+        forcing = drive * matrix[1]
+        steady = max(steady, forcing @ np.linalg.solve(spare, forcing) / (4 * HELD * rate))
 
     omega = math.sqrt(GRAVITY / height)
     reset = np.array([[0, -1 / (omega * math.tanh(omega * gait.duration))], [0, 1]])
     stretch = np.linalg.eigvals(np.linalg.solve(matrix, reset.T @ matrix @ reset)).real.max()
-    decay = math.exp(-2 * rate * gait.duration)
+    decay = math.exp(-2 * HELD * rate * gait.duration)
     if stretch * decay >= 1:
         raise refuse("errors grow from step to step", "Raise tube.rate or tube.gain_limit")
     if gain[1] > config.gain_limit:
@@ -107,9 +113,29 @@ def certify(gait: Gait, metric: Metric, config: TubeConfig, height_error: float)
             f"it needs {peak:.1f} N m, over the limit of {config.torque_limit:g}",
             "Raise tube.torque_limit or delta, or survey more points",
         )
+    decays = np.exp(-2 * HELD * rate * TICK * np.arange(gait.ticks + 1))
+    sizes = np.sqrt(start * decays + steady * (1 - decays))
+    if not all(_holds_between_ticks(matrix, gain, sizes, *ground) for ground in grounds):
+        raise refuse("the gain is too high for control at 200 Hz", "Lower tube.gain_limit")
 
 
-@jax.jit
+def _holds_between_ticks(
+    matrix: np.ndarray, gain: np.ndarray, sizes: np.ndarray, stiffness: float, drive: float
+) -> bool:
+    """Whether the tube's rim stays inside over each control period, with the torque held."""
+    angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
+    root = np.linalg.cholesky(matrix)
+    rim = np.stack([np.cos(angles), np.sin(angles)], 1) @ np.linalg.inv(root)
+    errors = sizes[:-1, None, None] * rim
+    push = drive - stiffness * (errors @ gain) / (MASS * GRAVITY)
+    omega = math.sqrt(stiffness)
+    cosh, sinh = math.cosh(omega * TICK), math.sinh(omega * TICK)
+    after = errors @ np.array([[cosh, omega * sinh], [sinh / omega, cosh]])
+    after += push[..., None] * np.array([(cosh - 1) / stiffness, sinh / omega])
+    return bool((np.linalg.norm(after @ root, axis=-1).max(1) <= sizes[1:]).all())
+
+
+@functools.partial(jax.jit, compiler_options=_COMPILE_QUICKLY)
 def _descend(gait: Gait, settings: Float[Array, "4"]) -> Float[Array, "3"]:
     rate, torque_limit, gain_limit, height_error = settings
 

@@ -11,6 +11,9 @@ from bipedjax.tube.disturbance import disturbance_bound, stiffness_errors
 
 Time = Float[Array, " *axes"] | float  # s, since touchdown
 
+# The torque is held for a control period, which costs a little contraction. So the tube counts on
+# this share of the metric's rate, and `certify` checks that it is enough.
+HELD = 0.97
 _FLOOR = 1e-3  # keeps a tube that is not `certified` finite
 
 
@@ -25,7 +28,7 @@ class Tube(eqx.Module):
     duration: float = eqx.field(static=True)  # s, of a step
 
     def size(self, time: Time) -> Float[Array, " *axes"]:
-        decay = jnp.exp(-2 * self.metric.rate * time)
+        decay = jnp.exp(-2 * HELD * self.metric.rate * time)
         return jnp.sqrt(self.start**2 * decay + self.steady**2 * (1 - decay))
 
     def ratio(self, error: Float[Array, "*axes 2"], time: Time) -> Float[Array, " *axes"]:
@@ -55,7 +58,7 @@ class Tube(eqx.Module):
 
 def step_gain(gait: Gait, metric: Metric) -> Float[Array, ""]:
     """Worst growth of an error over one step and its touchdown. A tube exists below 1."""
-    return metric.stretch(clock_saltation(gait)) * jnp.exp(-metric.rate * gait.duration)
+    return metric.stretch(clock_saltation(gait)) * jnp.exp(-HELD * metric.rate * gait.duration)
 
 
 def make_tube(
@@ -73,10 +76,10 @@ def make_tube(
     """
     errors = stiffness_errors(gait, height_error)
     damping, contracts = _spare_damping(metric, gait.omega**2 + errors)
-    steady = jnp.max(jnp.abs(errors) * gait.max_reach / jnp.sqrt(4 * metric.rate * damping))
+    steady = jnp.max(jnp.abs(errors) * gait.max_reach / jnp.sqrt(4 * HELD * metric.rate * damping))
 
     # The fixed point of start = stretch · size(duration).
-    gain, decay = step_gain(gait, metric), jnp.exp(-2 * metric.rate * gait.duration)
+    gain, decay = step_gain(gait, metric), jnp.exp(-2 * HELD * metric.rate * gait.duration)
     start = steady * gain * jnp.sqrt((1 / decay - 1) / jnp.maximum(1 - gain**2, _FLOOR))
 
     peak = start * metric.support(metric.gain)

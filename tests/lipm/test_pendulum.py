@@ -1,0 +1,108 @@
+"""The pendulum's closed forms, against numerical integration and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from bipedjax.config import GaitConfig
+from bipedjax.lipm.dynamics import augmented_dynamics, global_step, orbital_energy, state_space
+from bipedjax.lipm.gait import GRAVITY, MASS, Gait, flow, place_foot, rotation
+from bipedjax.lipm.reset import clock_saltation, guard_saltation, reset_map
+from bipedjax.lipm.steps import marching_stride, next_foothold, next_stride
+
+GAIT = Gait.from_config(GaitConfig())
+OMEGA, T = float(GAIT.omega), GAIT.duration
+
+
+def integrate(state, duration, **options):
+    def rate(_, y):
+        return y[1], OMEGA**2 * y[0]
+
+    return solve_ivp(rate, (0, duration), state, rtol=1e-11, atol=1e-13, **options)
+
+
+def test_flow_solves_the_equation_of_motion_and_conserves_orbital_energy():
+    states = np.random.default_rng(0).uniform(-0.5, 0.5, (5, 2))
+    ends = flow(GAIT.omega, jnp.asarray(states), T)
+    np.testing.assert_allclose(ends, [integrate(s, T).y[:, -1] for s in states], atol=1e-5)
+    before, after = (orbital_energy(GAIT.omega, jnp.asarray(s)) for s in (states, ends))
+    np.testing.assert_allclose(after, before, atol=1e-5)
+
+
+@pytest.mark.parametrize("velocity", [0.3, 0.34])
+def test_orbital_energy_is_positive_when_the_com_passes_over_the_foot(velocity):
+    passes = integrate([-0.1, velocity], 3.0).y[0, -1] > 0
+    assert (orbital_energy(GAIT.omega, jnp.array([-0.1, velocity])) > 0) == passes
+
+
+def test_torque_acts_as_a_shift_of_the_centre_of_pressure():
+    state = jnp.array([0.05, 0.3])
+    balanced = augmented_dynamics(GAIT.omega, state, MASS * GRAVITY * 0.05, 0.25)
+    np.testing.assert_allclose(balanced, [0.3, 0.25], atol=1e-6)
+    a, b = state_space(GAIT.omega)
+    np.testing.assert_allclose(a @ state + 7 * b, augmented_dynamics(GAIT.omega, state, 7.0), 1e-6)
+
+
+def test_global_step_moves_along_the_heading_and_up_the_slope():
+    state, slope = jnp.array([1, 2, 0.9, 0.5, np.pi / 2]), jnp.array([5, 0.2])
+    offset, speed = integrate([-0.08, 0.5], T).y[:, -1]
+    expected = [1, 2.08 + offset, 0.9 + 0.2 * (offset + 0.08), speed, np.pi / 2 + 0.1]
+    stepped = global_step(GAIT, state, jnp.array([0.08, 0.1]), slope)
+    np.testing.assert_allclose(stepped, expected, atol=1e-5)
+
+
+def test_the_com_is_continuous_in_the_world_through_a_turn():
+    def world(stride, foot, time):
+        state = rotation(stride.heading) @ flow(GAIT.omega, stride.start, time)
+        return state.at[:, 0].add(foot)
+
+    stride, foot = next_stride(GAIT, marching_stride(GAIT, 0.7, 1.0), 0.4, 0.1), jnp.ones(2)
+    following = next_stride(GAIT, stride, 0.6, -0.25)
+    landed = next_foothold(GAIT, foot, stride, following)
+    np.testing.assert_allclose(world(following, landed, 0.0), world(stride, foot, T), atol=1e-6)
+    assert flow(GAIT.omega, following.start, T)[0, 1] == pytest.approx(0.6, abs=1e-6)
+    assert following.heading == pytest.approx(0.55)
+
+
+def test_marching_is_periodic_with_the_feet_a_width_apart():
+    left = marching_stride(GAIT, 0.0, 1.0)
+    right = next_stride(GAIT, left, 0.0, 0.0)
+    np.testing.assert_allclose(right.start, marching_stride(GAIT, 0.0, -1.0).start, atol=1e-6)
+    landed = next_foothold(GAIT, jnp.zeros(2), left, right)
+    np.testing.assert_allclose(landed, [0, -GAIT.width], atol=1e-6)
+
+
+@pytest.mark.parametrize("switch_time", [0.0, 0.03])
+def test_guard_saltation_matches_finite_differences(switch_time):
+    guard, length, lead = np.array([0.1, 0.55]), 0.22, 0.05
+
+    def crossing(_, y):
+        return y[0] - guard[0]
+
+    def across(error):
+        """From the nominal instant of the change, to the guard and through it, and back."""
+        early = integrate(guard + error, -lead).y[:, -1]
+        found = integrate(early, 2 * lead, events=crossing)
+        after = np.asarray(reset_map(jnp.asarray(found.y_events[0][0]), length, switch_time))
+        return integrate(after, lead - found.t_events[0][0]).y[:, -1]
+
+    with jax.enable_x64():
+        expected = np.array([(across(h) - across(-h)) / 2e-5 for h in 1e-5 * np.eye(2)]).T
+        saltation = guard_saltation(jnp.array(OMEGA), jnp.asarray(guard), length, switch_time)
+        np.testing.assert_allclose(saltation, expected, atol=1e-4)
+
+
+def test_clock_saltation_matches_finite_differences_and_cancels_a_velocity_error():
+    following = next_stride(GAIT, marching_stride(GAIT, 0.0, 1.0), 0.5, 0.0)
+
+    def across(error):
+        velocity = following.start[:, 1].at[0].add(error[1])
+        return np.array([place_foot(GAIT, following, velocity)[0], velocity[0]])
+
+    expected = np.array([(across(h) - across(-h)) / 0.02 for h in 0.01 * np.eye(2)]).T
+    np.testing.assert_allclose(clock_saltation(GAIT), expected, atol=1e-4)
+    assert integrate(np.asarray(clock_saltation(GAIT))[:, 1], T).y[1, -1] == pytest.approx(
+        0, abs=1e-5
+    )

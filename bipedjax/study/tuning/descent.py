@@ -12,9 +12,9 @@ from bipedjax.study.intervals import lower_bound
 from bipedjax.study.tuning.problem import Figures, Problem, Use
 from bipedjax.study.tuning.tunables import NAMES
 
-FIRST_RATE, LAST_RATE = 0.3, 0.06  # largest change of a logarithm in one step
-AIM = 0.6  # share of the allowed risk that the price steers for, as a margin for sampling
-FIRST_PRICE, PRICE_GAIN = 0.03, 0.6  # the allowed risk first costs 3% of the loss
+FIRST_RATE, LAST_RATE = 0.25, 0.06  # largest change of a logarithm in one step
+AIM = 0.7  # share of the allowed risk that the price steers for, as a margin for sampling
+FIRST_PRICE, PRICE_GAIN = 0.06, 0.2  # the allowed risk first costs 6% of the loss
 CONFIDENCE = 0.8  # with which validation must show the risk to be within its level
 CHECK_EVERY = 4  # iterations
 
@@ -84,7 +84,7 @@ def step(problem: Problem, state: Descent) -> Descent:
     vectors = np.clip(state.vectors - rate * np.asarray(direction, float), *problem.bounds)
     # A batch holds few failures. The stand-in also counts near misses, and so scatters less.
     excess = (terms.failure + terms.failed) / 2 / (AIM * levels) - 1
-    prices = np.clip(state.prices * np.exp(PRICE_GAIN * np.clip(excess, -0.5, 1.5)), 0.003, 3)
+    prices = np.clip(state.prices * np.exp(PRICE_GAIN * np.clip(excess, -1, 1.5)), 0.003, 3)
     row = {name: values.tolist() for name, values in terms._asdict().items()}
     row |= {"iteration": count, "vector": state.vectors.tolist(), "price": state.prices.tolist()}
     history, moments = [*state.history, row], np.asarray(moments, float)

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from gpjax.parameters import val
 from jaxtyping import Array, Float
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from bipedjax.errors import InputError
 from bipedjax.terrain.kernel import AttentiveKernel
@@ -76,7 +77,10 @@ def train(process: Process, seed: int, objective: Callable = negative_evidence) 
     if len(x) > 1:
         order = np.resize(np.random.default_rng(seed).permutation(len(x)), 2 * STEPS)
         x, y = x[order], y[order]
-    return process._replace(model=_descend(process.model, x, y, objective))
+    # On a busy machine, BLAS threads waiting for each other make small factorisations crawl.
+    with threadpool_limits(1, "blas"):
+        model = jax.block_until_ready(_descend(process.model, x, y, objective))
+    return process._replace(model=model)
 
 
 def predict(process: Process, nodes: np.ndarray) -> Prediction:
@@ -85,9 +89,11 @@ def predict(process: Process, nodes: np.ndarray) -> Prediction:
     sums, left_out = np.zeros((3, len(flat))), np.zeros((3, len(process.points)))
     by_y = np.argsort(flat[:, 1], kind="stable")
     sorted_y = flat[by_y, 1]
+    blas = ThreadpoolController().select(user_api="blas")
     for tile in process.tiles:
         x, y = process.data(tile)
-        inverse, alpha, precision = condition(process.model, x, y)
+        with blas.limit(limits=1):
+            inverse, alpha, precision = jax.block_until_ready(condition(process.model, x, y))
         weight = tile.weight(process.points[tile.members, :2])
         errors = [np.asarray(alpha) / precision, np.asarray(precision) ** -0.5, np.ones(len(x))]
         left_out[:, tile.members] += weight * np.stack(errors)

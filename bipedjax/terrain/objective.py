@@ -71,6 +71,7 @@ def _attentive_gram(widest: Array, w: Array, z: Array) -> Array:
 
 
 def _attentive_forward(widest: Array, w: Array, z: Array) -> tuple[Array, tuple[Array, ...]]:
+    widest = jax.lax.optimization_barrier(widest)
     overlap, mixed = _product(z, z.T), mixture(widest, w, w)
     return overlap * mixed, (widest, w, z, overlap, mixed)
 
@@ -80,12 +81,15 @@ def _attentive_backward(saved: tuple[Array, ...], slope: Array) -> tuple[Array, 
     widest, w, z, overlap, mixed = saved
     short = jnp.float32
     through_z = _product((slope * mixed).astype(short), z.astype(short))
-    # These depend on the inputs alone, so XLA computes them once for the whole fit.
-    bases = [widest]
-    for _ in range(w.shape[1] - 1):
-        bases.append(bases[-1] ** 2)
-    weighted = (slope * overlap).astype(short) * jnp.stack(bases).astype(short)
-    through_w = jnp.einsum("mij,jm->im", weighted, w.astype(short), precision="highest")
+    # The barrier stops XLA from computing these again inside each of the ten sums.
+    weighted, base = jax.lax.optimization_barrier(
+        ((slope * overlap).astype(short), widest.astype(short))
+    )
+    sums = []
+    for column in w.astype(short).T:
+        sums.append(jnp.sum(weighted * base * column[:, None], axis=0))
+        base *= base
+    through_w = jnp.stack(sums, axis=1)
     # Dropped as dead code unless the inputs are differentiated too.
     through_widest = jax.vjp(lambda base: mixture(base, w, w), widest)[1](slope * overlap)[0]
     return through_widest, 2 * through_w.astype(w.dtype), 2 * through_z.astype(z.dtype)

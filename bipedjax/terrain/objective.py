@@ -71,7 +71,8 @@ def _attentive_gram(widest: Array, w: Array, z: Array) -> Array:
 
 
 def _attentive_forward(widest: Array, w: Array, z: Array) -> tuple[Array, tuple[Array, ...]]:
-    widest = jax.lax.optimization_barrier(widest)
+    # Without the barrier, XLA repeats the end of the network for every pair of points.
+    widest, w, z = jax.lax.optimization_barrier((widest, w, z))
     overlap, mixed = _product(z, z.T), mixture(widest, w, w)
     return overlap * mixed, (widest, w, z, overlap, mixed)
 

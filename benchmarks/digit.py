@@ -1,0 +1,89 @@
+"""Digit's closed loop in both engines, against MuJoCo C with a NumPy controller and IPOPT:
+`python -m benchmarks digit`.
+
+We walk one batch as a worker of `bipedjax run` does, and the peer walks the same trials one at a
+time. A lane counts only while its trial runs.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+from unittest.mock import patch
+
+import jax
+import numpy as np
+
+from benchmarks.peer.digit import Digit
+from benchmarks.peer.loop import Walk, walk
+from benchmarks.peer.navigator import Course
+from benchmarks.walks import SEED, Timed, compare, our_walks, paper_job, peer_trials, rates, timed
+from bipedjax.digit.kinematics import Robot
+from bipedjax.digit.model import digit_spec
+from bipedjax.digit.posture import standing_posture
+from bipedjax.sim.mujoco import MujocoPlant
+from bipedjax.sim.scene import build_scene
+from bipedjax.study.batch import Job, compile_job, walk_chunk
+from bipedjax.study.plants import CPU_LANES, batch_lanes
+
+TARGETS = {"mujoco": 4, "mjx": 1.5}
+
+postures = jax.jit(jax.vmap(standing_posture, (None, None, None, 0, 0)))
+
+
+def measure(quick: bool = False, seed: int = SEED, sims: Sequence[str] = (*TARGETS,)) -> list[dict]:
+    return [_row(replace(paper_job(sim, seed), steps=8 if quick else 32)) for sim in sims]
+
+
+def prepare_peer(job: Job, count: int) -> Callable[[], list[Walk]]:
+    """Build the model, the solver and the starting postures. The result does the walking."""
+    course, trials = Course(job.setup, job.ground), peer_trials(job, count)
+    model = build_scene(digit_spec(), job.ground)
+    starts = (
+        np.array([each.position for each in trials]),
+        np.array([each.heading for each in trials]),
+    )
+    qpos, soles = (
+        np.asarray(part, float)
+        for part in postures(Robot.digit(), job.setup.gait, job.ground, *starts)
+    )
+    return lambda: [
+        walk(course, trial, Digit(course, trial, model, *posture), job.steps)
+        for trial, *posture in zip(trials, qpos, soles, strict=True)
+    ]
+
+
+def _row(job: Job) -> dict:
+    sim, lanes, stride = job.config.sim, batch_lanes(job.config), job.setup.gait.duration
+    compiling = timed(compile_job, job, lambda _: None)
+    ours, physics = _walk(job, lanes)
+    building = timed(prepare_peer, job, min(lanes, CPU_LANES[sim]))
+    peer = timed(building.result)
+
+    simulated = stride * int(ours.result["steps"].sum())
+    figures = rates(ours, simulated, peer, stride * sum(len(each.standing) for each in peer.result))
+    quality = compare(our_walks(ours.result), peer.result)
+    quality |= {"lanes": lanes, "simulated_s": simulated}
+    if sim == "mujoco":
+        share = physics / ours.seconds
+        quality |= {"physics_share": share, "ratio_if_only_physics": figures["ratio"] / share}
+    return {
+        "work": f"Digit closed loop, --sim {sim}",
+        "peer": "MuJoCo C, NumPy controller and IPOPT",
+        "unit": "simulated s/s",
+        **figures,
+        "target": TARGETS[sim],
+        "quality": quality,
+        "compile_s": compiling.seconds,
+        "peer_compile_s": building.seconds,
+    }
+
+
+def _walk(job: Job, lanes: int) -> tuple[Timed, float]:
+    """One batch, and the seconds of it that were spent inside the C engine's step."""
+    advance, spent = MujocoPlant._advance, []
+
+    def clocked(*arguments: Any) -> None:
+        spent.append(timed(advance, *arguments).seconds)
+
+    with patch.object(MujocoPlant, "_advance", clocked):
+        return timed(walk_chunk, job, 0, lanes, lambda _: None), sum(spent)

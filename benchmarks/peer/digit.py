@@ -1,0 +1,122 @@
+"""One Digit in MuJoCo's C engine, under the NumPy controller."""
+
+import math
+from dataclasses import fields
+from types import SimpleNamespace
+
+import mujoco
+import numpy as np
+
+from benchmarks.peer.body import Body
+from benchmarks.peer.loop import Outcome
+from benchmarks.peer.navigator import Course, Navigator, Trial
+from benchmarks.peer.stepping import Stepping
+from benchmarks.peer.whole_body import motor_torques
+from benchmarks.peer.world import Aim, Gait, Stride, rotation
+from bipedjax.digit.gains import Gains
+from bipedjax.lipm.gait import TICK
+from bipedjax.sim import digit as ours
+from bipedjax.terrain import feel
+
+_GAINS = Gains()
+GAINS = SimpleNamespace(**{f.name: getattr(_GAINS, f.name).tolist() for f in fields(Gains)})
+
+
+class Digit:
+    """`model` is from `build_scene`, and `qpos` stands on `soles`."""
+
+    def __init__(
+        self,
+        course: Course,
+        trial: Trial,
+        model: mujoco.MjModel,
+        qpos: np.ndarray,
+        soles: np.ndarray,
+    ) -> None:
+        self.course, self.model, self.data = course, model, mujoco.MjData(model)
+        self.data.qpos, self.data.qvel[:2] = qpos, trial.velocity
+        self.soles, self.body = soles, Body(model, self.data)
+        self.stepping = Stepping(course, GAINS, soles, trial.heading)
+        self.feel = Feel(course)
+        for sole in soles[::-1]:
+            self.feel.add(sole, None)
+        self.begun = np.zeros((ours.SETTLE, 2))
+        self.substeps = round(TICK / model.opt.timestep)
+
+    def step(self, navigator: Navigator, following: Stride) -> Outcome:
+        """The rest of this stride and the start of the next, as in our own plants."""
+        gait, body = self.course.gait, self.body
+        command = navigator.stride, following, self._aim(navigator, following)
+        rest = [self.tick(*command, tick) for tick in range(ours.SETTLE, gait.ticks)]
+        states = np.concatenate([self.begun, rest])
+        command = _provisional(gait, *command[1:])
+        self.begun[0] = self.tick(*command, 0)
+        com, speed = body.com[:2], math.hypot(*body.momentum[3:5]) / body.mass
+        self.begun[1:] = [self.tick(*command, tick) for tick in range(1, ours.SETTLE)]
+
+        side = 0 if following.side > 0 else 1
+        foothold = body.com + body.soles[side]
+        self.feel.add(foothold, body.sole_slope(side))
+        low = body.com[2] - self.course.floor(body.com) < ours._FALLEN_HEIGHT * gait.height
+        return Outcome(
+            states, foothold, com, speed, low or body.torso_axes[2, 2] < ours._FALLEN_TILT
+        )
+
+    def tick(self, stride: Stride, following: Stride, aim: Aim, tick: int) -> np.ndarray:
+        model, data, body = self.model, self.data, self.body
+        touch = data.sensordata[-2:].tolist()
+        # The controller reads the first half of the engine's step, so its dynamics cost little.
+        mujoco.mj_step1(model, data)
+        body.read()
+        targets, state = self.stepping.advance(body, touch, stride, following, aim, tick)
+        data.ctrl = motor_torques(GAINS, body, targets).ravel()
+        data.xfrc_applied[1, 3:5] = targets.external_moment
+        mujoco.mj_step2(model, data)
+        mujoco.mj_step(model, data, self.substeps - 1)
+        return state
+
+    def _aim(self, navigator: Navigator, following: Stride) -> Aim:
+        stride, other = navigator.stride, navigator.other
+        point = self.course.gait.next_foothold(navigator.foot[:2], stride, following)
+        point = other[:2] if stride.standing else point
+        expected = self.feel.predict(np.linspace(other[:2], point, 5)[1:])
+        foothold = np.append(point, other[2] if stride.standing else expected[-1, 0])
+        return Aim(foothold, expected[-1, 1:], max(*expected[:, 0], other[2]))
+
+
+class Feel:
+    """Kriging of the map's error on the heights and gradients under the last few soles."""
+
+    def __init__(self, course: Course) -> None:
+        self.mean, self.length = course.mean, course.correlation_length
+        self.soles: list[tuple] = []
+
+    def add(self, sole: np.ndarray, slope: np.ndarray | None) -> None:
+        height, gradient = self.mean(sole)
+        tilt = (0, 0) if slope is None else (slope - gradient) * self.length
+        doubt = feel._UNMEASURED if slope is None else feel._SLOPE_NOISE
+        newest = sole[:2], (sole[2] - height, *tilt), (feel._HEIGHT_NOISE, doubt, doubt)
+        self.soles = [newest, *self.soles][: feel._SOLES]
+
+    def predict(self, points: np.ndarray) -> np.ndarray:
+        """A row of (height, gradient) for each point."""
+        known, errors, noise = map(np.array, zip(*self.soles, strict=True))
+        gram = self._covariance(known, known) + np.diag(noise.ravel())
+        error = self._covariance(points, known) @ np.linalg.solve(gram, errors.ravel())
+        mapped = [(height, *gradient) for height, gradient in map(self.mean, points)]
+        return mapped + error.reshape(-1, 3) / (1, self.length, self.length)
+
+    def _covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        gaps = (first[:, None] - second) / self.length
+        right = np.insert(gaps, 0, 1, -1)
+        blocks = np.diag((0, 1, 1)) + (right * (1, -1, -1))[..., None] * right[..., None, :]
+        blocks *= np.exp(-(gaps**2).sum(-1) / 2)[..., None, None]
+        return blocks.swapaxes(1, 2).reshape(3 * len(first), -1)
+
+
+def _provisional(gait: Gait, stride: Stride, aim: Aim) -> tuple[Stride, Stride, Aim]:
+    following = stride._replace(side=-stride.side, start=stride.start * [[1], [-1]])
+    step = stride.start[0, 1] * gait.duration, following.side * gait.width
+    step = rotation(stride.heading) @ step
+    foothold = aim.foothold + np.append(step, aim.slope @ step)
+    return stride, following, Aim(foothold, aim.slope, foothold[2])

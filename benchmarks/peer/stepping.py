@@ -1,0 +1,175 @@
+"""The gait's feedback of `bipedjax.digit.stepping`, in NumPy. It computes only the branch taken."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from benchmarks.peer.body import Body
+from benchmarks.peer.navigator import Course
+from benchmarks.peer.whole_body import Targets
+from benchmarks.peer.world import Aim, Gait, Stride, clip, rotation
+from bipedjax.digit import stepping as ours
+from bipedjax.digit import swing
+from bipedjax.digit.placement import LONGEST, NARROWEST, WIDEST
+from bipedjax.lipm.gait import GRAVITY, TICK
+
+
+class Stepping:
+    """The controller's memory, changed in place. The torque is the paper's, on a flywheel."""
+
+    def __init__(self, course: Course, gains: Any, soles: np.ndarray, heading: float) -> None:
+        self.course, self.gait, self.gains = course, course.gait, gains
+        self.planted, self.load, self.slopes = [True, True], [0.5, 0.5], np.zeros((2, 2))
+        self.feet = np.zeros((3, 2, 4))  # (value, rate, acceleration) of each (x, y, z, yaw)
+        self.feet[0, :, :3], self.feet[0, :, 3] = soles, heading
+        self.height, self.climb = float(soles[:, 2].mean()) + self.gait.height, 0.0
+        self.lift_off, self.scuffed = soles[0, 2], soles[0, 2] - 1
+
+    def advance(
+        self, body: Body, touch: list[float], stride: Stride, following: Stride, aim: Aim, tick: int
+    ) -> tuple[Targets, np.ndarray]:
+        """The targets of one control period, and the forward state of the pendulum."""
+        gait, frame = self.gait, rotation(stride.heading)
+        phase, remaining = tick / gait.ticks, gait.duration - tick * TICK
+        stance, free = (0, 1) if stride.side > 0 else (1, 0)
+        soles, weight = body.com + body.soles, body.mass * GRAVITY
+        foot, other = soles[stance], soles[free]
+        velocity = _momentum_velocity(gait, body, body.soles[stance])
+        state = (np.array([-body.soles[stance, :2], velocity]) @ frame).T
+        error = state - stride.start @ gait.flows[tick]
+        landing = _landing_point(gait, stride, following, aim, foot, state, error[0], tick)
+
+        if stride.standing:
+            wanted_load, shift = _balance(gait, body, following, free, remaining)
+            ankle, pitch = weight * np.array([shift[1], -shift[0]]), np.zeros(2)
+        else:
+            handing_over = remaining < (ours.TRANSFER + TICK) / 2
+            wanted_load = [float((side == stance) != handing_over) for side in (0, 1)]
+            roll = self.gains.ankle_roll * (error[1, 0] + error[1, 1] / gait.omega)
+            ankle = weight * clip(roll, -ours.ROLL_SHIFT, ours.ROLL_SHIFT) * frame[:, 0]
+            limit = self.course.torque_limit
+            pitch = -clip(error[0] @ self.course.gain, -limit, limit) * frame[:, 1]
+
+        rising = not stride.standing and phase < swing.APEX
+        far = not stride.standing and math.dist(other[:2], landing[:2]) > ours.SCUFF_DISTANCE
+        passing = rising or (far and phase < ours.SCUFF_UNTIL)
+        touching = [touch[side] > ours.TOUCH and not self.planted[side] for side in (0, 1)]
+        scuffing = touching[free] and passing and phase > ours.SCUFF_FROM
+        touching[free] = touching[free] and not passing
+        self._share_weight(touching, wanted_load)
+        if rising and self.load[free] == 0:
+            self.planted[free] = False
+        if all(self.planted):
+            self.lift_off, self.scuffed = other[2], other[2] - 1
+        elif scuffing:
+            self.scuffed = other[2]
+
+        for side, motion in enumerate(self.feet.swapaxes(0, 1)):
+            if self.planted[side]:
+                motion[0, :3], motion[1:] = soles[side], 0
+                self.slopes[side] = body.sole_slope(side)
+                continue
+            if side == free and not stride.standing:
+                height = max(landing[2], self.scuffed) if passing else landing[2]
+                top = max(self.lift_off, landing[2], aim.crest, self.scuffed - swing.CLEARANCE / 2)
+                end = landing[0], landing[1], height, following.heading
+                motion[2] = _swing(gait, motion, end, top + swing.CLEARANCE, tick * TICK)
+                if scuffing:
+                    recoil = (ours.SCUFF_SPEED - motion[1, 2]) / (2 * TICK)
+                    motion[2, 2] = max(motion[2, 2], recoil)
+                self.slopes[side] += (aim.slope - self.slopes[side]) / 16
+            else:
+                reaching = soles[side, 2] > soles[:, 2] @ self.planted - ours.DEEPEST
+                motion[2] = ((0, 0, -ours.REACH_SPEED * reaching, 0) - motion[1]) / (4 * TICK)
+            motion[0] += TICK * motion[1] + TICK**2 / 2 * motion[2]
+            motion[1] += TICK * motion[2]
+
+        rise = (other[2] if self.planted[free] and not rising else landing[2]) - foot[2]
+        climb, span = 0 if stride.standing else rise / gait.duration, max(remaining, 0.2)
+        level = foot[2] + rise / 2 + gait.height + climb * (span - remaining)
+        lift = _cubic(self.height, self.climb, level, climb, span)
+        self.height += TICK * self.climb + TICK**2 / 2 * lift
+        self.climb += TICK * lift
+
+        targets = Targets(
+            planted=self.planted,
+            load=np.array(self.load),
+            feet=self.feet,
+            slopes=self.slopes,
+            height=(self.height, self.climb, lift),
+            ankle_moment=ankle,
+            external_moment=pitch,
+            pitch_axis=np.array([frame[0, 1], frame[1, 1], 0]),
+            pitch_momentum=gait.height
+            * (body.momentum[3:5] @ frame[:, 0] - body.mass * state[0, 1]),
+        )
+        return targets, state[0]
+
+    def _share_weight(self, touching: list[bool], wanted: list[float]) -> None:
+        self.planted = [was or now for was, now in zip(self.planted, touching, strict=True)]
+        most, both = TICK / ours.TRANSFER, all(self.planted)
+        for side, load in enumerate(self.load):
+            load = load + clip(wanted[side] - load, -most, most) if both else self.planted[side]
+            self.load[side] = 0.0 if load < 1e-3 else float(load)
+
+
+def _momentum_velocity(gait: Gait, body: Body, point: np.ndarray) -> tuple[float, float]:
+    (roll, pitch, _, east, north, up), (x, y, z) = body.momentum.tolist(), point.tolist()
+    scale = body.mass * gait.height
+    return (pitch - z * east + x * up) / scale, (y * up - z * north - roll) / scale
+
+
+def _landing_point(
+    gait: Gait,
+    stride: Stride,
+    following: Stride,
+    aim: Aim,
+    foot: np.ndarray,
+    state: np.ndarray,
+    forward_error: np.ndarray,
+    tick: int,
+) -> tuple[float, float, float]:
+    flow, frame = gait.flows[gait.ticks - tick], rotation(following.heading)
+    end = state @ flow
+    end[0] -= forward_error @ flow - forward_error
+    com, velocity = (rotation(stride.heading) @ end).T
+    step = aim.foothold - foot
+    velocity += step[2] / gait.height * (step[:2] / gait.duration - velocity)
+    forward, across = (com @ frame - gait.place_foot(following, velocity @ frame)).tolist()
+    across = following.side * clip(following.side * across, NARROWEST, WIDEST)
+    point = foot[:2] + frame @ (clip(forward, -LONGEST, LONGEST), across)
+    return *point.tolist(), float(aim.foothold[2] + aim.slope @ (point - aim.foothold[:2]))
+
+
+def _balance(
+    gait: Gait, body: Body, following: Stride, free: int, remaining: float
+) -> tuple[list[float], np.ndarray]:
+    soles, middle = body.soles[:, :2], np.add(*body.soles) / 2
+    capture = np.array(_momentum_velocity(gait, body, middle)) / gait.omega
+    goal, span = middle[:2], 0.2
+    if not following.standing:
+        goal = soles[free] + rotation(following.heading) @ following.start @ (1, 1 / gait.omega)
+        span = max(remaining, 0.1)
+    pressure = capture + (capture - goal) / math.expm1(gait.omega * span) - soles[1]
+    across = soles[0] - soles[1]
+    left = clip(pressure @ across / (across @ across), 0.05, 0.95)
+    return [left, 1 - left], pressure - left * across
+
+
+def _swing(gait: Gait, motion: np.ndarray, end: tuple, apex: float, time: float) -> list[float]:
+    to_apex, to_arrival, to_ground = (
+        share * gait.duration - time for share in (swing.APEX, swing.ARRIVAL, swing.TOUCHDOWN)
+    )
+    (values, rates, _), least = motion.tolist(), swing.SHORTEST_PLAN
+    goals = [(value, 0.0, max(to_arrival, least)) for value in end]
+    if to_apex > least / 2:
+        goals[2] = apex, 0.0, max(to_apex, least)
+    else:
+        span = max(to_ground, least)
+        goals[2] = end[2] - swing.LANDING_SPEED * (span - to_ground), -swing.LANDING_SPEED, span
+    return [_cubic(x, rate, *goal) for x, rate, goal in zip(values, rates, goals, strict=True)]
+
+
+def _cubic(value: float, rate: float, end: float, end_rate: float, span: float) -> float:
+    return 6 * (end - value) / span**2 - (4 * rate + 2 * end_rate) / span

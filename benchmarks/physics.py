@@ -1,0 +1,179 @@
+"""Our MJX physics against stock `mjx.step` on the full linkage: `python -m benchmarks physics`.
+
+Both drop the same robots onto T3 and hold their joints. They share the time step, the solver's
+iterations, the friction cone, the ground and the compiler's options. The C engine, converged and
+in float64 on the full linkage, judges both.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+
+from benchmarks.digit import postures
+from benchmarks.walks import SEED, Timed, rates, timed
+from bipedjax.config import GaitConfig
+from bipedjax.digit.dynamics import Reading
+from bipedjax.digit.figures import HINGES
+from bipedjax.digit.kinematics import Robot
+from bipedjax.digit.model import TIME_STEP, digit_model, digit_spec
+from bipedjax.lipm.gait import Gait
+from bipedjax.sim.digit import Actuation
+from bipedjax.sim.mjx import Physics, mjx, physics_step
+from bipedjax.sim.plant import Conditions
+from bipedjax.sim.scene import add_ground, find_layout, full_qpos
+from bipedjax.study.cache import keep_compiled_code
+from bipedjax.study.plants import ACCELERATOR_LANES, CPU_LANES
+from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.site import load_site
+from bipedjax.xla import COMPILER_OPTIONS
+
+DROP = 0.01  # m
+STEPS = 160  # 0.4 s: joints held stiff do not balance a robot for much longer
+JUDGED = 8  # robots
+
+
+class Hold(NamedTuple):
+    """A servo on each motor, which keeps the angle that it started at."""
+
+    qpos: np.ndarray
+    qvel: np.ndarray
+    stiffness: np.ndarray
+    damping: np.ndarray
+
+    @classmethod
+    def of(cls, model: mujoco.MjModel) -> "Hold":
+        joints = model.actuator_trnid[:, 0]
+        names = [model.joint(joint).name.split("-", 1)[1] for joint in joints]
+        armature = np.array([HINGES[name].armature for name in names])
+        stiffness = 2e4 * armature
+        return cls(model.jnt_qposadr[joints], model.jnt_dofadr[joints], stiffness, 100 * armature)
+
+    def __call__(self, start: Any, qpos: Any, qvel: Any) -> Any:
+        return self.stiffness * (start - qpos)[self.qpos] - self.damping * qvel[self.qvel]
+
+
+def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
+    keep_compiled_code()
+    lanes = (CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES)["mjx"]
+    ground = load_site("T3").ground
+    starts = draw_starts(ground, lanes, seed)
+    linkage = linkage_model(ground)
+    linked = np.array([full_qpos(linkage, find_layout(linkage), qpos) for qpos in starts])
+    repeats = 1 if quick else 3
+    with jax.default_matmul_precision("highest"):
+        compiling, ours = _time(our_drop(ground), (starts, pad_positions(starts)), repeats)
+        peer_compiling, peer = _time(stock_drop(linkage), (linked,), repeats)
+    truth = np.array([converged_drop(linkage_model(ground), qpos) for qpos in linked[:JUDGED]])
+
+    def gap(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+        worst = 1e3 * np.linalg.norm(first[:JUDGED] - second[:JUDGED], axis=-1).max(1)
+        return {"median": float(np.median(worst)), "worst": float(worst.max())}
+
+    simulated = lanes * STEPS * TIME_STEP
+    quality = {
+        "lanes": lanes,
+        "torso_gap_mm": gap(ours.result, peer.result),
+        "our_gap_to_c_engine_mm": gap(ours.result, truth),
+        "peer_gap_to_c_engine_mm": gap(peer.result, truth),
+        "torso_travel_mm": gap(truth, truth[:, :1]),
+    }
+    return [
+        {
+            "work": "Digit physics in MJX",
+            "peer": f"stock vmapped mjx.step, {linkage.nv} degrees of freedom",
+            "unit": "simulated s/s",
+            **rates(ours, simulated, peer, simulated),
+            "target": 3,
+            "quality": quality,
+            "compile_s": compiling,
+            "peer_compile_s": peer_compiling,
+        }
+    ]
+
+
+def draw_starts(ground: Ground, count: int, seed: int) -> np.ndarray:
+    """Standing postures at random places and headings, just above the ground."""
+    random = np.random.default_rng(seed)
+    places = random.uniform(0.1, 0.9, (count, 2)) * np.asarray(ground.extent)
+    headings, gait = random.uniform(-np.pi, np.pi, count), Gait.from_config(GaitConfig())
+    qpos = np.array(postures(Robot.digit(), gait, ground, places, headings)[0], float)
+    qpos[:, 2] += DROP
+    return qpos
+
+
+def pad_positions(starts: np.ndarray) -> np.ndarray:
+    data, pads = mujoco.MjData(digit_model()), []
+    for qpos in starts:
+        data.qpos = qpos
+        mujoco.mj_kinematics(digit_model(), data)
+        pads.append(data.geom_xpos[:, :2].copy())
+    return np.array(pads)
+
+
+def linkage_model(ground: Ground) -> mujoco.MjModel:
+    spec = digit_spec(full=True)
+    add_ground(spec, ground)
+    return spec.compile()
+
+
+def our_drop(ground: Ground) -> Callable:
+    """From one robot's `qpos` and pads to the path of its torso."""
+    hold, zero, one = Hold.of(digit_model()), jnp.zeros(()), jnp.ones(())
+    conditions = Conditions(zero, zero, zero, one, one, zero, zero, zero)
+
+    def drop(start: jax.Array, pads: jax.Array) -> jax.Array:
+        def step(physics: Physics, _: None) -> tuple[Physics, jax.Array]:
+            torques = hold(start, physics.reading.qpos, physics.reading.qvel)
+            physics = physics_step(ground, conditions, physics, Actuation(torques, jnp.zeros(6)))
+            return physics, physics.reading.qpos[:3]
+
+        rest = jnp.zeros(digit_model().nv)
+        first = Physics(Reading(start, rest, jnp.zeros(2)), rest, pads)
+        return jax.lax.scan(step, first, length=STEPS)[1]
+
+    return drop
+
+
+def stock_drop(linkage: mujoco.MjModel) -> Callable:
+    hold, model, empty = Hold.of(linkage), mjx.put_model(linkage), mjx.make_data(linkage)
+
+    def drop(start: jax.Array) -> jax.Array:
+        # Like ours, it carries only what the next step reads.
+        def step(state: tuple, _: None) -> tuple[tuple, jax.Array]:
+            qpos, qvel, warm = state
+            ctrl = hold(start, qpos, qvel)
+            data = mjx.step(
+                model, empty.replace(qpos=qpos, qvel=qvel, qacc_warmstart=warm, ctrl=ctrl)
+            )
+            return (data.qpos, data.qvel, data.qacc_warmstart), data.qpos[:3]
+
+        return jax.lax.scan(step, (start, empty.qvel, empty.qacc_warmstart), length=STEPS)[1]
+
+    return drop
+
+
+def converged_drop(model: mujoco.MjModel, start: np.ndarray) -> np.ndarray:
+    """The same drop in the C engine. It raises the model's limits on iterations."""
+    model.opt.iterations = model.opt.ls_iterations = 100
+    hold, data, path = Hold.of(model), mujoco.MjData(model), []
+    data.qpos = start
+    for _ in range(STEPS):
+        data.ctrl = hold(start, data.qpos, data.qvel)
+        mujoco.mj_step(model, data)
+        path.append(data.qpos[:3].copy())
+    return np.array(path)
+
+
+def _time(drop: Callable, starts: tuple[np.ndarray, ...], repeats: int) -> tuple[float, Timed]:
+    """Seconds of tracing and compiling, and the quickest run."""
+    program, inputs = (
+        jax.jit(jax.vmap(drop), compiler_options=COMPILER_OPTIONS),
+        jax.device_put(starts),
+    )
+    compiling = timed(lambda: program.lower(*inputs).compile())
+    runs = [timed(lambda: np.asarray(compiling.result(*inputs))) for _ in range(repeats)]
+    return compiling.seconds, min(runs, key=lambda run: run.seconds)

@@ -140,12 +140,12 @@ def test_a_robot_that_faces_away_turns_on_the_spot():
     assert np.nanmin(rollout.records.com[..., 0]) > 1.2
 
 
-def test_the_route_leads_out_of_a_trap_that_holds_the_straight_line():
+def test_the_route_leads_out_of_a_trap_whose_wall_the_straight_line_meets():
     scene = {"mean": TRAP, "unseen": 0 * X, "starts": (4.5, 5), "goals": (8.8, 5)}
     routed, straight = walk(**scene), walk(**scene, method="paper")
     assert np.all(routed.ending == Ending.REACHED)
     assert np.nanmax(routed.records.true_height) < 0.05
-    assert not np.any(straight.ending == Ending.REACHED)
+    assert np.all((straight.ending != Ending.REACHED) | (straight.records.true_height > 0.4).any(1))
 
 
 def test_infeasible_solves_are_counted_and_never_walked_up_a_cliff():

@@ -27,7 +27,7 @@ TARGET = 5  # times less wall time
 PATIENCE = 6  # a peer is stopped at this many times our time
 SLACK = 1.02
 JUDGED = 128  # trials
-SPREAD = 0.7  # of the peers' first samples, in logarithms; the optimum lies 1 to 2 away
+SPREAD = 0.7  # of the peers' first samples, in logarithms, times our own step shares
 
 Search = Iterator[np.ndarray]  # yields its incumbent after each piece of work
 
@@ -156,8 +156,9 @@ def _fitness(problem: Problem, figures: Figures, scale: float) -> float:
 
 
 def _cma(problem: Problem, scale: float, seed: int) -> Search:
-    """The default population. A generation shares one fresh batch, so it is ranked in pairs."""
+    """The default population. A generation shares one fresh batch, so its members are compared fairly."""
     settings = {"bounds": [list(side) for side in problem.bounds], "seed": seed + 1, "verbose": -9}
+    settings["CMA_stds"] = descent.SHARES.tolist()
     strategy, batch = (
         cma.CMAEvolutionStrategy(problem.start, SPREAD, settings),
         problem.options.batch,
@@ -177,7 +178,7 @@ def _random(problem: Problem, scale: float, seed: int) -> Search:
     random, batch = np.random.default_rng(seed), problem.options.batch
     best, least = problem.start, np.inf
     while True:
-        vector = np.clip(random.normal(problem.start, 1.5 * SPREAD), *problem.bounds)
+        vector = np.clip(random.normal(problem.start, 2 * SPREAD * descent.SHARES), *problem.bounds)
         for trials in (batch, 3 * batch):
             fitness = _fitness(problem, problem.judge([vector], Use.DESCENT, trials)[0], scale)
             if not fitness < least:

@@ -31,10 +31,11 @@ def convergence(result: Tuning) -> Figure:
         risk.plot([row["failure"][index] for row in rows], color=colour)
         risk.plot([row["failed"][index] for row in rows], ".", color=colour)
         risk.axhline(level, color=colour, linestyle=":")
-        delta.semilogy([np.exp(row["vector"][index][0]) for row in rows], color=colour)
+        delta.plot([np.exp(row["vector"][index][0]) for row in rows], color=colour)
     label(loss, "Loss on each batch", "iteration", "smooth loss")
     label(risk, "Risk on each batch", "iteration", "stand-in (line), failed (dots), level (dotted)")
     label(delta, "δ", "iteration", "")
+    delta.set_ylim(bottom=0)
     legend(loss)
     return figure
 

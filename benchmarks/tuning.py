@@ -156,7 +156,7 @@ def _fitness(problem: Problem, figures: Figures, scale: float) -> float:
 
 
 def _cma(problem: Problem, scale: float, seed: int) -> Search:
-    """The default population. A generation shares one fresh batch, so its members are compared fairly."""
+    """The default population. The members of a generation share one fresh batch."""
     settings = {"bounds": [list(side) for side in problem.bounds], "seed": seed + 1, "verbose": -9}
     settings["CMA_stds"] = descent.SHARES.tolist()
     strategy, batch = (

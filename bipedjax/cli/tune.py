@@ -38,6 +38,9 @@ def main(arguments: list[str]) -> None:
     plot_tuning(result, out)
     _show(config, result)
     say(f"Results are in {out}. Try them with: bipedjax run --config {out / 'tuned.toml'}")
+    for name, (_, after) in result.held_out.items():
+        if after.risk > result.risk:
+            say(f"On {name}, {after.risk:.1%} of routes failed, over the target. Tune with --also.")
     if result.stopped:
         say(f"Stopped early, keeping the best result so far. {result.stopped}")
     if not result.met:

@@ -31,7 +31,7 @@ postures = jax.jit(jax.vmap(standing_posture, (None, None, None, 0, 0)))
 
 
 def measure(quick: bool = False, seed: int = SEED, sims: Sequence[str] = (*TARGETS,)) -> list[dict]:
-    return [_row(replace(paper_job(sim, seed), steps=8 if quick else 32)) for sim in sims]
+    return [_row(replace(paper_job(sim, seed), steps=8 if quick else 24)) for sim in sims]
 
 
 def prepare_peer(job: Job, count: int) -> Callable[[], list[Walk]]:

@@ -13,7 +13,7 @@ from bipedjax.study.batch import compile_job, walk_chunk
 
 
 def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
-    routes, compared = (512, 8) if quick else (4096, 64)
+    routes, compared = (512, 8) if quick else (4096, 48)
     job = paper_job("lipm", seed)
     compiling = timed(compile_job, job, lambda _: None)
     ours = timed(walk_chunk, job, 0, routes, lambda _: None)

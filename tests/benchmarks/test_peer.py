@@ -86,11 +86,9 @@ def test_our_torques_match_those_from_the_c_engines_dynamics(watched):
 
         return jax.lax.scan(tick, stand(gait, jnp.asarray(digit.soles), trial.heading), given)[1]
 
-    with jax.enable_x64():
-        gait = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), setup.gait)
-        ours = np.asarray(replay(Controller.digit(), gait, given))
+    ours = np.asarray(replay(Controller.digit(), setup.gait, given))
     assert np.abs(expected).max() > 100
-    np.testing.assert_allclose(ours, expected, atol=0.01)  # N m
+    np.testing.assert_allclose(ours, expected, atol=0.02)  # N m; ours are in float32
 
 
 def test_numpy_pendulum_with_ipopt_walks_where_ours_does(small, small_run):

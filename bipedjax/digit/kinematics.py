@@ -13,11 +13,12 @@ from bipedjax.digit.figures import FOOT, HINGES, LEG, MOTORS, RODS, SIDES
 from bipedjax.digit.model import digit_model, mirrored, sole_frame
 
 LINKS = tuple(LEG)
+# The indices are int32 because JAX caches their conversion, whatever the precision in force.
 FOOT_LINK = LINKS.index(FOOT)
-MOTOR_LINKS = np.array([LINKS.index(name) for name in MOTORS])
+MOTOR_LINKS = np.array([LINKS.index(name) for name in MOTORS], np.int32)
 # The joint that each rod drives.
-DRIVEN_LINKS = np.array([LINKS.index(name) for name in ("tarsus", "toe-pitch", "toe-roll")])
-ROD_LINKS = np.array([[LINKS.index(end[0]) for end in rod[:2]] for rod in RODS.values()])  # pyright: ignore
+DRIVEN_LINKS = np.array([LINKS.index(name) for name in ("tarsus", "toe-pitch", "toe-roll")], np.int32)
+ROD_LINKS = np.array([[LINKS.index(r.top[0]), LINKS.index(r.bottom[0])] for r in RODS.values()], np.int32)
 DIRECTIONS = np.array([HINGES[name].direction for name in LINKS])
 
 

@@ -65,7 +65,7 @@ def lagrangian(
     if value.shape != ():
         raise InputError(f"The loss must return one number, not shape {value.shape}. Take a mean.")
     per_trial = walks.time, walks.effort, walks.failure, walks.failed.astype(vector.dtype)
-    terms = Terms(value, *(jnp.mean(values) for values in per_trial), jnp.max(walks.usage))
+    terms = Terms._make([value, *map(jnp.mean, per_trial), jnp.max(walks.usage)])
     # Huber's, so that a limit far overstepped does not drown the other gradients.
     excess = jnp.maximum(walks.usage - SAFE_USAGE, 0)
     penalty = jnp.sum(jnp.where(excess < 0.2, 2.5 * excess**2, excess - 0.1))

@@ -99,7 +99,7 @@ def walk(
     gait, reached = setup.gait, end.ending == Ending.REACHED
     elapsed = end.steps.astype(gained.dtype) * gait.duration
     # The count of steps has no gradient, but the distance that those steps covered has.
-    distance = length(draws.goals - draws.conditions.position)
+    distance = length(trials.task.goal - draws.conditions.position)
     paced = elapsed * distance / jnp.maximum(gained.sum(1), 1e-3)
     budget = course.steps * gait.duration
     projected = jnp.where(end.steps > 0, jnp.clip(paced, elapsed * ~reached, budget), budget)

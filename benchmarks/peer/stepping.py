@@ -25,28 +25,38 @@ class Stepping:
         self.feet[0, :, :3], self.feet[0, :, 3] = soles, heading
         self.height, self.climb = float(soles[:, 2].mean()) + self.gait.height, 0.0
         self.lift_off, self.scuffed = soles[0, 2], soles[0, 2] - 1
+        self.haste = 0.0
 
     def advance(
         self, body: Body, touch: list[float], stride: Stride, following: Stride, aim: Aim, tick: int
     ) -> tuple[Targets, np.ndarray]:
         """The targets of one control period, and the forward state of the pendulum."""
         gait, frame = self.gait, rotation(stride.heading)
-        phase, remaining = tick / gait.ticks, gait.duration - tick * TICK
+        time, remaining = tick * TICK, gait.duration - tick * TICK
         stance, free = (0, 1) if stride.side > 0 else (1, 0)
         soles, weight = body.com + body.soles, body.mass * GRAVITY
         foot, other = soles[stance], soles[free]
         velocity = _momentum_velocity(gait, body, body.soles[stance])
         state = (np.array([-body.soles[stance, :2], velocity]) @ frame).T
         error = state - stride.start @ gait.flows[tick]
-        landing = _landing_point(gait, stride, following, aim, foot, state, error[0], tick)
+        capture_error = error[1, 0] + error[1, 1] / gait.omega
+        if tick == 0 or stride.standing:
+            self.haste = 0.0
+        elif time < ours.HASTE_UNTIL * gait.duration:
+            overrun = -stride.side * capture_error * math.exp(gait.omega * remaining)
+            haste = min(ours.HASTE_RATE * (overrun - ours.HASTE_FROM), ours.MOST_HASTE)
+            self.haste = max(self.haste, haste)
+        duration = gait.duration - self.haste
+        phase, to_go = time / duration, duration - time
+        landing = _landing_point(gait, stride, following, aim, foot, state, error[0], max(to_go, 0))
 
         if stride.standing:
             wanted_load, shift = _balance(gait, body, following, free, remaining)
             ankle, pitch = weight * np.array([shift[1], -shift[0]]), np.zeros(2)
         else:
-            handing_over = remaining < (ours.TRANSFER + TICK) / 2
+            handing_over = to_go < (ours.TRANSFER + TICK) / 2
             wanted_load = [float((side == stance) != handing_over) for side in (0, 1)]
-            roll = self.gains.ankle_roll * (error[1, 0] + error[1, 1] / gait.omega)
+            roll = self.gains.ankle_roll * capture_error
             ankle = weight * clip(roll, -ours.ROLL_SHIFT, ours.ROLL_SHIFT) * frame[:, 0]
             limit = self.course.torque_limit
             pitch = -clip(error[0] @ self.course.gain, -limit, limit) * frame[:, 1]
@@ -74,7 +84,7 @@ class Stepping:
                 height = max(landing[2], self.scuffed) if passing else landing[2]
                 top = max(self.lift_off, landing[2], aim.crest, self.scuffed - swing.CLEARANCE / 2)
                 end = landing[0], landing[1], height, following.heading
-                motion[2] = _swing(gait, motion, end, top + swing.CLEARANCE, tick * TICK)
+                motion[2] = _swing(duration, motion, end, top + swing.CLEARANCE, time)
                 if scuffing:
                     recoil = (ours.SCUFF_SPEED - motion[1, 2]) / (2 * TICK)
                     motion[2, 2] = max(motion[2, 2], recoil)
@@ -128,9 +138,11 @@ def _landing_point(
     foot: np.ndarray,
     state: np.ndarray,
     forward_error: np.ndarray,
-    tick: int,
+    to_go: float,
 ) -> tuple[float, float, float]:
-    flow, frame = gait.flows[gait.ticks - tick], rotation(following.heading)
+    cosh, sinh = math.cosh(gait.omega * to_go), math.sinh(gait.omega * to_go)
+    flow = np.array([[cosh, gait.omega * sinh], [sinh / gait.omega, cosh]])
+    frame = rotation(following.heading)
     end = state @ flow
     end[0] -= forward_error @ flow - forward_error
     com, velocity = (rotation(stride.heading) @ end).T
@@ -157,9 +169,11 @@ def _balance(
     return [left, 1 - left], pressure - left * across
 
 
-def _swing(gait: Gait, motion: np.ndarray, end: tuple, apex: float, time: float) -> list[float]:
+def _swing(
+    duration: float, motion: np.ndarray, end: tuple, apex: float, time: float
+) -> list[float]:
     to_apex, to_arrival, to_ground = (
-        share * gait.duration - time for share in (swing.APEX, swing.ARRIVAL, swing.TOUCHDOWN)
+        share * duration - time for share in (swing.APEX, swing.ARRIVAL, swing.TOUCHDOWN)
     )
     (values, rates, _), least = motion.tolist(), swing.SHORTEST_PLAN
     goals = [(value, 0.0, max(to_arrival, least)) for value in end]

@@ -64,6 +64,7 @@ def _foot_tasks(
         velocity = twists[foot, 3:] - arm @ spin
         if targets.planted[foot]:
             angular, linear = -gains.planted_damping * spin, -gains.planted_damping * velocity
+            guide[foot] = -gains.rocking_damping * body.foot_twists[foot, :2]
         else:
             value, rate, acceleration = targets.feet[:, foot]
             turn = _attitude_error(value[3], targets.slopes[foot].tolist(), body.sole_axes[foot])

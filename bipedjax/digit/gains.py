@@ -18,6 +18,7 @@ class Gains(eqx.Module):
     height: Float[Array, "2"] = _gain((100, 15))
     planted_damping: Float[Array, ""] = _gain(30)  # 1/s
     spring_damping: Float[Array, ""] = _gain(8)  # N m s/rad, at a loaded knee
+    rocking_damping: Float[Array, ""] = _gain(1.5)  # N m s/rad, on a planted foot
     ankle_roll: Float[Array, ""] = _gain(1.5)  # pressure shift per sideways capture point error
     # How much the torso's pitch serves the CoM's velocity, in 1/(kg m²), and how fast, in 1/s.
     counter_swing: Float[Array, "2"] = _gain((0.3, 30))

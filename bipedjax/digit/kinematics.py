@@ -17,8 +17,12 @@ LINKS = tuple(LEG)
 FOOT_LINK = LINKS.index(FOOT)
 MOTOR_LINKS = np.array([LINKS.index(name) for name in MOTORS], np.int32)
 # The joint that each rod drives.
-DRIVEN_LINKS = np.array([LINKS.index(name) for name in ("tarsus", "toe-pitch", "toe-roll")], np.int32)
-ROD_LINKS = np.array([[LINKS.index(r.top[0]), LINKS.index(r.bottom[0])] for r in RODS.values()], np.int32)
+DRIVEN_LINKS = np.array(
+    [LINKS.index(name) for name in ("tarsus", "toe-pitch", "toe-roll")], np.int32
+)
+ROD_LINKS = np.array(
+    [[LINKS.index(r.top[0]), LINKS.index(r.bottom[0])] for r in RODS.values()], np.int32
+)
 DIRECTIONS = np.array([HINGES[name].direction for name in LINKS])
 
 

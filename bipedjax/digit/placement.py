@@ -9,7 +9,7 @@ from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Gait, flow, place_foot, rotation
 
 # From the stance foot to the next, m. At the narrowest, the two are 3 cm from touching.
-NARROWEST, WIDEST, LONGEST = 0.11, 0.55, 0.55
+NARROWEST, WIDEST, LONGEST = 0.11, 0.75, 0.55
 
 
 def momentum_velocity(gait: Gait, body: Dynamics, point: Float[Array, "3"]) -> Float[Array, "2"]:

@@ -2,7 +2,7 @@
 
 Strides change on the clock, but weight moves to a foot only once it has touched the ground. A foot
 that lands early waits, one that finds no ground keeps reaching down, and one that brushes the
-ground on its way lifts over it.
+ground on its way lifts over it. When the body falls sideways towards it, the swing foot hurries.
 """
 
 import equinox as eqx
@@ -27,6 +27,9 @@ REACH_SPEED, DEEPEST = 0.8, 0.35  # m/s downwards of a late foot; m below the ot
 SCUFF_FROM, SCUFF_UNTIL, SCUFF_DISTANCE = 0.15, 0.8, 0.05
 SCUFF_SPEED = 0.5  # m/s, upwards
 ROLL_SHIFT = 0.025  # m, the most that the ankle's roll moves the centre of pressure
+# A step hurries when the capture point will overrun sideways by this many m: by this many s per m
+# beyond, at most by this many s, and only while this share of the stride has not gone.
+HASTE_FROM, HASTE_RATE, MOST_HASTE, HASTE_UNTIL = 0.08, 0.6, 0.12, 0.62
 _SIDES = np.array([1, -1])
 
 
@@ -40,6 +43,7 @@ class Stepping(eqx.Module):
     height: Float[Array, "2"]  # wanted (value, rate) of the CoM's z
     lift_off: Float[Array, ""]  # m, height at which the swing foot last stood
     scuffed: Float[Array, ""]  # m, highest ground that it has brushed since
+    haste: Float[Array, ""]  # s, by which it is to land and take the weight before the clock
 
 
 class Sagittal(eqx.Module):
@@ -61,6 +65,7 @@ def stand(gait: Gait, soles: Float[Array, "2 3"], heading: Float[Array, ""]) -> 
         height=jnp.array([soles[:, 2].mean() + gait.height, 0]),
         lift_off=soles[0, 2],
         scuffed=soles[0, 2] - 1,
+        haste=jnp.zeros_like(heading),
     )
 
 
@@ -75,7 +80,7 @@ def advance(
 ) -> tuple[Stepping, Targets, Sagittal]:
     """One control period, `tick` periods into `command.stride`."""
     stride, time = command.stride, tick * TICK
-    phase, remaining = time / gait.duration, gait.duration - time
+    remaining = gait.duration - time
     stance = stride.side == _SIDES
     swinging = ~stance & ~stride.standing
     soles = body.com + body.soles
@@ -86,7 +91,13 @@ def advance(
     state = apply(frame.T, jnp.stack([body.com[:2] - foot[:2], velocity])).T
     error = state - flow(gait.omega, stride.start, time)
     torque = jnp.where(stride.standing, 0, torque_law(command.gain, error[0], command.torque_limit))
-    landing = landing_point(gait, command, foot, state, error[0], remaining)
+    capture_error = error[1, 0] + error[1, 1] / gait.omega
+    overrun = -stride.side * capture_error * jnp.exp(gait.omega * remaining)
+    haste = jnp.clip(HASTE_RATE * (overrun - HASTE_FROM), 0, MOST_HASTE)
+    haste = jnp.maximum(haste * (time < HASTE_UNTIL * gait.duration), memory.haste)
+    haste = jnp.where((tick == 0) | stride.standing, 0, haste)
+    phase, to_go = time / (gait.duration - haste), remaining - haste
+    landing = landing_point(gait, command, foot, state, error[0], jnp.maximum(to_go, 0))
 
     # Contacts, and the share of the weight on each foot.
     rising = swinging & (phase < APEX)
@@ -96,7 +107,7 @@ def advance(
     scuffing = touching & passing & (phase > SCUFF_FROM)
     planted = memory.planted | (touching & ~passing)
     standing_load, standing_shift = balance(gait, body, command, stance, remaining)
-    handing_over = remaining < (TRANSFER + TICK) / 2
+    handing_over = to_go < (TRANSFER + TICK) / 2
     wanted_load = jnp.where(stride.standing, standing_load, stance ^ handing_over)
     change = jnp.clip(wanted_load - memory.load, -TICK / TRANSFER, TICK / TRANSFER)
     load = jnp.where(planted.all(), memory.load + change, planted)
@@ -110,7 +121,7 @@ def advance(
     highest = jnp.max(jnp.stack([lift_off, landing[2], command.crest, scuffed - CLEARANCE / 2]))
     aim = jnp.where(passing.any(), jnp.maximum(landing[2], scuffed), landing[2])
     end = jnp.stack([landing[0], landing[1], aim, command.following.heading])
-    swing = swing_acceleration(gait, memory.feet, end, highest + CLEARANCE, time)
+    swing = swing_acceleration(gait.duration - haste, memory.feet, end, highest + CLEARANCE, time)
     recoil = jnp.where(scuffing, (SCUFF_SPEED - memory.feet[1, :, 2]) / (2 * TICK), -jnp.inf)
     swing = swing.at[:, 2].set(jnp.maximum(swing[:, 2], recoil))
     descent = jnp.where(soles[:, 2] > jnp.sum(soles[:, 2] * planted) - DEEPEST, -REACH_SPEED, 0)
@@ -127,9 +138,7 @@ def advance(
     height = integrate(memory.height, lift)
 
     weight, pitch = body.mass * GRAVITY, -torque * frame[:, 1]
-    roll = jnp.clip(
-        gains.ankle_roll * (error[1, 0] + error[1, 1] / gait.omega), -ROLL_SHIFT, ROLL_SHIFT
-    )
+    roll = jnp.clip(gains.ankle_roll * capture_error, -ROLL_SHIFT, ROLL_SHIFT)
     walking_moment = jnp.where(command.external, 0, pitch) + weight * roll * frame[:, 0]
     standing_moment = weight * jnp.stack([standing_shift[1], -standing_shift[0]])
     com_velocity = jnp.sum(frame[:, 0] * body.momentum[3:5]) / body.mass
@@ -145,7 +154,11 @@ def advance(
         pitch_momentum=body.mass * gait.height * (com_velocity - state[0, 1]),
     )
     sagittal = Sagittal(state[0, 0], com_velocity, state[0, 1], torque)
-    return Stepping(planted, load, feet, slopes, height, lift_off, scuffed), targets, sagittal
+    return (
+        Stepping(planted, load, feet, slopes, height, lift_off, scuffed, haste),
+        targets,
+        sagittal,
+    )
 
 
 def _lift(

@@ -1,10 +1,9 @@
 """The path of a foot in the air: cubics planned afresh in each period, as their ends move."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.lipm.gait import TICK, Gait
+from bipedjax.lipm.gait import TICK
 
 CLEARANCE = 0.12  # m, above the highest ground expected
 # Shares of the stride at which the foot is highest, is over its foothold, and meets the ground.
@@ -14,14 +13,14 @@ SHORTEST_PLAN = 0.035  # s; a cubic over less would be stiffer than the control 
 
 
 def swing_acceleration(
-    gait: Gait,
+    duration: Float[Array, ""],
     feet: Float[Array, "2 2 4"],
     landing: Float[Array, "4"],
     apex: Float[Array, ""],
     time: Float[Array, ""],
 ) -> Float[Array, "2 4"]:
     """For each foot's wanted (value, rate) of (x, y, z, yaw), were it the one that swings."""
-    to_apex, to_arrival, to_ground = np.array([APEX, ARRIVAL, TOUCHDOWN]) * gait.duration - time
+    to_apex, to_arrival, to_ground = jnp.array([APEX, ARRIVAL, TOUCHDOWN]) * duration - time
     rising = to_apex > SHORTEST_PLAN / 2
     spans = jnp.stack([to_arrival, to_arrival, jnp.where(rising, to_apex, to_ground), to_arrival])
     spans = jnp.maximum(spans, SHORTEST_PLAN)

@@ -57,7 +57,9 @@ def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array
     # A free foot is so light that motor friction would swamp an acceleration task.
     stiffness, damping = gains.swing_attitude
     guide = stiffness * turn[:, :2] - damping * body.foot_twists[:, :2]
-    wrenches = wrenches.at[:, :2].add(jnp.where(targets.planted[:, None], 0, -guide))
+    # A planted one can tip over a bump, and the ankle's torque would then fling it.
+    steady = -gains.rocking_damping * body.foot_twists[:, :2]
+    wrenches = wrenches.at[:, :2].add(-jnp.where(targets.planted[:, None], steady, guide))
     torques = (
         apply(body.coupling.mT, base)
         + apply(body.motor_inertia, free_motion - apply(inverse, base))

@@ -89,4 +89,7 @@ def slowness(
     for _ in range(2):
         around = jax.lax.reduce_window(hard, -jnp.inf, jax.lax.max, (3, 3), (1, 1), "SAME")
         hard = jnp.maximum(hard, 0.3 * around)
-    return 1 + (WORST_SLOWNESS - 1) * hard
+    # Where the map is worse than usual, the ground is rough in ways that it does not show. A long
+    # detour there, around the little that it does show, is more dangerous than the short way out.
+    unusual = jnp.clip(footing.scale / jnp.median(footing.scale) - 1, 0, 3) ** 2
+    return 1 + unusual + (WORST_SLOWNESS - 1) * hard

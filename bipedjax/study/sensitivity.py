@@ -1,0 +1,78 @@
+"""How Digit's tracking error in MJX responds to its gains, by forward-mode differentiation.
+
+Reverse mode cannot pass through MJX's solver, which loops until it converges.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bipedjax.config import Config
+from bipedjax.digit.gains import Gains
+from bipedjax.errors import InputError
+from bipedjax.planning.setup import make_setup
+from bipedjax.sim.driver import simulate
+from bipedjax.sim.loop import make_trials
+from bipedjax.sim.mjx import MjxPlant
+from bipedjax.study.draws import Stream, draw_trials, population
+from bipedjax.study.scene import prepare_scene
+from bipedjax.study.validate import validate
+from bipedjax.xla import COMPILER_OPTIONS
+
+NAMES = ("torque", *(field.name for field in fields(Gains)))
+
+
+def sensitivities(config: Config | None = None, steps: int = 4) -> dict[str, float]:
+    """d log(error) / d log(gain) over the first `steps` strides of the config's first trial.
+
+    The error is the mean norm with the CoM's velocity. A stiffness and its damping scale together.
+    The instants at which feet touch and lift are held fixed, so this is a local slope.
+    """
+    slope = error_and_slope(config or Config(), steps)
+    pairs = (slope(np.zeros(len(NAMES)), direction) for direction in np.eye(len(NAMES)))
+    return {name: change / error for name, (error, change) in zip(NAMES, pairs, strict=True)}
+
+
+def error_and_slope(
+    config: Config, steps: int
+) -> Callable[[np.ndarray, np.ndarray], tuple[float, float]]:
+    """A function of (log factors on the gains in `NAMES`, a direction), in float64."""
+    if steps < 2:
+        raise InputError(f"steps is {steps}, but the first stride only stands. Use 2 or more.")
+    config = validate(replace(config, sim="mjx", model=None))
+    scene = prepare_scene(config)
+    setup = make_setup(config, scene.terrain_map)
+    draws = draw_trials(population(scene, config), config.seed, Stream.RUN, range(1))
+    world = jax.tree.map(
+        lambda leaf: np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None),
+        (setup, scene.ground, make_trials(setup, *draws)),
+    )
+
+    def evaluate(logs: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
+        with jax.enable_x64(True):
+            error, change = _differentiate(MjxPlant(), world, steps, logs, direction)
+        return float(error), float(change)
+
+    return evaluate
+
+
+def _error(plant: MjxPlant, world: tuple, steps: int, logs: Float[Array, " gains"]) -> Array:
+    setup, ground, trials = world
+    torque, *factors = jnp.exp(logs)
+    setup = eqx.tree_at(lambda setup: setup.metric.gain, setup, torque * setup.metric.gain)
+    gains = jax.tree.leaves(plant.controller.gains)
+    scaled = Gains(*(gain * factor for gain, factor in zip(gains, factors, strict=True)))
+    plant = eqx.tree_at(lambda plant: plant.controller.gains, plant, scaled)
+    return simulate(plant, setup, ground, trials, steps).records.error[0, 1:].mean()
+
+
+@jax.jit(static_argnames="steps", compiler_options=COMPILER_OPTIONS)
+def _differentiate(
+    plant: MjxPlant, world: tuple, steps: int, logs: Array, direction: Array
+) -> tuple[Array, Array]:
+    return jax.jvp(lambda logs: _error(plant, world, steps, logs), (logs,), (direction,))

@@ -1,0 +1,1 @@
+"""The study of the paper, and our additions to it."""

@@ -1,0 +1,79 @@
+"""Every run of the study. Runs on one terrain share a survey, starts and goals, so they pair."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bipedjax import CalibrationConfig, Config
+
+METHODS = ("paper", "no-torque", "baseline", "calibrated")
+PARTS = ("ankle", "tube", "intervals", "route")
+DELTAS = {"T1": 0.15, "T2": 0.15, "T3": 0.15, "T4": 0.005, "T5": 0.005}
+CURVE = (0.3, 0.2, 0.1, 0.05, 0.02)
+SEED = 1000  # and up; seeds below 100 were used to develop the controller
+
+
+@dataclass(frozen=True)
+class Cell:
+    group: str
+    terrain: str
+    label: str
+    config: Config
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.group, f"{self.terrain}-{self.label}".replace(" ", "-"))
+
+
+def _base(terrain: str) -> Config:
+    return Config(terrain=terrain, delta=DELTAS[terrain], seed=SEED + list(DELTAS).index(terrain))
+
+
+def _trials(sim: str, method: str, delta: float) -> int:
+    if sim == "lipm":
+        return 4096
+    if method == "calibrated" and delta < 0.01:
+        # 99.5% takes some 600 trials to calibrate and check, so only the faster engine does it.
+        return {"mjx": 0, "mujoco": 208}[sim]
+    return {"calibrated": 48, "paper": 32}.get(method, 16) if sim == "mujoco" else 16
+
+
+def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
+    cells = []
+    for sim in ("mjx", "mujoco", "lipm"):
+        for terrain, delta in DELTAS.items():
+            for method in METHODS:
+                if trials := _trials(sim, method, delta):
+                    config = replace(_base(terrain), sim=sim, method=method, trials=trials)
+                    cells.append(Cell(sim, terrain, method, config))
+    for part in PARTS:
+        config = replace(_base("T1"), sim="mujoco", without=(part,), trials=48)
+        cells.append(Cell("parts", "T1", f"without {part}", config))
+    for delta in CURVE:
+        for method in ("paper", "calibrated"):
+            config = replace(_base("T1"), sim="lipm", method=method, delta=delta, trials=512)
+            cells.append(Cell("curve", "T1", f"{method} {delta}", config))
+    if model is not None:
+        config = replace(_base("T3"), sim="mujoco", method="paper", model=str(model))
+        cells.append(Cell("reference", "T3", "paper", config))
+    for path in files:
+        config = Config(terrain=str(path), size=20, relief=0.7, seed=SEED)
+        cells.append(Cell("files", path.stem, "calibrated", config))
+        cells.append(Cell("files", path.stem, "paper", replace(config, method="paper")))
+    return cells
+
+
+def quick_study() -> list[Cell]:
+    """A few short walks in every table. It checks the machinery, and its figures mean little."""
+    base = Config(terrain="T4", seed=SEED, trials=4, calibrate=CalibrationConfig(4, 8))
+    cells = [
+        Cell(sim, "T4", method, replace(base, sim=sim, method=method))
+        for sim in ("mjx", "mujoco", "lipm")
+        for method in METHODS
+    ]
+    without = replace(base, sim="mujoco", without=("tube", "intervals"))
+    curve = replace(base, sim="lipm", method="paper", delta=0.3)
+    return [
+        *cells,
+        Cell("parts", "T4", "without bounds", without),
+        Cell("curve", "T4", "0.3", curve),
+    ]

@@ -1,0 +1,143 @@
+"""The study's tables, in Markdown. Brackets hold 95% intervals, taken over trials."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from bipedjax import Result, summarise
+from experiments.cells import Cell
+
+Results = dict[Cell, Result]
+Column = Callable[[dict[str, Any]], str]
+
+# Tables I and III of Muenprasitivej, Zhao and Chou (arXiv 2510.07725): (ANE, tube invariance).
+PUBLISHED = {
+    ("T1", "paper"): "0.040, 84.9%",
+    ("T2", "paper"): "0.045, 77.1%",
+    ("T3", "paper"): "0.039, 77.5%",
+    ("T4", "paper"): "0.031, 93.6%",
+    ("T5", "paper"): "0.034, 92.4%",
+    ("T1", "no-torque"): "fails",
+    ("T2", "no-torque"): "fails",
+    ("T3", "no-torque"): "0.051, 58.0%",
+    ("T1", "baseline"): "fails",
+    ("T2", "baseline"): "fails",
+    ("T3", "baseline"): "0.052, 54.8%",
+    ("T4", "baseline"): "0.051, 65.0%",
+    ("T5", "baseline"): "0.058, 61.4%",
+}
+
+
+def _value(key: str, digits: int) -> Column:
+    def column(summary: dict[str, Any]) -> str:
+        value = summary[key]
+        return "–" if value is None or math.isnan(value) else f"{value:.{digits}f}"
+
+    return column
+
+
+def _interval(key: str, scale: float, digits: int, counted: bool = False) -> Column:
+    def column(summary: dict[str, Any]) -> str:
+        figure = summary["intervals"][key]
+        if not figure["total"]:
+            return "–"
+        value, low, high = (
+            "?" if figure[part] is None else f"{scale * figure[part]:.{digits}f}"
+            for part in ("value", "low", "high")
+        )
+        return (
+            f"{figure['count']}/{figure['total']} [{low}, {high}]"
+            if counted
+            else (f"{value} [{low}, {high}]")
+        )
+
+    return column
+
+
+def _count(key: str) -> Column:
+    return lambda summary: "{count}/{total}".format(**summary["intervals"][key])
+
+
+COLUMNS: dict[str, Column] = {
+    "Goals [%]": _interval("reached", 100, 0, counted=True),
+    "Falls": lambda summary: str(summary["fell"]),
+    "ANE": _interval("ane", 1, 4),
+    "ANE, momentum": _value("ane_momentum", 4),
+    "In tube, %": _interval("tube_invariance", 100, 1),
+    "Radius": _value("tube_radius", 3),
+    "Covered, %": _interval("coverage", 100, 1),
+    "Half-width, m": _value("half_width", 3),
+    "Too high": _count("step_violations"),
+    "Infeasible": _count("infeasible"),
+    "Positive energy": _count("positive_energy"),
+    "Inside when promised": _count("conditional_invariance"),
+    "Steps": _value("steps_mean", 1),
+    "Time, s": _value("sim_time_mean", 1),
+    "C, m": _value("threshold", 3),
+    "GP's bound, m": _value("gp_threshold", 3),
+}
+TRACKING = ("Goals [%]", "Falls", "ANE", "ANE, momentum", "In tube, %", "Radius")
+FOOTSTEPS = ("Covered, %", "Half-width, m", "Too high", "Infeasible", "Steps", "Time, s")
+BRIEF = ("Goals [%]", "ANE", "In tube, %", "Radius", "Covered, %", "Half-width, m", "Too high")
+
+
+def tables(results: Results) -> str:
+    def where(group: str, *labels: str) -> Results:
+        chosen = (cell for cell in results if cell.group == group)
+        return {cell: results[cell] for cell in chosen if not labels or cell.label in labels}
+
+    ablated = {cell.terrain for cell in where("parts")}
+    whole = {c: r for c, r in where("mujoco", "calibrated").items() if c.terrain in ablated}
+    stepped = {cell.terrain for cell in where("reference")}
+    ours = {c: r for c, r in where("mujoco", "paper").items() if c.terrain in stepped}
+    sections = {
+        "Tracking in MJX (the paper's Tables I and III)": _table(where("mjx"), TRACKING, True),
+        "Footsteps in MJX (the paper's Table II)": _table(where("mjx"), FOOTSTEPS),
+        "The conformal bound and the GP's own": _table(
+            where("mjx", "paper"), ("C, m", "GP's bound, m")
+        ),
+        "MuJoCo's C engine": _table(where("mujoco"), (*BRIEF, "Positive energy")),
+        "The two engines on the same trials": _agreement(where("mjx"), where("mujoco")),
+        "What each part of `calibrated` contributes": _table(
+            whole | where("parts"), (*BRIEF, "Infeasible")
+        ),
+        "Our model (first row) and the given one": _table(ours | where("reference"), TRACKING),
+        "Elevation files in MJX": _table(where("files"), (*BRIEF, "Positive energy")),
+        "The pendulum": _table(where("lipm"), (*BRIEF[:3], "Covered, %", "Inside when promised")),
+    }
+    return "\n".join(f"## {title}\n\n{body}\n" for title, body in sections.items() if body)
+
+
+def _table(results: Results, columns: Iterable[str], published: bool = False) -> str:
+    header = ["Terrain", "Method", *columns, *["Published ANE, in tube"] * published]
+    rows = [
+        [cell.terrain, cell.label, *(COLUMNS[name](result.summary) for name in columns)]
+        + [PUBLISHED.get((cell.terrain, cell.label), "–")] * published
+        for cell, result in results.items()
+    ]
+    return _markdown(header, rows)
+
+
+def _agreement(first: Results, second: Results) -> str:
+    """Compared over the trials that both engines walked."""
+    others = {(cell.terrain, cell.label): result for cell, result in second.items()}
+    rows = []
+    for cell, result in first.items():
+        if (other := others.get((cell.terrain, cell.label))) is not None:
+            count = min(result.summary["trials"], other.summary["trials"])
+            pair = [
+                summarise({key: values[:count] for key, values in _per_trial(run).items()})
+                for run in (result, other)
+            ]
+            change = f"{100 * (pair[0]['ane'] / pair[1]['ane'] - 1):+.1f}"
+            rows.append([cell.terrain, cell.label, *map(COLUMNS["Goals [%]"], pair), change])
+    return _markdown(["Terrain", "Method", "Goals, MJX", "Goals, C", "ANE, MJX over C, %"], rows)
+
+
+def _per_trial(result: Result) -> dict[str, Any]:
+    return {key: values for key, values in result.records.items() if values.ndim}
+
+
+def _markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if rows else ""

@@ -32,9 +32,9 @@ def _trials(sim: str, method: str, delta: float) -> int:
     if sim == "lipm":
         return 4096
     if method == "calibrated" and delta < 0.01:
-        # 99.5% takes some 600 trials to calibrate and check, so only the faster engine does it.
-        return {"mjx": 0, "mujoco": 208}[sim]
-    return {"calibrated": 48, "paper": 32}.get(method, 16) if sim == "mujoco" else 16
+        # 99.5% takes over 500 trials to calibrate and check, so only the faster engine does it.
+        return {"mjx": 0, "mujoco": 112}[sim]
+    return 48 if (sim, method) == ("mujoco", "calibrated") else 16
 
 
 def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
@@ -46,8 +46,11 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
                     config = replace(_base(terrain), sim=sim, method=method, trials=trials)
                     cells.append(Cell(sim, terrain, method, config))
     for part in PARTS:
-        config = replace(_base("T1"), sim="mujoco", without=(part,), trials=48)
+        config = replace(_base("T1"), sim="mujoco", without=(part,))
         cells.append(Cell("parts", "T1", f"without {part}", config))
+    for scene in ("patchy", "wall", "trap"):
+        config = Config(terrain=scene, sim="mujoco", seed=SEED)
+        cells.append(Cell("scenes", scene, "calibrated", config))
     for delta in CURVE:
         for method in ("paper", "calibrated"):
             config = replace(_base("T1"), sim="lipm", method=method, delta=delta, trials=512)
@@ -58,7 +61,6 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
     for path in files:
         config = Config(terrain=str(path), size=20, relief=0.7, seed=SEED)
         cells.append(Cell("files", path.stem, "calibrated", config))
-        cells.append(Cell("files", path.stem, "paper", replace(config, method="paper")))
     return cells
 
 

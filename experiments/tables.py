@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from bipedjax import Result, summarise
 from experiments.cells import Cell
 
@@ -102,6 +104,8 @@ def tables(results: Results) -> str:
             whole | where("parts"), (*BRIEF, "Infeasible")
         ),
         "Our model (first row) and the given one": _table(ours | where("reference"), TRACKING),
+        "Obstacles and uneven survey error, in the C engine": _table(where("scenes"), BRIEF),
+        "Coverage in each half of `patchy`": _halves(where("scenes")),
         "Elevation files in MJX": _table(where("files"), (*BRIEF, "Positive energy")),
         "The pendulum": _table(where("lipm"), (*BRIEF[:3], "Covered, %", "Inside when promised")),
     }
@@ -132,6 +136,25 @@ def _agreement(first: Results, second: Results) -> str:
             change = f"{100 * (pair[0]['ane'] / pair[1]['ane'] - 1):+.1f}"
             rows.append([cell.terrain, cell.label, *map(COLUMNS["Goals [%]"], pair), change])
     return _markdown(["Terrain", "Method", "Goals, MJX", "Goals, C", "ANE, MJX over C, %"], rows)
+
+
+def _halves(results: Results) -> str:
+    """Beside the least single C about the map's mean that would cover these very footsteps."""
+    rows = []
+    for result in (result for cell, result in results.items() if cell.terrain == "patchy"):
+        records, middle = _per_trial(result), float(result.scene.ground.extent[0]) / 2
+        points = np.nan_to_num(records["foothold"][..., :2])
+        errors = np.abs(records["true_height"] - result.scene.terrain_map.mean.at(points))
+        for name, half in (
+            ("smooth", points[..., 0] < middle),
+            ("rough", points[..., 0] >= middle),
+        ):
+            landed = records["landed"] & half
+            summary = summarise(records | {"landed": landed})
+            needed = np.quantile(np.asarray(errors)[landed], 1 - result.config.delta)
+            columns = (COLUMNS[column](summary) for column in ("Covered, %", "Half-width, m"))
+            rows.append([name, str(landed.sum()), *columns, f"{needed:.3f}"])
+    return _markdown(["Half", "Footsteps", "Covered, %", "Half-width, m", "C needed, m"], rows)
 
 
 def _per_trial(result: Result) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -92,6 +93,13 @@ def test_32_digits_do_not_deadlock_through_the_command(study, tmp_path):
     command = [sys.executable, "-m", "bipedjax", *options.split(), "--out", str(tmp_path)]
     subprocess.run(command, check=True, capture_output=True)
     assert load_result(tmp_path).summary["reached"] >= 31
+
+
+def test_the_readmes_example_runs():
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    names = {}
+    exec(readme.split("```python\n")[1].split("```")[0], names)
+    assert names["summary"]["reached"] == 8
 
 
 def test_pushes_fell_some_trials_and_leave_the_others_alone():

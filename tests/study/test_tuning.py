@@ -3,6 +3,7 @@
 import json
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -22,7 +23,9 @@ from bipedjax.study.tuning import tune as entry
 from bipedjax.study.tuning.objective import TimeAndEffort
 from bipedjax.study.tuning.options import TuningConfig
 from bipedjax.study.tuning.problem import Use
+from bipedjax.study.tuning.tunables import Tunables
 from bipedjax.study.tuning.tune import make_problem, tune
+from bipedjax.study.tuning.walks import walk
 
 pytestmark = [pytest.mark.timeout(900), pytest.mark.xdist_group("tuning")]
 
@@ -158,6 +161,24 @@ def test_a_gradient_that_is_not_finite_is_named():
     result = tune(EASY, loss=loss(cap=1.0), **OPTIONS)
     assert "gradient for goal_weight is not finite" in result.stopped
     assert result.config == EASY
+
+
+def test_the_manuals_example_runs(tuned, monkeypatch):
+    """Its loss is traced through the loop, but the descent is the one that is already compiled."""
+
+    def traced(config, loss, risk):
+        problem = make_problem(EASY, TuningConfig(**OPTIONS), loss)
+        terrain = problem.terrains[0]
+        draws = terrain.lane(problem.start, 1, Use.DESCENT, 0, 4).draws
+        tunables = Tunables.from_vector(jnp.asarray(problem.start))
+        assert jax.eval_shape(lambda: loss(walk(terrain.course, tunables, draws))).shape == ()
+        return tuned[0]
+
+    monkeypatch.setattr(entry, "tune", traced)
+    page = (Path(__file__).parents[2] / "docs/tuning.md").read_text(encoding="utf-8")
+    names = {}
+    exec(page.split("```python\n")[1].split("```")[0], names)
+    assert names["result"] is tuned[0]
 
 
 def test_the_command_reports_an_unreachable_risk(tmp_path, monkeypatch, capsys):

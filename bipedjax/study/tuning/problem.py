@@ -57,7 +57,7 @@ class Terrain:
     def __init__(self, config: Config, observer: Observer | None = None) -> None:
         with jax.enable_x64(False):
             scene = prepare_scene(config, observer)
-            setup = make_setup(config, scene.terrain_map)
+            setup = make_setup(replace(config, sim="lipm"), scene.terrain_map)
             if reason := why_no_step(setup, make_task(setup, scene.terrain_map.extent / 2)):
                 raise InputError(reason)
             self.threshold = float(scene.terrain_map.threshold(config.delta))

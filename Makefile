@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: run test lint experiments benchmarks
 
 run: $(VENV)/.core
-	$(BIN)/bipedjax run --out results/run-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/bipedjax run --terrain T4
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

@@ -34,7 +34,7 @@ def _trials(sim: str, method: str, delta: float) -> int:
     if method == "calibrated" and delta < 0.01:
         # 99.5% takes over 500 trials to calibrate and check, so only the faster engine does it.
         return {"mjx": 0, "mujoco": 112}[sim]
-    return 48 if (sim, method) == ("mujoco", "calibrated") else 16
+    return 32 if (sim, method) == ("mujoco", "calibrated") else 16
 
 
 def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
@@ -60,7 +60,9 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
         cells.append(Cell("reference", "T3", "paper", config))
     for path in files:
         config = Config(terrain=str(path), size=20, relief=0.7, seed=SEED)
-        cells.append(Cell("files", path.stem, "calibrated", config))
+        brief = replace(config, calibrate=CalibrationConfig(trials=8))
+        cells.append(Cell("files", path.stem, "mjx", brief))
+        cells.append(Cell("files", path.stem, "mujoco", replace(config, sim="mujoco")))
     return cells
 
 

@@ -106,7 +106,9 @@ def tables(results: Results) -> str:
         "Our model (first row) and the given one": _table(ours | where("reference"), TRACKING),
         "Obstacles and uneven survey error, in the C engine": _table(where("scenes"), BRIEF),
         "Coverage in each half of `patchy`": _halves(where("scenes")),
-        "Elevation files in MJX": _table(where("files"), (*BRIEF, "Positive energy")),
+        "`calibrated` on elevation files (8 calibration trials in MJX)": _table(
+            where("files"), (*BRIEF, "Positive energy")
+        ),
         "The pendulum": _table(where("lipm"), (*BRIEF[:3], "Covered, %", "Inside when promised")),
     }
     return "\n".join(f"## {title}\n\n{body}\n" for title, body in sections.items() if body)

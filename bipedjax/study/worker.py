@@ -1,5 +1,6 @@
 """A worker process: `python -m bipedjax.study.worker CORE [MODULE...]`, fed through pipes."""
 
+import ctypes
 import importlib
 import os
 import pickle
@@ -26,6 +27,12 @@ def receive(pipe: IO[bytes]) -> bytes:
     if len(header) < 8 or len(data) < size:
         raise EOFError
     return data
+
+
+def release_memory() -> None:
+    """glibc would otherwise keep the gigabyte that compiling Digit's loop took."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def main() -> None:
@@ -55,6 +62,7 @@ def main() -> None:
         try:
             function, arguments = pickle.loads(task)
             result = function(*arguments, lambda news: send(replies, ("progress", news)))
+            release_memory()
             send(replies, ("result", result))
         except Exception as error:
             error.add_note(traceback.format_exc())

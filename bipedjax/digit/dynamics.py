@@ -131,7 +131,7 @@ def _gearing(
     determinant = jnp.sum(rows[:, 0] * adjugate[..., 0], -1)
     driven = -product(adjugate, stretch[..., MOTOR_LINKS]) / determinant[:, None, None]
     select = np.eye(len(LINKS))
-    return select[:, MOTOR_LINKS] + product(select[:, DRIVEN_LINKS], driven)
+    return product(select[:, DRIVEN_LINKS], driven) + select[:, MOTOR_LINKS]
 
 
 def _spatial(body: Inertia, point: Float[Array, "3"]) -> Float[Array, "*links 6 6"]:

@@ -54,7 +54,8 @@ def plan(
     config = validate(replace(config or Config(), start=start, goal=goal))
     require_on_map(config, frame, np.asarray(terrain_map.extent))
     keep_compiled_code()
-    steps = plan_footsteps(make_setup(config, terrain_map), *map(frame.to_local, (start, goal)))
+    setup = make_setup(config, terrain_map)
+    steps = plan_footsteps(setup, frame.to_local(start), frame.to_local(goal))
     x, y, z = frame.to_user(steps.position).T
     half_width = steps.half_width.astype(float) / frame.scale[2]
     return {

@@ -9,6 +9,7 @@ METHODS = ("paper", "no-torque", "baseline", "calibrated")
 PARTS = ("ankle", "tube", "intervals", "route")
 DELTAS = {"T1": 0.15, "T2": 0.15, "T3": 0.15, "T4": 0.005, "T5": 0.005}
 CURVE = (0.3, 0.2, 0.1, 0.05, 0.02)
+BRIEF = CalibrationConfig(trials=16)  # a looser calibration than the default, in half the time
 SEED = 1000  # and up; seeds below 100 were used to develop the controller
 
 
@@ -28,28 +29,30 @@ def _base(terrain: str) -> Config:
     return Config(terrain=terrain, delta=DELTAS[terrain], seed=SEED + list(DELTAS).index(terrain))
 
 
-def _trials(sim: str, method: str, delta: float) -> int:
+def _trials(sim: str, terrain: str, method: str) -> int:
+    """Zero leaves a cell out. Calibrating takes up to 400 walks, so the faster engine does most."""
     if sim == "lipm":
         return 4096
-    if method == "calibrated" and delta < 0.01:
-        # 99.5% takes over 500 trials to calibrate and check, so only the faster engine does it.
-        return {"mjx": 0, "mujoco": 112}[sim]
-    return 32 if (sim, method) == ("mujoco", "calibrated") else 16
+    if method != "calibrated":
+        return 16 if sim == "mjx" or method == "paper" or terrain == "T1" else 0
+    if sim == "mjx":
+        return 16 if terrain in ("T1", "T2") else 0
+    return {"T1": 32, "T3": 32, "T4": 112, "T5": 112}.get(terrain, 0)
 
 
 def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
     cells = []
     for sim in ("mjx", "mujoco", "lipm"):
-        for terrain, delta in DELTAS.items():
+        for terrain in DELTAS:
             for method in METHODS:
-                if trials := _trials(sim, method, delta):
+                if trials := _trials(sim, terrain, method):
                     config = replace(_base(terrain), sim=sim, method=method, trials=trials)
                     cells.append(Cell(sim, terrain, method, config))
     for part in PARTS:
-        config = replace(_base("T1"), sim="mujoco", without=(part,))
+        config = replace(_base("T1"), sim="mujoco", without=(part,), calibrate=BRIEF)
         cells.append(Cell("parts", "T1", f"without {part}", config))
     for scene in ("patchy", "wall", "trap"):
-        config = Config(terrain=scene, sim="mujoco", seed=SEED)
+        config = Config(terrain=scene, sim="mujoco", seed=SEED, calibrate=BRIEF)
         cells.append(Cell("scenes", scene, "calibrated", config))
     for delta in CURVE:
         for method in ("paper", "calibrated"):

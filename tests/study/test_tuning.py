@@ -163,22 +163,23 @@ def test_a_gradient_that_is_not_finite_is_named():
     assert result.config == EASY
 
 
-def test_the_manuals_example_runs(tuned, monkeypatch):
-    """Its loss is traced through the loop, but the descent is the one that is already compiled."""
+def test_the_manuals_example_runs(monkeypatch):
+    """Its loss is traced through the loop. Compiling a descent for it would take minutes."""
+    shapes = []
 
     def traced(config, loss, risk):
         problem = make_problem(EASY, TuningConfig(**OPTIONS), loss)
         terrain = problem.terrains[0]
         draws = terrain.lane(problem.start, 1, Use.DESCENT, 0, 4).draws
+        draws = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, draws)
         tunables = Tunables.from_vector(jnp.asarray(problem.start))
-        assert jax.eval_shape(lambda: loss(walk(terrain.course, tunables, draws))).shape == ()
-        return tuned[0]
+        shapes.append(jax.eval_shape(lambda: loss(walk(terrain.course, tunables, draws))).shape)
+        return entry.Tuning(config, risk, False, None, None, None, {}, {}, [])
 
     monkeypatch.setattr(entry, "tune", traced)
     page = (Path(__file__).parents[2] / "docs/tuning.md").read_text(encoding="utf-8")
-    names = {}
-    exec(page.split("```python\n")[1].split("```")[0], names)
-    assert names["result"] is tuned[0]
+    exec(page.split("```python\n")[1].split("```")[0], {})
+    assert shapes == [()]
 
 
 def test_the_command_reports_an_unreachable_risk(tmp_path, monkeypatch, capsys):

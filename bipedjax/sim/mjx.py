@@ -18,7 +18,6 @@ from bipedjax.digit.stepping import Stepping
 from bipedjax.lipm.command import Command, Outcome
 from bipedjax.lipm.gait import TICK, Gait, rotation
 from bipedjax.sim.digit import POSE_EVERY, Actuation, Controller, Walker, draw_disturbance, finish
-from bipedjax.sim.fingerprint import fingerprint
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 
@@ -46,10 +45,6 @@ class MjxState(eqx.Module):
 
 class MjxPlant(eqx.Module):
     controller: Controller = eqx.field(default_factory=Controller.digit)
-
-    @property
-    def fingerprint(self) -> str:
-        return fingerprint(self.controller, __file__)
 
     def reset(
         self, gait: Gait, ground: Ground, conditions: Conditions

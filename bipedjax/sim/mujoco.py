@@ -13,7 +13,6 @@ from bipedjax.digit.dynamics import Reading
 from bipedjax.lipm.command import Command, Outcome
 from bipedjax.lipm.gait import Gait
 from bipedjax.sim.digit import POSE_EVERY, Controller, Walker, draw_disturbance, finish
-from bipedjax.sim.fingerprint import fingerprint
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.scene import GROUND, build_scene, find_layout, full_qpos, load_spec
 from bipedjax.terrain.ground import Ground
@@ -37,10 +36,6 @@ class MujocoPlant:
         self.controller = Controller.digit()
         self.spec = load_spec(model_path)
         self.layout = find_layout(self.spec.compile())
-
-    @property
-    def fingerprint(self) -> str:
-        return fingerprint(self.controller, __file__, self.spec.to_xml().encode())
 
     def reset(
         self, gait: Gait, ground: Ground, conditions: Conditions

@@ -31,7 +31,7 @@ def robot_digest(config: Config) -> str:
     if config.model is None:
         return digest(source_digest("digit"), versions()["mujoco"])
     plant = _digit(config.sim, config.model, _model_digest(config.model))
-    return digest(plant.fingerprint, versions()["mujoco"])
+    return digest(plant.spec.to_xml(), versions()["mujoco"])
 
 
 def controller_digest(config: Config) -> str:

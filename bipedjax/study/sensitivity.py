@@ -27,21 +27,14 @@ from bipedjax.xla import COMPILER_OPTIONS
 NAMES = ("torque", *(field.name for field in fields(Gains)))
 
 
-def sensitivities(config: Config | None = None, steps: int = 4) -> dict[str, float]:
-    """d log(error) / d log(gain) over the first `steps` strides of the config's first trial.
-
-    The error is the mean norm with the CoM's velocity. A stiffness and its damping scale together.
-    The instants at which feet touch and lift are held fixed, so this is a local slope.
-    """
-    slope = error_and_slope(config or Config(), steps)
-    pairs = (slope(np.zeros(len(NAMES)), direction) for direction in np.eye(len(NAMES)))
-    return {name: change / error for name, (error, change) in zip(NAMES, pairs, strict=True)}
-
-
 def error_and_slope(
     config: Config, steps: int
 ) -> Callable[[np.ndarray, np.ndarray], tuple[float, float]]:
-    """A function of (log factors on the gains in `NAMES`, a direction), in float64."""
+    """The first trial's mean norm error over `steps` strides, and its slope, in float64.
+
+    The result takes log factors on the gains in `NAMES`, and a direction. A stiffness and its
+    damping scale together. The control periods in which feet touch and lift are held fixed.
+    """
     if steps < 2:
         raise InputError(f"steps is {steps}, but the first stride only stands. Use 2 or more.")
     config = validate(replace(config, sim="mjx", model=None))

@@ -62,10 +62,8 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
         config = replace(_base("T3"), sim="mujoco", method="paper", model=str(model))
         cells.append(Cell("reference", "T3", "paper", config))
     for path in files:
-        config = Config(terrain=str(path), size=20, relief=0.7, seed=SEED)
-        brief = replace(config, calibrate=CalibrationConfig(trials=8))
-        cells.append(Cell("files", path.stem, "mjx", brief))
-        cells.append(Cell("files", path.stem, "mujoco", replace(config, sim="mujoco")))
+        config = Config(terrain=str(path), sim="mujoco", size=20, relief=0.7, seed=SEED)
+        cells.append(Cell("files", path.stem, "calibrated", config))
     return cells
 
 

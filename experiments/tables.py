@@ -62,7 +62,7 @@ def _count(key: str) -> Column:
 
 COLUMNS: dict[str, Column] = {
     "Goals [%]": _interval("reached", 100, 0, counted=True),
-    "Falls": lambda summary: str(summary["fell"]),
+    "Fell, stuck": lambda summary: f"{summary['fell']}, {summary['stuck']}",
     "ANE": _interval("ane", 1, 4),
     "ANE, momentum": _value("ane_momentum", 4),
     "In tube, %": _interval("tube_invariance", 100, 1),
@@ -78,7 +78,7 @@ COLUMNS: dict[str, Column] = {
     "C, m": _value("threshold", 3),
     "GP's bound, m": _value("gp_threshold", 3),
 }
-TRACKING = ("Goals [%]", "Falls", "ANE", "ANE, momentum", "In tube, %", "Radius")
+TRACKING = ("Goals [%]", "Fell, stuck", "ANE", "ANE, momentum", "In tube, %", "Radius")
 FOOTSTEPS = ("Covered, %", "Half-width, m", "Too high", "Infeasible", "Steps", "Time, s")
 BRIEF = ("Goals [%]", "ANE", "In tube, %", "Radius", "Covered, %", "Half-width, m", "Too high")
 
@@ -106,9 +106,7 @@ def tables(results: Results) -> str:
         "Our model (first row) and the given one": _table(ours | where("reference"), TRACKING),
         "Obstacles and uneven survey error, in the C engine": _table(where("scenes"), BRIEF),
         "Coverage in each half of `patchy`": _halves(where("scenes")),
-        "`calibrated` on elevation files (8 calibration trials in MJX)": _table(
-            where("files"), (*BRIEF, "Positive energy")
-        ),
+        "Elevation files, in the C engine": _table(where("files"), (*BRIEF, "Positive energy")),
         "The pendulum": _table(where("lipm"), (*BRIEF[:3], "Covered, %", "Inside when promised")),
     }
     return "\n".join(f"## {title}\n\n{body}\n" for title, body in sections.items() if body)

@@ -8,7 +8,7 @@ from bipedjax import CalibrationConfig, Config
 METHODS = ("paper", "no-torque", "baseline", "calibrated")
 PARTS = ("ankle", "tube", "intervals", "route")
 DELTAS = {"T1": 0.15, "T2": 0.15, "T3": 0.15, "T4": 0.005, "T5": 0.005}
-CURVE = (0.3, 0.2, 0.1, 0.05, 0.02)
+CURVE = (0.3, 0.2, 0.1, 0.05)  # at 0.02, no tube on T1 fits the torque limit
 BRIEF = CalibrationConfig(trials=16)  # a looser calibration than the default, in half the time
 SEED = 1000  # and up; seeds below 100 were used to develop the controller
 
@@ -63,7 +63,8 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
         cells.append(Cell("reference", "T3", "paper", config))
     for path in files:
         config = Config(terrain=str(path), sim="mujoco", size=20, relief=0.7, seed=SEED)
-        cells.append(Cell("files", path.stem, "calibrated", config))
+        for method in ("paper", "calibrated"):
+            cells.append(Cell("files", path.stem, method, replace(config, method=method)))
     return cells
 
 

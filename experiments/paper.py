@@ -41,7 +41,13 @@ def main(
         if (folder / "summary.json").exists():
             results[cell] = _stored(cell, folder)
         elif not only or cell.group in only:
-            results[cell] = run(cell.config, folder)
+            try:
+                results[cell] = run(cell.config, folder)
+            except InputError as error:
+                if cell.group != "files":
+                    raise
+                print(f"{cell.folder} is refused: {error}", flush=True)  # some ground is too rough
+                continue
             summary = results[cell].summary
             print(f"{cell.folder}: {summary['reached']} of {summary['trials']} goals", flush=True)
     out.mkdir(parents=True, exist_ok=True)

@@ -3,11 +3,13 @@
 import contextlib
 import functools
 import io
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import mujoco
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bipedjax.digit.algebra import apply
@@ -17,6 +19,7 @@ from bipedjax.digit.model import CONTACT_SOLREF, PADS, TIME_STEP, digit_spec
 from bipedjax.digit.stepping import Stepping
 from bipedjax.lipm.command import Command, Outcome
 from bipedjax.lipm.gait import TICK, Gait, rotation
+from bipedjax.sim.constraints import Constraints, solve_constraints
 from bipedjax.sim.digit import POSE_EVERY, Actuation, Controller, Walker, draw_disturbance, finish
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
@@ -86,7 +89,7 @@ class MjxPlant(eqx.Module):
 def physics_step(
     ground: Ground, conditions: Conditions, physics: Physics, actuation: Actuation
 ) -> Physics:
-    """One `mjx.step`, with a plane under each contact sphere that lies on the ground's facet.
+    """One time step, with a plane under each contact sphere that lies on the ground's facet.
 
     A plane costs a fraction of a height field's prisms, and gives the same contact wherever the
     sphere touches the facet beneath its centre.
@@ -114,11 +117,27 @@ def physics_step(
         ctrl=actuation.torques,
         xfrc_applied=data.xfrc_applied.at[1].set(actuation.wrench),
     )
-    data = mjx.step(model, data)
-    # Contacts are the last constraints, with three rows each, the normal force first.
-    touch = data._impl.efc_force[-3 * _PAD_COUNT :: 3].reshape(2, -1).sum(-1)  # pyright: ignore
+    data, forces = advance(model, data)
+    touch = forces[-3 * _PAD_COUNT :: 3].reshape(2, -1).sum(-1)  # a contact's first row is normal
     reading = Reading(data.qpos.at[:3].add(origin), data.qvel, touch)
     return Physics(reading, data.qacc_warmstart, data.geom_xpos[_PAD_COUNT:, :2] + origin[:2])
+
+
+def advance(model: mjx.Model, data: mjx.Data) -> tuple[mjx.Data, Float[Array, " rows"]]:
+    """The stages of `mjx.step` around our own constraint solver, and each row's force."""
+    for stage in (mjx.fwd_position, mjx.fwd_velocity, mjx.fwd_actuation, mjx.fwd_acceleration):
+        data = stage(model, data)
+    made: Any = data._impl
+    # MuJoCo orders its rows: equalities, dry friction, limits, contacts.
+    index = np.arange(made.nefc - 3 * _PAD_COUNT)
+    dry = (index >= made.ne) & (index < made.ne + made.nf)
+    most = jnp.where(dry, made.efc_frictionloss[: len(index)], jnp.inf)
+    least = jnp.where(index < made.ne + made.nf, -most, 0)
+    friction = model.pair_friction[0, 0]
+    rows = Constraints(made.efc_J, made.efc_aref, made.efc_D, least, most, friction)
+    mass = mjx.full_m(model, data)
+    acceleration, forces = solve_constraints(mass, data.qfrc_smooth, rows, data.qacc_warmstart)
+    return mjx.euler(model, data.replace(qacc=acceleration)), forces
 
 
 @functools.cache

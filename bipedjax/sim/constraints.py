@@ -1,0 +1,85 @@
+"""MuJoCo's constraint problem, solved by a Newton method cut to Digit's rows.
+
+MJX's general solver spends most of a step on its line search and on assembling cone Hessians.
+Here each row's force is a projection of its residual, whose derivative is the Hessian.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bipedjax.digit.algebra import apply
+
+NEWTON_STEPS, SEARCH_STEPS = 4, 3
+
+
+class Constraints(eqx.Module):
+    """Rows with bounded forces (rods, dry friction, joint limits), then three for each contact."""
+
+    jacobian: Float[Array, "rows dof"]
+    reference: Float[Array, " rows"]  # the acceleration that each row asks for
+    stiffness: Float[Array, " rows"]  # force per unit of acceleration; equal within a contact
+    least: Float[Array, " bounded"]
+    most: Float[Array, " bounded"]
+    friction: Float[Array, ""]
+
+    def forces(self, residual: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """The elastic forces, projected onto their bounds and friction cones."""
+        elastic, count, mu = -self.stiffness * residual, len(self.least), self.friction
+        contact = elastic[count:].reshape(-1, 3)
+        normal = contact[:, :1]
+        shear = jnp.sqrt(contact[:, 1:2] ** 2 + contact[:, 2:] ** 2 + 1e-12)
+        pressing = jnp.maximum(normal + mu * shear, 0) / (1 + mu**2)
+        sliding = pressing * jnp.where(jnp.arange(3)[None] == 0, 1, mu * contact / shear)
+        contact = jnp.where(shear <= mu * normal, contact, sliding)
+        return jnp.concatenate([jnp.clip(elastic[:count], self.least, self.most), contact.ravel()])
+
+
+def solve_constraints(
+    mass: Float[Array, "dof dof"],
+    applied: Float[Array, " dof"],
+    rows: Constraints,
+    guess: Float[Array, " dof"],
+    steps: int | None = None,
+) -> tuple[Float[Array, " dof"], Float[Array, " rows"]]:
+    """The acceleration a with mass · a = applied + Jᵀ forces(J a − reference), and those forces."""
+    jacobian, transposed = rows.jacobian, rows.jacobian.T
+
+    def newton(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        acceleration, excess, residual = carry
+        forces, response = jax.linearize(rows.forces, residual)
+        stiffened = jnp.matmul(transposed, jax.vmap(response, 1, 1)(jacobian), precision="highest")
+        factor = jax.lax.linalg.cholesky(mass - stiffened, symmetrize_input=False)
+        way = jax.scipy.linalg.cho_solve((factor, True), apply(transposed, forces) - excess)
+        inertial, change = apply(mass, way), apply(jacobian, way)
+        line = rows, residual, change, jnp.sum(way * excess), jnp.sum(way * inertial)
+        # At the solution the step is zero, so its length has no part in a derivative.
+        share = _search(*jax.lax.stop_gradient(line))
+        return acceleration + share * way, excess + share * inertial, residual + share * change
+
+    start = guess, apply(mass, guess) - applied, apply(jacobian, guess) - rows.reference
+    acceleration, _, residual = jax.lax.fori_loop(0, steps or NEWTON_STEPS, newton, start)
+    return acceleration, rows.forces(residual)
+
+
+def _search(
+    rows: Constraints,
+    residual: Float[Array, " rows"],
+    change: Float[Array, " rows"],
+    slope: Float[Array, ""],
+    curvature: Float[Array, ""],
+) -> Float[Array, ""]:
+    """The share of a Newton step at which the convex cost stops falling."""
+
+    def refine(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        share, low, high = carry
+        forces, rates = jax.jvp(rows.forces, (residual + share * change,), (change,))
+        first = slope + share * curvature - jnp.sum(forces * change)
+        second = curvature - jnp.sum(rates * change)
+        low, high = jnp.where(first < 0, share, low), jnp.where(first < 0, high, share)
+        better = share - first / jnp.maximum(second, 1e-20)
+        return jnp.where((low <= better) & (better <= high), better, (low + high) / 2), low, high
+
+    one = jnp.ones_like(slope)
+    return jax.lax.fori_loop(0, SEARCH_STEPS, refine, (one, 0 * one, 4 * one))[0]

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Stride, rotation
 from bipedjax.lipm.steps import marching_stride, next_foothold, next_stride
+from bipedjax.planning.detour import Setback, go_round, no_setback, note_landing
 from bipedjax.planning.manoeuvres import (
     CREEP_SPEED,
     SPEED_CHANGE,
@@ -59,6 +60,7 @@ class Navigator(eqx.Module):
     other: Float[Array, "3"]  # m, where the other foot last stood
     touches: Touches
     feel: Feel
+    setback: Setback | None  # None for the pendulum, which cannot slide
     memory: Memory
     nearest: Float[Array, ""]  # the least cost-to-go so far
     idle: Int[Array, ""]  # steps since that fell
@@ -88,6 +90,7 @@ def start_navigator(
         other=soles[0],
         touches=touches,
         feel=feel,
+        setback=None if setup.swerve is None else no_setback(soles.dtype),
         memory=Memory(cold_start(setup.horizon), jnp.stack([zero, zero]), count, zero + 1),
         nearest=zero + jnp.inf,
         idle=count,
@@ -99,7 +102,10 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     gait, stride, memory = setup.gait, navigator.stride, navigator.memory
     com, speed = stride_end(gait, stride, navigator.foot[:2])
     to_goal = task.goal - com
-    way = jnp.where(setup.method.route, task.route.direction(com, task.goal), unit(to_goal))
+    routed = task.route.direction(com, task.goal)
+    if navigator.setback is not None:
+        routed = go_round(navigator.setback, com, routed, task.goal)
+    way = jnp.where(setup.method.route, routed, unit(to_goal))
     bearing = _bearing(stride.heading, way)
     phase = _next_phase(setup, navigator, speed, to_goal, bearing)
 
@@ -182,6 +188,7 @@ def land(
         other=navigator.foot,
         touches=select(navigator.stride.standing, navigator.touches, touches),
         feel=navigator.feel.add(setup.terrain_map, foot, slope),
+        setback=navigator.setback and note_landing(navigator.setback, decision.command, foot),
         memory=decision.memory,
         nearest=jnp.where(progressed, remaining, navigator.nearest),
         idle=jnp.where(progressed, 0, navigator.idle + 1),

@@ -4,6 +4,7 @@ Both sides start from the same model and take the same Adam steps inside one com
 """
 
 import argparse
+import itertools
 import json
 import time
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from bipedjax.terrain.kernel import AttentiveKernel
 from bipedjax.terrain.objective import negative_evidence
 from bipedjax.terrain.site import load_site
 from bipedjax.terrain.survey import Survey, survey
+from bipedjax.xla import COMPILER_OPTIONS
 
 TARGET = 3.0
 SEED = 1000
@@ -33,10 +35,14 @@ def measure(quick: bool = False) -> list[dict[str, Any]]:
     names = ("T3",) if quick else ("T1", "T3", "T4", "jacksboro")
     surveys = [survey(load_site(name), seed=SEED) for name in names]
     with jax.enable_x64():
-        ours = _time(surveys, negative_evidence, dense=False)
-        # The peer gets whichever way of building the kernel's matrix suits it better.
-        peers = [_time(surveys, stock_objective, dense) for dense in (True, False)]
-    peer = min(peers, key=lambda side: side["seconds"])
+        ours = _time(surveys, negative_evidence, False, COMPILER_OPTIONS)
+        # The peer gets whichever matrix builder and compiler options suit it best.
+        best = min(
+            itertools.product((True, False), (COMPILER_OPTIONS, {})),
+            key=lambda choice: _time(surveys[:1], stock_objective, *choice)["seconds"],
+        )
+        jax.clear_caches()  # so that its compilation is timed
+        peer = _time(surveys, stock_objective, *best)
     worst = float(np.max(np.divide(ours["errors"], peer["errors"])))
     return [
         {
@@ -59,7 +65,7 @@ def measure(quick: bool = False) -> list[dict[str, Any]]:
     ]
 
 
-def _time(surveys: list[Survey], objective: Callable, dense: bool) -> dict[str, Any]:
+def _time(surveys: list[Survey], objective: Callable, dense: bool, options: dict) -> dict[str, Any]:
     """Mean time of a fit. The first is run twice, and the difference is its compilation."""
     walls, cpus, errors = [], [], []
     for sample in [surveys[0], *surveys]:
@@ -69,7 +75,7 @@ def _time(surveys: list[Survey], objective: Callable, dense: bool) -> dict[str, 
             model = eqx.tree_at(lambda model: model.prior.kernel, process.model, kernel)
             process = process._replace(model=model)
         wall, cpu = time.perf_counter(), time.process_time()
-        process = gp.train(process, SEED, objective)
+        process = gp.train(process, SEED, objective, options)
         jax.block_until_ready(process.model)
         walls.append(time.perf_counter() - wall)
         cpus.append(time.process_time() - cpu)

@@ -17,6 +17,7 @@ from bipedjax.errors import InputError
 from bipedjax.terrain.kernel import AttentiveKernel
 from bipedjax.terrain.objective import invert_lower, negative_evidence
 from bipedjax.terrain.tiles import Tile, make_tiles
+from bipedjax.xla import COMPILER_OPTIONS
 
 STEPS = 80
 LEARNING_RATES = 0.01, 0.1  # of the network, and of the variances and any length-scale
@@ -71,7 +72,12 @@ def untrained(points: np.ndarray, extent: np.ndarray, kernel: str, seed: int) ->
     return Process(model, points, tiles, extent / 2, side / 2, max(float(spread), 1e-6))
 
 
-def train(process: Process, seed: int, objective: Callable = negative_evidence) -> Process:
+def train(
+    process: Process,
+    seed: int,
+    objective: Callable = negative_evidence,
+    options: Any = COMPILER_OPTIONS,
+) -> Process:
     """Maximise the evidence with Adam. With several tiles, each step takes one at random."""
     x, y = (np.stack(part) for part in zip(*map(process.data, process.tiles), strict=True))
     if len(x) > 1:
@@ -79,7 +85,8 @@ def train(process: Process, seed: int, objective: Callable = negative_evidence) 
         x, y = x[order], y[order]
     # On a busy machine, BLAS threads waiting for each other make small factorisations crawl.
     with threadpool_limits(1, "blas"):
-        model = jax.block_until_ready(_descend(process.model, x, y, objective))
+        descend = eqx.filter_jit(_descend, **{"compiler_options": options})
+        model = jax.block_until_ready(descend(process.model, x, y, objective))
     return process._replace(model=model)
 
 
@@ -132,7 +139,6 @@ def _moments(model: Any, x: Any, inverse: Array, alpha: Array, queries: Any) -> 
     return jnp.stack([alpha @ cross, jnp.sqrt(jnp.maximum(latent, 0) + noise_variance(model))])
 
 
-@eqx.filter_jit
 def _descend(model: Any, x: Any, y: Any, objective: Callable) -> Any:
     steps = STEPS if len(x) == 1 else len(x)
     parameters, rest = eqx.partition(model, eqx.is_inexact_array)

@@ -38,6 +38,21 @@ def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
 
 
+def _inverses(factor: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """L⁻¹ and (LLᵀ)⁻¹, by halves likewise. The second is symmetric, which saves a block."""
+    half = len(factor) // 2
+    if half <= 32:
+        inverse = invert_lower(factor)
+        return inverse, _product(inverse.T, inverse)
+    (top, first), (bottom, last) = _inverses(factor[:half, :half]), _inverses(factor[half:, half:])
+    corner = -_product(bottom, _product(factor[half:, :half], top))
+    mixed = _product(bottom.T, corner)
+    return (
+        jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]]),
+        jnp.block([[first + _product(corner.T, corner), mixed.T], [mixed, last]]),
+    )
+
+
 def _product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
@@ -57,8 +72,8 @@ def _gaussian_forward(covariance: Array, y: Array) -> tuple[Array, tuple[Array, 
 def _gaussian_backward(saved: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
     factor, white = saved
     alpha = solve_triangular(factor, white, lower=True, trans="T")
-    inverse, short = invert_lower(factor.astype(jnp.float32)), alpha.astype(jnp.float32)
-    slope = (_product(inverse.T, inverse) - jnp.outer(short, short)) / 2
+    inverse, short = _inverses(factor.astype(jnp.float32))[1], alpha.astype(jnp.float32)
+    slope = (inverse - jnp.outer(short, short)) / 2
     return weight * slope.astype(factor.dtype), weight * alpha
 
 

@@ -12,12 +12,12 @@ from bipedjax.study.intervals import lower_bound
 from bipedjax.study.tuning.problem import Figures, Problem, Use
 from bipedjax.study.tuning.tunables import NAMES
 
-FIRST_RATE, LAST_RATE = 0.25, 0.06  # change of a logarithm in one step, before its share below
+FIRST_RATE, LAST_RATE = 0.35, 0.06  # change of a logarithm in one step, before its share below
 # The goal and speed weights move oppositely, and the pace that they set is the sharpest optimum.
 _PACE = {"goal_weight": 0.6, "speed_weight": 0.6}
 SHARES = np.array([_PACE.get(name, 2.5 if name.endswith("_weight") else 1) for name in NAMES])
 AIM = 0.7  # share of the allowed risk that the price steers for, as a margin for sampling
-FIRST_PRICE, PRICE_GAIN = 0.04, 0.15  # the allowed risk first costs 4% of the loss
+FIRST_PRICE, PRICE_GAIN = 0.1, 0.15  # the allowed risk first costs 10% of the loss
 CONFIDENCE = 0.8  # with which validation must show the risk to be within its level
 CHECK_EVERY = 4  # iterations
 

@@ -69,6 +69,11 @@ def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:
     return jnp.array([[cos, -sin], [sin, cos]])
 
 
+def in_frame(frame: Float[Array, "2 2"], vector: Float[Array, "2"]) -> Float[Array, "2"]:
+    """frameᵀ · vector, written out: it then fuses, and GPUs do not round it to TF32."""
+    return frame[0] * vector[0] + frame[1] * vector[1]
+
+
 def flow(
     omega: Float[Array, ""], state: Float[Array, "*axes 2"], time: Float[Array, ""] | float
 ) -> Float[Array, "*axes 2"]:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.gait import Gait, Stride, flow, rotation
+from bipedjax.lipm.gait import Gait, Stride, flow, in_frame, rotation
 
 
 def sway_speed(gait: Gait) -> Float[Array, ""]:
@@ -48,6 +48,4 @@ def next_foothold(
 
 
 def _rotate(angle: Float[Array, ""], vector: Float[Array, "2"]) -> Float[Array, "2"]:
-    # Not a matrix product, which GPUs round to TF32.
-    matrix = rotation(angle)
-    return matrix[:, 0] * vector[0] + matrix[:, 1] * vector[1]
+    return in_frame(rotation(angle).T, vector)

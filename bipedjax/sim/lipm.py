@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bipedjax.lipm.command import Command, Outcome
-from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait, flow, place_foot, rotation
+from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait, flow, in_frame, place_foot, rotation
 from bipedjax.planning.route import length
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
@@ -52,20 +52,22 @@ class LipmPlant(eqx.Module):
         stride, foot = command.stride, state.foot
         key, noise, push = _disturbances(gait, conditions, state.key)
         frame = rotation(stride.heading)
-        start = jnp.stack([_into(frame, state.com - foot[:2]), _into(frame, state.velocity)], -1)
+        start = jnp.stack(
+            [in_frame(frame, state.com - foot[:2]), in_frame(frame, state.velocity)], -1
+        )
         height = gait.height - (foot[2] - self.mean(foot[:2]))
         omega = jnp.sqrt(GRAVITY / jnp.maximum(height, 0.2 * gait.height))
 
         swung = _swing(gait, conditions, command, omega, start, noise[:-1, 0], push)
-        stood = _stand(gait, command, start, _into(frame, state.other[:2] - foot[:2]))
+        stood = _stand(gait, command, start, in_frame(frame, state.other[:2] - foot[:2]))
         end, position, velocity, torque = jax.tree.map(
             lambda a, b: jnp.where(stride.standing, a, b), stood, swung
         )
-        com, com_velocity = foot[:2] + _into(frame.T, end[:, 0]), _into(frame.T, end[:, 1])
+        com, com_velocity = foot[:2] + in_frame(frame.T, end[:, 0]), in_frame(frame.T, end[:, 1])
 
         following = rotation(command.following.heading)
-        offset = place_foot(gait, command.following, _into(following, com_velocity) + noise[-1])
-        landing = _on(ground, com - _into(following.T, offset))
+        offset = place_foot(gait, command.following, in_frame(following, com_velocity) + noise[-1])
+        landing = _on(ground, com - in_frame(following.T, offset))
         landing = jnp.where(stride.standing, state.other, landing)
 
         lean = jnp.maximum(length(end[:, 0]), length(com - landing[:2])) / gait.height
@@ -154,8 +156,3 @@ def _disturbances(
 
 def _on(ground: Ground, point: Float[Array, "2"]) -> Float[Array, "3"]:
     return jnp.append(point, ground.height(point))
-
-
-def _into(frame: Float[Array, "2 2"], vector: Float[Array, "2"]) -> Float[Array, "2"]:
-    """frameᵀ · vector, written out so that it fuses and is exact on every device."""
-    return frame[0] * vector[0] + frame[1] * vector[1]

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from bipedjax.study.progress import Observer
     from bipedjax.study.result import Result, load_result
     from bipedjax.study.run import design_tube, rerun, run, simulate
+    from bipedjax.study.sensitivity import sensitivities
     from bipedjax.study.settings import load_config, save_config
     from bipedjax.study.statistics import summarise
     from bipedjax.study.tuning.objective import TimeAndEffort
@@ -58,6 +59,7 @@ _HOMES = {
     "study.progress": "Observer",
     "study.result": "Result load_result",
     "study.run": "design_tube rerun run simulate",
+    "study.sensitivity": "sensitivities",
     "study.settings": "load_config save_config",
     "study.statistics": "summarise",
     "study.tuning.objective": "TimeAndEffort",
@@ -107,6 +109,7 @@ __all__ = [
     "run",
     "save_config",
     "save_map",
+    "sensitivities",
     "simulate",
     "site_from_heights",
     "split_survey",

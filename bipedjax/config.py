@@ -94,8 +94,8 @@ class VariationConfig:
 class CalibrationConfig:
     """The rollouts on which the method `calibrated` sizes its tube and intervals."""
 
-    pilot: int = 8
-    """Trials that fix the sizes with which the planner works."""
+    pilot: int | None = None
+    """Trials that fix the sizes with which the planner works. By default an eighth of `trials`."""
     trials: int | None = None
     """Trials that fix the reported sizes. By default 32, or 2 / delta if that is more."""
 

@@ -9,8 +9,7 @@ METHODS = ("paper", "no-torque", "baseline", "calibrated")
 PARTS = ("ankle", "tube", "intervals", "route")
 DELTAS = {"T1": 0.15, "T2": 0.15, "T3": 0.15, "T4": 0.005, "T5": 0.005}
 CURVE = (0.3, 0.2, 0.1, 0.05)  # at 0.02, no tube on T1 fits the torque limit
-BRIEF = CalibrationConfig(trials=16)  # a looser calibration than the default, in half the time
-SEED = 1000  # and up; seeds below 100 were used to develop the controller
+SEED = 2000  # and up; lower seeds were used to develop the controller
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,12 @@ def _trials(sim: str, terrain: str, method: str) -> int:
     """Zero leaves a cell out. Calibrating takes up to 400 walks, so the faster engine does most."""
     if sim == "lipm":
         return 4096
-    if method != "calibrated":
-        return 16 if sim == "mjx" or method == "paper" or terrain == "T1" else 0
+    short = terrain in ("T4", "T5")
     if sim == "mjx":
-        return 16 if terrain in ("T1", "T2") else 0
-    return {"T1": 32, "T3": 32, "T4": 112, "T5": 112}.get(terrain, 0)
+        return 0 if short and method == "calibrated" else 16
+    if method in ("paper", "calibrated"):
+        return 112 if short else 64
+    return 16 if terrain == "T1" else 0
 
 
 def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
@@ -49,10 +49,10 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
                     config = replace(_base(terrain), sim=sim, method=method, trials=trials)
                     cells.append(Cell(sim, terrain, method, config))
     for part in PARTS:
-        config = replace(_base("T1"), sim="mujoco", without=(part,), calibrate=BRIEF)
+        config = replace(_base("T1"), sim="mujoco", without=(part,), trials=32)
         cells.append(Cell("parts", "T1", f"without {part}", config))
-    for scene in ("patchy", "wall", "trap"):
-        config = Config(terrain=scene, sim="mujoco", seed=SEED, calibrate=BRIEF)
+    for scene in ("patchy", "wall", "trap", "cliff"):
+        config = Config(terrain=scene, sim="mujoco", seed=SEED, trials=32)
         cells.append(Cell("scenes", scene, "calibrated", config))
     for delta in CURVE:
         for method in ("paper", "calibrated"):
@@ -62,7 +62,7 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
         config = replace(_base("T3"), sim="mujoco", method="paper", model=str(model))
         cells.append(Cell("reference", "T3", "paper", config))
     for path in files:
-        config = Config(terrain=str(path), sim="mujoco", size=20, relief=0.7, seed=SEED)
+        config = Config(terrain=str(path), sim="mujoco", size=20, relief=0.7, seed=SEED, trials=32)
         for method in ("paper", "calibrated"):
             cells.append(Cell("files", path.stem, method, replace(config, method=method)))
     return cells

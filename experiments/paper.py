@@ -44,9 +44,9 @@ def main(
             try:
                 results[cell] = run(cell.config, folder)
             except InputError as error:
-                if cell.group != "files":
+                if cell.group not in ("files", "scenes"):
                     raise
-                print(f"{cell.folder} is refused: {error}", flush=True)  # some ground is too rough
+                print(f"{cell.folder} is refused: {error}", flush=True)  # it has no safe route
                 continue
             summary = results[cell].summary
             print(f"{cell.folder}: {summary['reached']} of {summary['trials']} goals", flush=True)

@@ -82,6 +82,11 @@ def step_length(gait: Gait, speed: Float[Array, ""]) -> Float[Array, ""]:
     return 2 * speed * jnp.tanh(gait.omega * gait.duration / 2) / gait.omega
 
 
+def top_speed(gait: Gait) -> Float[Array, ""]:
+    """Of a steady walk, within the gait's limits on speed and on reach."""
+    return jnp.minimum(gait.max_speed, 2 * gait.max_reach / step_length(gait, jnp.ones(())))
+
+
 def least_walking_speed(gait: Gait, margins: Float[Array, "2"]) -> Float[Array, ""]:
     """The slowest steady walk that keeps v ± ωx above a tube's margins."""
     return jnp.max(margins) / (1 - jnp.tanh(gait.omega * gait.duration / 2))

@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike
 from scipy import ndimage
 
 from bipedjax.errors import InputError
-from bipedjax.planning.manoeuvres import least_walking_speed, step_length
+from bipedjax.planning.manoeuvres import least_walking_speed, top_speed
 from bipedjax.planning.setup import Setup, Task, make_task, scaled_tube, step_demand
 
 
@@ -46,7 +46,7 @@ def why_no_step(setup: Setup, task: Task) -> str | None:
             "raise delta or gait.max_step_height."
         )
     needed = least_walking_speed(gait, scaled_tube(setup, task, setup.planning).margins(gait.omega))
-    fastest = min(gait.max_speed, 2 * gait.max_reach / step_length(gait, jnp.ones(())))
+    fastest = top_speed(gait)
     if method.energy and not needed <= fastest:
         return (
             f"No step is safe: the tube has positive orbital energy only above {needed:.2f} m/s, "

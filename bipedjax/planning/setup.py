@@ -97,7 +97,13 @@ def make_task(
     """The calibration sample is by default the map's own."""
     if residuals is None or residual_scales is None:
         residuals, residual_scales = setup.terrain_map.residuals, setup.terrain_map.residual_scales
-    threshold = conformal_bound(jnp.abs(residuals), setup.delta)
+    # A tube that is scaled on rollouts must be the same in all of them, or the scale would have to
+    # cover the luck of each trial's sample too.
+    threshold = jnp.where(
+        setup.method.scaled_tube,
+        conformal_bound(jnp.abs(setup.terrain_map.residuals), setup.delta),
+        conformal_bound(jnp.abs(residuals), setup.delta),
+    )
     multiplier = conformal_bound(jnp.abs(residuals) / residual_scales, setup.delta)
     demand = step_demand(setup, threshold, multiplier)
     route = jax.lax.cond(

@@ -13,7 +13,9 @@ from filelock import FileLock
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.planning.setup import Scales
+from bipedjax.planning.manoeuvres import least_walking_speed, top_speed
+from bipedjax.planning.setup import Scales, Setup, make_task
+from bipedjax.sim.records import Ending
 from bipedjax.study.batch import Arrays, Job, join
 from bipedjax.study.cache import cache_dir, digest
 from bipedjax.study.chunks import Chunks
@@ -24,7 +26,8 @@ from bipedjax.study.scene import map_seed
 from bipedjax.study.settings import differences
 from bipedjax.study.storage import plain, read_json, write_json
 
-PLANNING_MARGIN = 1.1  # over the pilot's estimate, so that the reported size is seldom larger
+PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
+HURRY = 0.75  # the share of its top speed that the planner's tube may force the robot to
 COVERS = (
     "For a new trial drawn like the calibration trials (same robot, controller, config, map, "
     "terrain, and distribution of starts, goals and variations), the expected share of its steps "
@@ -70,7 +73,8 @@ class Calibration:
                 found.append(
                     f"The calibrated {name} (size {size.reported:.3g}) is wider than the one that "
                     f"the planner allows for ({size.planning:.3g}). Its rate is still guaranteed, "
-                    "but the planner's margins are thinner. More calibrate.pilot trials help."
+                    "but the planner's margins do not cover it. The ground may be too rough; if "
+                    "the two are close, more calibrate.pilot trials help."
                 )
         return found
 
@@ -83,6 +87,11 @@ def calibrated_parts(config: Config) -> list[str]:
 def calibration_trials(config: Config) -> int:
     """Of delta, 1 / (n + 1) goes to the guarantee itself; the default keeps that below half."""
     return config.calibrate.trials or max(32, 16 * math.ceil(2 / config.delta / 16 - 1e-9))
+
+
+def pilot_trials(config: Config) -> int:
+    """A smaller delta is a rarer event, whose size takes more trials to estimate."""
+    return config.calibrate.pilot or 8 * math.ceil(calibration_trials(config) / 64)
 
 
 def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
@@ -176,7 +185,8 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
         runner.walk(job, trials, chunks, title)
         return join(list(chunks))
 
-    pilot = walk(job, Stream.PILOT, config.calibrate.pilot, "Pilot trials")
+    pilot = walk(job, Stream.PILOT, pilot_trials(config), "Pilot trials")
+    _require_an_arrival(pilot["ending"])
     planning = {}
     for part in parts:
         usable = [row[np.isfinite(row)] for row in scores(pilot, part) if np.isfinite(row).any()]
@@ -185,14 +195,35 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
             planning[part] = PLANNING_MARGIN * least_size(usable, loss)
     if len(planning) < len(parts):
         raise InputError(
-            f"None of the {config.calibrate.pilot} pilot trials completed a step, so nothing can "
-            "be calibrated. Run with --method paper to see how they end."
+            "No pilot trial took a step, so nothing can be calibrated. Move the goal further "
+            "from the start."
         )
+    if "tube" in planning:
+        planning["tube"] = min(planning["tube"], largest_planning_tube(job.setup))
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
     frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))
     records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")
     sizes = {part: _size(scores(records, part), planning[part], config.delta) for part in parts}
     return sizes.get("tube"), sizes.get("interval")
+
+
+def largest_planning_tube(setup: Setup) -> float:
+    """A wider tube needs a faster walk for its energy. On rough ground that does more harm."""
+    setup = jax.device_put(setup)
+    margins = make_task(setup, setup.terrain_map.extent / 2).tube.margins(setup.gait.omega)
+    return max(1.0, float(HURRY * top_speed(setup.gait) / least_walking_speed(setup.gait, margins)))
+
+
+def _require_an_arrival(endings: np.ndarray) -> None:
+    if Ending.REACHED not in endings:
+        kinds, counts = np.unique(endings, return_counts=True)
+        names = (Ending(kind).name.lower().replace("_", " ") for kind in kinds)
+        outcome = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
+        raise InputError(
+            f"No safe route was found: none of the {len(endings)} pilot trials reached its goal "
+            f"({outcome}). The ground, or the variations, are too much for the robot. Choose "
+            "another start and goal, or run with --method paper to see where the trials end."
+        )
 
 
 def _size(needed: list[np.ndarray], planning: float, delta: float) -> Size:

@@ -11,7 +11,7 @@ from bipedjax.planning.refusal import require_route, why_no_step, why_refused
 from bipedjax.planning.setup import Setup, make_setup, make_task
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import Job, make_job
-from bipedjax.study.calibration import calibrated_parts
+from bipedjax.study.calibration import calibrated_parts, pilot_trials
 from bipedjax.study.chunks import Chunks
 from bipedjax.study.draws import Population, Stream, draw_trials, population
 from bipedjax.study.progress import Observer
@@ -23,7 +23,7 @@ def checked_job(config: Config, scene: Scene, metric: Metric | None, observer: O
     require_on_map(config, scene.frame, scene.survey.extent)
     setup, source = make_setup(config, scene.terrain_map, metric), population(scene, config)
     require_walkable(setup, source)
-    pilot = range(config.calibrate.pilot if calibrated_parts(config) else 0)
+    pilot = range(pilot_trials(config) if calibrated_parts(config) else 0)
     reasons = (_reason(setup, source, scene, map_seed(config), Stream.PILOT, i) for i in pilot)
     if (first := next(reasons, None)) and all(reasons):
         raise InputError(f"None of the {len(pilot)} pilot trials has a route. The first is {first}")

@@ -1,7 +1,4 @@
-"""How Digit's tracking error in MJX responds to its gains, by forward-mode differentiation.
-
-Reverse mode cannot pass through MJX's solver, which loops until it converges.
-"""
+"""How Digit's tracking error in MJX responds to its gains, by forward-mode differentiation."""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -19,12 +16,23 @@ from bipedjax.planning.setup import make_setup
 from bipedjax.sim.driver import simulate
 from bipedjax.sim.loop import make_trials
 from bipedjax.sim.mjx import MjxPlant
+from bipedjax.study.checks import require_walkable
 from bipedjax.study.draws import Stream, draw_trials, population
 from bipedjax.study.scene import prepare_scene
 from bipedjax.study.validate import validate
 from bipedjax.xla import COMPILER_OPTIONS
 
 NAMES = ("torque", *(field.name for field in fields(Gains)))
+
+
+def sensitivities(config: Config | None = None, steps: int = 4) -> dict[str, float]:
+    """d log ANE / d log gain, for the torque law and each of the controller's gains.
+
+    The ANE is that of the config's first trial in MJX, over its first `steps` strides.
+    """
+    evaluate = error_and_slope(config or Config(), steps)
+    pairs = (evaluate(0 * direction, direction) for direction in np.eye(len(NAMES)))
+    return {name: slope / error for name, (error, slope) in zip(NAMES, pairs, strict=True)}
 
 
 def error_and_slope(
@@ -40,7 +48,9 @@ def error_and_slope(
     config = validate(replace(config, sim="mjx", model=None))
     scene = prepare_scene(config)
     setup = make_setup(config, scene.terrain_map)
-    draws = draw_trials(population(scene, config), config.seed, Stream.RUN, range(1))
+    source = population(scene, config)
+    require_walkable(setup, source)
+    draws = draw_trials(source, config.seed, Stream.RUN, range(1))
     world = jax.tree.map(
         lambda leaf: np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None),
         (setup, scene.ground, make_trials(setup, *draws)),
@@ -49,6 +59,8 @@ def error_and_slope(
     def evaluate(logs: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
         with jax.enable_x64(True):
             error, change = _differentiate(MjxPlant(), world, steps, logs, direction)
+        if not np.isfinite(error):
+            raise InputError(f"The first trial ends within {steps} strides. Use fewer steps.")
         return float(error), float(change)
 
     return evaluate

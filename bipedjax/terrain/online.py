@@ -14,7 +14,8 @@ MEMORY = 4  # footholds remembered
 NUGGET = 0.03  # share of the error's variance that no neighbour predicts
 FORGETTING = 0.15  # weight of the newest surprise in their running mean
 LEAST_SURPRISE = 0.25  # of the survey's: a lucky stretch must not shrink the interval to nothing
-LEAST_UNIT = 0.002  # m, about what a sole can measure
+DOUBT = 0.2  # share of the variance that is kept, however much kriging claims to explain
+LEAST_UNIT = 0.0005  # m, about what a sole can measure
 
 
 class Touches(eqx.Module):
@@ -80,4 +81,4 @@ def _krige(
         gain = covariance[i] / covariance[i, i]
         expected += gain * (touches.residuals[i] - expected[i])
         covariance -= gain[:, None] * covariance[i][None]
-    return expected[-1], jnp.sqrt(covariance[-1, -1])
+    return expected[-1], jnp.sqrt(DOUBT + (1 - DOUBT) * covariance[-1, -1])

@@ -11,8 +11,8 @@ from bipedjax.terrain.builtin import NODES, waves
 class Scene(NamedTuple):
     heights: np.ndarray  # m, rows up in y
     side: float  # m
-    start: tuple[float, float]  # m
-    goal: tuple[float, float]  # m
+    start: tuple[float, float] | None = None  # m; by default trials cross from corner to corner
+    goal: tuple[float, float] | None = None  # m
 
 
 def patchy() -> Scene:
@@ -20,7 +20,7 @@ def patchy() -> Scene:
     x, _ = _nodes(20)
     rough = np.clip(x - 9.5, 0, 1)
     heights = 0.06 * waves(60, 20, (8, 20)) + (0.005 + 0.05 * rough) * waves(61, 20, (1.3, 3.0))
-    return Scene(heights, 20, (2, 10), (18, 10))
+    return Scene(heights, 20)
 
 
 def wall() -> Scene:

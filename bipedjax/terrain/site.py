@@ -69,6 +69,8 @@ def load_site(
         )
     heights, side, start, goal = SCENES[name]()
     site = site_from_elevation(_elevation(heights - heights.min(), side), size, relief)
+    if start is None or goal is None:
+        return site
     stretch = float(site.extent[0]) / side
     start, goal = ((x * stretch, y * stretch) for x, y in (start, goal))
     return replace(site, start=start, goal=goal)

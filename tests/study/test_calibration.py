@@ -80,3 +80,17 @@ def test_a_certificate_is_exact_and_from_fresh_trials(small, small_run):
     assert 0 < safe.sum() == certificate["successes"] < result.summary["reached"]
     assert stats.binom.sf(safe.sum() - 1, 70, certificate["lower_bound"]) == pytest.approx(0.1)
     assert not set(records["start"][:, 0]) & set(small_run.records["start"][:, 0])
+
+
+def test_a_run_whose_pilot_trials_all_fall_is_refused(config):
+    with pytest.raises(bj.InputError, match=r"none of the 8 pilot trials reached .*\(8 fell\)"):
+        bj.run(replace(config, vary=bj.VariationConfig(push=1e5, noise=5)))
+
+
+def test_a_tube_too_wide_to_walk_in_is_reported_but_not_planned_for(config):
+    summary = bj.run(replace(config, vary=bj.VariationConfig(noise=0.1))).summary
+    tube = summary["calibration"]["tube"]
+    assert tube["reported"] > 1.2 * tube["planning"]
+    assert summary["reached"] > 100
+    assert summary["tube_invariance_per_trial"] > 0.8
+    assert any("wider than" in note for note in summary["notes"])

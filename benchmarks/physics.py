@@ -1,7 +1,7 @@
 """Our MJX physics against stock `mjx.step` on the full linkage: `python -m benchmarks physics`.
 
-Both drop the same robots onto T3 and hold their joints. They share the time step, the solver's
-iterations, the friction cone, the ground and the compiler's options. The C engine, converged and
+Both drop the same robots onto T3 and hold their joints. They share the time step, the number of
+Newton steps, the friction cone, the ground and the compiler's options. The C engine, converged and
 in float64 on the full linkage, judges both.
 """
 

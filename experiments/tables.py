@@ -119,7 +119,7 @@ def _table(results: Results, columns: Iterable[str], published: bool = False) ->
         + [PUBLISHED.get((cell.terrain, cell.label), "–")] * published
         for cell, result in results.items()
     ]
-    return _markdown(header, rows)
+    return markdown(header, rows)
 
 
 def _agreement(first: Results, second: Results) -> str:
@@ -135,7 +135,7 @@ def _agreement(first: Results, second: Results) -> str:
             ]
             change = f"{100 * (pair[0]['ane'] / pair[1]['ane'] - 1):+.1f}"
             rows.append([cell.terrain, cell.label, *map(COLUMNS["Goals [%]"], pair), change])
-    return _markdown(["Terrain", "Method", "Goals, MJX", "Goals, C", "ANE, MJX over C, %"], rows)
+    return markdown(["Terrain", "Method", "Goals, MJX", "Goals, C", "ANE, MJX over C, %"], rows)
 
 
 def _halves(results: Results) -> str:
@@ -154,13 +154,13 @@ def _halves(results: Results) -> str:
             needed = np.quantile(np.asarray(errors)[landed], 1 - result.config.delta)
             columns = (COLUMNS[column](summary) for column in ("Covered, %", "Half-width, m"))
             rows.append([name, str(landed.sum()), *columns, f"{needed:.3f}"])
-    return _markdown(["Half", "Footsteps", "Covered, %", "Half-width, m", "C needed, m"], rows)
+    return markdown(["Half", "Footsteps", "Covered, %", "Half-width, m", "C needed, m"], rows)
 
 
 def _per_trial(result: Result) -> dict[str, Any]:
     return {key: values for key, values in result.records.items() if values.ndim}
 
 
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
+def markdown(header: list[str], rows: list[list[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if rows else ""

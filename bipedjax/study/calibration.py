@@ -15,7 +15,7 @@ from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.planning.manoeuvres import least_walking_speed, top_speed
 from bipedjax.planning.setup import Scales, Setup, make_task
-from bipedjax.sim.records import Ending
+from bipedjax.study.arrival import require_an_arrival
 from bipedjax.study.batch import Arrays, Job, join
 from bipedjax.study.cache import cache_dir, digest
 from bipedjax.study.chunks import Chunks
@@ -73,8 +73,8 @@ class Calibration:
                 found.append(
                     f"The calibrated {name} (size {size.reported:.3g}) is wider than the one that "
                     f"the planner allows for ({size.planning:.3g}). Its rate is still guaranteed, "
-                    "but the planner's margins do not cover it. The ground may be too rough; if "
-                    "the two are close, more calibrate.pilot trials help."
+                    "but the planner's margins do not cover it. If the two are close, more "
+                    "calibrate.pilot trials help; if not, the ground is too rough for this delta."
                 )
         return found
 
@@ -186,7 +186,7 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
         return join(list(chunks))
 
     pilot = walk(job, Stream.PILOT, pilot_trials(config), "Pilot trials")
-    _require_an_arrival(pilot["ending"])
+    require_an_arrival(pilot, config.gait.max_step_height)
     planning = {}
     for part in parts:
         usable = [row[np.isfinite(row)] for row in scores(pilot, part) if np.isfinite(row).any()]
@@ -198,8 +198,8 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
             "No pilot trial took a step, so nothing can be calibrated. Move the goal further "
             "from the start."
         )
-    if "tube" in planning:
-        planning["tube"] = min(planning["tube"], largest_planning_tube(job.setup))
+    if planning.get("tube", 0) > largest_planning_tube(job.setup):
+        planning["tube"] = 1.0  # hurrying would widen the tube further, and never catch up
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
     frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))
     records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")
@@ -208,22 +208,10 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
 
 
 def largest_planning_tube(setup: Setup) -> float:
-    """A wider tube needs a faster walk for its energy. On rough ground that does more harm."""
+    """The scale beyond which positive orbital energy would need too fast a walk."""
     setup = jax.device_put(setup)
     margins = make_task(setup, setup.terrain_map.extent / 2).tube.margins(setup.gait.omega)
     return max(1.0, float(HURRY * top_speed(setup.gait) / least_walking_speed(setup.gait, margins)))
-
-
-def _require_an_arrival(endings: np.ndarray) -> None:
-    if Ending.REACHED not in endings:
-        kinds, counts = np.unique(endings, return_counts=True)
-        names = (Ending(kind).name.lower().replace("_", " ") for kind in kinds)
-        outcome = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
-        raise InputError(
-            f"No safe route was found: none of the {len(endings)} pilot trials reached its goal "
-            f"({outcome}). The ground, or the variations, are too much for the robot. Choose "
-            "another start and goal, or run with --method paper to see where the trials end."
-        )
 
 
 def _size(needed: list[np.ndarray], planning: float, delta: float) -> Size:

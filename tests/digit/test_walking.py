@@ -1,4 +1,4 @@
-"""Digit walks. Every run is on T4, so each engine is compiled once."""
+"""Digit walks. Almost every run is on T4, so that each engine is compiled once."""
 
 import subprocess
 import sys
@@ -17,6 +17,7 @@ from bipedjax.sim import mujoco as c_engine
 from bipedjax.sim.driver import simulate
 from bipedjax.sim.loop import make_trials
 from bipedjax.sim.mjx import MjxPlant
+from bipedjax.sim.records import Ending
 from bipedjax.study.draws import Stream, draw_trials, population
 from bipedjax.study.scene import prepare_scene
 from experiments import paper
@@ -156,3 +157,12 @@ def test_the_controller_walks_the_reference_model(reference_path):
     summary = run(replace(ANKLE, model=reference_path, trials=2, start=(2, 2), goal=(4, 3))).summary
     assert summary["reached"] == 2
     assert summary["ane"] < 0.031
+
+
+def test_digit_goes_round_a_slope_that_it_slides_back_from():
+    """This survey flattens a face of gradient 0.64, which lies across the way."""
+    config = replace(ANKLE, terrain="T1", seed=1000, start=(3.7, 16.9), goal=(1.5, 19.3))
+    rollout = simulate(c_engine.MujocoPlant(), *prepared(config), 60)
+    slid = np.nanmax(rollout.records.error, 1) > 0.2
+    assert slid.sum() >= 4
+    assert np.mean(rollout.ending[slid] == Ending.REACHED) > 0.8

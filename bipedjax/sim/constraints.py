@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from bipedjax.digit.algebra import apply
 
-NEWTON_STEPS, SEARCH_STEPS = 4, 3
+# By bytes of a float. Float64 is for derivatives, which hold only for a converged solution.
+NEWTON_STEPS, SEARCH_STEPS = {4: 4, 8: 20}, {4: 3, 8: 10}
 
 
 class Constraints(eqx.Module):
@@ -41,7 +42,6 @@ def solve_constraints(
     applied: Float[Array, " dof"],
     rows: Constraints,
     guess: Float[Array, " dof"],
-    steps: int | None = None,
 ) -> tuple[Float[Array, " dof"], Float[Array, " rows"]]:
     """The acceleration a with mass · a = applied + Jᵀ forces(J a − reference), and those forces."""
     jacobian, transposed = rows.jacobian, rows.jacobian.T
@@ -59,7 +59,8 @@ def solve_constraints(
         return acceleration + share * way, excess + share * inertial, residual + share * change
 
     start = guess, apply(mass, guess) - applied, apply(jacobian, guess) - rows.reference
-    acceleration, _, residual = jax.lax.fori_loop(0, steps or NEWTON_STEPS, newton, start)
+    steps = NEWTON_STEPS[guess.dtype.itemsize]
+    acceleration, _, residual = jax.lax.fori_loop(0, steps, newton, start)
     return acceleration, rows.forces(residual)
 
 
@@ -81,5 +82,5 @@ def _search(
         better = share - first / jnp.maximum(second, 1e-20)
         return jnp.where((low <= better) & (better <= high), better, (low + high) / 2), low, high
 
-    one = jnp.ones_like(slope)
-    return jax.lax.fori_loop(0, SEARCH_STEPS, refine, (one, 0 * one, 4 * one))[0]
+    one, steps = jnp.ones_like(slope), SEARCH_STEPS[slope.dtype.itemsize]
+    return jax.lax.fori_loop(0, steps, refine, (one, 0 * one, 4 * one))[0]

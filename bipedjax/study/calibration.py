@@ -27,7 +27,7 @@ from bipedjax.study.settings import differences
 from bipedjax.study.storage import plain, read_json, write_json
 
 PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
-HURRY = 0.75  # the share of its top speed that the planner's tube may force the robot to
+HURRY = 0.65  # the share of its top speed that the planner's tube may force the robot to
 COVERS = (
     "For a new trial drawn like the calibration trials (same robot, controller, config, map, "
     "terrain, and distribution of starts, goals and variations), the expected share of its steps "

@@ -61,18 +61,18 @@ def test_the_cases_hold_every_kind_of_row(cases):
     assert any((rows.least == 0)[rows.stiffness[:BOUNDED] > 0].any() for (*_, rows), *_ in cases)
 
 
-def errors(cases, steps):
-    solve = jax.jit(solve_constraints, static_argnames="steps")
+def errors(cases):
+    solve = jax.jit(solve_constraints)
     return [
-        np.linalg.norm(solve(*parts, guess, steps)[0] - answer) / np.linalg.norm(answer)
+        np.linalg.norm(solve(*parts, guess)[0] - answer) / np.linalg.norm(answer)
         for parts, guess, answer, _ in cases
     ]
 
 
-def test_it_converges_to_the_c_engines_acceleration(cases):
+def test_in_float64_it_converges_to_the_c_engines_acceleration(cases):
     with jax.enable_x64():
-        assert max(errors(cases, 40)) < 1e-5
+        assert max(errors(cases)) < 1e-5
 
 
-def test_its_usual_steps_mostly_suffice_in_float32(cases):
-    assert np.quantile(errors(cases, None), 0.75) < 1e-3
+def test_the_few_steps_of_float32_mostly_suffice(cases):
+    assert np.quantile(errors(cases), 0.75) < 1e-3

@@ -95,7 +95,7 @@ class CalibrationConfig:
     """The rollouts on which the method `calibrated` sizes its tube and intervals."""
 
     pilot: int | None = None
-    """Trials that fix the sizes with which the planner works. By default an eighth of `trials`."""
+    """Trials that fix the planner's sizes. By default 8, or `trials` / 8 if that is more."""
     trials: int | None = None
     """Trials that fix the reported sizes. By default 32, or 2 / delta if that is more."""
 

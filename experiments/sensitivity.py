@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from bipedjax import Config
-from bipedjax.study.sensitivity import NAMES, error_and_slope
+from bipedjax.study.sensitivity import NAMES, errors_and_slopes
 from experiments.cells import SEED
 
 NUDGE = 1e-6  # small enough that no contact moves to another control period
@@ -13,13 +13,14 @@ TOLERANCE = 0.05
 
 
 def main() -> None:
-    evaluate, misses = error_and_slope(Config(terrain="T3", seed=SEED), steps=4), []
+    each, misses = np.eye(len(NAMES)), []
+    logs = np.vstack([sign * NUDGE * each for sign in (0, 1, -1)])
+    found = errors_and_slopes(Config(terrain="T3", seed=SEED), 4, logs, np.vstack([each] * 3))
+    (errors, above, below), (slopes, _, _) = found.reshape(2, 3, -1)
+    differences = (above - below) / (2 * NUDGE)
     print("| Gain | d log ANE / d log gain | Central difference |\n| --- | --- | --- |")
-    for name, direction in zip(NAMES, np.eye(len(NAMES)), strict=True):
-        error, slope = evaluate(0 * direction, direction)
-        above, below = (evaluate(sign * NUDGE * direction, direction)[0] for sign in (1, -1))
-        difference = (above - below) / (2 * NUDGE)
-        print(f"| `{name}` | {slope / error:+.5f} | {difference / error:+.5f} |", flush=True)
+    for name, error, slope, difference in zip(NAMES, errors, slopes, differences, strict=True):
+        print(f"| `{name}` | {slope / error:+.5f} | {difference / error:+.5f} |")
         if not abs(slope - difference) <= TOLERANCE * abs(difference):
             misses.append(name)
     if misses:

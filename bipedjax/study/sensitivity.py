@@ -1,6 +1,7 @@
 """How Digit's tracking error in MJX responds to its gains, by forward-mode differentiation."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import fields, replace
 
 import equinox as eqx
@@ -16,8 +17,10 @@ from bipedjax.planning.setup import make_setup
 from bipedjax.sim.driver import simulate
 from bipedjax.sim.loop import make_trials
 from bipedjax.sim.mjx import MjxPlant
+from bipedjax.study.cache import keep_compiled_code
 from bipedjax.study.checks import require_walkable
 from bipedjax.study.draws import Stream, draw_trials, population
+from bipedjax.study.pool import Pool
 from bipedjax.study.scene import prepare_scene
 from bipedjax.study.validate import validate
 from bipedjax.xla import COMPILER_OPTIONS
@@ -30,17 +33,20 @@ def sensitivities(config: Config | None = None, steps: int = 4) -> dict[str, flo
 
     The ANE is that of the config's first trial in MJX, over its first `steps` strides.
     """
-    evaluate = error_and_slope(config or Config(), steps)
-    pairs = (evaluate(0 * direction, direction) for direction in np.eye(len(NAMES)))
-    return {name: slope / error for name, (error, slope) in zip(NAMES, pairs, strict=True)}
+    directions = np.eye(len(NAMES))
+    errors, slopes = errors_and_slopes(config or Config(), steps, 0 * directions, directions)
+    return dict(zip(NAMES, (slopes / errors).tolist(), strict=True))
 
 
-def error_and_slope(
-    config: Config, steps: int
-) -> Callable[[np.ndarray, np.ndarray], tuple[float, float]]:
+def errors_and_slopes(
+    config: Config,
+    steps: int,
+    logs: Float[np.ndarray, "n gains"],
+    directions: Float[np.ndarray, "n gains"],
+) -> Float[np.ndarray, "2 n"]:
     """The first trial's mean norm error over `steps` strides, and its slope, in float64.
 
-    The result takes log factors on the gains in `NAMES`, and a direction. A stiffness and its
+    Each row holds log factors on the gains in `NAMES`, and a direction. A stiffness and its
     damping scale together. The control periods in which feet touch and lift are held fixed.
     """
     if steps < 2:
@@ -55,15 +61,21 @@ def error_and_slope(
         lambda leaf: np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None),
         (setup, scene.ground, make_trials(setup, *draws)),
     )
+    # Once Digit has been traced in float32, JAX may reuse those constants in a float64 trace.
+    with closing(Pool(1)) as fresh:
+        [(_, found)] = fresh.map([(_evaluate, (world, steps, logs, directions))], lambda *_: None)
+    if not np.isfinite(found[0]).all():
+        raise InputError(f"The first trial ends within {steps} strides. Use fewer steps.")
+    return found
 
-    def evaluate(logs: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
-        with jax.enable_x64(True):
-            error, change = _differentiate(MjxPlant(), world, steps, logs, direction)
-        if not np.isfinite(error):
-            raise InputError(f"The first trial ends within {steps} strides. Use fewer steps.")
-        return float(error), float(change)
 
-    return evaluate
+def _evaluate(
+    world: tuple, steps: int, logs: np.ndarray, directions: np.ndarray, _report: Callable
+) -> np.ndarray:
+    keep_compiled_code()
+    with jax.enable_x64(True):
+        plant, rows = MjxPlant(), zip(logs, directions, strict=True)
+        return np.array([_differentiate(plant, world, steps, *row) for row in rows]).T
 
 
 def _error(plant: MjxPlant, world: tuple, steps: int, logs: Float[Array, " gains"]) -> Array:

@@ -4,17 +4,25 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
-from bipedjax.study.sensitivity import NAMES, error_and_slope
+from bipedjax.study import sensitivity
+from bipedjax.study.sensitivity import NAMES, errors_and_slopes
 
 
 @pytest.mark.timeout(600)
-def test_digits_sensitivities_match_central_differences(small):
-    config = replace(small, method="calibrated")
-    found, evaluate = bj.sensitivities(config, steps=3), error_and_slope(config, 3)
-    for name, direction in zip(NAMES, np.eye(len(NAMES)), strict=True):
-        above, below = (evaluate(nudge * direction, direction)[0] for nudge in (1e-6, -1e-6))
-        assert found[name] != 0
-        assert found[name] == pytest.approx(np.log(above / below) / 2e-6, rel=0.05), name
+def test_digits_sensitivities_match_central_differences(small, monkeypatch):
+    nudges, differences = 1e-6 * np.eye(len(NAMES)), []
+
+    def with_nudged_walks(config, steps, logs, directions):
+        """They ride along with the real call, since another would trace the loop again."""
+        rows = np.vstack([logs, nudges, -nudges]), np.vstack([directions] * 3)
+        asked, above, below = np.split(errors_and_slopes(config, steps, *rows), 3, axis=1)
+        differences.extend(np.log(above[0] / below[0]) / 2e-6)
+        return asked
+
+    monkeypatch.setattr(sensitivity, "errors_and_slopes", with_nudged_walks)
+    found = bj.sensitivities(replace(small, method="calibrated"), steps=3)
+    assert all(found.values())
+    assert [found[name] for name in NAMES] == pytest.approx(differences, rel=0.05)
 
 
 def test_a_stride_that_only_stands_has_none():

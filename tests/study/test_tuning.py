@@ -151,9 +151,9 @@ def test_an_interrupted_tuning_resumes_to_the_same_result(tuned, tmp_path):
 
 
 def test_a_loss_that_turns_nan_stops_tuning_and_keeps_the_best_so_far(tmp_path):
-    result = tune(EASY, tmp_path, loss=loss(cap=1.4), **OPTIONS)
+    result = tune(EASY, tmp_path, loss=loss(cap=1.7), **OPTIONS)
     assert "The loss is nan at iteration" in result.stopped
-    assert 1 < load_config(tmp_path / "tuned.toml").mpc.goal_weight < 1.4
+    assert 1 < load_config(tmp_path / "tuned.toml").mpc.goal_weight < 1.7
     assert result.gain > 0
 
 

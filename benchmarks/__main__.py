@@ -21,8 +21,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from bipedjax.study.pool import cores
-from bipedjax.study.storage import read_json, write_json
+from bipedjax.io.storage import read_json, write_json
+from bipedjax.runtime.pool import cores
 
 NAMES = ("mpc", "lipm", "physics", "digit", "gp", "tuning", "scale")
 ROOT = Path(__file__).parent.parent
@@ -120,7 +120,7 @@ def _measure(name: str, quick: bool) -> dict[str, Any]:
     # Only now, or this process would hold the GPU while the runs of `scale` need it.
     import jax
 
-    from bipedjax.study.cache import versions
+    from bipedjax.runtime.cache import versions
 
     hardware = {
         "processor": _processor(),

@@ -17,11 +17,11 @@ from benchmarks.peer.digit import Digit
 from benchmarks.peer.loop import Walk, walk
 from benchmarks.peer.navigator import Course
 from benchmarks.walks import SEED, Timed, compare, our_walks, paper_job, peer_trials, rates, timed
-from bipedjax.digit.kinematics import Robot
-from bipedjax.digit.model import digit_spec
-from bipedjax.digit.posture import standing_posture
-from bipedjax.sim.mujoco import MujocoPlant
-from bipedjax.sim.scene import build_scene
+from bipedjax.robots.digit.kinematics import Robot
+from bipedjax.robots.digit.mjcf import build_scene
+from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.digit.mujoco_plant import MujocoPlant
+from bipedjax.robots.digit.posture import standing_posture
 from bipedjax.study.batch import Job, compile_job, walk_chunk
 from bipedjax.study.plants import CPU_LANES, batch_lanes
 
@@ -53,14 +53,14 @@ def prepare_peer(job: Job, count: int) -> Callable[[], list[Walk]]:
 
 
 def _row(job: Job) -> dict:
-    sim, lanes, stride = job.config.sim, batch_lanes(job.config), job.setup.gait.duration
+    sim, lanes, step = job.config.sim, batch_lanes(job.config), job.setup.gait.duration
     compiling = timed(compile_job, job, lambda _: None)
     ours, physics = _walk(job, lanes)
     building = timed(prepare_peer, job, min(lanes, CPU_LANES[sim]))
     peer = timed(building.result)
 
-    simulated = stride * int(ours.result["steps"].sum())
-    figures = rates(ours, simulated, peer, stride * sum(len(each.standing) for each in peer.result))
+    simulated = step * int(ours.result["steps"].sum())
+    figures = rates(ours, simulated, peer, step * sum(len(each.standing) for each in peer.result))
     quality = compare(our_walks(ours.result), peer.result)
     quality |= {"lanes": lanes, "simulated_s": simulated}
     if sim == "mujoco":

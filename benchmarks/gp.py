@@ -16,10 +16,10 @@ import jax
 import numpy as np
 from gpjax.kernels.computations import DenseKernelComputation
 
+from bipedjax.io.sites import load_site
 from bipedjax.terrain import gp
 from bipedjax.terrain.kernel import AttentiveKernel
 from bipedjax.terrain.objective import negative_evidence
-from bipedjax.terrain.site import load_site
 from bipedjax.terrain.survey import Survey, survey
 from bipedjax.xla import COMPILER_OPTIONS
 

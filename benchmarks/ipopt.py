@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from bipedjax.lipm.gait import Gait
-from bipedjax.planning.problem import CLEARANCE, Problem, Weights
+from bipedjax.mpc.problem import CLEARANCE, Problem, Weights
 from bipedjax.terrain.map import TerrainMap
 
 OPTIONS = {
@@ -27,7 +27,7 @@ OPTIONS = {
     "warm_start_mult_bound_push": 1e-6,
     "min_refinement_steps": 0,
 }
-_ROWS = 7  # constraints of one stride, besides the limits on its speed and turn
+_ROWS = 7  # constraints of one step, besides the limits on its speed and turn
 
 
 class IpoptWarm(NamedTuple):
@@ -41,7 +41,7 @@ class IpoptSolution(NamedTuple):
     cost: float
     solved: bool
     iterations: int
-    warm: IpoptWarm  # shifted by one stride
+    warm: IpoptWarm  # shifted by one step
 
 
 class IpoptPlanner:
@@ -102,8 +102,8 @@ class IpoptPlanner:
         clear = np.where(problem.clear_active, CLEARANCE, -np.inf)
         reach, free = limits["max_reach"] * ones, np.inf * ones
         fastest = np.clip(np.asarray(problem.speed_limit), 0, limits["max_speed"]) * ones
-        stride, multipliers = problem.stride, np.asarray(warm.multipliers, float)
-        given = stride.start, stride.heading, stride.side, problem.foot, problem.waypoint
+        step, multipliers = problem.step, np.asarray(warm.multipliers, float)
+        given = step.start, step.heading, step.side, problem.foot, problem.waypoint
         return {
             "x0": np.asarray(warm.plan, float).ravel(),
             "p": np.concatenate([np.asarray(a).ravel() for a in (*given, problem.offset, spread)]),
@@ -200,10 +200,12 @@ def _model(
         feet.append(com - rotate(heading, offset))
         com = feet[-1] + rotate(heading, final)
         mean, scale, clearance, slope = ground(feet[-1])
-        rise, doubt, height = mean - height, spread[step] * scale, mean
+        rise, half_width, height = mean - height, spread[step] * scale, mean
         energy = entry[0] + omega * offset[0], speed - omega * final[0]
         rows.append(
-            ca.horzcat(-offset[0], final[0], *energy, doubt + rise, doubt - rise, clearance)
+            ca.horzcat(
+                -offset[0], final[0], *energy, half_width + rise, half_width - rise, clearance
+            )
         )
         cost += float(weights.slope) * ca.sumsqr(slope) + float(weights.turn) * turn**2
         cost += float(weights.speed) * speed**2 * (0.5 if step == horizon - 1 else 1)

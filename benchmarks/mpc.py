@@ -17,8 +17,8 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from benchmarks.ipopt import IpoptPlanner
 from benchmarks.problems import harvest
 from bipedjax.config import Config, SurveyConfig
-from bipedjax.planning.problem import TOLERANCE
-from bipedjax.planning.solver import solve
+from bipedjax.mpc.problem import TOLERANCE
+from bipedjax.mpc.solver import solve
 from bipedjax.study.intervals import lower_bound
 from bipedjax.study.scene import prepare_scene
 

@@ -16,19 +16,19 @@ import numpy as np
 from benchmarks.digit import postures
 from benchmarks.walks import SEED, Timed, rates, timed
 from bipedjax.config import GaitConfig
-from bipedjax.digit.dynamics import Reading
-from bipedjax.digit.figures import HINGES
-from bipedjax.digit.kinematics import Robot
-from bipedjax.digit.model import TIME_STEP, digit_model, digit_spec
+from bipedjax.io.sites import load_site
 from bipedjax.lipm.gait import Gait
-from bipedjax.sim.digit import Actuation
-from bipedjax.sim.mjx import Physics, mjx, physics_step
+from bipedjax.robots.digit.controller import Actuation
+from bipedjax.robots.digit.dynamics import Reading
+from bipedjax.robots.digit.kinematics import Robot
+from bipedjax.robots.digit.mjcf import add_ground, find_joints, full_qpos
+from bipedjax.robots.digit.mjx_plant import Physics, mjx, physics_step
+from bipedjax.robots.digit.model import TIME_STEP, digit_model, digit_spec
+from bipedjax.robots.digit.parameters import HINGES
+from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.sim.plant import Conditions
-from bipedjax.sim.scene import add_ground, find_layout, full_qpos
-from bipedjax.study.cache import keep_compiled_code
 from bipedjax.study.plants import ACCELERATOR_LANES, CPU_LANES
 from bipedjax.terrain.ground import Ground
-from bipedjax.terrain.site import load_site
 from bipedjax.xla import COMPILER_OPTIONS
 
 DROP = 0.01  # m
@@ -62,7 +62,7 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
     ground = load_site("T3").ground
     starts = draw_starts(ground, lanes, seed)
     linkage = linkage_model(ground)
-    linked = np.array([full_qpos(linkage, find_layout(linkage), qpos) for qpos in starts])
+    linked = np.array([full_qpos(linkage, find_joints(linkage), qpos) for qpos in starts])
     repeats = 1 if quick else 3
     with jax.default_matmul_precision("highest"):
         compiling, ours = _time(our_drop(ground), (starts, pad_positions(starts)), repeats)

@@ -8,9 +8,9 @@ import numpy as np
 
 from bipedjax.config import GaitConfig, MpcConfig, TubeConfig
 from bipedjax.lipm.gait import Gait
-from bipedjax.lipm.steps import marching_stride, next_stride
-from bipedjax.planning.problem import LOOKAHEAD, Problem, Solution, Warm, Weights
-from bipedjax.planning.solver import cold_start, solve
+from bipedjax.lipm.steps import next_step, step_in_place
+from bipedjax.mpc.problem import LOOKAHEAD, Problem, Solution, Warm, Weights
+from bipedjax.mpc.solver import cold_start, solve
 from bipedjax.terrain.conformal import conformal_bound
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
@@ -46,11 +46,11 @@ def harvest(terrain_map: TerrainMap, ground: Ground, count: int, seed: int) -> H
     def walk(start: jax.Array, goal: jax.Array, draws: jax.Array) -> tuple[Problem, Warm]:
         adaptive = draws[0] < 0.5
 
-        def step(carry: tuple, index: jax.Array) -> tuple[tuple, tuple[Problem, Warm]]:
-            stride, foot, warm = carry
+        def advance(carry: tuple, index: jax.Array) -> tuple[tuple, tuple[Problem, Warm]]:
+            step, foot, warm = carry
             ahead = index + jnp.arange(horizon)
             problem = Problem(
-                stride=stride,
+                step=step,
                 foot=jnp.append(foot, ground.height(foot)),
                 waypoint=foot + LOOKAHEAD * (goal - foot) / jnp.linalg.norm(goal - foot),
                 offset=jnp.zeros(()),
@@ -64,12 +64,12 @@ def harvest(terrain_map: TerrainMap, ground: Ground, count: int, seed: int) -> H
                 energy_active=ahead >= 3,
             )
             plan: Solution = solve(gait, weights, terrain_map, problem, warm)
-            following = next_stride(gait, stride, plan.speeds[0], plan.turns[0])
+            following = next_step(gait, step, plan.speeds[0], plan.turns[0])
             return (following, plan.footholds[0], plan.warm), (problem, warm)
 
         heading = jnp.arctan2(*(goal - start)[::-1]) + 2 * (draws[2] - 0.5)
-        first = marching_stride(gait, heading, -1.0), start, cold_start(horizon)
-        return jax.lax.scan(step, first, jnp.arange(STEPS))[1]
+        first = step_in_place(gait, heading, -1.0), start, cold_start(horizon)
+        return jax.lax.scan(advance, first, jnp.arange(STEPS))[1]
 
     random = np.random.default_rng(seed)
     walks = max(count // 16, 4)

@@ -17,10 +17,10 @@ import cma
 import numpy as np
 
 from bipedjax.config import Config, SurveyConfig
-from bipedjax.study.tuning import descent, objective
-from bipedjax.study.tuning.options import TuningConfig
-from bipedjax.study.tuning.problem import Figures, Problem, Use
-from bipedjax.study.tuning.tune import make_problem
+from bipedjax.tuning import descent, objective
+from bipedjax.tuning.options import TuningConfig
+from bipedjax.tuning.problem import Figures, TuningProblem, Use
+from bipedjax.tuning.tune import make_problem
 
 SEED = 1000
 TARGET = 5  # times less wall time
@@ -80,7 +80,7 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
     return rows
 
 
-def _gradient_cost(problem: Problem) -> dict:
+def _gradient_cost(problem: TuningProblem) -> dict:
     terrain, options = problem.terrains[0], problem.options
     lanes = [terrain.lane(problem.start, 1, Use.DESCENT, 0, options.batch)]
     seconds = np.zeros((6, 2))
@@ -105,7 +105,7 @@ def _gradient_cost(problem: Problem) -> dict:
     }
 
 
-def _race(problem: Problem, seed: int) -> dict:
+def _race(problem: TuningProblem, seed: int) -> dict:
     state, path, clock = descent.begin(problem), [], 0.0
     while state.iteration < problem.options.iterations:
         begun = time.perf_counter()
@@ -150,12 +150,12 @@ def _timed(search: Search, limit: float) -> Iterator[tuple[float, np.ndarray]]:
         last = vector
 
 
-def _fitness(problem: Problem, figures: Figures, scale: float) -> float:
+def _fitness(problem: TuningProblem, figures: Figures, scale: float) -> float:
     over_risk = max(figures.risk - problem.options.risk, 0)
     return figures.objective / scale + over_risk + max(figures.usage - 0.99, 0)
 
 
-def _cma(problem: Problem, scale: float, seed: int) -> Search:
+def _cma(problem: TuningProblem, scale: float, seed: int) -> Search:
     """The default population. The members of a generation share one fresh batch."""
     settings = {"bounds": [list(side) for side in problem.bounds], "seed": seed + 1, "verbose": -9}
     settings["CMA_stds"] = descent.SHARES.tolist()
@@ -173,7 +173,7 @@ def _cma(problem: Problem, scale: float, seed: int) -> Search:
         yield vectors[int(np.argmin(fitness))]
 
 
-def _random(problem: Problem, scale: float, seed: int) -> Search:
+def _random(problem: TuningProblem, scale: float, seed: int) -> Search:
     """Independent samples about the defaults. One that leads on a batch must lead on three."""
     random, batch = np.random.default_rng(seed), problem.options.batch
     best, least = problem.start, np.inf

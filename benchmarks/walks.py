@@ -11,10 +11,11 @@ from benchmarks.peer.loop import Walk
 from benchmarks.peer.navigator import Trial
 from bipedjax.config import Config, MpcConfig, SurveyConfig
 from bipedjax.lipm.gait import TICK
-from bipedjax.planning.setup import Setup, make_setup
+from bipedjax.navigation.setup import Setup, make_setup
+from bipedjax.runtime.arrays import Arrays
+from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.sim.records import Ending
-from bipedjax.study.batch import Arrays, Job, make_job
-from bipedjax.study.cache import keep_compiled_code
+from bipedjax.study.batch import Job, make_job
 from bipedjax.study.draws import draw_trials
 from bipedjax.study.scene import prepare_scene
 from bipedjax.terrain.conformal import conformal_bound
@@ -49,7 +50,7 @@ def rates(ours: Timed, done: float, peer: Timed, peer_done: float) -> dict[str, 
 
 
 def paper_job(sim: Any, seed: int) -> Job:
-    """The method `paper` on T3. The peer has no swerve, so ours is computed but has no weight."""
+    """The method `paper` on T3. The peer avoids no slopes, so our weight for that is zero."""
     keep_compiled_code()
     mapping, mpc = SurveyConfig(seed=seed), MpcConfig(swerve_weight=0)
     config = Config("T3", sim=sim, method="paper", seed=seed, mapping=mapping, mpc=mpc)
@@ -59,9 +60,8 @@ def paper_job(sim: Any, seed: int) -> Job:
 
 def peer_trials(job: Job, count: int) -> list[Trial]:
     """The job's first trials, as the peer takes them."""
-    conditions, goals, residuals, _ = draw_trials(
-        job.population, job.seed, job.stream, range(count)
-    )
+    trials = draw_trials(job.population, job.seed, job.stream, range(count))
+    conditions, goals, residuals = trials.conditions, trials.goal, trials.residuals
     starts = conditions.position, conditions.heading, conditions.velocity, goals
     columns = [np.asarray(column, float) for column in (*starts, *_bounds(job.setup, residuals))]
     return [Trial(*row) for row in zip(*columns, strict=True)]

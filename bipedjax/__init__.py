@@ -15,31 +15,31 @@ if TYPE_CHECKING:
         VariationConfig,
     )
     from bipedjax.errors import InputError
-    from bipedjax.planning.planner import Planner
-    from bipedjax.planning.setup import make_setup
+    from bipedjax.io.configs import load_config, save_config
+    from bipedjax.io.elevation.read import read_elevation
+    from bipedjax.io.maps import load_map, save_map
+    from bipedjax.io.sites import load_site, site_from_heights
+    from bipedjax.navigation.planner import Planner
+    from bipedjax.navigation.setup import make_setup
     from bipedjax.report.html import write_report
     from bipedjax.report.overview import overview
     from bipedjax.report.replay import replay
     from bipedjax.report.tuning import plot_tuning
+    from bipedjax.runtime.pool import close_workers
+    from bipedjax.runtime.progress import Observer
     from bipedjax.study.certify import certify
     from bipedjax.study.plan import map_file, plan
-    from bipedjax.study.pool import close_workers
-    from bipedjax.study.progress import Observer
     from bipedjax.study.result import Result, load_result
     from bipedjax.study.run import design_tube, rerun, run, simulate
-    from bipedjax.study.sensitivity import sensitivities
-    from bipedjax.study.settings import load_config, save_config
     from bipedjax.study.statistics import summarise
-    from bipedjax.study.tuning.objective import TimeAndEffort
-    from bipedjax.study.tuning.tune import tune
-    from bipedjax.study.tuning.walks import Walks
-    from bipedjax.terrain.files.read import read_elevation
     from bipedjax.terrain.fit import fit_map
     from bipedjax.terrain.kernel import AttentiveKernel
     from bipedjax.terrain.map import TerrainMap, map_from_heights
-    from bipedjax.terrain.site import load_site, site_from_heights
-    from bipedjax.terrain.store import load_map, save_map
     from bipedjax.terrain.survey import split_survey, survey
+    from bipedjax.tuning.objective import TimeAndEffort
+    from bipedjax.tuning.sensitivity import sensitivities
+    from bipedjax.tuning.tune import tune
+    from bipedjax.tuning.walks import Walks
 
 _IMPORTED = time.time()
 _HOMES = {
@@ -47,30 +47,30 @@ _HOMES = {
         "CalibrationConfig Config GaitConfig MpcConfig SurveyConfig TubeConfig VariationConfig"
     ),
     "errors": "InputError",
-    "planning.planner": "Planner",
-    "planning.setup": "make_setup",
+    "navigation.planner": "Planner",
+    "navigation.setup": "make_setup",
     "report.html": "write_report",
     "report.overview": "overview",
     "report.replay": "replay",
     "report.tuning": "plot_tuning",
     "study.certify": "certify",
     "study.plan": "map_file plan",
-    "study.pool": "close_workers",
-    "study.progress": "Observer",
+    "runtime.pool": "close_workers",
+    "runtime.progress": "Observer",
     "study.result": "Result load_result",
     "study.run": "design_tube rerun run simulate",
-    "study.sensitivity": "sensitivities",
-    "study.settings": "load_config save_config",
+    "tuning.sensitivity": "sensitivities",
+    "io.configs": "load_config save_config",
     "study.statistics": "summarise",
-    "study.tuning.objective": "TimeAndEffort",
-    "study.tuning.tune": "tune",
-    "study.tuning.walks": "Walks",
-    "terrain.files.read": "read_elevation",
+    "tuning.objective": "TimeAndEffort",
+    "tuning.tune": "tune",
+    "tuning.walks": "Walks",
+    "io.elevation.read": "read_elevation",
     "terrain.fit": "fit_map",
     "terrain.kernel": "AttentiveKernel",
     "terrain.map": "TerrainMap map_from_heights",
-    "terrain.site": "load_site site_from_heights",
-    "terrain.store": "load_map save_map",
+    "io.sites": "load_site site_from_heights",
+    "io.maps": "load_map save_map",
     "terrain.survey": "split_survey survey",
 }
 __all__ = [

@@ -10,7 +10,7 @@ import tyro
 import bipedjax as bj
 from bipedjax.sim.records import Ending
 from bipedjax.study import intervals
-from bipedjax.study.tuning.options import TuningConfig
+from bipedjax.tuning.options import TuningConfig
 from experiments.tables import COLUMNS, markdown
 
 SHOWN = ("Goals [%]", "Too high", "ANE", "In tube, %")
@@ -32,12 +32,12 @@ def main(tuned: Path, /, terrains: tuple[str, ...] = ("T1", "T3"), trials: int =
 
 
 def _objective(result: bj.Result) -> list[str]:
-    records, stride = result.records, result.config.gait.step_time
+    records, step = result.records, result.config.gait.step_time
     reached = records["ending"] == Ending.REACHED
     if not reached.any():
         return ["–"] * 3
-    time = stride * records["steps"][reached]
-    effort = stride * np.nansum(records["torque_rms"][reached] ** 2, 1)
+    time = step * records["steps"][reached]
+    effort = step * np.nansum(records["torque_rms"][reached] ** 2, 1)
     total = intervals.mean(time + TuningConfig.effort_weight * effort, np.ones(len(time)))
     objective = f"{total.value:.1f} [{total.low:.1f}, {total.high:.1f}]"
     return [f"{time.mean():.1f}", f"{effort.mean():.0f}", objective]

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from bipedjax import Config
-from bipedjax.study.sensitivity import NAMES, errors_and_slopes
+from bipedjax.tuning.sensitivity import NAMES, errors_and_slopes
 from experiments.cells import SEED
 
 NUDGE = 1e-6  # small enough that no contact moves to another control period

@@ -1,7 +1,7 @@
 """How high a ledge Digit can step, up and down: `python -m experiments.step_height`.
 
 The map is exact but for the spline's smoothing. The method is `baseline` with no slope cost and no
-swerve, so nothing turns the robot away, and no torque law helps it.
+slope avoidance, so nothing turns the robot away, and no torque law helps it.
 """
 
 import numpy as np

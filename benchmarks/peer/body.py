@@ -1,14 +1,14 @@
 """Digit's reduced equations of motion, from what MuJoCo's C engine has computed for its own step.
 
-The fields are those of `bipedjax.digit.dynamics.Dynamics`, with which this shares no arithmetic.
+The fields are those of our own `Dynamics`, with which this shares no arithmetic.
 """
 
 import mujoco
 import numpy as np
 
-from bipedjax.digit.figures import FOOT, SIDES
-from bipedjax.digit.kinematics import DRIVEN_LINKS, FOOT_LINK, LINKS, MOTOR_LINKS, MOVES
-from bipedjax.digit.model import sole_frame
+from bipedjax.robots.digit.kinematics import DRIVEN_LINKS, FOOT_LINK, LINKS, MOTOR_LINKS, MOVES
+from bipedjax.robots.digit.model import sole_frame
+from bipedjax.robots.digit.parameters import FOOT, SIDES
 
 _SKEW = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)
 _LEGS = 6 + len(LINKS) * np.arange(2)[:, None]

@@ -12,11 +12,11 @@ from benchmarks.peer.loop import Outcome
 from benchmarks.peer.navigator import Course, Navigator, Trial
 from benchmarks.peer.stepping import Stepping
 from benchmarks.peer.whole_body import motor_torques
-from benchmarks.peer.world import Aim, Gait, Stride, rotation
-from bipedjax.digit.gains import Gains
+from benchmarks.peer.world import Aim, Gait, Step, rotation
 from bipedjax.lipm.gait import TICK
-from bipedjax.sim import digit as ours
-from bipedjax.terrain import feel
+from bipedjax.robots.digit import controller as ours
+from bipedjax.robots.digit.gains import Gains
+from bipedjax.terrain import proprioception as proprioception
 
 _GAINS = Gains()
 GAINS = SimpleNamespace(**{f.name: getattr(_GAINS, f.name).tolist() for f in fields(Gains)})
@@ -37,16 +37,16 @@ class Digit:
         self.data.qpos, self.data.qvel[:2] = qpos, trial.velocity
         self.soles, self.body = soles, Body(model, self.data)
         self.stepping = Stepping(course, GAINS, soles, trial.heading)
-        self.feel = Feel(course)
+        self.proprioception = Proprioception(course)
         for sole in soles[::-1]:
-            self.feel.add(sole, None)
+            self.proprioception.add(sole, None)
         self.begun = np.zeros((ours.SETTLE, 2))
         self.substeps = round(TICK / model.opt.timestep)
 
-    def step(self, navigator: Navigator, following: Stride) -> Outcome:
-        """The rest of this stride and the start of the next, as in our own plants."""
+    def step(self, navigator: Navigator, following: Step) -> Outcome:
+        """The rest of this step and the start of the next, as in our own plants."""
         gait, body = self.course.gait, self.body
-        command = navigator.stride, following, self._aim(navigator, following)
+        command = navigator.step, following, self._aim(navigator, following)
         rest = [self.tick(*command, tick) for tick in range(ours.SETTLE, gait.ticks)]
         states = np.concatenate([self.begun, rest])
         command = _provisional(gait, *command[1:])
@@ -56,35 +56,35 @@ class Digit:
 
         side = 0 if following.side > 0 else 1
         foothold = body.com + body.soles[side]
-        self.feel.add(foothold, body.sole_slope(side))
+        self.proprioception.add(foothold, body.sole_slope(side))
         low = body.com[2] - self.course.floor(body.com) < ours._FALLEN_HEIGHT * gait.height
         return Outcome(
             states, foothold, com, speed, low or body.torso_axes[2, 2] < ours._FALLEN_TILT
         )
 
-    def tick(self, stride: Stride, following: Stride, aim: Aim, tick: int) -> np.ndarray:
+    def tick(self, step: Step, following: Step, aim: Aim, tick: int) -> np.ndarray:
         model, data, body = self.model, self.data, self.body
         touch = data.sensordata[-2:].tolist()
         # The controller reads the first half of the engine's step, so its dynamics cost little.
         mujoco.mj_step1(model, data)
         body.read()
-        targets, state = self.stepping.advance(body, touch, stride, following, aim, tick)
+        targets, state = self.stepping.advance(body, touch, step, following, aim, tick)
         data.ctrl = motor_torques(GAINS, body, targets).ravel()
         data.xfrc_applied[1, 3:5] = targets.external_moment
         mujoco.mj_step2(model, data)
         mujoco.mj_step(model, data, self.substeps - 1)
         return state
 
-    def _aim(self, navigator: Navigator, following: Stride) -> Aim:
-        stride, other = navigator.stride, navigator.other
-        point = self.course.gait.next_foothold(navigator.foot[:2], stride, following)
-        point = other[:2] if stride.standing else point
-        expected = self.feel.predict(np.linspace(other[:2], point, 5)[1:])
-        foothold = np.append(point, other[2] if stride.standing else expected[-1, 0])
+    def _aim(self, navigator: Navigator, following: Step) -> Aim:
+        step, other = navigator.step, navigator.other
+        point = self.course.gait.next_foothold(navigator.foot[:2], step, following)
+        point = other[:2] if step.standing else point
+        expected = self.proprioception.predict(np.linspace(other[:2], point, 5)[1:])
+        foothold = np.append(point, other[2] if step.standing else expected[-1, 0])
         return Aim(foothold, expected[-1, 1:], max(*expected[:, 0], other[2]))
 
 
-class Feel:
+class Proprioception:
     """Kriging of the map's error on the heights and gradients under the last few soles."""
 
     def __init__(self, course: Course) -> None:
@@ -94,9 +94,13 @@ class Feel:
     def add(self, sole: np.ndarray, slope: np.ndarray | None) -> None:
         height, gradient = self.mean(sole)
         tilt = (0, 0) if slope is None else (slope - gradient) * self.length
-        doubt = feel._UNMEASURED if slope is None else feel._SLOPE_NOISE
-        newest = sole[:2], (sole[2] - height, *tilt), (feel._HEIGHT_NOISE, doubt, doubt)
-        self.soles = [newest, *self.soles][: feel._SOLES]
+        doubt = proprioception._UNMEASURED if slope is None else proprioception._SLOPE_NOISE
+        newest = (
+            sole[:2],
+            (sole[2] - height, *tilt),
+            (proprioception._HEIGHT_NOISE, doubt, doubt),
+        )
+        self.soles = [newest, *self.soles][: proprioception._SOLES]
 
     def predict(self, points: np.ndarray) -> np.ndarray:
         """A row of (height, gradient) for each point."""
@@ -114,9 +118,9 @@ class Feel:
         return blocks.swapaxes(1, 2).reshape(3 * len(first), -1)
 
 
-def _provisional(gait: Gait, stride: Stride, aim: Aim) -> tuple[Stride, Stride, Aim]:
-    following = stride._replace(side=-stride.side, start=stride.start * [[1], [-1]])
-    step = stride.start[0, 1] * gait.duration, following.side * gait.width
-    step = rotation(stride.heading) @ step
-    foothold = aim.foothold + np.append(step, aim.slope @ step)
-    return stride, following, Aim(foothold, aim.slope, foothold[2])
+def _provisional(gait: Gait, step: Step, aim: Aim) -> tuple[Step, Step, Aim]:
+    following = step._replace(side=-step.side, start=step.start * [[1], [-1]])
+    travel = step.start[0, 1] * gait.duration, following.side * gait.width
+    travel = rotation(step.heading) @ travel
+    foothold = aim.foothold + np.append(travel, aim.slope @ travel)
+    return step, following, Aim(foothold, aim.slope, foothold[2])

@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from benchmarks.peer.navigator import Course, Navigator, Trial
-from benchmarks.peer.world import Stride
-from bipedjax.planning.navigator import PATIENCE
-from bipedjax.planning.phases import Phase
-from bipedjax.sim.loop import AT_REST, GOAL_RADIUS, MOST_REST_STRIDES, REST_STRIDES
+from benchmarks.peer.world import Step
+from bipedjax.navigation.navigator import PATIENCE
+from bipedjax.navigation.phases import Phase
+from bipedjax.sim.loop import AT_REST, GOAL_RADIUS, MOST_REST_STEPS, REST_STEPS
 from bipedjax.sim.records import Ending
 
 
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 class Walker(Protocol):
     soles: np.ndarray  # (left, right), where the trial begins
 
-    def step(self, navigator: Navigator, following: Stride) -> Outcome: ...
+    def step(self, navigator: Navigator, following: Step) -> Outcome: ...
 
 
 class Walk(NamedTuple):
@@ -41,24 +41,24 @@ def walk(course: Course, trial: Trial, walker: Walker, steps: int) -> Walk:
     navigator, records, rested = Navigator(course, trial, walker.soles), [], 0
     ending = Ending.TIMED_OUT
     for _ in range(steps):
-        stride, rested = navigator.stride, rested + (navigator.phase == Phase.REST)
+        step, rested = navigator.step, rested + (navigator.phase == Phase.REST)
         following, phase = navigator.decide()
         outcome = walker.step(navigator, following)
         navigator.land(following, phase, outcome.foothold)
 
-        errors = outcome.states - stride.start[0] @ course.gait.flows[:-1]
+        errors = outcome.states - step.start[0] @ course.gait.flows[:-1]
         ratios = np.sqrt((errors @ course.metric * errors).sum(1)) / trial.tube_sizes
         error = np.hypot(*errors.T).mean()
-        records.append((stride.standing, error, ratios.max(), outcome.foothold))
+        records.append((step.standing, error, ratios.max(), outcome.foothold))
 
         arrived = math.dist(outcome.com, trial.goal) <= GOAL_RADIUS and outcome.speed < AT_REST
         if outcome.fell:
             ending = Ending.FELL
         elif not course.floor.holds(outcome.foothold):
             ending = Ending.LEFT_MAP
-        elif rested >= REST_STRIDES and arrived:
+        elif rested >= REST_STEPS and arrived:
             ending = Ending.REACHED
-        elif navigator.idle > PATIENCE or rested >= MOST_REST_STRIDES:
+        elif navigator.idle > PATIENCE or rested >= MOST_REST_STEPS:
             ending = Ending.STUCK
         if ending != Ending.TIMED_OUT:
             break

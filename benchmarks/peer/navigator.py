@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.ipopt import IpoptPlanner
-from benchmarks.peer.world import Floor, Gait, Stride, Surface, clip, rotation
-from bipedjax.planning import manoeuvres, navigator
-from bipedjax.planning.manoeuvres import CREEP_SPEED, SPEED_CHANGE
-from bipedjax.planning.phases import Phase
-from bipedjax.planning.problem import LOOKAHEAD, TOLERANCE
-from bipedjax.planning.setup import Setup
+from benchmarks.peer.world import Floor, Gait, Step, Surface, clip, rotation
+from bipedjax.mpc.problem import LOOKAHEAD, TOLERANCE
+from bipedjax.navigation import manoeuvres, navigator
+from bipedjax.navigation.manoeuvres import SHORT_STEP_SPEED, SPEED_CHANGE
+from bipedjax.navigation.phases import Phase
+from bipedjax.navigation.setup import Setup
 from bipedjax.terrain.ground import Ground
 
 
@@ -45,15 +45,15 @@ class Course:
 class Navigator:
     def __init__(self, course: Course, trial: Trial, soles: np.ndarray) -> None:
         self.course, self.gait, self.trial = course, course.gait, trial
-        self.stride, self.phase = self.gait.marching(trial.heading, -1.0, True), Phase.STAND
+        self.step, self.phase = self.gait.marching(trial.heading, -1.0, True), Phase.STAND
         self.other, self.foot = soles
         self.warm, self.ramp, self.spin = None, 0, 1.0
         self.nearest, self.idle = math.inf, 0
 
-    def decide(self) -> tuple[Stride, Phase]:
-        """The stride that follows the one under way, and its phase."""
-        gait, stride, frame = self.gait, self.stride, rotation(self.stride.heading)
-        end = stride.start @ gait.flows[-1]
+    def decide(self) -> tuple[Step, Phase]:
+        """The step that follows the one under way, and its phase."""
+        gait, step, frame = self.gait, self.step, rotation(self.step.heading)
+        end = step.start @ gait.flows[-1]
         speed, to_goal = float(end[0, 1]), self.trial.goal - self.foot[:2] - frame @ end[:, 0]
         forward, left = to_goal @ frame
         bearing = math.atan2(left, forward)
@@ -64,30 +64,34 @@ class Navigator:
 
         if phase in (Phase.STAND, Phase.REST):
             self.ramp, resting = 0, phase == Phase.REST
-            following = gait.marching(stride.heading, -stride.side, resting)
+            following = gait.marching(step.heading, -step.side, resting)
             return following, phase if resting else Phase.START
         if phase == Phase.START:
             problem, walking = self._pose(speed, to_goal)
             plan = self.course.planner.solve(problem, warm)
             if plan.solved:
                 self.warm, self.ramp = plan.warm, self.ramp + 1
-                following = gait.next_stride(stride, plan.speeds[0], plan.turns[0])
+                following = gait.next_step(step, plan.speeds[0], plan.turns[0])
                 return following, Phase.WALK if walking else phase
             phase = Phase.FALLBACK
 
-        chosen, turn, creeping = max(_braked(speed), min(CREEP_SPEED, gait.max_speed)), 0.0, False
+        chosen, turn, shortening = (
+            max(_braked(speed), min(SHORT_STEP_SPEED, gait.max_speed)),
+            0.0,
+            False,
+        )
         if phase == Phase.FALLBACK:
-            turn, creeping = self._careful(self.trial.threshold, chosen, bearing)
-        if not creeping:
+            turn, shortening = self._careful(self.trial.threshold, chosen, bearing)
+        if not shortening:
             towards = self.spin if abs(bearing) > 2.5 else bearing
             wish = {Phase.FALLBACK: self.spin, Phase.TURN: towards}.get(phase, 0.0)
             chosen = _braked(speed)
             turn, _ = self._careful(self.trial.threshold * (speed > 0.1), chosen, wish)
         self.ramp = int(max(chosen, 0) / SPEED_CHANGE + 0.01)
-        return gait.next_stride(stride, chosen, turn), phase
+        return gait.next_step(step, chosen, turn), phase
 
-    def land(self, following: Stride, phase: Phase, foot: np.ndarray) -> None:
-        self.stride, self.phase, self.foot, self.other = following, phase, foot, self.foot
+    def land(self, following: Step, phase: Phase, foot: np.ndarray) -> None:
+        self.step, self.phase, self.foot, self.other = following, phase, foot, self.foot
         remaining, self.idle = math.dist(self.trial.goal, foot[:2]), self.idle + 1
         if remaining < self.nearest - navigator._PROGRESS:
             self.nearest, self.idle = remaining, 0
@@ -97,7 +101,7 @@ class Navigator:
         if phase in (Phase.STAND, Phase.REST):
             return phase
         if phase == Phase.STOP:
-            if max(abs(speed), abs(self.stride.start[0, 1])) >= 0.01:
+            if max(abs(speed), abs(self.step.start[0, 1])) >= 0.01:
                 return phase
             if math.hypot(forward, left) < navigator.ARRIVED:
                 return Phase.REST
@@ -116,7 +120,7 @@ class Navigator:
         needed = max(trial.margins) / (1 - gait.half_tanh)
         walking = self.ramp + steps >= max(needed / SPEED_CHANGE + 0.1, 2)
         problem = SimpleNamespace(
-            stride=self.stride,
+            step=self.step,
             foot=self.foot,
             waypoint=self.foot[:2] + LOOKAHEAD / distance * to_goal,
             offset=0.0,
@@ -146,16 +150,16 @@ class Navigator:
 
     def _excess(self, speed: float, turn: float) -> tuple[float, float]:
         """Over the limits, in m: of a step's height, and of anything up to the stop after it."""
-        course, gait, stride, foot = self.course, self.gait, self.stride, self.foot[:2]
+        course, gait, step, foot = self.course, self.gait, self.step, self.foot[:2]
         least = min(manoeuvres._CLEARANCE, course.clearance(self.other)[0])
         height, excess = course.mean(foot)[0], []
         for _ in range(1 + manoeuvres._STOPPING_STEPS):
-            following = gait.next_stride(stride, speed, turn)
-            foot = gait.next_foothold(foot, stride, following)
+            following = gait.next_step(step, speed, turn)
+            foot = gait.next_foothold(foot, step, following)
             landing, slope = course.mean(foot)
             rise = max(abs(landing - height), manoeuvres._SOLE * math.hypot(*slope))
             excess += [rise - gait.max_step_height, least - course.clearance(foot)[0]]
-            stride, height, speed, turn = following, landing, _braked(speed), 0.0
+            step, height, speed, turn = following, landing, _braked(speed), 0.0
         return excess[0], max(excess)
 
 

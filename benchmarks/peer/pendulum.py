@@ -6,9 +6,9 @@ import numpy as np
 
 from benchmarks.peer.loop import Outcome
 from benchmarks.peer.navigator import Course, Navigator, Trial
-from benchmarks.peer.world import Stride, rotation, transition
+from benchmarks.peer.world import Step, rotation, transition
 from bipedjax.lipm.gait import GRAVITY, MASS, TICK
-from bipedjax.sim.lipm import FRICTION, SETTLING, TRIP
+from bipedjax.sim.pendulum import FRICTION, SETTLING, TRIP
 
 
 class Pendulum:
@@ -18,29 +18,29 @@ class Pendulum:
         left = rotation(trial.heading)[:, 1] * self.gait.width / 2
         self.soles = np.array([self._on(trial.position + side * left) for side in (1, -1)])
 
-    def step(self, navigator: Navigator, following: Stride) -> Outcome:
-        gait, stride, foot = self.gait, navigator.stride, navigator.foot
-        frame = rotation(stride.heading)
+    def step(self, navigator: Navigator, following: Step) -> Outcome:
+        gait, step, foot = self.gait, navigator.step, navigator.foot
+        frame = rotation(step.heading)
         start = (np.array([self.com - foot[:2], self.velocity]) @ frame).T
-        if stride.standing:
+        if step.standing:
             states, end = self._stand(start, (navigator.other - foot)[:2] @ frame, following)
         else:
             height = max(gait.height - foot[2] + self.course.mean(foot)[0], 0.2 * gait.height)
-            states, end = self._swing(start, stride, math.sqrt(GRAVITY / height))
+            states, end = self._swing(start, step, math.sqrt(GRAVITY / height))
         self.com, self.velocity = foot[:2] + frame @ end[:, 0], frame @ end[:, 1]
 
         landing, frame = navigator.other, rotation(following.heading)
-        if not stride.standing:
+        if not step.standing:
             landing = self._on(self.com - frame @ gait.place_foot(following, self.velocity @ frame))
         lean = max(math.hypot(*end[:, 0]), math.dist(self.com, landing[:2])) / gait.height
         fell = lean > FRICTION or abs(landing[2] - foot[2]) > TRIP * gait.max_step_height
         return Outcome(states, landing, self.com, math.hypot(*self.velocity), fell)
 
-    def _swing(self, start: np.ndarray, stride: Stride, omega: float) -> tuple[np.ndarray, ...]:
+    def _swing(self, start: np.ndarray, step: Step, omega: float) -> tuple[np.ndarray, ...]:
         (stiffness, damping), limit = self.course.gain, self.course.torque_limit
         (cosh, times), (over, _) = transition(omega, TICK).tolist()
         (x, v), states, per_torque = start[0].tolist(), [], 1 / (MASS * GRAVITY)
-        for wanted in (stride.start[0] @ self.gait.flows[:-1] @ self.course.gain).tolist():
+        for wanted in (step.start[0] @ self.gait.flows[:-1] @ self.course.gain).tolist():
             states += x, v
             torque = stiffness * x + damping * v - wanted
             rest = per_torque * (limit if torque > limit else -limit if torque < -limit else torque)
@@ -49,7 +49,7 @@ class Pendulum:
         return np.array(states).reshape(-1, 2), np.array([(x, v), lateral])
 
     def _stand(
-        self, start: np.ndarray, other: np.ndarray, following: Stride
+        self, start: np.ndarray, other: np.ndarray, following: Step
     ) -> tuple[np.ndarray, ...]:
         target = np.outer(other, (1, 0))
         target = target / 2 if following.standing else target + following.start

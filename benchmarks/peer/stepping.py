@@ -1,4 +1,4 @@
-"""The gait's feedback of `bipedjax.digit.stepping`, in NumPy. It computes only the branch taken."""
+"""The gait's feedback, in NumPy. It computes only the branch taken."""
 
 import math
 from typing import Any
@@ -8,11 +8,11 @@ import numpy as np
 from benchmarks.peer.body import Body
 from benchmarks.peer.navigator import Course
 from benchmarks.peer.whole_body import Targets
-from benchmarks.peer.world import Aim, Gait, Stride, clip, rotation
-from bipedjax.digit import stepping as ours
-from bipedjax.digit import swing
-from bipedjax.digit.placement import LONGEST, NARROWEST, WIDEST
+from benchmarks.peer.world import Aim, Gait, Step, clip, rotation
 from bipedjax.lipm.gait import GRAVITY, TICK
+from bipedjax.robots.digit import stepping as ours
+from bipedjax.robots.digit import swing
+from bipedjax.robots.digit.placement import LONGEST, NARROWEST, WIDEST
 
 
 class Stepping:
@@ -25,32 +25,32 @@ class Stepping:
         self.feet[0, :, :3], self.feet[0, :, 3] = soles, heading
         self.height, self.climb = float(soles[:, 2].mean()) + self.gait.height, 0.0
         self.lift_off, self.scuffed = soles[0, 2], soles[0, 2] - 1
-        self.haste = 0.0
+        self.early = 0.0
 
     def advance(
-        self, body: Body, touch: list[float], stride: Stride, following: Stride, aim: Aim, tick: int
+        self, body: Body, touch: list[float], step: Step, following: Step, aim: Aim, tick: int
     ) -> tuple[Targets, np.ndarray]:
         """The targets of one control period, and the forward state of the pendulum."""
-        gait, frame = self.gait, rotation(stride.heading)
+        gait, frame = self.gait, rotation(step.heading)
         time, remaining = tick * TICK, gait.duration - tick * TICK
-        stance, free = (0, 1) if stride.side > 0 else (1, 0)
+        stance, free = (0, 1) if step.side > 0 else (1, 0)
         soles, weight = body.com + body.soles, body.mass * GRAVITY
         foot, other = soles[stance], soles[free]
         velocity = _momentum_velocity(gait, body, body.soles[stance])
         state = (np.array([-body.soles[stance, :2], velocity]) @ frame).T
-        error = state - stride.start @ gait.flows[tick]
+        error = state - step.start @ gait.flows[tick]
         capture_error = error[1, 0] + error[1, 1] / gait.omega
-        if tick == 0 or stride.standing:
-            self.haste = 0.0
-        elif time < ours.HASTE_UNTIL * gait.duration:
-            overrun = -stride.side * capture_error * math.exp(gait.omega * remaining)
-            haste = min(ours.HASTE_RATE * (overrun - ours.HASTE_FROM), ours.MOST_HASTE)
-            self.haste = max(self.haste, haste)
-        duration = gait.duration - self.haste
+        if tick == 0 or step.standing:
+            self.early = 0.0
+        elif time < ours.EARLY_UNTIL * gait.duration:
+            overrun = -step.side * capture_error * math.exp(gait.omega * remaining)
+            early = min(ours.EARLY_RATE * (overrun - ours.EARLY_FROM), ours.EARLIEST)
+            self.early = max(self.early, early)
+        duration = gait.duration - self.early
         phase, to_go = time / duration, duration - time
-        landing = _landing_point(gait, stride, following, aim, foot, state, error[0], max(to_go, 0))
+        landing = _landing_point(gait, step, following, aim, foot, state, error[0], max(to_go, 0))
 
-        if stride.standing:
+        if step.standing:
             wanted_load, shift = _balance(gait, body, following, free, remaining)
             ankle, pitch = weight * np.array([shift[1], -shift[0]]), np.zeros(2)
         else:
@@ -61,8 +61,8 @@ class Stepping:
             limit = self.course.torque_limit
             pitch = -clip(error[0] @ self.course.gain, -limit, limit) * frame[:, 1]
 
-        rising = not stride.standing and phase < swing.APEX
-        far = not stride.standing and math.dist(other[:2], landing[:2]) > ours.SCUFF_DISTANCE
+        rising = not step.standing and phase < swing.APEX
+        far = not step.standing and math.dist(other[:2], landing[:2]) > ours.SCUFF_DISTANCE
         passing = rising or (far and phase < ours.SCUFF_UNTIL)
         touching = [touch[side] > ours.TOUCH and not self.planted[side] for side in (0, 1)]
         scuffing = touching[free] and passing and phase > ours.SCUFF_FROM
@@ -80,9 +80,14 @@ class Stepping:
                 motion[0, :3], motion[1:] = soles[side], 0
                 self.slopes[side] = body.sole_slope(side)
                 continue
-            if side == free and not stride.standing:
+            if side == free and not step.standing:
                 height = max(landing[2], self.scuffed) if passing else landing[2]
-                top = max(self.lift_off, landing[2], aim.crest, self.scuffed - swing.CLEARANCE / 2)
+                top = max(
+                    self.lift_off,
+                    landing[2],
+                    aim.clearance_height,
+                    self.scuffed - swing.CLEARANCE / 2,
+                )
                 end = landing[0], landing[1], height, following.heading
                 motion[2] = _swing(duration, motion, end, top + swing.CLEARANCE, time)
                 if scuffing:
@@ -96,7 +101,7 @@ class Stepping:
             motion[1] += TICK * motion[2]
 
         rise = (other[2] if self.planted[free] and not rising else landing[2]) - foot[2]
-        climb, span = 0 if stride.standing else rise / gait.duration, max(remaining, 0.2)
+        climb, span = 0 if step.standing else rise / gait.duration, max(remaining, 0.2)
         level = foot[2] + rise / 2 + gait.height + climb * (span - remaining)
         lift = _cubic(self.height, self.climb, level, climb, span)
         self.height += TICK * self.climb + TICK**2 / 2 * lift
@@ -132,8 +137,8 @@ def _momentum_velocity(gait: Gait, body: Body, point: np.ndarray) -> tuple[float
 
 def _landing_point(
     gait: Gait,
-    stride: Stride,
-    following: Stride,
+    step: Step,
+    following: Step,
     aim: Aim,
     foot: np.ndarray,
     state: np.ndarray,
@@ -145,9 +150,9 @@ def _landing_point(
     frame = rotation(following.heading)
     end = state @ flow
     end[0] -= forward_error @ flow - forward_error
-    com, velocity = (rotation(stride.heading) @ end).T
-    step = aim.foothold - foot
-    velocity += step[2] / gait.height * (step[:2] / gait.duration - velocity)
+    com, velocity = (rotation(step.heading) @ end).T
+    travel = aim.foothold - foot
+    velocity += travel[2] / gait.height * (travel[:2] / gait.duration - velocity)
     forward, across = (com @ frame - gait.place_foot(following, velocity @ frame)).tolist()
     across = following.side * clip(following.side * across, NARROWEST, WIDEST)
     point = foot[:2] + frame @ (clip(forward, -LONGEST, LONGEST), across)
@@ -155,7 +160,7 @@ def _landing_point(
 
 
 def _balance(
-    gait: Gait, body: Body, following: Stride, free: int, remaining: float
+    gait: Gait, body: Body, following: Step, free: int, remaining: float
 ) -> tuple[list[float], np.ndarray]:
     soles, middle = body.soles[:, :2], np.add(*body.soles) / 2
     capture = np.array(_momentum_velocity(gait, body, middle)) / gait.omega

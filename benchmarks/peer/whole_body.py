@@ -1,4 +1,4 @@
-"""The inverse dynamics of `bipedjax.digit.whole_body`, in NumPy."""
+"""The inverse dynamics of `bipedjax.robots.digit.whole_body`, in NumPy."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.peer.body import Body, apply, skew
 from benchmarks.peer.world import clip
-from bipedjax.digit import whole_body as ours
 from bipedjax.lipm.gait import GRAVITY
+from bipedjax.robots.digit import whole_body as ours
 
 _DAMPING, _ROWS = 1e-5 * np.eye(6), np.eye(3, 6)
 _ALONG, _ACROSS = ours.PRESSURE_LIMITS.tolist()

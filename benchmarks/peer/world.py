@@ -12,7 +12,7 @@ from bipedjax.terrain.spline import Spline
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
-class Stride(NamedTuple):
+class Step(NamedTuple):
     heading: float
     side: float
     start: np.ndarray  # (forward, left) by (CoM - foot, velocity)
@@ -24,7 +24,7 @@ class Aim(NamedTuple):
 
     foothold: np.ndarray
     slope: np.ndarray
-    crest: float
+    clearance_height: float
 
 
 def rotation(angle: float) -> np.ndarray:
@@ -43,7 +43,7 @@ def clip(value: float, low: float, high: float) -> float:
 
 
 class Gait:
-    """The fields of our `Gait` as floats, and the strides that follow from them."""
+    """The fields of our `Gait` as floats, and the steps that follow from them."""
 
     height: float
     width: float
@@ -61,22 +61,22 @@ class Gait:
         times = np.linspace(0, self.duration, self.ticks + 1)
         self.flows = np.stack([transition(self.omega, time) for time in times])
 
-    def marching(self, heading: float, side: float, standing: bool) -> Stride:
+    def marching(self, heading: float, side: float, standing: bool) -> Step:
         start = np.array([[0, 0], [-side * self.width / 2, side * self.sway]])
-        return Stride(heading, side, start, standing)
+        return Step(heading, side, start, standing)
 
-    def next_stride(self, stride: Stride, speed: float, turn: float) -> Stride:
+    def next_step(self, step: Step, speed: float, turn: float) -> Step:
         cosh, growth = self.flows[-1, 0]
-        velocity = rotation(-turn) @ stride.start @ self.flows[-1, :, 1]
-        offset = ((speed, stride.side * self.sway) - cosh * velocity) / growth
-        return Stride(stride.heading + turn, -stride.side, np.array([offset, velocity]).T, False)
+        velocity = rotation(-turn) @ step.start @ self.flows[-1, :, 1]
+        offset = ((speed, step.side * self.sway) - cosh * velocity) / growth
+        return Step(step.heading + turn, -step.side, np.array([offset, velocity]).T, False)
 
-    def next_foothold(self, foot: np.ndarray, stride: Stride, following: Stride) -> np.ndarray:
-        com = foot + rotation(stride.heading) @ stride.start @ self.flows[-1, :, 0]
+    def next_foothold(self, foot: np.ndarray, step: Step, following: Step) -> np.ndarray:
+        com = foot + rotation(step.heading) @ step.start @ self.flows[-1, :, 0]
         return com - rotation(following.heading) @ following.start[:, 0]
 
-    def place_foot(self, stride: Stride, velocity: np.ndarray) -> np.ndarray:
-        return stride.start[:, 0] + self.placement_gain * (velocity - stride.start[:, 1])
+    def place_foot(self, step: Step, velocity: np.ndarray) -> np.ndarray:
+        return step.start[:, 0] + self.placement_gain * (velocity - step.start[:, 1])
 
     def step_length(self, speed: float) -> float:
         return 2 * speed * self.half_tanh / self.omega

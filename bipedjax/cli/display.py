@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from bipedjax.study.progress import Observer
+from bipedjax.runtime.progress import Observer
 
 
 def console(stderr: bool = False) -> Console:

@@ -24,8 +24,8 @@ class Inspect:
 def main(arguments: list[str]) -> None:
     command = parse(Inspect, "inspect", arguments)
     from bipedjax.cli.display import say
-    from bipedjax.terrain.files.elevation import describe
-    from bipedjax.terrain.files.read import read_elevation
+    from bipedjax.io.elevation.elevation import describe
+    from bipedjax.io.elevation.read import read_elevation
 
     elevation = read_elevation(command.file, crop=command.crop)
     found = describe(elevation)

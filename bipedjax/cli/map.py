@@ -22,17 +22,17 @@ class Map(Mapping):
 def main(arguments: list[str]) -> None:
     command = parse(Map, "map", arguments)
     from bipedjax.cli.display import Terminal, say
-    from bipedjax.study.storage import refuse_overwrite
-    from bipedjax.study.validate import validate
+    from bipedjax.io.storage import refuse_overwrite
+    from bipedjax.io.validate import validate
 
     config, terminal = validate(command.settings), Terminal()
     out = command.out or Path(f"{Path(command.file).stem}.map.npz")
     if out.is_dir() or out.resolve() == Path(command.file).resolve():
         raise InputError(f"--out must name a new map file, such as site.map.npz, not {out}.")
     refuse_overwrite(out, command.overwrite)
+    from bipedjax.io.maps import save_map
     from bipedjax.study.plan import map_file
     from bipedjax.terrain.conformal import gaussian_bound
-    from bipedjax.terrain.store import save_map
 
     stored = map_file(command.file, config, terminal)
     save_map(out, stored, command.overwrite)

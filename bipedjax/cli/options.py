@@ -72,7 +72,7 @@ def parse(command: type[T], name: str, arguments: list[str], config: Config | No
         finder = argparse.ArgumentParser(f"bipedjax {name}", add_help=False, allow_abbrev=False)
         finder.add_argument("--config")
         if (path := finder.parse_known_args(arguments)[0].config) is not None:
-            from bipedjax.study.settings import load_config
+            from bipedjax.io.configs import load_config
 
             config = load_config(path)
         config = config or Config()

@@ -12,7 +12,7 @@ from bipedjax.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(Mapping):
+class PlanCommand(Mapping):
     """Plan footsteps on a map or a survey, and write them as CSV and JSON."""
 
     file: tyro.conf.Positional[str]
@@ -31,10 +31,10 @@ class Plan(Mapping):
 
 
 def main(arguments: list[str]) -> None:
-    command = parse(Plan, "plan", arguments)
+    command = parse(PlanCommand, "plan", arguments)
     from bipedjax.cli.display import Terminal, say
-    from bipedjax.study.storage import refuse_overwrite
-    from bipedjax.study.validate import validate
+    from bipedjax.io.storage import refuse_overwrite
+    from bipedjax.io.validate import validate
 
     config, terminal = validate(command.settings), Terminal()
     if config.start is None or config.goal is None:
@@ -44,8 +44,8 @@ def main(arguments: list[str]) -> None:
     paths = [command.out / f"footsteps.{suffix}" for suffix in ("csv", "json")]
     for path in paths:
         refuse_overwrite(path, command.overwrite)
+    from bipedjax.io.maps import is_stored_map, load_map
     from bipedjax.study.plan import map_file, plan, write_plan
-    from bipedjax.terrain.store import is_stored_map, load_map
 
     if not is_stored_map(command.file):
         stored = map_file(command.file, config, terminal)

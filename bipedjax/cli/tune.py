@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import tyro
 
 from bipedjax.cli.options import Configured, parse
-from bipedjax.study.tuning.options import TuningConfig
+from bipedjax.tuning.options import TuningConfig
 
 if TYPE_CHECKING:
     from bipedjax.config import Config
-    from bipedjax.study.tuning.problem import Figures
-    from bipedjax.study.tuning.tune import Tuning
+    from bipedjax.tuning.problem import Figures
+    from bipedjax.tuning.tune import Tuning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,11 +27,11 @@ class Tune(Configured):
 def main(arguments: list[str]) -> None:
     command = parse(Tune, "tune", arguments)
     from bipedjax.cli.display import Terminal, say
-    from bipedjax.study.validate import validate
+    from bipedjax.io.validate import validate
 
     config, out = validate(command.settings), command.out
     from bipedjax.report.tuning import plot_tuning
-    from bipedjax.study.tuning.tune import tune
+    from bipedjax.tuning.tune import tune
 
     options = asdict(command.tuning)
     result = tune(config, out, overwrite=command.overwrite, observer=Terminal(), **options)
@@ -55,8 +55,8 @@ def main(arguments: list[str]) -> None:
 
 def _show(config: "Config", result: "Tuning") -> None:
     from bipedjax.cli.display import say, show_table
+    from bipedjax.io.configs import flatten
     from bipedjax.study.intervals import trial_rate
-    from bipedjax.study.settings import flatten
 
     def row(name: str, figures: "Figures") -> tuple[str, ...]:
         risk = trial_rate(figures.failures, figures.trials)

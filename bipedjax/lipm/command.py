@@ -3,30 +3,40 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.gait import Stride
+from bipedjax.lipm.gait import Step
 
 
 class Command(eqx.Module):
     """Issued once the stance foot has landed. Holds nothing of the true terrain."""
 
-    stride: Stride  # under way; the previous command's `following`
-    following: Stride  # begins when the swing foot lands
+    step: Step  # under way; the previous command's `following`
+    following: Step  # begins when the swing foot lands
     foothold: Float[Array, "3"]  # m, where the swing foot should land, at the expected height
     slope: Float[Array, "2"]  # expected gradient of the ground there, in world axes
-    crest: Float[Array, ""]  # m, highest expected ground under the swing
+    clearance_height: Float[Array, ""]  # m, highest expected ground under the swing
     gain: Float[Array, "2"]  # pitch torque = gain · (state - reference); zero for no torque
     torque_limit: Float[Array, ""]  # N m
     external: Bool[Array, ""]  # the paper's flywheel applies the torque, not the ankle
 
+    @property
+    def stride(self) -> Step:
+        """Another name for `step`."""
+        return self.step
+
+    @property
+    def crest(self) -> Float[Array, ""]:
+        """Another name for `clearance_height`."""
+        return self.clearance_height
+
 
 class Outcome(eqx.Module):
-    """One whole stride as it really went, sampled at the start of each control period."""
+    """One whole step as it really went, sampled at the start of each control period."""
 
     position: Float[Array, " ticks"]  # m, CoM - stance foot along the heading
     velocity: Float[Array, " ticks"]  # m/s, of the CoM along the heading
     momentum_velocity: Float[Array, " ticks"]  # m/s, momentum about the foot / (mass · height)
     torque: Float[Array, " ticks"]  # N m, from the torque law
-    foothold: Float[Array, "3"]  # m, centre of the sole that carries the following stride
+    foothold: Float[Array, "3"]  # m, centre of the sole that carries the following step
     com: Float[Array, "2"]  # m, world position at the end
     speed: Float[Array, ""]  # m/s, horizontal, at the end
     fell: Bool[Array, ""]

@@ -54,7 +54,7 @@ class Gait(eqx.Module):
         return -1 / (self.omega * jnp.tanh(self.omega * self.duration))
 
 
-class Stride(eqx.Module):
+class Step(eqx.Module):
     """The nominal motion of one step, fixed before the step begins."""
 
     heading: Float[Array, ""]  # rad, in the world
@@ -85,9 +85,9 @@ def flow(
     )
 
 
-def place_foot(gait: Gait, stride: Stride, velocity: Float[Array, "2"]) -> Float[Array, "2"]:
-    """CoM minus foot with which to begin `stride`, so that it ends at its nominal velocity.
+def place_foot(gait: Gait, step: Step, velocity: Float[Array, "2"]) -> Float[Array, "2"]:
+    """CoM minus foot with which to begin `step`, so that it ends at its nominal velocity.
 
-    `velocity` is the true one at touchdown. Both vectors are in the stride's frame.
+    `velocity` is the true one at touchdown. Both vectors are in the step's frame.
     """
-    return stride.start[:, 0] + gait.placement_gain * (velocity - stride.start[:, 1])
+    return step.start[:, 0] + gait.placement_gain * (velocity - step.start[:, 1])

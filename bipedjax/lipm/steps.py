@@ -1,9 +1,9 @@
-"""Nominal strides, each following exactly from the one before."""
+"""Nominal steps, each following exactly from the one before."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.gait import Gait, Stride, flow, in_frame, rotation
+from bipedjax.lipm.gait import Gait, Step, flow, in_frame, rotation
 
 
 def sway_speed(gait: Gait) -> Float[Array, ""]:
@@ -11,39 +11,39 @@ def sway_speed(gait: Gait) -> Float[Array, ""]:
     return gait.omega * gait.width / 2 * jnp.tanh(gait.omega * gait.duration / 2)
 
 
-def marching_stride(
+def step_in_place(
     gait: Gait,
     heading: Float[Array, ""] | float,
     side: Float[Array, ""] | float,
     standing: Bool[Array, ""] | bool = False,
-) -> Stride:
+) -> Step:
     """Periodic stepping in place."""
     dtype = gait.width.dtype
     side = jnp.asarray(side, dtype)
     lateral = side * jnp.stack([-gait.width / 2, sway_speed(gait)])
     start = jnp.stack([jnp.zeros_like(lateral), lateral])
-    return Stride(jnp.asarray(heading, dtype), side, start, jnp.asarray(standing, bool))
+    return Step(jnp.asarray(heading, dtype), side, start, jnp.asarray(standing, bool))
 
 
-def next_stride(
-    gait: Gait, stride: Stride, speed: Float[Array, ""] | float, turn: Float[Array, ""] | float
-) -> Stride:
-    """The stride on the other foot that turns by `turn` and ends at forward velocity `speed`."""
-    omega, side = gait.omega, -stride.side
+def next_step(
+    gait: Gait, step: Step, speed: Float[Array, ""] | float, turn: Float[Array, ""] | float
+) -> Step:
+    """The step on the other foot that turns by `turn` and ends at forward velocity `speed`."""
+    omega, side = gait.omega, -step.side
     turn = jnp.asarray(turn, omega.dtype)
-    velocity = _rotate(-turn, flow(omega, stride.start, gait.duration)[:, 1])
+    velocity = _rotate(-turn, flow(omega, step.start, gait.duration)[:, 1])
     final = jnp.stack([jnp.asarray(speed, omega.dtype), -side * sway_speed(gait)])
     phase = omega * gait.duration
     offset = (final - jnp.cosh(phase) * velocity) / (omega * jnp.sinh(phase))
     start = jnp.stack([offset, velocity], -1)
-    return Stride(stride.heading + turn, side, start, jnp.zeros((), bool))
+    return Step(step.heading + turn, side, start, jnp.zeros((), bool))
 
 
 def next_foothold(
-    gait: Gait, foot: Float[Array, "2"], stride: Stride, following: Stride
+    gait: Gait, foot: Float[Array, "2"], step: Step, following: Step
 ) -> Float[Array, "2"]:
-    """Where `following` stands, when `stride` stands on `foot`."""
-    com = foot + _rotate(stride.heading, flow(gait.omega, stride.start, gait.duration)[:, 0])
+    """Where `following` stands, when `step` stands on `foot`."""
+    com = foot + _rotate(step.heading, flow(gait.omega, step.start, gait.duration)[:, 0])
     return com - _rotate(following.heading, following.start[:, 0])
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 
-from bipedjax.digit.figures import ARM, FOOT, FOOT_SIZE, LEG, RODS, SIDES
-from bipedjax.digit.model import digit_spec, sole_frame
+from bipedjax.robots.digit.model import digit_spec, sole_frame
+from bipedjax.robots.digit.parameters import ARM, FOOT, FOOT_SIZE, LEG, RODS, SIDES
 
 Colour = tuple[float, float, float, float]
 TEAL, DARK, METAL = (0.05, 0.60, 0.62, 1), (0.16, 0.18, 0.21, 1), (0.80, 0.83, 0.86, 1)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipedjax.planning.phases import Fallback
+from bipedjax.navigation.phases import Fallback
 from bipedjax.report.sample import read_rows
 from bipedjax.sim.records import Ending
 from bipedjax.study.result import Result

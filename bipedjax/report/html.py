@@ -12,14 +12,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bipedjax.planning.method import Method
+from bipedjax.io.configs import flatten
+from bipedjax.io.storage import atomic
+from bipedjax.navigation.method import Method
 from bipedjax.report import maps, tracking, verdict
 from bipedjax.report.failures import LOOK_BACK, OUTCOMES, failed_trials, failures
 from bipedjax.report.overview import overview, title
 from bipedjax.report.sample import example_trial
 from bipedjax.study.result import Result
-from bipedjax.study.settings import flatten
-from bipedjax.study.storage import atomic
 
 MOST_ROWS = 20  # failures in the table
 DPI = 150

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from bipedjax.errors import InputError
+from bipedjax.io.storage import refuse_overwrite
 from bipedjax.lipm.gait import TICK
 from bipedjax.report import opengl, video
 from bipedjax.report.sample import read_rows, read_trial
 from bipedjax.report.stage import Footprints, build_stage
-from bipedjax.sim.digit import POSE_EVERY
-from bipedjax.study.progress import Observer
+from bipedjax.robots.digit.controller import POSE_EVERY
+from bipedjax.runtime.progress import Observer
 from bipedjax.study.result import Result
 from bipedjax.study.run import rerun
-from bipedjax.study.storage import refuse_overwrite
 
 PERIOD = POSE_EVERY * TICK  # s between poses
 SIZES = range(16, 4097)  # pixels along a side
@@ -107,7 +107,7 @@ def prepare(
     shown = np.arange(start, max(start, min(last, times[-1])) + 1e-6, every * PERIOD)
     chosen = np.interp(shown, times, np.arange(len(times))).round().astype(int)
 
-    # A foot that lands takes the heading of the stride that it begins.
+    # A foot that lands takes the heading of the step that it begins.
     turned = np.append(headings[1:], headings[-1])
     prints = Footprints(
         footholds[landed, :2], turned[landed], (np.abs(truth - centre) <= width)[landed]

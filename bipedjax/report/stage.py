@@ -10,10 +10,10 @@ from matplotlib.colors import to_rgba
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bipedjax.digit.figures import FOOT_SIZE
 from bipedjax.report import style
 from bipedjax.report.body import dressed_digit
-from bipedjax.sim.scene import add_ground
+from bipedjax.robots.digit.mjcf import add_ground
+from bipedjax.robots.digit.parameters import FOOT_SIZE
 from bipedjax.terrain.ground import Ground
 
 SKY = (0.93, 0.95, 0.97)

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from bipedjax.io.storage import atomic
 from bipedjax.report.style import AMBER, BLUE, GREEN, MUTED, PURPLE, RED, label, legend
 from bipedjax.study.intervals import trial_rate
-from bipedjax.study.storage import atomic
-from bipedjax.study.tuning.problem import Figures
-from bipedjax.study.tuning.tune import Tuning
+from bipedjax.tuning.problem import Figures
+from bipedjax.tuning.tune import Tuning
 
 _COLOURS = (BLUE, GREEN, AMBER, PURPLE)
 

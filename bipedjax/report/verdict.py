@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from bipedjax.config import Config
-from bipedjax.planning.method import Method
+from bipedjax.navigation.method import Method
 
-Status = Literal["kept", "missed", "undecided", "no data", "not promised"]
+Finding = Literal["kept", "missed", "undecided", "no data", "not promised"]
 Summary = dict[str, Any]
 
 ENDINGS = {
@@ -24,7 +24,7 @@ class Rate(NamedTuple):
     label: str
     estimate: dict[str, Any]  # value, low, high, total and count, as in the summary
     promise: float | None = None  # the least share
-    status: Status = "not promised"
+    status: Finding = "not promised"
 
 
 def percent(share: float, rounding: Callable[[float], int] = round, digits: int = 1) -> str:
@@ -40,7 +40,7 @@ def span(estimate: dict[str, Any]) -> str:
     return f"{percent(estimate['low'], math.floor)} to {percent(estimate['high'], math.ceil)}"
 
 
-def judge(estimate: dict[str, Any], promise: float | None) -> Status:
+def judge(estimate: dict[str, Any], promise: float | None) -> Finding:
     if estimate["value"] is None:
         return "no data"
     if promise is None:

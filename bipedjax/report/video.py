@@ -13,8 +13,8 @@ from matplotlib.colors import to_rgb
 from PIL import Image
 
 from bipedjax.errors import InputError
+from bipedjax.io.storage import atomic
 from bipedjax.report import style
-from bipedjax.study.storage import atomic
 
 GIF_COLOURS = 90
 MOST_GIF_PIXELS = 5e8  # a GIF is put together in memory, at a byte or two for each

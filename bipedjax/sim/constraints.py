@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bipedjax.digit.algebra import apply
+from bipedjax.algebra import apply
 
 # By bytes of a float. Float64 is for derivatives, which hold only for a converged solution.
 NEWTON_STEPS, SEARCH_STEPS = {4: 4, 8: 20}, {4: 3, 8: 10}

@@ -1,33 +1,32 @@
-"""Walk a batch of trials: in one jitted scan, or step by step around a plant on the host."""
+"""Drive the closed loop from Python: to show progress, or around a plant that is not JAX's."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike
 
-from bipedjax.planning.setup import Setup
-from bipedjax.sim.loop import (
-    Progress,
-    Trial,
-    after_step,
-    before_step,
-    begin,
-    blank,
-    filler,
-    start_walk,
-    walk_step,
+from bipedjax.navigation.navigator import Decision, decide
+from bipedjax.navigation.setup import Setup, Task
+from bipedjax.sim.loop import Progress, after_step, filler, start_progress
+from bipedjax.sim.plant import Conditions
+from bipedjax.sim.records import Ending, Rollout
+from bipedjax.sim.scan import (
+    Piece,
+    Traced,
+    ground_axis,
+    pick_traces,
+    scan_steps,
+    start_batch,
+    strongly_typed,
 )
-from bipedjax.sim.records import Ending, Record, Rollout, Trace
 from bipedjax.terrain.ground import Ground
 
-Report = Callable[[int, np.ndarray], None]
-Lanes = Int[Array, " traced"] | None
-Piece = tuple[Record, Trace | None]  # leading axes (trials or lanes, steps)
+Jit = Callable[[Callable], Callable]
+Stages = Iterator[tuple[int, Progress, Piece]]  # the steps done so far, and the latest of them
 
 
 def step_budget(setup: Setup) -> int:
@@ -35,140 +34,87 @@ def step_budget(setup: Setup) -> int:
     return 16 * math.ceil((60 + 2 * math.hypot(*np.asarray(setup.terrain_map.extent)) / 0.15) / 16)
 
 
-def simulate(
+def drive(
     plant: Any,
     setup: Setup,
     ground: Ground,
-    trials: Trial,
+    tasks: Task,
+    conditions: Conditions,
     steps: int,
-    lanes: ArrayLike | None = None,
-    segment: int | None = None,
-    report: Report | None = None,
-    jit: Callable[[Callable], Callable] = eqx.filter_jit,
+    traced: ArrayLike | None = None,
+    segment: int = 8,
+    report: Callable[[int, np.ndarray], None] = lambda done, endings: None,
+    jit: Jit = eqx.filter_jit,
 ) -> Rollout:
-    """Walk every trial for at most `steps` steps, keeping full-rate traces of `lanes` only.
+    """What `rollout` gives, as NumPy arrays, in compiled pieces of `segment` steps.
 
-    `ground` is shared, or has a leading trial axis. With no `segment` a JAX plant runs as one
-    scan, which `jit`, `grad` and `vmap` can wrap. With one, that many steps are compiled, and
-    `report(steps done, endings)` is called after each. `steps=0` then only compiles.
-    A plant that is not an `eqx.Module` is called from Python, with batched arguments.
+    `report(steps done, endings)` is called after each, and `steps=0` only compiles. A plant that
+    is not an `eqx.Module` is called from Python, one step at a time, with batched arguments.
     """
-    lanes = None if lanes is None else jnp.asarray(lanes, jnp.int32)
-    if not isinstance(plant, eqx.Module):
-        return _on_host(plant, setup, ground, trials, steps, lanes, report, jit)
-    if segment is None:
-        return jit(_whole)(plant, setup, ground, trials, steps, lanes)
-
-    state, progress = jit(_start)(plant, setup, ground, trials)
-    pieces, done = [], 0
-    while not pieces or (done < steps and _any_running(progress)):
-        left = np.asarray(steps - done, np.int32)
-        state, progress, piece = jit(_scan)(
-            plant, setup, ground, trials, state, progress, segment, left, lanes
-        )
+    world = plant, setup, ground, tasks, conditions
+    chosen = None if traced is None else np.asarray(traced, np.int32)
+    if isinstance(plant, eqx.Module):
+        stages = _compiled(world, steps, segment, chosen, jit)
+    else:
+        stages = _on_host(*world, chosen, jit)
+    pieces = []
+    while True:
+        done, progress, piece = next(stages)
         pieces.append(jax.device_get(piece))
-        done = min(done + segment, steps)
-        if report is not None:
-            report(done, np.asarray(progress.ending))
-    return jax.device_get(_rollout(jax.device_get(progress), _join(pieces, steps), np))
+        endings = np.asarray(progress.ending)
+        report(min(done, steps), endings)
+        if done >= steps or Ending.RUNNING not in endings:
+            endings = np.where(endings == Ending.RUNNING, int(Ending.TIMED_OUT), endings)
+            walked = np.minimum(progress.steps, steps)
+            return Rollout(endings, walked, *_join(pieces, steps))  # pyright: ignore[reportArgumentType]
 
 
-def _whole(
-    plant: Any, setup: Setup, ground: Ground, trials: Trial, steps: int, lanes: Lanes
-) -> Rollout:
-    state, progress = _start(plant, setup, ground, trials)
-    _, progress, piece = _scan(plant, setup, ground, trials, state, progress, steps, steps, lanes)
-    return _rollout(progress, piece, jnp)
-
-
-def _start(plant: Any, setup: Setup, ground: Ground, trials: Trial) -> tuple[Any, Progress]:
-    each = jax.vmap(lambda *row: start_walk(plant, setup, *row), (_axis(ground), 0))
-    # Weakly typed leaves would make the second segment compile again.
-    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), each(ground, trials))
-
-
-def _scan(
-    plant: Any,
-    setup: Setup,
-    ground: Ground,
-    trials: Trial,
-    state: Any,
-    progress: Progress,
-    length: int,
-    left: ArrayLike,
-    lanes: Lanes,
-) -> tuple[Any, Progress, Piece]:
-    """`length` steps, skipping those past `left` and those after every trial has ended."""
-    each = jax.vmap(lambda *row: walk_step(plant, setup, *row), (_axis(ground), 0, 0, 0))
-
-    @jax.jit  # so that finding its shapes does not trace the plant a second time
-    def walk(carry: tuple[Any, Progress]) -> tuple[tuple[Any, Progress], Piece]:
-        state, progress, record, trace = each(ground, trials, *carry)
-        return (state, progress), (record, _pick(trace, lanes))
-
-    nothing = blank(jax.eval_shape(walk, (state, progress))[1])
-
-    def step(carry: tuple[Any, Progress], index: Array) -> tuple[tuple[Any, Progress], Piece]:
-        go = jnp.any(carry[1].ending == Ending.RUNNING) & (index < left)
-        return jax.lax.cond(go, walk, lambda carry: (carry, nothing), carry)
-
-    (state, progress), piece = jax.lax.scan(step, (state, progress), jnp.arange(length))
-    return state, progress, jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), piece)
+def _compiled(world: tuple, steps: int, segment: int, traced: Any, jit: Jit) -> Stages:
+    state, done = jit(start_batch)(*world), 0
+    while True:
+        left = np.asarray(steps - done, np.int32)
+        state, piece = jit(scan_steps)(*world, state, segment, left, traced)
+        done += segment
+        yield done, state[1], piece
 
 
 def _on_host(
     plant: Any,
     setup: Setup,
     ground: Ground,
-    trials: Trial,
-    steps: int,
-    lanes: Lanes,
-    report: Report | None,
-    jit: Callable[[Callable], Callable],
-) -> Rollout:
-    state, soles = plant.reset(setup.gait, ground, trials.conditions)
-    progress = jit(_begin)(setup, trials, soles)
-    before, after, pieces = jit(_before), jit(_after), []
-    while not pieces or (len(pieces) < steps and _any_running(progress)):
+    tasks: Task,
+    conditions: Conditions,
+    traced: Any,
+    jit: Jit,
+) -> Stages:
+    state, soles = plant.reset(setup.gait, ground, conditions)
+    progress, done = jit(_begin)(setup, tasks, conditions, soles), 0
+    while True:
         if hasattr(plant, "retire"):
             state = plant.retire(state, np.asarray(progress.ending) != Ending.RUNNING)
-        decision = before(setup, trials, progress)
-        state, outcome = plant.step(setup.gait, ground, trials.conditions, state, decision.command)
-        pose = plant.pose(state) if lanes is not None and hasattr(plant, "pose") else None
-        stepped, piece = after(setup, ground, trials, progress, decision, outcome, pose, lanes)
-        progress = stepped if steps else progress
-        pieces.append(jax.device_get(piece))
-        if report is not None:
-            report(min(len(pieces), steps), np.asarray(progress.ending))
-    return _rollout(jax.device_get(progress), _join(pieces, steps), np)
+        decision = jit(_decide)(setup, tasks, progress)
+        state, outcome = plant.step(setup.gait, ground, conditions, state, decision.command)
+        pose = plant.pose(state) if traced is not None and hasattr(plant, "pose") else None
+        rows = tasks, progress, decision, outcome, pose
+        progress, piece = jit(_after)(setup, ground, rows, traced)
+        done += 1
+        yield done, progress, piece
 
 
-def _begin(setup: Setup, trials: Trial, soles: Array) -> Progress:
-    progress = jax.vmap(begin, (None, 0, 0))(setup, trials, soles)
-    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), progress)
+def _begin(setup: Setup, tasks: Task, conditions: Conditions, soles: Array) -> Progress:
+    return strongly_typed(
+        jax.vmap(start_progress, (None, 0, 0, 0))(setup, tasks, conditions, soles)
+    )
 
 
-def _before(setup: Setup, trials: Trial, progress: Progress) -> Any:
-    return jax.vmap(before_step, (None, 0, 0))(setup, trials, progress)
+def _decide(setup: Setup, tasks: Task, progress: Progress) -> Decision:
+    return jax.vmap(decide, (None, 0, 0))(setup, tasks, progress.navigator)
 
 
-def _after(setup: Setup, ground: Ground, *rest: Any) -> tuple[Progress, Piece]:
-    *rows, lanes = rest
-    each = jax.vmap(after_step, (None, _axis(ground), *[0] * len(rows)))
+def _after(setup: Setup, ground: Ground, rows: tuple, traced: Traced) -> tuple[Progress, Piece]:
+    each = jax.vmap(after_step, (None, ground_axis(ground), *[0] * len(rows)))
     progress, record, trace = each(setup, ground, *rows)
-    return progress, jax.tree.map(lambda x: x[:, None], (record, _pick(trace, lanes)))
-
-
-def _axis(ground: Ground) -> int | None:
-    return 0 if ground.heights.ndim == 3 else None
-
-
-def _pick(trace: Trace, lanes: Lanes) -> Trace | None:
-    return None if lanes is None else jax.tree.map(lambda x: x[lanes], trace)
-
-
-def _any_running(progress: Progress) -> bool:
-    return bool(np.any(np.asarray(progress.ending) == Ending.RUNNING))
+    return progress, jax.tree.map(lambda x: x[:, None], (record, pick_traces(trace, traced)))
 
 
 def _join(pieces: list[Piece], steps: int) -> Piece:
@@ -178,8 +124,3 @@ def _join(pieces: list[Piece], steps: int) -> Piece:
         return np.concatenate([walked, np.full(shape, filler(walked.dtype), walked.dtype)], 1)
 
     return jax.tree.map(join, *pieces)
-
-
-def _rollout(progress: Progress, piece: Piece, xp: Any) -> Rollout:
-    ending = xp.where(progress.ending == Ending.RUNNING, int(Ending.TIMED_OUT), progress.ending)
-    return Rollout(ending, progress.steps, *piece)

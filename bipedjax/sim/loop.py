@@ -1,4 +1,4 @@
-"""The closed loop of one trial, in two halves around the plant's step."""
+"""One step of one trial's closed loop: decide, walk, then record and land."""
 
 import dataclasses
 from typing import Any
@@ -8,19 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from bipedjax.algebra import length, select
 from bipedjax.lipm.command import Outcome
-from bipedjax.planning.navigator import (
+from bipedjax.navigation.navigator import (
     PATIENCE,
     Decision,
     Navigator,
     decide,
     land,
-    select,
     start_navigator,
 )
-from bipedjax.planning.phases import Phase
-from bipedjax.planning.route import length
-from bipedjax.planning.setup import Setup, Task, make_task
+from bipedjax.navigation.phases import Phase
+from bipedjax.navigation.setup import Setup, Task
 from bipedjax.sim.measure import measure
 from bipedjax.sim.plant import Conditions, Plant
 from bipedjax.sim.records import Ending, Record, Trace
@@ -28,12 +27,7 @@ from bipedjax.terrain.ground import Ground
 
 GOAL_RADIUS = 0.5  # m
 AT_REST = 0.15  # m/s
-REST_STRIDES, MOST_REST_STRIDES = 2, 6
-
-
-class Trial(eqx.Module):
-    conditions: Conditions
-    task: Task
+REST_STEPS, MOST_REST_STEPS = 2, 6
 
 
 class Progress(eqx.Module):
@@ -42,47 +36,30 @@ class Progress(eqx.Module):
     navigator: Navigator
     ending: Int[Array, ""]  # Ending
     steps: Int[Array, ""]
-    rested: Int[Array, ""]  # standing strides at the goal
+    rested: Int[Array, ""]  # standing steps at the goal
 
 
-@jax.jit
-def make_trials(
-    setup: Setup,
-    conditions: Conditions,
-    goals: Float[Array, "trials 2"],
-    residuals: Float[Array, "trials k"] | None = None,
-    residual_scales: Float[Array, "trials k"] | None = None,
-) -> Trial:
-    """A batch of trials. Their calibration sample is by default the map's own."""
-    # One route at a time: it stays in the cache, and stops as soon as it has converged.
-    tasks = jax.lax.map(lambda row: make_task(setup, *row), (goals, residuals, residual_scales))
-    return Trial(conditions, tasks)
-
-
-def begin(setup: Setup, trial: Trial, soles: Float[Array, "2 3"]) -> Progress:
+def start_progress(
+    setup: Setup, task: Task, conditions: Conditions, soles: Float[Array, "2 3"]
+) -> Progress:
     """Standing on the (left, right) soles."""
-    navigator = start_navigator(setup, soles, trial.conditions.heading)
-    refused = setup.method.route & ~trial.task.route.reaches(trial.conditions.position)
+    navigator = start_navigator(setup, soles, conditions.heading)
+    refused = setup.method.route & ~task.route.reaches(conditions.position)
     ending = jnp.where(refused, Ending.REFUSED, Ending.RUNNING).astype(jnp.int32)
     return Progress(navigator, ending, jnp.int32(0), jnp.int32(0))
-
-
-def before_step(setup: Setup, trial: Trial, progress: Progress) -> Decision:
-    """The plant is to carry out the decision's `command`."""
-    return decide(setup, trial.task, progress.navigator)
 
 
 def after_step(
     setup: Setup,
     ground: Ground,
-    trial: Trial,
+    task: Task,
     progress: Progress,
     decision: Decision,
     outcome: Outcome,
     pose: Float[Array, "frames joints"] | None = None,
 ) -> tuple[Progress, Record, Trace]:
     """Record what happened, and tell the navigator where the foot landed."""
-    navigator, task = progress.navigator, trial.task
+    navigator = progress.navigator
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(outcome)]))
     record, trace = measure(setup, ground, task, navigator, decision, outcome, finite)
     landed = land(setup, task, navigator, decision, outcome.foothold, outcome.slope)
@@ -94,8 +71,8 @@ def after_step(
         Ending.DIVERGED: ~finite,
         Ending.FELL: outcome.fell,
         Ending.LEFT_MAP: jnp.any((point < 0) | (point > ground.extent)),
-        Ending.REACHED: (rested >= REST_STRIDES) & arrived,
-        Ending.STUCK: (landed.idle > PATIENCE) | (rested >= MOST_REST_STRIDES),
+        Ending.REACHED: (rested >= REST_STEPS) & arrived,
+        Ending.STUCK: (landed.idle > PATIENCE) | (rested >= MOST_REST_STEPS),
     }
     ending = jnp.select(list(endings.values()), [int(e) for e in endings]).astype(jnp.int32)
 
@@ -107,19 +84,27 @@ def after_step(
     return progress, *select(running, results, blank(results))
 
 
-def start_walk(plant: Plant, setup: Setup, ground: Ground, trial: Trial) -> tuple[Any, Progress]:
-    state, soles = plant.reset(setup.gait, ground, trial.conditions)
-    return state, begin(setup, trial, soles)
+def start_walk(
+    plant: Plant, setup: Setup, ground: Ground, task: Task, conditions: Conditions
+) -> tuple[Any, Progress]:
+    state, soles = plant.reset(setup.gait, ground, conditions)
+    return state, start_progress(setup, task, conditions, soles)
 
 
 def walk_step(
-    plant: Plant, setup: Setup, ground: Ground, trial: Trial, state: Any, progress: Progress
+    plant: Plant,
+    setup: Setup,
+    ground: Ground,
+    task: Task,
+    conditions: Conditions,
+    state: Any,
+    progress: Progress,
 ) -> tuple[Any, Progress, Record, Trace]:
-    """Both halves and the plant, for plants written in JAX."""
-    decision = before_step(setup, trial, progress)
-    stepped, outcome = plant.step(setup.gait, ground, trial.conditions, state, decision.command)
+    """One whole step, for plants written in JAX."""
+    decision = decide(setup, task, progress.navigator)
+    stepped, outcome = plant.step(setup.gait, ground, conditions, state, decision.command)
     pose = getattr(plant, "pose", lambda _: None)(stepped)
-    progress, record, trace = after_step(setup, ground, trial, progress, decision, outcome, pose)
+    progress, record, trace = after_step(setup, ground, task, progress, decision, outcome, pose)
     return select(progress.ending == Ending.RUNNING, stepped, state), progress, record, trace
 
 

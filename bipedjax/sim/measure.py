@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from bipedjax.algebra import length
 from bipedjax.lipm.command import Outcome
 from bipedjax.lipm.gait import TICK
-from bipedjax.planning.navigator import Decision, Navigator
-from bipedjax.planning.route import length
-from bipedjax.planning.setup import Setup, Task, reported_interval, scaled_tube, tube_scale
-from bipedjax.sim.lipm import reference_states
+from bipedjax.navigation.navigator import Decision, Navigator
+from bipedjax.navigation.setup import Setup, Task, reported_interval, scaled_tube, tube_scale
+from bipedjax.sim.pendulum import reference_states
 from bipedjax.sim.records import Record, Trace
 from bipedjax.terrain.ground import Ground
 from bipedjax.tube.tube import energy_margin
@@ -25,15 +25,15 @@ def measure(
     finite: Bool[Array, ""],
 ) -> tuple[Record, Trace]:
     """`navigator` is from before the landing, so the interval has not seen it."""
-    gait, stride, mean = setup.gait, navigator.stride, setup.terrain_map.mean
+    gait, step, mean = setup.gait, navigator.step, setup.terrain_map.mean
     point = outcome.foothold[:2]
     true_height, stance_height = ground.height(point), ground.height(navigator.foot[:2])
-    centre, unit, multiplier = reported_interval(setup, task, navigator.touches, point)
+    centre, unit, multiplier = reported_interval(setup, task, navigator.contacts, point)
     # The landing of a step that falls is kept: it may be the very step that was too high.
-    landed = finite & ~stride.standing
+    landed = finite & ~step.standing
 
     times = TICK * jnp.arange(gait.ticks, dtype=point.dtype)
-    reference = reference_states(gait, stride.start[0])
+    reference = reference_states(gait, step.start[0])
     state = jnp.stack([outcome.position, outcome.momentum_velocity], -1)
     with_com_velocity = jnp.stack([outcome.position, outcome.velocity], -1)
     scores = jax.vmap(task.tube.ratio)(state - reference, times)
@@ -46,7 +46,7 @@ def measure(
     record = Record(
         active=jnp.array(True),
         phase=navigator.phase,
-        standing=stride.standing,
+        standing=step.standing,
         fell=outcome.fell | ~finite,
         status=decision.status,
         fallback=decision.fallback,
@@ -64,12 +64,12 @@ def measure(
         tube_peak=jnp.max(scores) / scale,
         tube_score=jnp.max(scores),
         tube_radius=jnp.mean(jax.vmap(tube.radius)(times)),
-        energy_margin=energy_margin(gait, tube, stride),
+        energy_margin=energy_margin(gait, tube, step),
         torque_rms=length(outcome.torque) / gait.ticks**0.5,
         torque_peak=jnp.max(jnp.abs(outcome.torque)),
         com=outcome.com,
-        heading=stride.heading,
-        reference=stride.start[0],
+        heading=step.heading,
+        reference=step.start[0],
     )
     sizes = jax.vmap(tube.size)(times)
     return record, Trace(state, outcome.velocity, reference, sizes, outcome.torque, None)

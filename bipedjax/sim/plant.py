@@ -24,7 +24,7 @@ class Conditions(eqx.Module):
 
 
 class Plant(Protocol):
-    """A walker that begins standing. Its first stride stands, on the right foot's side."""
+    """A walker that begins standing. Its first step stands, on the right foot's side."""
 
     def reset(
         self, gait: Gait, ground: Ground, conditions: Conditions
@@ -35,5 +35,5 @@ class Plant(Protocol):
     def step(
         self, gait: Gait, ground: Ground, conditions: Conditions, state: Any, command: Command
     ) -> tuple[Any, Outcome]:
-        """Walk `command.stride`, and land the foot for `command.following`."""
+        """Walk `command.step`, and land the foot for `command.following`."""
         ...

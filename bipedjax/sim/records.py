@@ -5,6 +5,8 @@ from enum import IntEnum
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from bipedjax.navigation.setup import Task
+
 
 class Ending(IntEnum):
     RUNNING = 0
@@ -18,14 +20,14 @@ class Ending(IntEnum):
 
 
 class Record(eqx.Module):
-    """One step: a stride, and the landing that ends it.
+    """One step: a step, and the landing that ends it.
 
     After a trial's end, floats are NaN, integers -1 and flags false. So are the fields of the
     landing when no foot landed. Intervals and tubes are the reported ones.
     """
 
     active: Bool[Array, "*steps"]  # the step took place
-    phase: Int[Array, "*steps"]  # Phase of the stride
+    phase: Int[Array, "*steps"]  # Phase of the step
     standing: Bool[Array, "*steps"]  # both feet stayed down: the pendulum does not describe it
     fell: Bool[Array, "*steps"]  # it ended in a fall or a NaN, and so counts as outside the tube
     status: Int[Array, "*steps"]  # of the solve that chose the landing; -1 if none did
@@ -72,4 +74,5 @@ class Rollout(eqx.Module):
     ending: Int[Array, " trials"]  # Ending
     steps: Int[Array, " trials"]  # active steps, standing ones included
     records: Record  # leading axes (trials, steps)
-    traces: Trace | None  # leading axes (lanes asked for, steps)
+    traces: Trace | None  # leading axes (trials asked for, steps)
+    tasks: Task | None = None  # each trial's bounds, tube and route

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bipedjax.errors import InputError
+from bipedjax.runtime.arrays import Arrays
 from bipedjax.sim.records import Ending
-from bipedjax.study.batch import Arrays
 
 
 def require_an_arrival(pilot: Arrays, max_step_height: float) -> None:

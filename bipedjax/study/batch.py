@@ -9,19 +9,19 @@ import jax
 import numpy as np
 
 from bipedjax.config import Config
-from bipedjax.planning.setup import Setup
-from bipedjax.sim.driver import simulate, step_budget
-from bipedjax.sim.loop import make_trials
-from bipedjax.sim.records import Ending, Record
-from bipedjax.study.cache import keep_compiled_code
+from bipedjax.navigation.setup import Setup
+from bipedjax.runtime.arrays import Arrays, join
+from bipedjax.runtime.cache import keep_compiled_code
+from bipedjax.runtime.programs import stored_jit
+from bipedjax.runtime.sharding import by_trial, on_each_device, sharded_jit
+from bipedjax.sim.driver import drive, step_budget
+from bipedjax.sim.records import Ending
+from bipedjax.sim.trials import make_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
 from bipedjax.study.plants import batch_lanes, devices, make_plant
-from bipedjax.study.programs import stored_jit
 from bipedjax.study.scene import Scene
-from bipedjax.study.sharding import by_trial, on_each_device, sharded_jit
 from bipedjax.terrain.ground import Ground
 
-Arrays = dict[str, np.ndarray]
 Report = Callable[[float], None]
 
 TRACED_LANES = 16  # in one pass over a batch; fixed, because it is a compiled shape
@@ -87,28 +87,6 @@ def trial_ground(job: Job, index: int) -> Ground:
     return _draw_ground(job.ground, terrain_key(job.seed, job.stream, index))
 
 
-def pad_steps(values: np.ndarray, steps: int) -> np.ndarray:
-    """Lengthen a (trials, steps, ...) array with what stands after a trial's end."""
-    filler = {"f": np.nan, "i": -1, "b": False}[values.dtype.kind]
-    padded = np.full((len(values), steps, *values.shape[2:]), filler, values.dtype)
-    padded[:, : values.shape[1]] = values
-    return padded
-
-
-def is_per_step(name: str) -> bool:
-    return name == "footholds" or name in {field.name for field in fields(Record)}
-
-
-def join(parts: list[Arrays]) -> Arrays:
-    steps = max(part["active"].shape[1] for part in parts)
-    return {
-        name: np.concatenate(
-            [pad_steps(part[name], steps) if is_per_step(name) else part[name] for part in parts]
-        )
-        for name in parts[0]
-    }
-
-
 @contextmanager
 def _numerics() -> Iterator[None]:
     keep_compiled_code()
@@ -122,12 +100,13 @@ def _walk_batch(
 ) -> tuple[Arrays, Arrays]:
     config, count, lanes = job.config, len(indices), batch_lanes(job.config)
     if len(devices(config)) == 1:
-        place, jit, prepare = None, stored_jit, stored_jit(make_trials)
+        place, jit, prepare = None, stored_jit, stored_jit(make_tasks)
     else:
-        place, jit, prepare = by_trial(), sharded_jit, on_each_device(make_trials)
+        place, jit, prepare = by_trial(), sharded_jit, on_each_device(make_tasks)
     draws = _pad_lanes(draw_trials(job.population, job.seed, job.stream, indices), lanes)
     setup = jax.device_put(job.setup)
-    trials = prepare(setup, *jax.device_put(draws, place))
+    trials = jax.device_put(draws, place)
+    tasks = prepare(setup, trials)
     if isinstance(job.ground, Ground) or lanes == 1:
         ground = jax.device_put(trial_ground(job, indices[0]))
     else:
@@ -136,7 +115,7 @@ def _walk_batch(
         ground = jax.device_put(_pad_lanes(stacked, lanes), place)
     slots = np.zeros(min(lanes, TRACED_LANES), np.int32)
     slots[: len(traced)] = [index - indices[0] for index in traced]
-    starts, goals = draws.conditions.position[:count], draws.goals[:count]
+    starts, goals = draws.conditions.position[:count], draws.goal[:count]
     expected = 10 + np.linalg.norm(goals - starts, axis=1) / 0.17  # steps; moves only the bar
 
     def progress(done: int, endings: np.ndarray) -> None:
@@ -144,19 +123,20 @@ def _walk_batch(
         report(float(np.where(running, np.minimum(done / expected, 0.97), 1).sum()))
 
     plant, segment = make_plant(config, setup.terrain_map), SEGMENT[config.sim]
-    rollout = jax.device_get(
-        simulate(plant, setup, ground, trials, steps, slots, segment, progress, jit)
-    )
+    world = plant, setup, ground, tasks, trials.conditions
+    rollout = drive(*world, steps, slots, segment, progress, jit)
     longest = max(1, int(rollout.steps[:count].max()))
-    records = {name: values[:count, :longest] for name, values in _named(rollout.records).items()}
+    records: dict[str, Any] = {
+        name: values[:count, :longest] for name, values in _named(rollout.records).items()
+    }
     records |= {
         "index": np.array(indices),
         "ending": rollout.ending[:count],
         "steps": rollout.steps[:count],
         "start": starts,
         "goal": goals,
-        "threshold": np.asarray(trials.task.threshold)[:count],
-        "certified": np.asarray(trials.task.tube.certified)[:count],
+        "threshold": np.asarray(tasks.threshold)[:count],
+        "certified": np.asarray(tasks.tube.certified)[:count],
         "mass_scale": draws.conditions.mass_scale[:count],
         "friction_scale": draws.conditions.friction_scale[:count],
     }

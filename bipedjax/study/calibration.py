@@ -13,18 +13,19 @@ from filelock import FileLock
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.planning.manoeuvres import least_walking_speed, top_speed
-from bipedjax.planning.setup import Scales, Setup, make_task
+from bipedjax.io.configs import differences
+from bipedjax.io.storage import plain, read_json, write_json
+from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
+from bipedjax.navigation.setup import Scales, Setup, make_task
+from bipedjax.runtime.arrays import Arrays, join
+from bipedjax.runtime.cache import cache_dir, digest
+from bipedjax.runtime.chunks import Chunks
 from bipedjax.study.arrival import require_an_arrival
-from bipedjax.study.batch import Arrays, Job, join
-from bipedjax.study.cache import cache_dir, digest
-from bipedjax.study.chunks import Chunks
+from bipedjax.study.batch import Job
 from bipedjax.study.draws import Stream
 from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import map_seed
-from bipedjax.study.settings import differences
-from bipedjax.study.storage import plain, read_json, write_json
 
 PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
 HURRY = 0.65  # the share of its top speed that the planner's tube may force the robot to

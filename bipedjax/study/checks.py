@@ -7,16 +7,16 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.planning.refusal import require_route, why_no_step, why_refused
-from bipedjax.planning.setup import Setup, make_setup, make_task
+from bipedjax.navigation.refusal import require_route, why_no_step, why_refused
+from bipedjax.navigation.setup import Setup, make_setup, make_task
+from bipedjax.runtime.chunks import Chunks
+from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import Job, make_job
 from bipedjax.study.calibration import calibrated_parts, pilot_trials
-from bipedjax.study.chunks import Chunks
 from bipedjax.study.draws import Population, Stream, draw_trials, population
-from bipedjax.study.progress import Observer
 from bipedjax.study.scene import Scene, map_seed, require_on_map
-from bipedjax.tube.metric import Metric
+from bipedjax.tube.contraction import Metric
 
 
 def checked_job(config: Config, scene: Scene, metric: Metric | None, observer: Observer) -> Job:
@@ -57,7 +57,8 @@ def _reason(
 ) -> str | None:
     draws = jax.tree.map(lambda leaf: leaf[0], draw_trials(source, seed, stream, [index]))
     start = draws.conditions.position
-    if reason := why_refused(setup, make_task(setup, *draws[1:]), start):
-        ends = scene.frame.to_user(np.array([start, draws.goals], float).round(2))
+    task = make_task(setup, draws.goal, draws.residuals, draws.residual_scales)
+    if reason := why_refused(setup, task, start):
+        ends = scene.frame.to_user(np.array([start, draws.goal], float).round(2))
         return "from ({:.10g}, {:.10g}) to ({:.10g}, {:.10g}). ".format(*ends.ravel()) + reason
     return None

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import ndimage
 
 from bipedjax.config import Config, VariationConfig
 from bipedjax.sim.plant import Conditions
+from bipedjax.sim.trials import Trial
 from bipedjax.study.scene import Scene
 from bipedjax.terrain.map import TerrainMap
 
@@ -47,15 +47,6 @@ class Population:
     vary: VariationConfig
 
 
-class Draws(NamedTuple):
-    """The arguments of `make_trials`, with a leading trial axis."""
-
-    conditions: Conditions
-    goals: np.ndarray
-    residuals: np.ndarray
-    residual_scales: np.ndarray
-
-
 def population(scene: Scene, config: Config) -> Population:
     start, goal = (
         None if point is None else scene.frame.to_local(point)
@@ -77,7 +68,7 @@ def population(scene: Scene, config: Config) -> Population:
     )
 
 
-def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable[int]) -> Draws:
+def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable[int]) -> Trial:
     draws = [_draw(source, _generator(seed, stream, index, 0)) for index in indices]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
 
@@ -91,7 +82,7 @@ def _generator(seed: int, stream: Stream, index: int, purpose: int) -> np.random
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index, purpose)))
 
 
-def _draw(source: Population, random: np.random.Generator) -> Draws:
+def _draw(source: Population, random: np.random.Generator) -> Trial:
     # Every number is drawn whether or not it is used, so that runs with other options are paired.
     start, goal = _ends(source, random)
     turn, mass, friction = random.uniform(-1, 1, 3)
@@ -108,7 +99,7 @@ def _draw(source: Population, random: np.random.Generator) -> Draws:
     arrays["key"] = random.integers(2**32, size=2, dtype=np.uint32)
     sample = random.choice(len(source.residuals), source.sample_size, replace=False)
     residuals, scales = source.residuals[sample], source.residual_scales[sample]
-    return Draws(Conditions(**arrays), goal.astype(np.float32), residuals, scales)
+    return Trial(Conditions(**arrays), goal.astype(np.float32), residuals, scales)  # pyright: ignore[reportArgumentType]
 
 
 def _ends(source: Population, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -11,21 +11,21 @@ import jax
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
+from bipedjax.io.folder import claim, require_free
+from bipedjax.io.validate import validate
+from bipedjax.runtime.cache import digest, keep_compiled_code, versions
+from bipedjax.runtime.chunks import Chunks
+from bipedjax.runtime.progress import Observer
 from bipedjax.study import calibration as calibrating
 from bipedjax.study.batch import Job
-from bipedjax.study.cache import digest, keep_compiled_code, versions
 from bipedjax.study.checks import checked_job, refusal_notes, require_walkable
-from bipedjax.study.chunks import Chunks
 from bipedjax.study.draws import Stream
-from bipedjax.study.folder import claim, require_free
 from bipedjax.study.outputs import for_user, write_outputs
 from bipedjax.study.plants import controller_digest, robot_digest
-from bipedjax.study.progress import Observer
 from bipedjax.study.result import Result, load_result
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import Scene, prepare_scene
-from bipedjax.study.validate import validate
-from bipedjax.tube.metric import Metric
+from bipedjax.tube.contraction import Metric
 
 DEFAULT_TRACES = 4  # the first trials
 SAMPLED = (

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from bipedjax.study.batch import Arrays, Job
-from bipedjax.study.chunks import Chunks
-from bipedjax.study.folder import clear_outputs
-from bipedjax.study.progress import Observer
+from bipedjax.io.configs import save_config
+from bipedjax.io.folder import clear_outputs
+from bipedjax.io.storage import write_arrays, write_json
+from bipedjax.runtime.arrays import Arrays
+from bipedjax.runtime.chunks import Chunks
+from bipedjax.runtime.progress import Observer
+from bipedjax.study.batch import Job
 from bipedjax.study.scene import Scene, save_scene
-from bipedjax.study.settings import save_config
 from bipedjax.study.statistics import summarise_tally, tally
-from bipedjax.study.storage import write_arrays, write_json
 
 
 def for_user(scene: Scene, job: Job) -> Callable[[Arrays], Arrays]:

@@ -10,20 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bipedjax.config import Config
-from bipedjax.planning.footsteps import plan_footsteps
-from bipedjax.planning.phases import Fallback, Phase
-from bipedjax.planning.setup import make_setup
-from bipedjax.study.cache import keep_compiled_code, versions
-from bipedjax.study.progress import Observer
+from bipedjax.io.maps import StoredMap
+from bipedjax.io.sites import NAMES
+from bipedjax.io.storage import atomic, write_json
+from bipedjax.io.validate import validate
+from bipedjax.navigation.footsteps import plan_footsteps
+from bipedjax.navigation.phases import Fallback, Phase
+from bipedjax.navigation.setup import make_setup
+from bipedjax.runtime.cache import keep_compiled_code, versions
+from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene, require_on_map
-from bipedjax.study.storage import atomic, write_json
-from bipedjax.study.validate import validate
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.map import TerrainMap
-from bipedjax.terrain.site import NAMES
-from bipedjax.terrain.store import StoredMap
 
-Columns = dict[str, np.ndarray]
+Table = dict[str, np.ndarray]
 
 
 def map_file(
@@ -43,7 +43,7 @@ def plan(
     start: ArrayLike,
     goal: ArrayLike,
     config: Config | None = None,
-) -> Columns:
+) -> Table:
     """Footsteps from start to goal, as named columns. Raises InputError if no route is safe.
 
     Places are in the file's own coordinates for a `StoredMap`, and otherwise in the map's metres.
@@ -76,7 +76,7 @@ def plan(
     }
 
 
-def write_plan(columns: Columns, directory: Path, context: dict[str, Any]) -> None:
+def write_plan(columns: Table, directory: Path, context: dict[str, Any]) -> None:
     """footsteps.csv, and footsteps.json with `context` beside the same rows."""
     rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
     text = io.StringIO()

@@ -8,7 +8,7 @@ import jax
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.study.cache import digest, source_digest, versions
+from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
 from bipedjax.terrain.map import TerrainMap
 
 # Trials in one compiled batch. On a CPU they are fixed, so that no trial count compiles anew.
@@ -18,27 +18,27 @@ ACCELERATOR_LANES = {"lipm": 4096, "mjx": 512}
 
 def make_plant(config: Config, terrain_map: TerrainMap) -> Any:
     if config.sim == "lipm":
-        from bipedjax.sim.lipm import LipmPlant
+        from bipedjax.sim.pendulum import PendulumPlant
 
-        return LipmPlant(terrain_map.mean)
+        return PendulumPlant(terrain_map.mean)
     return _digit(config.sim, config.model, _model_digest(config.model))
 
 
 def robot_digest(config: Config) -> str:
     """Changes whenever the simulated robot does. Refuses a model that cannot be used."""
     if config.sim == "lipm":
-        return source_digest("sim/lipm.py")
+        return source_digest("sim/pendulum.py")
     if config.model is None:
-        return digest(source_digest("digit"), versions()["mujoco"])
+        return digest(source_digest("robots"), versions()["mujoco"])
     plant = _digit(config.sim, config.model, _model_digest(config.model))
     return digest(plant.spec.to_xml(), versions()["mujoco"])
 
 
 def controller_digest(config: Config) -> str:
     """Changes with any code that decides how a trial is drawn, walked or scored."""
-    body = () if config.sim == "lipm" else ("digit",)
+    body = () if config.sim == "lipm" else ("robots",)
     trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk"))
-    return source_digest("lipm", "terrain", "tube", "planning", "sim", *trials, *body)
+    return source_digest(*METHOD, *trials, *body)
 
 
 def devices(config: Config) -> list[Any]:
@@ -64,9 +64,9 @@ def _model_digest(model: str | None) -> str | None:
 @cache
 def _digit(sim: str, model: str | None, _content: str | None) -> Any:
     if sim == "mjx":
-        from bipedjax.sim.mjx import MjxPlant
+        from bipedjax.robots.digit.mjx_plant import MjxPlant
 
         return MjxPlant()
-    from bipedjax.sim.mujoco import MujocoPlant
+    from bipedjax.robots.digit.mujoco_plant import MujocoPlant
 
     return MujocoPlant(model)

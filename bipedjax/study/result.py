@@ -10,12 +10,12 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.planning.setup import Setup, make_setup
+from bipedjax.io.configs import from_dict
+from bipedjax.io.storage import open_arrays, read_arrays, read_json
+from bipedjax.navigation.setup import Setup, make_setup
 from bipedjax.study.calibration import parse_calibration
 from bipedjax.study.scene import Scene, load_scene
-from bipedjax.study.settings import from_dict
-from bipedjax.study.storage import open_arrays, read_arrays, read_json
-from bipedjax.tube.metric import Metric
+from bipedjax.tube.contraction import Metric
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,15 +8,16 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.planning.setup import make_setup
-from bipedjax.study.batch import Arrays, make_job, trial_ground, walk_chunk
+from bipedjax.io.validate import validate
+from bipedjax.navigation.setup import make_setup
+from bipedjax.runtime.arrays import Arrays
+from bipedjax.study.batch import make_job, trial_ground, walk_chunk
 from bipedjax.study.draws import Stream
 from bipedjax.study.execute import Options, execute
 from bipedjax.study.plants import batch_lanes
 from bipedjax.study.result import Result, group_traces
 from bipedjax.study.runner import open_executor
 from bipedjax.study.scene import make_scene
-from bipedjax.study.validate import validate
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.site import Site

@@ -9,12 +9,13 @@ import jax
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.study.batch import Arrays, Job, compile_job, walk_chunk
-from bipedjax.study.chunks import Chunks
-from bipedjax.study.cluster import Cluster
+from bipedjax.runtime.arrays import Arrays
+from bipedjax.runtime.chunks import Chunks
+from bipedjax.runtime.cluster import Cluster
+from bipedjax.runtime.pool import Executor, InProcess, cores, shared_pool
+from bipedjax.runtime.progress import Observer
+from bipedjax.study.batch import Job, compile_job, walk_chunk
 from bipedjax.study.plants import batch_lanes, devices
-from bipedjax.study.pool import Executor, InProcess, cores, shared_pool
-from bipedjax.study.progress import Observer
 
 SMALL_LIPM_JOB = 256  # trials; these finish before a worker has started
 LIPM_CHUNK = 512  # trials at most, on a CPU: a few seconds of work, and some 15 MB

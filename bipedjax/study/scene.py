@@ -8,15 +8,16 @@ import numpy as np
 
 from bipedjax.config import Config, SurveyConfig
 from bipedjax.errors import InputError
-from bipedjax.study.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
-from bipedjax.study.progress import Observer
-from bipedjax.study.storage import read_arrays, write_arrays
+from bipedjax.io.maps import StoredMap, load_map, save_map
+from bipedjax.io.sites import load_site
+from bipedjax.io.storage import read_arrays, write_arrays
+from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
+from bipedjax.runtime.progress import Observer
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
-from bipedjax.terrain.site import Site, load_site
-from bipedjax.terrain.store import StoredMap, load_map, save_map
+from bipedjax.terrain.site import Site
 from bipedjax.terrain.survey import Survey, split_survey, survey
 
 

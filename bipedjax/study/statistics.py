@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bipedjax.planning.phases import Fallback, Phase
+from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.sim.records import Ending
 from bipedjax.study import intervals
 from bipedjax.study.intervals import Estimate

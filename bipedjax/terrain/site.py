@@ -1,23 +1,11 @@
-"""A piece of ground to walk on: built in, from a file, or from an array."""
+"""A piece of ground to walk on."""
 
-import math
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bipedjax.errors import InputError
-from bipedjax.terrain import gridding
-from bipedjax.terrain.builtin import SIZES, benchmark_heights, jacksboro_heights
-from bipedjax.terrain.files.elevation import Elevation
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.ground import Ground
-from bipedjax.terrain.scenes import SCENES
-
-NAMES = (*SIZES, "jacksboro", *SCENES)
-COARSE = 0.5  # m; points further apart than this miss relief the size of a footstep
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,132 +23,3 @@ class Site:
     @property
     def extent(self) -> np.ndarray:
         return np.asarray(self.ground.extent, float)
-
-
-def load_site(
-    name_or_path: str | Path,
-    size: float | None = None,
-    relief: float | None = None,
-    crop: tuple[float, float, float, float] | None = None,
-) -> Site:
-    """A built-in terrain or an elevation file.
-
-    `size` stretches the longer side and `relief` the heights, to that many metres. A stretched
-    axis no longer has the file's coordinates: the user's are then metres from the corner.
-    """
-    name = str(name_or_path)
-    if name not in NAMES:
-        from bipedjax.terrain.files.read import read_elevation
-
-        if not Path(name).suffix and not Path(name).exists():
-            raise InputError(
-                f"No terrain or file is named {name!r}. Use one of {', '.join(NAMES)}."
-            )
-        return site_from_elevation(read_elevation(Path(name), crop=crop), size, relief)
-    if crop is not None:
-        raise InputError(f"crop applies to files, and {name} is built in. Leave it out.")
-    if name == "jacksboro":
-        # Square like T1 to T3, although the model has 344 x 403 cells.
-        square = _elevation(jacksboro_heights(), 20.0)
-        return site_from_elevation(square, size, 0.7 if relief is None else relief)
-    if name in SIZES:
-        return site_from_elevation(
-            _elevation(benchmark_heights(name), SIZES[name][0]), size, relief
-        )
-    heights, side, start, goal = SCENES[name]()
-    site = site_from_elevation(_elevation(heights - heights.min(), side), size, relief)
-    if start is None or goal is None:
-        return site
-    stretch = float(site.extent[0]) / side
-    start, goal = ((x * stretch, y * stretch) for x, y in (start, goal))
-    return replace(site, start=start, goal=goal)
-
-
-def site_from_heights(heights: ArrayLike, extent: ArrayLike) -> Site:
-    """A site from a grid of heights (m, rows up in y, NaN in holes) that spans `extent` (m)."""
-    grid, sides = np.asarray(heights, float), np.asarray(extent, float)
-    if grid.ndim != 2 or min(grid.shape) < 2 or not np.isfinite(grid).any():
-        raise InputError(f"Heights must be a grid of at least 2 x 2 numbers, not {grid.shape}.")
-    if sides.shape not in ((), (2,)) or not (np.isfinite(sides) & (sides > 0)).all():
-        raise InputError(f"extent must be one or two positive lengths in metres, not {extent}.")
-    return site_from_elevation(_elevation(grid, sides))
-
-
-def site_from_elevation(
-    elevation: Elevation, size: float | None = None, relief: float | None = None
-) -> Site:
-    if elevation.no_area:
-        raise InputError(elevation.no_area)
-    gridding.require_area(elevation.points)
-    corner, span = elevation.points.min(axis=0), np.ptp(elevation.points, axis=0)
-    stretch = _stretch(span, size, relief)
-    points, extent = (elevation.points - corner) * stretch, (span * stretch)[:2]
-    shape = gridding.ground_shape(extent)
-    if elevation.grid is not None and elevation.spacing is not None:
-        rows, columns = (np.flatnonzero(np.isfinite(elevation.grid).any(axis)) for axis in (1, 0))
-        grid = elevation.grid[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        heights, known = gridding.resample_grid((grid - corner[2]) * stretch[2], shape)
-        spacing = max(elevation.spacing) * stretch[0]
-    else:
-        heights = gridding.grid_cloud(points, extent, shape)
-        known = gridding.covered(points, extent, shape)
-        spacing = gridding.point_spacing(points)
-    if known.mean() < 0.02:
-        raise InputError(
-            f"The points cover only {known.mean():.1%} of their bounding box, as survey lines or "
-            "far-off strays do. Survey an area, or crop to the part that is covered."
-        )
-    notes = (*elevation.notes, *_notes(known, extent, spacing, elevation.scaled or bool(size)))
-    ground = Ground(jnp.asarray(heights, float), jnp.asarray(extent, float))
-    return Site(ground, known, points, _frame(elevation, corner, size, relief), notes)
-
-
-def _elevation(grid: np.ndarray, extent: ArrayLike) -> Elevation:
-    sides = np.broadcast_to(np.asarray(extent, float), 2)
-    valid = np.isfinite(grid)
-    points = np.column_stack([gridding.grid_nodes(sides, grid.shape)[valid], grid[valid]])
-    dx, dy = sides / (np.array(grid.shape[::-1]) - 1)
-    return Elevation(points, np.where(valid, grid, np.nan), (dx, dy), (0.0, 0.0))
-
-
-def _stretch(span: np.ndarray, size: float | None, relief: float | None) -> np.ndarray:
-    if size is not None and not 0 < size < math.inf:
-        raise InputError(f"size must be a positive length in metres, not {size}.")
-    if relief is not None and not 0 <= relief < math.inf:
-        raise InputError(f"relief must be a height in metres, zero or more, not {relief}.")
-    if relief and span[2] == 0:
-        raise InputError("This ground is level, so relief cannot stretch it. Leave relief out.")
-    across = 1.0 if size is None else size / span[:2].max()
-    return np.array([across, across, 1.0 if relief is None or not span[2] else relief / span[2]])
-
-
-def _frame(
-    elevation: Elevation, corner: np.ndarray, size: float | None, relief: float | None
-) -> Frame:
-    own = np.array([size is None, size is None, relief is None])
-    return Frame(
-        origin=tuple(np.where(own, elevation.to_file(corner), 0.0).tolist()),
-        scale=tuple(np.where(own, elevation.file_scale, 1.0).tolist()),
-        units=tuple(np.where(own[1:], elevation.file_units, "metre").tolist()),
-        crs=elevation.crs if size is None else None,
-    )
-
-
-def _notes(known: np.ndarray, extent: np.ndarray, spacing: float, scaled: bool) -> list[str]:
-    notes = []
-    if not scaled:
-        notes.append("Warning: no size was given, so each cell counts as 1 m. Set size and relief.")
-    if spacing > COARSE:
-        notes.append(
-            f"Warning: the heights are about {spacing:.3g} m apart, too coarse to show the ground "
-            "under a footstep. Between them it is interpolated, and no bound covers what they miss."
-        )
-    cell = max(extent / (np.array(known.shape[::-1]) - 1))
-    if cell > max(1.5 * spacing, 0.11):
-        notes.append(
-            f"Warning: at this size the simulated ground has {cell:.3g} m cells, coarser than the "
-            "data. Crop to 100 m or less."
-        )
-    if not known.all():
-        notes.append(f"{1 - known.mean():.1%} of the area is unsurveyed, and counts as unsafe.")
-    return notes

@@ -1,4 +1,4 @@
-"""Find the metric with the narrowest tube by gradient descent, then certify it."""
+"""Find the metric with the narrowest tube by gradient descent, then verify_metric it."""
 
 import functools
 import math
@@ -12,11 +12,9 @@ from jaxtyping import Array, Float
 from bipedjax.config import TubeConfig
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait
-from bipedjax.tube.contraction import Metric, metric_from_parameters, torque
+from bipedjax.tube.contraction import Metric, metric_from_parameters
 from bipedjax.tube.disturbance import LEAST_HEIGHT_ERROR
 from bipedjax.tube.tube import HELD, make_tube, step_gain
-
-__all__ = ["Metric", "certify", "limit_usage", "metric_parameters", "synthesise_metric", "torque"]
 
 _STEPS = 3000
 _CLEARANCE = 1e-3  # share of each limit left unused, so that rounding cannot cross it
@@ -29,7 +27,7 @@ def synthesise_metric(gait: Gait, config: TubeConfig, height_error: float) -> Me
     """A certified metric for every height error up to `height_error`, or an InputError."""
     parameters = jnp.asarray(metric_parameters(gait, config, height_error), gait.height.dtype)
     metric = jax.jit(metric_from_parameters)(gait, config.rate, parameters, float(height_error))
-    certify(gait, metric, config, height_error)
+    verify_metric(gait, metric, config, height_error)
     return metric
 
 
@@ -62,12 +60,12 @@ def limit_usage(
     gain_limit: Float[Array, ""] | float,
     height_error: Float[Array, ""] | float,
 ) -> Float[Array, "3"]:
-    """Step gain, peak torque and velocity gain, over their limits. `certify` needs all below 1."""
+    """Step gain, peak torque and velocity gain, over their limits. All must be below 1."""
     peak = make_tube(gait, metric, torque_limit, height_error).peak_torque
     return jnp.stack([step_gain(gait, metric), peak / torque_limit, metric.gain[1] / gain_limit])
 
 
-def certify(gait: Gait, metric: Metric, config: TubeConfig, height_error: float) -> None:
+def verify_metric(gait: Gait, metric: Metric, config: TubeConfig, height_error: float) -> None:
     """Check a metric by eigenvalues in float64, sharing no algebra with the search."""
     matrix, gain = np.asarray(metric.matrix, float), np.asarray(metric.gain, float)
     rate, height, reach = float(metric.rate), float(gait.height), float(gait.max_reach)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.gait import GRAVITY, MASS, Gait, Stride, flow
+from bipedjax.lipm.gait import GRAVITY, MASS, Gait, Step, flow
 from bipedjax.lipm.reset import clock_saltation
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.disturbance import disturbance_bound, stiffness_errors
@@ -12,7 +12,7 @@ from bipedjax.tube.disturbance import disturbance_bound, stiffness_errors
 Time = Float[Array, " *axes"] | float  # s, since touchdown
 
 # The torque is held for a control period, which costs a little contraction. So the tube counts on
-# this share of the metric's rate, and `certify` checks that it is enough.
+# this share of the metric's rate, and `verify_metric` checks that it is enough.
 HELD = 0.97
 _FLOOR = 1e-3  # keeps a tube that is not `certified` finite
 
@@ -46,7 +46,7 @@ class Tube(eqx.Module):
         return self.start * self.metric.support(self.metric.gain)
 
     def margins(self, omega: Float[Array, ""]) -> Float[Array, "2"]:
-        """Least v + ωx at a stride's start, and v − ωx at its end, for positive orbital energy.
+        """Least v + ωx at a step's start, and v − ωx at its end, for positive orbital energy.
 
         Along the reference the first grows and the second decays as exp(ωt). The size times
         either exponential is largest at an end of the step, so the ends decide for all of it.
@@ -94,9 +94,9 @@ def make_tube(
     )
 
 
-def energy_margin(gait: Gait, tube: Tube, stride: Stride) -> Float[Array, ""]:
+def energy_margin(gait: Gait, tube: Tube, step: Step) -> Float[Array, ""]:
     """In m/s; positive exactly when the whole tube moves forward at positive orbital energy."""
-    omega, first = gait.omega, stride.start[0]
+    omega, first = gait.omega, step.start[0]
     last = flow(omega, first, gait.duration)
     nominal = jnp.stack([first[1] + omega * first[0], last[1] - omega * last[0]])
     return jnp.min(nominal - tube.margins(omega))

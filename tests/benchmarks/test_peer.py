@@ -13,16 +13,16 @@ from benchmarks.peer.navigator import Course, Trial
 from benchmarks.peer.pendulum import Pendulum
 from benchmarks.walks import compare, our_walks, peer_trials
 from bipedjax.config import Config
-from bipedjax.digit.dynamics import Reading
-from bipedjax.digit.kinematics import Robot
-from bipedjax.digit.model import digit_spec
-from bipedjax.digit.stepping import stand
 from bipedjax.lipm.command import Command
-from bipedjax.lipm.gait import Stride
-from bipedjax.planning.setup import make_setup
-from bipedjax.sim.digit import SETTLE, Controller, Disturbance
+from bipedjax.lipm.gait import Step
+from bipedjax.navigation.setup import make_setup
+from bipedjax.robots.digit.controller import SETTLE, Controller, Disturbance
+from bipedjax.robots.digit.dynamics import Reading
+from bipedjax.robots.digit.kinematics import Robot
+from bipedjax.robots.digit.mjcf import build_scene
+from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.digit.stepping import stand
 from bipedjax.sim.records import Ending
-from bipedjax.sim.scene import build_scene
 from bipedjax.study.batch import make_job
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import map_from_heights
@@ -35,12 +35,12 @@ class Watched(Digit):
         super().__init__(*arguments)
         self.log = []
 
-    def tick(self, stride, following, aim, tick):
+    def tick(self, step, following, aim, tick):
         data = self.data
         if tick == SETTLE:
-            self.command = stride, following, aim
+            self.command = step, following, aim
         reading = data.qpos.copy(), data.qvel.copy(), data.sensordata[-2:].copy()
-        state = super().tick(stride, following, aim, tick)
+        state = super().tick(step, following, aim, tick)
         done = np.concatenate([data.ctrl, data.xfrc_applied[1]])
         self.log.append((self.command, reading, (tick - SETTLE) % self.course.gait.ticks, done))
         return state
@@ -76,9 +76,9 @@ def test_our_torques_match_those_from_the_c_engines_dynamics(watched):
         calm = Disturbance(*jnp.zeros((2, gait.ticks, 3)))
 
         def tick(stepping, row):
-            (stride, following, aim), reading, index = row
+            (step, following, aim), reading, index = row
             law = setup.metric.gain, setup.torque_limit, jnp.array(True)
-            command = Command(Stride(*stride), Stride(*following), *aim, *law)
+            command = Command(Step(*step), Step(*following), *aim, *law)
             stepping, actuation, _ = controller.tick(
                 gait, command, calm, stepping, Reading(*reading), index
             )

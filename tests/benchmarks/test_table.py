@@ -1,7 +1,7 @@
 import pytest
 
 import benchmarks.__main__ as command
-from bipedjax.study.storage import read_json
+from bipedjax.io.storage import read_json
 
 
 def result(ratio, backend="cpu"):

@@ -10,7 +10,7 @@ from bipedjax.config import GaitConfig
 from bipedjax.lipm.dynamics import augmented_dynamics, global_step, orbital_energy, state_space
 from bipedjax.lipm.gait import GRAVITY, MASS, Gait, flow, place_foot, rotation
 from bipedjax.lipm.reset import clock_saltation, guard_saltation, reset_map
-from bipedjax.lipm.steps import marching_stride, next_foothold, next_stride
+from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
 
 GAIT = Gait.from_config(GaitConfig())
 OMEGA, T = float(GAIT.omega), GAIT.duration
@@ -54,22 +54,22 @@ def test_global_step_moves_along_the_heading_and_up_the_slope():
 
 
 def test_the_com_is_continuous_in_the_world_through_a_turn():
-    def world(stride, foot, time):
-        state = rotation(stride.heading) @ flow(GAIT.omega, stride.start, time)
+    def world(step, foot, time):
+        state = rotation(step.heading) @ flow(GAIT.omega, step.start, time)
         return state.at[:, 0].add(foot)
 
-    stride, foot = next_stride(GAIT, marching_stride(GAIT, 0.7, 1.0), 0.4, 0.1), jnp.ones(2)
-    following = next_stride(GAIT, stride, 0.6, -0.25)
-    landed = next_foothold(GAIT, foot, stride, following)
-    np.testing.assert_allclose(world(following, landed, 0.0), world(stride, foot, T), atol=1e-6)
+    step, foot = next_step(GAIT, step_in_place(GAIT, 0.7, 1.0), 0.4, 0.1), jnp.ones(2)
+    following = next_step(GAIT, step, 0.6, -0.25)
+    landed = next_foothold(GAIT, foot, step, following)
+    np.testing.assert_allclose(world(following, landed, 0.0), world(step, foot, T), atol=1e-6)
     assert flow(GAIT.omega, following.start, T)[0, 1] == pytest.approx(0.6, abs=1e-6)
     assert following.heading == pytest.approx(0.55)
 
 
 def test_marching_is_periodic_with_the_feet_a_width_apart():
-    left = marching_stride(GAIT, 0.0, 1.0)
-    right = next_stride(GAIT, left, 0.0, 0.0)
-    np.testing.assert_allclose(right.start, marching_stride(GAIT, 0.0, -1.0).start, atol=1e-6)
+    left = step_in_place(GAIT, 0.0, 1.0)
+    right = next_step(GAIT, left, 0.0, 0.0)
+    np.testing.assert_allclose(right.start, step_in_place(GAIT, 0.0, -1.0).start, atol=1e-6)
     landed = next_foothold(GAIT, jnp.zeros(2), left, right)
     np.testing.assert_allclose(landed, [0, -GAIT.width], atol=1e-6)
 
@@ -95,7 +95,7 @@ def test_guard_saltation_matches_finite_differences(switch_time):
 
 
 def test_clock_saltation_matches_finite_differences_and_cancels_a_velocity_error():
-    following = next_stride(GAIT, marching_stride(GAIT, 0.0, 1.0), 0.5, 0.0)
+    following = next_step(GAIT, step_in_place(GAIT, 0.0, 1.0), 0.5, 0.0)
 
     def across(error):
         velocity = following.start[:, 1].at[0].add(error[1])

@@ -5,9 +5,9 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from bipedjax.study.batch import is_per_step, pad_steps
+from bipedjax.io.storage import plain
+from bipedjax.runtime.arrays import is_per_step, pad_steps
 from bipedjax.study.statistics import summarise
-from bipedjax.study.storage import plain
 
 
 @pytest.fixture(scope="session")

@@ -6,14 +6,14 @@ import pytest
 from PIL import Image
 
 from bipedjax.cli import main
-from bipedjax.digit.model import digit_model
 from bipedjax.errors import InputError
 from bipedjax.report import opengl
 from bipedjax.report.body import dressed_digit
 from bipedjax.report.replay import prepare, replay, view
 from bipedjax.report.stage import Footprints, build_stage
+from bipedjax.robots.digit.model import digit_model
+from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending
-from bipedjax.study.progress import Observer
 from bipedjax.terrain.ground import Ground
 
 SMALL = {"size": (96, 64), "window": (1.0, 1.25), "every": 2}

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 
 from bipedjax.config import Config
-from bipedjax.planning.phases import Fallback, Phase
-from bipedjax.planning.problem import Status
-from bipedjax.planning.setup import Scales, make_setup
-from bipedjax.sim.driver import simulate
-from bipedjax.sim.lipm import LipmPlant
-from bipedjax.sim.loop import make_trials
+from bipedjax.mpc.problem import Status
+from bipedjax.navigation.phases import Fallback, Phase
+from bipedjax.navigation.setup import Scales, make_setup
+from bipedjax.sim.driver import drive
+from bipedjax.sim.pendulum import PendulumPlant
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.records import Ending
+from bipedjax.sim.scan import rollout as pure_rollout
+from bipedjax.sim.trials import Trial, make_tasks
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import map_from_heights
 
@@ -44,12 +45,18 @@ def prepare(mean=HILLS, unseen=UNSEEN, method="calibrated", starts=STARTS, goals
     keys = jnp.arange(2 * LANES, dtype=jnp.uint32).reshape(LANES, 2)
     conditions = Conditions(**{k: jnp.asarray(v, float) for k, v in values.items()}, key=keys)
     ground = Ground(jnp.asarray(mean + unseen, float), terrain_map.extent)
-    trials = make_trials(setup, conditions, jnp.asarray(goals, float))
-    return LipmPlant(terrain_map.mean), setup, ground, trials
+    trials = Trial(conditions, jnp.asarray(goals, float))
+    return PendulumPlant(terrain_map.mean), setup, ground, trials
+
+
+def simulate(plant, setup, ground, trials, *options):
+    return drive(
+        plant, setup, ground, jax.jit(make_tasks)(setup, trials), trials.conditions, *options
+    )
 
 
 def walk(*arguments, steps=200, **options):
-    return simulate(*prepare(*arguments, **options), steps, lanes=[3], segment=8)
+    return simulate(*prepare(*arguments, **options), steps, [3], 8)
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +75,8 @@ def test_every_method_comes_to_rest_at_the_goal(method):
 
 
 def test_a_step_that_starts_in_the_tube_on_ground_within_the_bound_stays_in_it():
-    bound = float(prepare()[3].task.threshold[0])
+    setup = prepare()[1]
+    bound = float(setup.terrain_map.threshold(setup.delta))
 
     def left_the_tube(method):
         # The worst ground that the bound allows: too high for a while, and then too low.
@@ -184,6 +192,6 @@ def test_one_trial_driven_from_the_host_walks_as_it_does_in_a_batch(usual):
 
 
 def test_the_whole_loop_lowers_for_cuda_with_no_host_callback():
-    traced = jax.jit(lambda *arguments: simulate(*arguments, 200)).trace(*prepare())
+    traced = jax.jit(lambda *arguments: pure_rollout(*arguments, 200)).trace(*prepare())
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and "callback" not in text

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
+from bipedjax.runtime.chunks import Chunks
 from bipedjax.study import batch, calibration, runner
-from bipedjax.study.chunks import Chunks
 
 
 def same_walks(first, second):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
+from bipedjax.io.storage import plain
 from bipedjax.study import runner
-from bipedjax.study.storage import plain
 
 
 def test_the_summary_can_be_recomputed_from_the_records(small_run):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bipedjax.planning.phases import Phase
+from bipedjax.navigation.phases import Phase
 from bipedjax.sim.records import Ending
 from bipedjax.study.statistics import summarise
 

@@ -7,13 +7,13 @@ import pytest
 
 from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
+from bipedjax.io.maps import StoredMap, is_stored_map, load_map, save_map
+from bipedjax.io.sites import load_site, site_from_heights
 from bipedjax.terrain import gp
 from bipedjax.terrain.conformal import conformal_bound
 from bipedjax.terrain.fit import calibration_pool, fit_map, fit_process
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.posterior import fit_posterior
-from bipedjax.terrain.site import load_site, site_from_heights
-from bipedjax.terrain.store import StoredMap, is_stored_map, load_map, save_map
 from bipedjax.terrain.survey import survey
 
 RBF = SurveyConfig(kernel="rbf")

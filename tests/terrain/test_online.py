@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bipedjax.terrain.map import map_from_heights
-from bipedjax.terrain.online import MEMORY, NUGGET, estimate, no_touches, touch
+from bipedjax.terrain.online import MEMORY, NUGGET, estimate, no_contacts, touch
 
 LENGTH = 0.5
 
@@ -22,10 +22,10 @@ def correlation(a, b):
 def along(terrain_map, feet):
     """The estimate at each foot, from before it touched."""
 
-    def step(touches, foot):
-        return touch(terrain_map, touches, foot), estimate(terrain_map, touches, foot[:2])
+    def step(contacts, foot):
+        return touch(terrain_map, contacts, foot), estimate(terrain_map, contacts, foot[:2])
 
-    return jax.lax.scan(step, no_touches(terrain_map), feet)[1]
+    return jax.lax.scan(step, no_contacts(terrain_map), feet)[1]
 
 
 def walk(seed, size):

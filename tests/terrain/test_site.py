@@ -7,9 +7,9 @@ import pytest
 
 from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
-from bipedjax.terrain.files.elevation import Elevation
+from bipedjax.io.elevation.elevation import Elevation
+from bipedjax.io.sites import NAMES, load_site, site_from_elevation, site_from_heights
 from bipedjax.terrain.frame import Frame
-from bipedjax.terrain.site import NAMES, load_site, site_from_elevation, site_from_heights
 from bipedjax.terrain.survey import split_survey, survey
 
 # A random projection of the heights: any change of shape moves it, and rounding does not.

@@ -12,9 +12,9 @@ from bipedjax.config import GaitConfig, TubeConfig
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait, flow
 from bipedjax.lipm.reset import clock_saltation
-from bipedjax.lipm.steps import marching_stride, next_stride
+from bipedjax.lipm.steps import next_step, step_in_place
 from bipedjax.tube.contraction import Metric, metric_from_parameters, torque
-from bipedjax.tube.metric import certify, metric_parameters, synthesise_metric
+from bipedjax.tube.metric import metric_parameters, synthesise_metric, verify_metric
 from bipedjax.tube.paper import printed_energy, printed_radius
 from bipedjax.tube.tube import HELD, energy_margin, make_tube
 
@@ -110,12 +110,12 @@ def test_touchdown_maps_the_tubes_end_onto_its_start():
 
 @pytest.mark.parametrize(("first", "second"), [(0.55, 0.55), (0.5, 0.2), (0.4, 0.9)])
 def test_energy_margin_changes_sign_where_the_tube_meets_zero_energy(first, second):
-    stride = next_stride(GAIT, next_stride(GAIT, marching_stride(GAIT, 0, 1), first, 0), second, 0)
+    step = next_step(GAIT, next_step(GAIT, step_in_place(GAIT, 0, 1), first, 0), second, 0)
     metric, times = synthesise(0.09).metric, jnp.linspace(0, T, 41)
-    reference = np.asarray(jax.vmap(flow, (None, None, 0))(GAIT.omega, stride.start[0], times))
+    reference = np.asarray(jax.vmap(flow, (None, None, 0))(GAIT.omega, step.start[0], times))
 
     def margin(scale):
-        return float(energy_margin(GAIT, tube_of(GAIT, metric, 40.0, 0.09, scale), stride))
+        return float(energy_margin(GAIT, tube_of(GAIT, metric, 40.0, 0.09, scale), step))
 
     def least(scale):
         sizes = np.asarray(tube_of(GAIT, metric, 40.0, 0.09, scale).size(times))
@@ -158,7 +158,7 @@ def test_a_metric_is_not_certified_beyond_what_it_serves():
     metric = synthesise(0.09).metric
     assert not tube_of(GAIT, metric, 40.0, 0.2).certified
     with pytest.raises(InputError, match="does not contract"):
-        certify(GAIT, Metric(metric.matrix, metric.gain / 3, metric.rate), CONFIG, 0.09)
+        verify_metric(GAIT, Metric(metric.matrix, metric.gain / 3, metric.rate), CONFIG, 0.09)
 
 
 @pytest.mark.parametrize(

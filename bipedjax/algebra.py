@@ -1,0 +1,61 @@
+"""Small-matrix algebra as sums of products, which XLA fuses. Its batched `dot` is far slower."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+
+def apply(matrix: ArrayLike, vector: ArrayLike) -> Float[Array, "*batch rows"]:
+    return jnp.sum(jnp.asarray(matrix) * jnp.asarray(vector)[..., None, :], -1)
+
+
+def product(left: ArrayLike, right: ArrayLike) -> Float[Array, "*batch rows columns"]:
+    return jnp.sum(jnp.asarray(left)[..., None] * jnp.asarray(right)[..., None, :, :], -2)
+
+
+def quaternion_matrix(quaternion: Float[Array, "4"]) -> Float[Array, "3 3"]:
+    scalar, vector = quaternion[0], quaternion[1:]
+    return (
+        (scalar**2 - jnp.sum(vector**2)) * jnp.eye(3)
+        + 2 * jnp.outer(vector, vector)
+        + 2 * scalar * jnp.cross(jnp.eye(3), vector)
+    )
+
+
+def attitude(yaw: Float[Array, ""], slope: Float[Array, "2"]) -> Float[Array, "3 3"]:
+    """The frame that faces `yaw` and lies on a plane of this gradient."""
+    direction = jnp.stack([jnp.cos(yaw), jnp.sin(yaw)])
+    forward = jnp.append(direction, jnp.sum(slope * direction))
+    up = jnp.append(-slope, 1.0)
+    forward, up = forward / jnp.linalg.norm(forward), up / jnp.linalg.norm(up)
+    return jnp.stack([forward, jnp.cross(up, forward), up], -1)
+
+
+def attitude_error(
+    wanted: Float[Array, "*batch 3 3"], actual: Float[Array, "*batch 3 3"]
+) -> Float[Array, "*batch 3"]:
+    """The axis, in world axes, times the sine of the angle that turns `actual` into `wanted`."""
+    return jnp.sum(jnp.cross(actual, wanted, axis=-2), -1) / 2
+
+
+def length(vector: Float[Array, "*axes n"]) -> Float[Array, "*axes"]:
+    """Euclidean norm with a finite gradient at zero."""
+    return jnp.sqrt(jnp.sum(vector**2, -1) + 1e-12)
+
+
+def unit(vector: Float[Array, "2"]) -> Float[Array, "2"]:
+    return vector / length(vector)
+
+
+def select(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def in_precision(tree: Any) -> Any:
+    """A pytree with every float array at the precision in force, and none weakly typed."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)

@@ -1,0 +1,1 @@
+"""Elevation files, configs and stored formats."""

@@ -1,0 +1,99 @@
+"""What readers hand over, still in the file's own units, and the limits they share."""
+
+import importlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bipedjax.errors import InputError
+from bipedjax.io.elevation.elevation import Floats
+
+MAX_POINTS = 10_000_000  # points or cells in memory, so that reading stays well under 4 GB
+CROP_IT = "Pick a window with --crop X0 Y0 X1 Y1"
+
+Crop = tuple[float, float, float, float]  # x0, y0, x1, y1, in the file's own coordinates
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Cell centres of a grid whose rows go up in y and whose columns go up in x."""
+
+    origin: tuple[float, float]  # centre of the first cell
+    step: tuple[float, float]
+    shape: tuple[int, int]  # rows, columns
+
+    def window(self, crop: Crop | None) -> tuple[slice, slice, "Lattice"]:
+        """Rows and columns whose centres lie in `crop`. Refuses a window too large to load."""
+        origin, step = np.array(self.origin), np.array(self.step)
+        first, last = np.zeros(2), np.array(self.shape[::-1]) - 1.0
+        span = describe_span(origin, origin + last * step)
+        if crop is not None:
+            slack = 1e-6  # of a cell: a centre on the window's edge is inside, despite rounding
+            first = np.maximum(first, np.ceil((crop[:2] - origin) / step - slack))
+            last = np.minimum(last, np.floor((crop[2:] - origin) / step + slack))
+            if (first > last).any():
+                raise empty_crop(span)
+        columns, rows = (slice(int(a), int(b) + 1) for a, b in zip(first, last, strict=True))
+        shape = (rows.stop - rows.start, columns.stop - columns.start)
+        require_few(shape[0] * shape[1], f"{CROP_IT}; the file spans {span}")
+        x, y = (origin + first * step).tolist()
+        return rows, columns, Lattice((x, y), self.step, shape)
+
+
+@dataclass
+class Raw:
+    """Heights on a lattice (already cropped), or (N, 3) points if there is no lattice."""
+
+    format: str
+    values: Floats  # NaN where the file says that it has no data
+    lattice: Lattice | None = None
+    classes: NDArray[Any] | None = None  # (N,) ASPRS classes of the points
+    crs: Any = None  # a pyproj.CRS
+    xy_unit: str | None = None  # a key of units.METRES or "degree", if stated outside the CRS
+    z_unit: str | None = None
+    scaled: bool = True  # False: x and y only count cells
+    named_axes: bool = True  # False: nothing in the file says which column is x
+    grey: bool = False  # heights are grey levels, so no value stands for a void
+    notes: list[str] = field(default_factory=list)
+
+
+def describe_span(low: Floats, high: Floats) -> str:
+    return f"x {low[0]:.10g} to {high[0]:.10g}, y {low[1]:.10g} to {high[1]:.10g}"
+
+
+def empty_crop(span: str) -> InputError:
+    return InputError(
+        f"the crop holds no data. Give X0 Y0 X1 Y1 in the file's own coordinates, within {span}."
+    )
+
+
+def in_crop(points: Floats, crop: Crop) -> NDArray[np.bool_]:
+    x, y = points[:, 0], points[:, 1]
+    return (x >= crop[0]) & (y >= crop[1]) & (x <= crop[2]) & (y <= crop[3])
+
+
+def require_few(count: int, remedy: str) -> None:
+    if count > MAX_POINTS:
+        raise InputError(f"{count:,} points are past the limit of {MAX_POINTS:,}. {remedy}.")
+
+
+def require_all(found: int, promised: int) -> None:
+    if found != promised:
+        cause = "is truncated" if found < promised else "does not match its header"
+        raise InputError(
+            f"the file {cause}: it holds {found:,} values where the header promises "
+            f"{promised:,}. Copy or export it again."
+        )
+
+
+def need(module: str) -> Any:
+    """Import a library of the `files` extra, only when a file calls for it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"reading this file needs {module}, which is not installed. "
+            'Run `pip install ".[files]"` in a clone of bipedjax.'
+        ) from error

@@ -1,0 +1,89 @@
+"""Refuse a config that cannot work, before anything is fitted or compiled. Imports no JAX."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.io.configs import flatten, from_dict
+
+Rule = tuple[Callable[[Any], bool], str]
+
+POSITIVE: Rule = (lambda value: value > 0, "above 0")
+NOT_NEGATIVE: Rule = (lambda value: value >= 0, "0 or more")
+SHARE: Rule = (lambda value: 0 < value < 1, "between 0 and 1, both excluded")
+SPREAD: Rule = (lambda value: 0 <= value < 1, "at least 0 and below 1")
+
+
+def _within(low: float, high: float) -> Rule:
+    return lambda value: low <= value <= high, f"between {low} and {high}"
+
+
+RULES: dict[str, Rule] = {
+    "size": POSITIVE,
+    "relief": NOT_NEGATIVE,
+    "delta": SHARE,
+    "trials": _within(1, 10**8),
+    "seed": _within(0, 2**31 - 1),
+    "mapping.points": _within(10, 10**6),
+    "mapping.grid": _within(4, 2000),
+    "mapping.calibration_share": SHARE,
+    "mapping.seed": _within(0, 2**31 - 1),
+    "gait.step_time": _within(0.2, 1.0),
+    "gait.com_height": POSITIVE,
+    "gait.step_width": POSITIVE,
+    "gait.max_step_height": POSITIVE,
+    "gait.max_speed": POSITIVE,
+    "gait.max_turn": (lambda value: 0 < value <= 90, "above 0 and at most 90 degrees"),
+    "gait.min_reach": (lambda value: value <= 0, "0 or less"),
+    "gait.max_reach": POSITIVE,
+    "mpc.horizon": _within(2, 30),
+    "mpc.goal_weight": POSITIVE,
+    "mpc.heading_weight": NOT_NEGATIVE,
+    "mpc.slope_weight": NOT_NEGATIVE,
+    "mpc.speed_weight": NOT_NEGATIVE,
+    "mpc.turn_weight": NOT_NEGATIVE,
+    "mpc.swerve_weight": NOT_NEGATIVE,
+    "tube.rate": POSITIVE,
+    "tube.torque_limit": POSITIVE,
+    "tube.gain_limit": POSITIVE,
+    "vary.mass": SPREAD,
+    "vary.friction": SPREAD,
+    "vary.noise": NOT_NEGATIVE,
+    "vary.push": NOT_NEGATIVE,
+    "calibrate.pilot": _within(1, 10**6),
+    "calibrate.trials": _within(1, 10**6),
+}
+
+
+def validate(config: Config) -> Config:
+    """The config with plain types throughout, or an InputError that names the bad value."""
+    config = from_dict(asdict(config))
+    for name, value in flatten(asdict(config)).items():
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, float) and not math.isfinite(item):
+                raise InputError(f"{name} must be finite, not {item}.")
+        if value == "":
+            raise InputError(f"{name} is empty. Give a name, or leave it out.")
+        if value is not None and name in RULES and not RULES[name][0](value):
+            raise InputError(f"{name} must be {RULES[name][1]}, not {value}.")
+    if config.model is not None and config.sim != "mujoco":
+        raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
+    if config.without and config.method != "calibrated":
+        raise InputError("--without removes parts of the method calibrated. Drop it or --method.")
+    if config.survey is not None and config.terrain != Config.terrain:
+        raise InputError("Give --terrain (the true ground) or --survey (measurements), not both.")
+    least = least_calibration_trials(config.delta)
+    if config.calibrate.trials is not None and config.calibrate.trials < least:
+        raise InputError(
+            f"delta={config.delta} needs at least {least} calibration trials, not "
+            f"{config.calibrate.trials}. Raise calibrate.trials or delta."
+        )
+    return config
+
+
+def least_calibration_trials(delta: float) -> int:
+    """The smallest n with 1 / (n + 1) <= delta."""
+    return max(1, math.ceil(1 / delta - 1 - 1e-9))

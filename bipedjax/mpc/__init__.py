@@ -1,0 +1,1 @@
+"""The footstep MPC."""

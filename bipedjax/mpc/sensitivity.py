@@ -1,0 +1,184 @@
+"""The solver's derivative, by the implicit function theorem. It stores no iterations.
+
+At the optimum the Lagrangian L has no gradient by the plan. So a change of the problem moves the
+plan by −H⁻¹ ∂∇L, and the cost by ∂L. Both are formed as explicit matrices, with lanes last, which
+serves forward and reverse mode alike and is several times quicker than differentiating twice.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bipedjax.mpc.curvature import Curvature, exact_curvature
+from bipedjax.mpc.direction import eliminate, local_model
+from bipedjax.mpc.horizon import LEAD, UP, Controls, Evaluation, Horizon, Rows, evaluate
+from bipedjax.mpc.jacobians import (
+    Directions,
+    Jacobians,
+    jacobians_at,
+    pull_ground,
+    pull_pendulum,
+    pull_points,
+    push,
+    push_points,
+)
+from bipedjax.mpc.lanes import count, hold, over_lanes, shift, total
+from bipedjax.mpc.newton import FEASIBLE, Iterate, cost_scale, iterate
+from bipedjax.mpc.problem import Weights
+from bipedjax.mpc.surface import Surface
+
+_LEAST_PIVOT = 1e-4  # per unit of `cost_scale`; bounds the derivative where the minimum is flat
+
+
+@eqx.filter_custom_jvp
+def optimum(
+    horizon: Horizon, surface: Surface, start: tuple[Controls, Rows], *, iterations: int
+) -> Iterate:
+    """`iterate` on one lane, whose plan and cost are differentiable with respect to `horizon`."""
+    return iterate(surface, horizon, *start, iterations)
+
+
+@optimum.def_jvp
+def _(primals: tuple, tangents: tuple, *, iterations: int) -> tuple[Iterate, Iterate]:
+    horizon, surface, _ = primals
+    found = optimum(*primals, iterations=iterations)
+    still = jax.tree.map(jnp.zeros_like, found)
+    side, change = jnp.sign(found.multipliers), tangents[0]
+    # A row has one active limit at most, so `upper` stands for both.
+    limits = [
+        jnp.where(side == sign, limit, 0)
+        for sign, limit in ((-1, change.lower), (1, change.upper))
+        if limit is not None
+    ]
+    change = change._replace(lower=None, upper=total(limits) if limits else None)
+    moving = [leaf is not None for leaf in jax.tree.leaves(change, lambda leaf: leaf is None)]
+    if not any(moving):
+        return found, still
+
+    jacobian = over_lanes(functools.partial(_jacobian, moving=moving))(surface, (horizon, found))
+    flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(change)])
+    result = jnp.matmul(flat, jacobian[..., 0], precision="highest")
+    return found, still._replace(plan=result[:-1].reshape(found.plan.shape), cost=result[-1:])
+
+
+def _jacobian(
+    surface: Surface, lanes: tuple[Horizon, Iterate], moving: list[bool]
+) -> Float[Array, "inputs n+1 lanes"]:
+    """Of the speeds, the turns and the cost, by each number in the horizon's `moving` arrays."""
+    horizon, found = lanes
+    steps, width, scale = found.plan.shape[1], count(lanes), cost_scale(horizon)
+    plan, multipliers = (jnp.broadcast_to(rows, (*rows.shape[:2], width)) for rows in found[:2])
+    # Active constraints are held by springs, as stiff as the precision allows.
+    stiff = scale[None, None] * float(jnp.finfo(plan.dtype).eps) ** -0.5
+    springs = hold(jnp.where(multipliers != 0, stiff, 0))
+    # The multipliers of a failed solve mean nothing, and would swamp the curvature.
+    multipliers = hold(jnp.where(found.violation[None, None] <= FEASIBLE, multipliers, 0))
+
+    at = evaluate(surface, horizon, plan, order=3)
+    jacobians = jacobians_at(horizon, at)
+    curvature = exact_curvature(horizon, at, jacobians, multipliers)
+    hessian = local_model(horizon, at, jacobians, curvature, multipliers, springs, 0 * scale)[:-1]
+
+    # The Hessian is by headings, and a force on a turn acts on the two headings that it joins.
+    unit = -np.eye(2 * steps + 1, 2 * steps, dtype=plan.dtype)[..., None]
+    unit[:, steps:] -= shift(unit[:, steps:], -1)
+    system = jnp.concatenate([hessian, jnp.broadcast_to(unit, (*unit.shape[:2], width))])
+    speed, heading = jnp.split(eliminate(system, _LEAST_PIVOT * scale), 2, 1)
+    mixed = _mixed(horizon, at, jacobians, curvature, multipliers, springs, speed, heading)
+    chosen = [leaf for leaf, used in zip(jax.tree.leaves(mixed), moving, strict=True) if used]
+    return jnp.concatenate([hold(leaf).reshape(-1, *leaf.shape[-2:]) for leaf in chosen])
+
+
+def _mixed(
+    horizon: Horizon,
+    at: Evaluation,
+    jacobians: Jacobians,
+    curvature: Curvature,
+    multipliers: Rows,
+    springs: Rows,
+    speed: Directions,
+    heading: Directions,
+) -> Horizon:
+    """How ∇L · (speed, heading), and in the last column L itself, depend on each input.
+
+    Every array has its input's shape, with the columns just before the lanes.
+    """
+    motion, weights = at.motion, horizon.weights
+    last = np.eye(len(speed), dtype=speed.dtype)[:, -1:, None]
+    velocity, feet, com = push_points(horizon, jacobians, speed, heading)
+    changes = push(jacobians, speed, heading, feet)
+    turn = hold(changes[1])
+    entry = jacobians.carried * shift(speed, 1) + jacobians.mixed * turn
+
+    # The forces that answer each column. The last column holds those that act at the optimum.
+    rows = [
+        hold(k[None] * change + last * force[None])
+        for k, change, force in zip(springs, changes, multipliers, strict=True)
+    ]
+    on_feet = pull_ground(jacobians, rows[UP:])[1] + last[None] * jacobians.on_feet
+    on_feet = hold(on_feet + curvature.bend[:2] * feet[:1] + curvature.bend[1:] * feet[1:])
+    on_com = 2 * weights.goal[None, None, None] * com + last[None] * jacobians.on_com
+    on_points = jnp.concatenate([on_feet, on_com], 2)
+    on_velocity, on_entry = (
+        pull_points(horizon, on_feet, on_com),
+        pull_pendulum(jacobians, rows[LEAD:UP])[0],
+    )
+
+    def each(columns: Array) -> Array:
+        return jnp.swapaxes(columns, -2, -3)
+
+    def summed(columns: Array) -> Array:
+        return total(jnp.unstack(columns, axis=-2))
+
+    def square(value: Array, change: Array) -> Array:
+        return value * (2 * change + last * value)
+
+    def cross(a: Array, b: Array) -> Array:
+        return a[0] * b[1] - a[1] * b[0]
+
+    (cos, sin), (speeds, turns) = motion.turning[:, None], at.rows[:2, None]
+    by_previous = (
+        on_entry * cos - on_entry[-1:] * sin * turn,
+        hold(on_entry * sin + on_entry[-1:] * cos * turn),
+    )
+    by_sway = cross(jacobians.forward, on_velocity) + shift(by_previous[1], -1)
+    by_sway -= total(on_velocity[:, -1:] * jacobians.forward) * heading
+    by_lever = each(on_points)[:, None] * each(motion.velocity[:, None])[:, :, None]
+    by_lever += each(on_points[:, -1:])[:, None] * each(velocity)[:, :, None]
+    pendulum, half_width = jnp.stack(rows[LEAD:UP]), rows[UP] + rows[UP + 1]
+    by_mixing = [
+        summed(pendulum * value[None] + pendulum[:, -1:] * change[None])
+        for value, change in ((motion.entry[:1], entry), (speeds, speed))
+    ]
+    height, scale, _ = jnp.unstack(at.ground.gradient[:, :, None], axis=1)
+    xx, xy, yy = (layers[:1] for layers in at.ground.second)
+    steeper = xx * feet[0] + xy * feet[1], xy * feet[0] + yy * feet[1]
+    heading_error, final = motion.heading_error[None, None], heading[:, -1:]
+    by_speed, by_limit = square(speeds, speed), -each(jnp.stack(rows))
+    return Horizon(
+        weights=Weights(
+            goal=summed(total(map(square, motion.miss[:, None, None], com))),
+            heading=summed(square(heading_error, final)),
+            slope=summed(total(map(square, height, steeper))),
+            speed=summed(by_speed) - by_speed[:, -1] / 2,
+            turn=summed(square(turns, turn)),
+        ),
+        origin=summed(on_feet),
+        heading=summed(
+            total(on_velocity * jacobians.around) + cross(velocity, on_velocity[:, -1:])
+        ),
+        velocity=jnp.stack(by_previous)[:, :, 0],
+        bearing=-2 * weights.heading[None] * summed(final + last * heading_error),
+        sway=each(by_sway),
+        base=each(on_points),
+        lever=total(by_lever),
+        mixing=jnp.stack(by_mixing),
+        height=(rows[UP + 1] - rows[UP])[:, 0],
+        spread=each(half_width * at.ground.value[1:2] + half_width[-1:] * total(scale * feet)),
+        lower=by_limit,
+        upper=by_limit,
+    )

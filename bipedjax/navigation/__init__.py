@@ -1,0 +1,1 @@
+"""From a measured foot to the next command."""

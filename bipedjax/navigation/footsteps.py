@@ -1,0 +1,87 @@
+"""Every footstep from a start to a goal, from the map alone."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from bipedjax.errors import InputError
+from bipedjax.navigation.navigator import PATIENCE, Decision
+from bipedjax.navigation.phases import Phase
+from bipedjax.navigation.planner import compiled_decide, compiled_land, compiled_start
+from bipedjax.navigation.refusal import require_route
+from bipedjax.navigation.setup import Scales, Setup
+from bipedjax.terrain.online import no_contacts
+
+
+@dataclasses.dataclass(frozen=True)
+class FootstepPlan:
+    """One row for each landing, in the map's local metres."""
+
+    position: np.ndarray  # (n, 3) m, at the map's mean height
+    half_width: np.ndarray  # m, of the height interval there
+    height_change: np.ndarray  # m, of the mean, from the foot before
+    margin: np.ndarray  # m, the limit less |height_change| and half_width; negative is unsafe
+    time: np.ndarray  # s, of the touchdown
+    side: np.ndarray  # +1 left, -1 right
+    heading: np.ndarray  # rad
+    speed: np.ndarray  # m/s, forward, at the touchdown
+    phase: np.ndarray  # Phase of the step that begins there
+    fallback: np.ndarray  # Fallback; not NONE where the MPC found no safe foothold
+
+
+def plan_footsteps(
+    setup: Setup, start: ArrayLike, goal: ArrayLike, heading: float | None = None
+) -> FootstepPlan:
+    """The nominal walk, by default facing the goal. Raises InputError if it cannot get there.
+
+    No foot has measured anything yet, so the intervals are the survey's own.
+    """
+    start, goal = np.asarray(start, float), np.asarray(goal, float)
+    planning, reported = Scales.of(setup.planning.tube), Scales.of(setup.reported.tube)
+    setup = dataclasses.replace(setup, planning=planning, reported=reported)
+    task = require_route(setup, start, goal)
+    if heading is None:
+        heading = math.atan2(goal[1] - start[1], goal[0] - start[0])
+    left = float(setup.gait.width) / 2 * np.array([-math.sin(heading), math.cos(heading)])
+    points = np.stack([start + left, start - left])
+    soles = np.column_stack([points, setup.terrain_map.mean.at(points)])
+    navigator = compiled_start(setup, *(jnp.asarray(np.array(x), float) for x in (soles, heading)))
+    untouched, rows = jax.jit(no_contacts)(setup.terrain_map), []
+
+    while int(navigator.phase) != Phase.REST:
+        if int(navigator.idle) > PATIENCE:
+            short = math.dist(np.asarray(navigator.foot)[:2], goal)
+            raise InputError(
+                f"The plan is stuck {short:.1f} m from the goal, with no safe step forward. "
+                "Choose another start or goal, survey more points, or raise delta."
+                + ("" if setup.method.route else " The method calibrated looks for a way round.")
+            )
+        # A planned foothold measures nothing, and must not narrow the next interval.
+        navigator = dataclasses.replace(navigator, contacts=untouched)
+        decision, interval, _ = compiled_decide(setup, task, navigator)
+        rows.append(_row(setup, *jax.device_get((navigator.foot, decision, interval))))
+        navigator = compiled_land(setup, task, navigator, decision, decision.command.foothold)
+    # The first step only shifts the weight onto a foot that is already down.
+    columns = {name: np.stack([row[name] for row in rows[1:]]) for name in rows[0]}
+    return FootstepPlan(time=setup.gait.duration * np.arange(2, len(rows) + 1), **columns)
+
+
+def _row(setup: Setup, stance: Array, decision: Decision, interval: Array) -> dict[str, Any]:
+    foot, following = decision.command.foothold, decision.command.following
+    change, half_width = foot[2] - stance[2], (interval[1] - interval[0]) / 2
+    return {
+        "position": foot,
+        "half_width": half_width,
+        "height_change": change,
+        "margin": float(setup.gait.max_step_height) - abs(change) - half_width,
+        "side": int(following.side),
+        "heading": following.heading,
+        "speed": following.start[0, 1],
+        "phase": decision.phase,
+        "fallback": decision.fallback,
+    }

@@ -1,0 +1,99 @@
+"""Say, before any step is taken, why a goal cannot be reached safely."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+from scipy import ndimage
+
+from bipedjax.errors import InputError
+from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
+from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
+
+
+def require_route(setup: Setup, start: ArrayLike, goal: ArrayLike) -> Task:
+    """The task of reaching `goal` with the map's own calibration sample, unless it is refused."""
+    task = make_task(setup, jnp.asarray(np.asarray(goal, float), float))
+    if reason := why_refused(setup, task, start):
+        raise InputError(reason)
+    return task
+
+
+def why_refused(setup: Setup, task: Task, start: ArrayLike) -> str | None:
+    """The cause and its remedy, or None. Only a method with a route looks between the ends."""
+    places = {"start": np.asarray(start, float), "goal": np.asarray(task.goal, float)}
+    extent = np.asarray(setup.terrain_map.extent)
+    for name, place in places.items():
+        if not np.all((place >= 0) & (place <= extent)):
+            size = f"{extent[0]:.1f} m by {extent[1]:.1f} m"
+            return f"The {name} is off the map, which measures {size}. Choose one on the map."
+        if setup.terrain_map.clearance.at(place) < -0.02:
+            return f"The {name} is in a hole in the survey. Survey it, or move the {name}."
+    if reason := why_no_step(setup, task):
+        return reason
+    if not setup.method.route or task.route.reaches(jnp.asarray(places["start"], float)):
+        return None
+    return f"No safe route exists: {_obstacle(setup, task, places)}"
+
+
+def why_no_step(setup: Setup, task: Task) -> str | None:
+    """Limits that leave no feasible step, even on level ground."""
+    gait, method = setup.gait, setup.method
+    least = (
+        task.multiplier * jnp.min(setup.traversability.scale) if method.adaptive else task.threshold
+    )
+    if method.height and not least < gait.max_step_height:
+        return (
+            f"No step is safe: at delta={setup.delta:g} the map's error bound is {least:.3f} m, "
+            f"and a step may change height by {gait.max_step_height:.3f} m. Survey more points, or "
+            "raise delta or gait.max_step_height."
+        )
+    needed = least_walking_speed(gait, scaled_tube(setup, task, setup.planning).margins(gait.omega))
+    fastest = top_speed(gait)
+    if method.energy and not needed <= fastest:
+        return (
+            f"No step is safe: the tube has positive orbital energy only above {needed:.2f} m/s, "
+            f"and the gait allows {fastest:.2f} m/s. Raise delta, tube.torque_limit, or "
+            "gait.max_speed and gait.max_reach."
+        )
+    return None
+
+
+def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
+    traversability, limit = setup.traversability, float(setup.gait.max_step_height)
+    cost = np.asarray(traversal_cost(setup, task.threshold, task.multiplier))
+    hole, rise = np.asarray(traversability.hole), np.asarray(traversability.rise)
+    forbidden = np.asarray(traversability.forbidden(setup.gait, jnp.asarray(cost)))
+    regions = np.asarray(ndimage.label(~forbidden)[0])  # pyright: ignore[reportIndexIssue]
+
+    def around(place: np.ndarray) -> np.ndarray:
+        column, row = np.minimum(
+            place // np.asarray(traversability.spacing), np.array(hole.shape[::-1]) - 2
+        )
+        mask = np.zeros_like(hole)
+        mask[int(row) : int(row) + 2, int(column) : int(column) + 2] = True
+        return mask
+
+    def cause(nodes: np.ndarray) -> str:
+        if hole[nodes].all():
+            return "holes in the survey. Survey them, or choose another start or goal."
+        easiest = np.argmin(np.where(nodes & ~hole, cost, np.inf))
+        step = rise.flat[easiest]
+        return (
+            f"ground too steep or too uncertain. At its easiest a step there changes height by "
+            f"{step:.2f} ± {cost.flat[easiest] * limit - step:.2f} m, and the limit is "
+            f"{limit:.2f} m. Choose another start or goal, or survey more points."
+        )
+
+    reach = {}
+    for name in ("goal", "start"):
+        nodes = around(places[name])
+        if forbidden[nodes].all():
+            return f"the {name} is on {cause(nodes)}"
+        reach[name] = np.isin(regions, regions[nodes & ~forbidden])
+    name = min(reach, key=lambda name: reach[name].sum())
+    rim = np.asarray(ndimage.binary_dilation(reach[name], iterations=3), bool) & forbidden
+    start, goal = (float(setup.terrain_map.mean.at(places[end])) for end in ("start", "goal"))
+    if abs(goal - start) > limit and not hole[rim].all():
+        side = "on top of" if goal > start else "at the foot of"
+        return f"the goal is {side} a cliff {abs(goal - start):.2f} m high, behind {cause(rim)}"
+    return f"the {name} is enclosed by {cause(rim)}"

@@ -1,0 +1,166 @@
+"""What the navigator is given: a `Setup` that all trials share, and a `Task` for each."""
+
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from bipedjax.config import Config
+from bipedjax.lipm.gait import Gait
+from bipedjax.mpc.problem import Weights
+from bipedjax.navigation.method import Method
+from bipedjax.navigation.route import Route, find_route, no_route
+from bipedjax.terrain.conformal import conformal_bound, require_enough, smooth_bound
+from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.online import Contacts, estimate
+from bipedjax.terrain.traversability import Traversability, map_traversability
+from bipedjax.tube.contraction import Metric
+from bipedjax.tube.metric import synthesise_metric
+from bipedjax.tube.tube import Tube, make_tube
+
+
+class Scales(eqx.Module):
+    """What calibration on rollouts gives. Each applies only if the method has that part."""
+
+    tube: Float[Array, ""]  # times the tube that terrain error alone needs
+    interval: Float[Array, ""]  # half-width / online unit; negative for the survey's own
+
+    @classmethod
+    def of(cls, tube: ArrayLike = 1.0, interval: ArrayLike = -1.0) -> Self:
+        return cls(_scalar(tube), _scalar(interval))
+
+
+class Setup(eqx.Module):
+    """The map, the gait and the method. Only array shapes and the horizon affect compilation."""
+
+    gait: Gait
+    method: Method
+    weights: Weights
+    slope_avoidance: Float[Array, ""] | None  # weight; None for a walker with no soles to slip
+    metric: Metric
+    torque_limit: Float[Array, ""]  # N m
+    delta: Float[Array, ""]
+    terrain_map: TerrainMap
+    traversability: Traversability
+    planning: Scales  # these steer the walk
+    reported: Scales  # these only judge it, so calibration walks and later ones are exchangeable
+    horizon: int = eqx.field(static=True)
+    # Whether bounds use `smooth_bound`, which has a gradient in delta and guarantees nothing.
+    smooth: Bool[Array, ""] | None = None
+
+    def bound(self, scores: Float[Array, " k"]) -> Float[Array, ""]:
+        exact = conformal_bound(scores, self.delta)
+        if self.smooth is None:
+            return exact
+        return jnp.where(self.smooth, smooth_bound(scores, self.delta), exact)
+
+
+class Task(eqx.Module):
+    """One goal, with the bounds from one calibration sample."""
+
+    goal: Float[Array, "2"]  # m
+    threshold: Float[Array, ""]  # m, the paper's C
+    multiplier: Float[Array, ""]  # the survey's conformal quantile of |error| / scale
+    tube: Tube  # for a terrain error of C, unscaled
+    route: Route
+
+
+def make_setup(
+    config: Config,
+    terrain_map: TerrainMap,
+    metric: Metric | None = None,
+    planning: Scales | None = None,
+    reported: Scales | None = None,
+) -> Setup:
+    """By default the metric is synthesised for the map's own C, and the scales are uncalibrated."""
+    require_enough(len(terrain_map.residuals), config.delta)
+    gait = Gait.from_config(config.gait)
+    if metric is None:
+        metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
+    planning = Scales.of() if planning is None else planning
+    return Setup(
+        gait=gait,
+        method=Method.from_config(config),
+        weights=Weights.from_config(config.mpc),
+        slope_avoidance=None if config.sim == "lipm" else _scalar(config.mpc.swerve_weight),
+        metric=metric,
+        torque_limit=_scalar(config.tube.torque_limit),
+        delta=_scalar(config.delta),
+        terrain_map=terrain_map,
+        traversability=map_traversability(gait, terrain_map),
+        planning=planning,
+        reported=planning if reported is None else reported,
+        horizon=config.mpc.horizon,
+    )
+
+
+@jax.jit
+def make_task(
+    setup: Setup,
+    goal: Float[Array, "2"],
+    residuals: Float[Array, " k"] | None = None,
+    residual_scales: Float[Array, " k"] | None = None,
+) -> Task:
+    """The calibration sample is by default the map's own."""
+    if residuals is None or residual_scales is None:
+        residuals, residual_scales = setup.terrain_map.residuals, setup.terrain_map.residual_scales
+    threshold, multiplier = _bounds(setup, residuals, residual_scales)
+    # The route keeps the exact bounds, so it is constant between their jumps.
+    cost = traversal_cost(setup, *_bounds(replace(setup, smooth=None), residuals, residual_scales))
+    route = jax.lax.cond(
+        setup.method.route,
+        lambda: find_route(setup.gait, setup.traversability, cost, goal),
+        lambda: no_route(setup.traversability),
+    )
+    tube = make_tube(setup.gait, setup.metric, setup.torque_limit, threshold)
+    return Task(goal, threshold, multiplier, tube, route)
+
+
+def _bounds(setup: Setup, residuals: Array, scales: Array) -> tuple[Array, Array]:
+    # A tube that is scaled on rollouts must be the same in all of them, or the scale would have to
+    # cover the luck of each trial's sample too.
+    own, sampled = (setup.bound(jnp.abs(r)) for r in (setup.terrain_map.residuals, residuals))
+    threshold = jnp.where(setup.method.scaled_tube, own, sampled)
+    return threshold, setup.bound(jnp.abs(residuals) / scales)
+
+
+def traversal_cost(
+    setup: Setup, threshold: Float[Array, ""], multiplier: Float[Array, ""]
+) -> Float[Array, "rows columns"]:
+    """Share of the step height limit that each of the route's nodes needs, under this method."""
+    adaptive = setup.method.adaptive
+    bounds = jnp.where(adaptive, 0, threshold), jnp.where(adaptive, multiplier, 0)
+    return setup.traversability.cost(setup.gait, *bounds)
+
+
+def tube_scale(setup: Setup, scales: Scales) -> Float[Array, ""]:
+    return jnp.where(setup.method.scaled_tube, scales.tube, 1)
+
+
+def scaled_tube(setup: Setup, task: Task, scales: Scales) -> Tube:
+    scale = tube_scale(setup, scales)
+    return make_tube(setup.gait, setup.metric, setup.torque_limit, task.threshold, scale)
+
+
+def interval_multiplier(task: Task, scales: Scales) -> Float[Array, ""]:
+    return jnp.where(scales.interval < 0, task.multiplier, scales.interval)
+
+
+def reported_interval(
+    setup: Setup, task: Task, contacts: Contacts, point: Float[Array, "2"]
+) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
+    """The method's interval at a point is centre ± unit · multiplier, returned in that order."""
+    adaptive, online = setup.method.adaptive, estimate(setup.terrain_map, contacts, point)
+    return (
+        jnp.where(adaptive, online.centre, setup.terrain_map.mean(point)),
+        jnp.where(adaptive, online.unit, 1),
+        jnp.where(adaptive, interval_multiplier(task, setup.reported), task.threshold),
+    )
+
+
+def _scalar(value: ArrayLike) -> Float[Array, ""]:
+    # A weakly typed scalar would compile the loop a second time.
+    return jnp.asarray(value, jnp.zeros(()).dtype)

@@ -1,1 +1,0 @@
-"""Routes, the footstep MPC and the navigator that runs them."""

@@ -1,0 +1,1 @@
+"""Robots, with their controllers and plants."""

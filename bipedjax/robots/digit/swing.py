@@ -1,0 +1,40 @@
+"""The path of a foot in the air: cubics planned afresh in each period, as their ends move."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bipedjax.lipm.gait import TICK
+
+CLEARANCE = 0.12  # m, above the highest ground expected
+# Shares of the step at which the foot is highest, is over its foothold, and meets the ground.
+APEX, ARRIVAL, TOUCHDOWN = 0.55, 0.84, 0.97
+LANDING_SPEED = 0.4  # m/s
+SHORTEST_PLAN = 0.035  # s; a cubic over less would be stiffer than the control period allows
+
+
+def swing_acceleration(
+    duration: Float[Array, ""],
+    feet: Float[Array, "2 2 4"],
+    landing: Float[Array, "4"],
+    apex: Float[Array, ""],
+    time: Float[Array, ""],
+) -> Float[Array, "2 4"]:
+    """For each foot's wanted (value, rate) of (x, y, z, yaw), were it the one that swings."""
+    to_apex, to_arrival, to_ground = jnp.array([APEX, ARRIVAL, TOUCHDOWN]) * duration - time
+    rising = to_apex > SHORTEST_PLAN / 2
+    spans = jnp.stack([to_arrival, to_arrival, jnp.where(rising, to_apex, to_ground), to_arrival])
+    spans = jnp.maximum(spans, SHORTEST_PLAN)
+    below = landing[2] - LANDING_SPEED * (spans[2] - to_ground)
+    end_rate = jnp.zeros_like(landing).at[2].set(jnp.where(rising, 0, -LANDING_SPEED))
+    return cubic(feet, landing.at[2].set(jnp.where(rising, apex, below)), end_rate, spans)
+
+
+def cubic(state: Array, end: Array, end_rate: Array, span: Array) -> Array:
+    """First acceleration of the cubic from (value, rate) that arrives after `span`."""
+    return 6 * (end - state[0]) / span**2 - (4 * state[1] + 2 * end_rate) / span
+
+
+def integrate(state: Array, acceleration: Array) -> Array:
+    """(value, rate) one control period later."""
+    rate = state[1] + TICK * acceleration
+    return jnp.stack([state[0] + TICK * (state[1] + rate) / 2, rate])

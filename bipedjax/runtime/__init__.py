@@ -1,0 +1,1 @@
+"""Where trials run: workers, devices, clusters, caches and chunks."""

@@ -1,0 +1,100 @@
+"""A `jit` that keeps traced programs on disk. JAX's own cache skips compiling, but not tracing."""
+
+import json
+from collections.abc import Callable
+from dataclasses import fields
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from filelock import FileLock
+
+from bipedjax.errors import InputError
+from bipedjax.io.storage import read_arrays, write_arrays
+from bipedjax.runtime.cache import METHOD, cache_dir, digest, source_digest, versions
+from bipedjax.xla import COMPILER_OPTIONS
+
+_TRACED_CODE = (*METHOD, "robots", "runtime/programs.py")
+_loaded: dict[Any, tuple[Callable, Any]] = {}
+
+
+def stored_jit(function: Callable) -> Callable:
+    """Like `eqx.filter_jit`, for a module-level function of this package, on one device."""
+
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        if (key := (function, tree, kinds)) not in _loaded:
+            _loaded[key] = _load(function, arguments)
+        compiled, results = _loaded[key]
+        return jax.tree.unflatten(results, compiled(*arrays))
+
+    return call
+
+
+def _load(function: Callable, arguments: tuple[Any, ...]) -> tuple[Callable, Any]:
+    context = (source_digest(*_TRACED_CODE), versions(), jax.default_backend())
+    name = digest(function.__module__, function.__name__, _outline(arguments), context)
+    path = cache_dir("programs") / f"{name}.npz"
+    # One worker traces and compiles. The others wait, and then find both on disk.
+    with FileLock(path.with_suffix(".lock")):
+        try:
+            stored = read_arrays(path)
+        except InputError:  # absent or damaged
+            stored = _trace(function, arguments, path)
+        program = jax.export.deserialize(bytearray(stored["program"]))
+        shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in program.in_avals]
+        compiled = jax.jit(program.call, compiler_options=COMPILER_OPTIONS).lower(*shapes).compile()
+    return compiled, jax.tree.structure(_skeleton(json.loads(stored["results"].item())))
+
+
+def _trace(function: Callable, arguments: tuple[Any, ...], path: Path) -> dict[str, np.ndarray]:
+    dynamic, static = eqx.partition(arguments, eqx.is_array)
+    arrays, tree = jax.tree.flatten(dynamic)
+    outlines = []
+
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        results = function(*eqx.combine(jax.tree.unflatten(tree, arrays), static))
+        outlines.append(json.dumps(_outline(results)))
+        return jax.tree.leaves(results)
+
+    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+    program = jax.export.export(jax.jit(flat))(*shapes).serialize()
+    stored = {"program": np.frombuffer(program, np.uint8), "results": np.array(outlines[0])}
+    write_arrays(path, stored)
+    return stored
+
+
+def _outline(tree: Any) -> dict[str, Any]:
+    """A pytree's classes, static values and array shapes, as JSON."""
+    kind = type(tree)
+    if eqx.is_array(tree):
+        return {"array": f"{tree.dtype}{tree.shape}"}
+    if isinstance(tree, eqx.Module) or hasattr(kind, "_fields"):
+        names = getattr(kind, "_fields", None) or [field.name for field in fields(tree)]
+        parts = {name: _outline(getattr(tree, name)) for name in names}
+        return {"class": [kind.__module__, kind.__name__], "fields": parts}
+    if isinstance(tree, tuple):
+        return {"tuple": [_outline(item) for item in tree]}
+    return {"value": tree}
+
+
+def _skeleton(outline: dict[str, Any]) -> Any:
+    """The pytree that `_outline` described, with 0 for each array."""
+    if "tuple" in outline:
+        return tuple(map(_skeleton, outline["tuple"]))
+    if "class" not in outline:
+        return outline.get("value", 0)
+    module, name = outline["class"]
+    kind = getattr(import_module(f"bipedjax.{module.removeprefix('bipedjax.')}"), name)
+    parts = {name: _skeleton(part) for name, part in outline["fields"].items()}
+    if issubclass(kind, tuple):
+        return kind(**parts)
+    instance = object.__new__(kind)
+    for name, part in parts.items():
+        object.__setattr__(instance, name, part)
+    return instance

@@ -1,0 +1,73 @@
+"""A worker process: `python -m bipedjax.runtime.worker CORE [MODULE...]`, fed through pipes."""
+
+import ctypes
+import importlib
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+import traceback
+from typing import IO, Any
+
+
+def send(pipe: IO[bytes], message: Any) -> None:
+    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    pipe.write(len(data).to_bytes(8, "little"))
+    pipe.write(data)
+    pipe.flush()
+
+
+def receive(pipe: IO[bytes]) -> bytes:
+    """The next message, still pickled. Raises EOFError once the other end has gone."""
+    header = pipe.read(8)
+    size = int.from_bytes(header, "little")
+    data = pipe.read(size)
+    if len(header) < 8 or len(data) < size:
+        raise EOFError
+    return data
+
+
+def release_memory() -> None:
+    """glibc would otherwise keep the gigabyte that compiling Digit's loop took."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def main() -> None:
+    # XLA sizes its thread pool from the affinity. With one thread it runs batched
+    # factorisations inline; with two, they can wait on each other for ever.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {int(sys.argv[1])})
+    else:
+        os.environ.setdefault("PJRT_NPROC", "8")
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a library's prints must not enter the replies
+    tasks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        try:
+            while True:
+                tasks.put(receive(sys.stdin.buffer))
+        finally:
+            os._exit(0)  # the pipe closes when the parent ends, even by kill -9
+
+    threading.Thread(target=listen, daemon=True).start()
+    for module in sys.argv[2:]:
+        importlib.import_module(module)
+    while True:
+        task = tasks.get()
+        try:
+            function, arguments = pickle.loads(task)
+            result = function(*arguments, lambda news: send(replies, ("progress", news)))
+            release_memory()
+            send(replies, ("result", result))
+        except Exception as error:
+            error.add_note(traceback.format_exc())
+            send(replies, ("error", error))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,163 @@
+"""The augmented pendulum as a plant: the model that the tube is proved for, on the true ground."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bipedjax.algebra import length
+from bipedjax.lipm.command import Command, Outcome
+from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait, flow, in_frame, place_foot, rotation
+from bipedjax.sim.plant import Conditions
+from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.spline import Spline
+
+TRIP = 1.5  # a height change this many times the limit is a fall
+FRICTION = 0.7  # the leg slips when it leans further than this
+SETTLING = 6.0  # 1/s, at which two feet bring the CoM to where it should be
+PUSH_CHANCE, PUSH_TICKS = 0.1, 20
+NOISE_TICKS = 10  # the velocity estimate's error holds for this long
+
+
+class PendulumState(eqx.Module):
+    com: Float[Array, "2"]  # m
+    velocity: Float[Array, "2"]  # m/s, in world axes
+    foot: Float[Array, "3"]  # m, the stance foot
+    other: Float[Array, "3"]  # m, the other foot, where it last stood
+    key: PRNGKeyArray
+
+
+class PendulumPlant(eqx.Module):
+    """The CoM keeps its height above the map's mean, so the map's error changes the true ω."""
+
+    mean: Spline
+
+    @property
+    def fingerprint(self) -> str:
+        return "lipm-1"
+
+    def reset(
+        self, gait: Gait, ground: Ground, conditions: Conditions
+    ) -> tuple[PendulumState, Float[Array, "2 3"]]:
+        left = rotation(conditions.heading)[:, 1] * gait.width / 2
+        soles = jnp.stack([_on(ground, conditions.position + side * left) for side in (1, -1)])
+        state = PendulumState(
+            conditions.position, conditions.velocity, soles[1], soles[0], conditions.key
+        )
+        return state, soles
+
+    def step(
+        self,
+        gait: Gait,
+        ground: Ground,
+        conditions: Conditions,
+        state: PendulumState,
+        command: Command,
+    ) -> tuple[PendulumState, Outcome]:
+        step, foot = command.step, state.foot
+        key, noise, push = _disturbances(gait, conditions, state.key)
+        frame = rotation(step.heading)
+        start = jnp.stack(
+            [in_frame(frame, state.com - foot[:2]), in_frame(frame, state.velocity)], -1
+        )
+        height = gait.height - (foot[2] - self.mean(foot[:2]))
+        omega = jnp.sqrt(GRAVITY / jnp.maximum(height, 0.2 * gait.height))
+
+        swung = _swing(gait, conditions, command, omega, start, noise[:-1, 0], push)
+        stood = _stand(gait, command, start, in_frame(frame, state.other[:2] - foot[:2]))
+        end, position, velocity, torque = jax.tree.map(
+            lambda a, b: jnp.where(step.standing, a, b), stood, swung
+        )
+        com, com_velocity = foot[:2] + in_frame(frame.T, end[:, 0]), in_frame(frame.T, end[:, 1])
+
+        following = rotation(command.following.heading)
+        offset = place_foot(gait, command.following, in_frame(following, com_velocity) + noise[-1])
+        landing = _on(ground, com - in_frame(following.T, offset))
+        landing = jnp.where(step.standing, state.other, landing)
+
+        lean = jnp.maximum(length(end[:, 0]), length(com - landing[:2])) / gait.height
+        slipped = lean > FRICTION * conditions.friction_scale
+        tripped = jnp.abs(landing[2] - foot[2]) > TRIP * gait.max_step_height
+        outcome = Outcome(
+            position=position,
+            velocity=velocity,
+            momentum_velocity=velocity,
+            torque=torque,
+            foothold=landing,
+            com=com,
+            speed=length(com_velocity),
+            fell=slipped | tripped,
+        )
+        return PendulumState(com, com_velocity, landing, foot, key), outcome
+
+
+def _swing(
+    gait: Gait,
+    conditions: Conditions,
+    command: Command,
+    omega: Float[Array, ""],
+    start: Float[Array, "2 2"],
+    noise: Float[Array, " ticks"],
+    push: Float[Array, "2"],
+) -> tuple[Array, Array, Array, Array]:
+    """One step on one foot. A held torque or push moves the pendulum's equilibrium."""
+    mass = MASS * conditions.mass_scale
+    per_torque = 1 / (mass * GRAVITY)
+    per_force = 1 / (mass * omega**2)
+    cosh, sinh = jnp.cosh(omega * TICK), jnp.sinh(omega * TICK)
+    over, times = sinh / omega, sinh * omega
+    reference = reference_states(gait, command.step.start[0])
+    pushed = (jnp.arange(gait.ticks) < PUSH_TICKS).astype(omega.dtype)
+    (stiffness, damping), limit = command.gain, command.torque_limit
+    wanted = stiffness * reference[:, 0] + damping * (reference[:, 1] - noise)
+
+    def tick(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (x, v), (wanted, shift) = state, inputs
+        torque = jnp.clip(stiffness * x + damping * v - wanted, -limit, limit)
+        rest = per_torque * torque - shift
+        return (rest + cosh * (x - rest) + over * v, times * (x - rest) + cosh * v), (x, v, torque)
+
+    inputs = wanted, pushed * push[0] * per_force
+    forward, samples = jax.lax.scan(tick, (start[0, 0], start[0, 1]), inputs)
+
+    shift = jnp.array([1.0, 0.0]) * push[1] * per_force
+    during = min(PUSH_TICKS, gait.ticks) * TICK
+    lateral = flow(omega, flow(omega, start[1] + shift, during) - shift, gait.duration - during)
+    return jnp.stack([jnp.stack(forward), lateral]), *samples
+
+
+def _stand(
+    gait: Gait, command: Command, start: Float[Array, "2 2"], other: Float[Array, "2"]
+) -> tuple[Array, Array, Array, Array]:
+    """On two feet the CoM is fully actuated: it comes to rest, or to the next step's start."""
+    rest = jnp.stack([other / 2, jnp.zeros_like(other)], -1)
+    ready = command.following.start.at[:, 0].add(other)
+    target = jnp.where(command.following.standing, rest, ready)
+    decay = jnp.exp(-SETTLING * TICK * jnp.arange(gait.ticks + 1, dtype=other.dtype))
+    # Only forward errors outlive the weight shift.
+    forward = target[0][None] + decay[:, None] * (start[0] - target[0])[None]
+    end = jnp.stack([forward[-1], target[1]])
+    return end, forward[:-1, 0], forward[:-1, 1], jnp.zeros_like(decay[1:])
+
+
+def reference_states(gait: Gait, start: Float[Array, "2"]) -> Float[Array, "ticks 2"]:
+    """The nominal (position, velocity) at the start of each control period."""
+    times = TICK * jnp.arange(gait.ticks, dtype=start.dtype)
+    return jax.vmap(lambda time: flow(gait.omega, start, time))(times)
+
+
+def _disturbances(
+    gait: Gait, conditions: Conditions, key: PRNGKeyArray
+) -> tuple[PRNGKeyArray, Float[Array, "samples 2"], Float[Array, "2"]]:
+    """The next key, velocity noise for each tick and for touchdown, and this step's push."""
+    key, draw = jax.random.split(key)
+    held = gait.ticks // NOISE_TICKS + 1
+    uniform = jax.random.uniform(draw, (2 * held + 3,), jnp.float32, 1e-6).astype(float)
+    normal = jax.scipy.special.ndtri(uniform[3:]).reshape(held, 2)
+    noise = conditions.noise * jnp.repeat(normal, NOISE_TICKS, 0)[: gait.ticks + 1]
+    force = jnp.where(uniform[0] < PUSH_CHANCE, conditions.push * uniform[1], 0)
+    return key, noise, force * rotation(2 * jnp.pi * uniform[2])[:, 0]
+
+
+def _on(ground: Ground, point: Float[Array, "2"]) -> Float[Array, "3"]:
+    return jnp.append(point, ground.height(point))

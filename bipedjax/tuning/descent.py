@@ -1,0 +1,151 @@
+"""Projected Adam on the tunables, with the price of risk set by the failures that it sees."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from bipedjax.study.intervals import lower_bound
+from bipedjax.tuning.problem import Figures, TuningProblem, Use
+from bipedjax.tuning.tunables import NAMES
+
+FIRST_RATE, LAST_RATE = 0.35, 0.06  # change of a logarithm in one step, before its share below
+# The goal and speed weights move oppositely, and the pace that they set is the sharpest optimum.
+_PACE = {"goal_weight": 0.6, "speed_weight": 0.6}
+SHARES = np.array([_PACE.get(name, 2.5 if name.endswith("_weight") else 1) for name in NAMES])
+AIM = 0.7  # share of the allowed risk that the price steers for, as a margin for sampling
+FIRST_PRICE, PRICE_GAIN = 0.1, 0.15  # the allowed risk first costs 10% of the loss
+CONFIDENCE = 0.8  # with which validation must show the risk to be within its level
+CHECK_EVERY = 4  # iterations
+
+# A large epsilon leaves a tunable alone when a factor of e would change the loss by under 0.2%.
+_ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=2e-3)
+
+
+class NonFiniteError(ArithmeticError):
+    """The descent cannot go on. The message gives the cause."""
+
+
+class Candidate(NamedTuple):
+    iteration: int
+    vector: np.ndarray
+    figures: Figures  # on the validation trials
+
+
+@dataclass(frozen=True)
+class Descent:
+    """All that is needed to go on. Arrays have a leading axis of risk levels."""
+
+    iteration: int
+    scale: float  # size of the loss at the start
+    vectors: np.ndarray
+    moments: np.ndarray  # Adam's two, on the first axis
+    prices: np.ndarray  # of running each level's whole risk, as a share of `scale`
+    best: list[Candidate]
+    history: list[dict[str, Any]]  # one row for each iteration
+
+    def to_json(self) -> dict[str, Any]:
+        best = [[each.iteration, each.vector, asdict(each.figures)] for each in self.best]
+        return vars(self) | {"best": best}
+
+    @staticmethod
+    def from_json(content: dict[str, Any]) -> "Descent":
+        arrays = (np.array(content[name], float) for name in ("vectors", "moments", "prices"))
+        best = [
+            Candidate(iteration, np.array(vector), Figures(**_with_nan(figures)))
+            for iteration, vector, figures in content["best"]
+        ]
+        return Descent(content["iteration"], content["scale"], *arrays, best, content["history"])  # pyright: ignore[reportCallIssue]
+
+
+def begin(problem: TuningProblem) -> Descent:
+    """At the config's own values, which are also the first candidate."""
+    levels = len(problem.options.levels)
+    [figures] = problem.judge([problem.start], Use.VALIDATION, problem.options.validation_trials)
+    vectors = np.tile(problem.start, (levels, 1))
+    return Descent(
+        iteration=0,
+        scale=abs(figures.objective) if 0 < abs(figures.objective) < math.inf else 1.0,
+        vectors=vectors,
+        moments=np.zeros((2, *vectors.shape)),
+        prices=np.full(levels, FIRST_PRICE),
+        best=[Candidate(0, problem.start, figures)] * levels,
+        history=[],
+    )
+
+
+def step(problem: TuningProblem, state: Descent) -> Descent:
+    """One gradient step at every risk level."""
+    levels, count = np.array(problem.options.levels), state.iteration
+    gradient, terms = problem.gradient(state.vectors, state.prices / levels, state.scale, count)
+    _require_finite(gradient, terms.loss, count + 1)
+    direction, moments = _adam(gradient, np.int32(count), state.moments)
+    rate = FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (count / problem.options.iterations) ** 2
+    vectors = np.clip(state.vectors - rate * SHARES * np.asarray(direction, float), *problem.bounds)
+    # A batch holds few failures. The stand-in also counts near misses, and so scatters less.
+    excess = (terms.failure + terms.failed) / 2 / (AIM * levels) - 1
+    prices = np.clip(state.prices * np.exp(PRICE_GAIN * np.clip(excess, -1, 1.5)), 0.003, 3)
+    row = {name: values.tolist() for name, values in terms._asdict().items()}
+    row |= {"iteration": count, "vector": state.vectors.tolist(), "price": state.prices.tolist()}
+    history, moments = [*state.history, row], np.asarray(moments, float)
+    return Descent(count + 1, state.scale, vectors, moments, prices, state.best, history)
+
+
+def check_is_due(problem: TuningProblem, state: Descent) -> bool:
+    left = problem.options.iterations - state.iteration
+    return left == 0 or (left % CHECK_EVERY == 0 and state.iteration > CHECK_EVERY)
+
+
+def check(problem: TuningProblem, state: Descent) -> Descent:
+    """Walk the iterates exactly, and keep for each level the best that any level has found."""
+    options = problem.options
+    figures = problem.judge(list(state.vectors), Use.VALIDATION, options.validation_trials)
+    new = [Candidate(state.iteration, *pair) for pair in zip(state.vectors, figures, strict=True)]
+    best = [
+        min([kept, *new], key=lambda candidate: _rank(candidate.figures, level))
+        for kept, level in zip(state.best, options.levels, strict=True)
+    ]
+    return replace(state, best=best)
+
+
+def within(figures: Figures, risk: float) -> bool:
+    """Whether these trials show the risk to be at most `risk`, or could show no less."""
+    upper = 1 - lower_bound(figures.trials - figures.failures, figures.trials, CONFIDENCE)
+    return upper <= risk or figures.failures == 0
+
+
+def _rank(figures: Figures, risk: float) -> tuple[bool, float, float]:
+    sound = figures.usage < 1 and math.isfinite(figures.objective)
+    return not sound, 0 if within(figures, risk) else figures.risk, figures.objective
+
+
+@jax.jit
+def _adam(gradient: Any, count: Any, moments: Any) -> tuple[Any, Any]:
+    # One wild trial must not silence the steps after it.
+    size = jax.numpy.linalg.norm(gradient, axis=1, keepdims=True)
+    direction, state = _ADAM.update(
+        gradient / jax.numpy.maximum(size / 0.5, 1), optax.ScaleByAdamState(count, *moments)
+    )
+    return direction, state[1:]  # pyright: ignore[reportIndexIssue]
+
+
+def _require_finite(gradient: np.ndarray, loss: np.ndarray, iteration: int) -> None:
+    if not np.isfinite(loss).all():
+        raise NonFiniteError(
+            f"The loss is {loss[~np.isfinite(loss)][0]} at iteration {iteration}. "
+            "Look in it for a division by zero, or a root or logarithm of a negative number."
+        )
+    if bad := [
+        name for name, row in zip(NAMES, gradient.T, strict=True) if not np.isfinite(row).all()
+    ]:
+        raise NonFiniteError(
+            f"The gradient for {', '.join(bad)} is not finite at iteration {iteration}, though the "
+            "loss is. Look in it for a root or a norm at zero, or lower memory."
+        )
+
+
+def _with_nan(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: math.nan if value is None else value for name, value in values.items()}

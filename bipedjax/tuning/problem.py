@@ -1,0 +1,162 @@
+"""One tuning problem: its terrains, its three sets of trials, and how a candidate does on them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.navigation.refusal import why_no_step
+from bipedjax.navigation.setup import make_setup, make_task
+from bipedjax.runtime.progress import Observer
+from bipedjax.study.batch import Job, make_job, trial_ground
+from bipedjax.study.draws import Stream, draw_trials
+from bipedjax.study.scene import prepare_scene
+from bipedjax.terrain.conformal import require_enough
+from bipedjax.terrain.ground import Ground
+from bipedjax.tuning import objective
+from bipedjax.tuning.objective import Lane, Loss, Terms
+from bipedjax.tuning.options import TuningConfig
+from bipedjax.tuning.tunables import bounds, to_vector
+from bipedjax.tuning.walks import Course
+
+
+class Use(IntEnum):
+    """The first index of each set of trials."""
+
+    DESCENT = 0
+    VALIDATION = 10**8
+    REPORT = 2 * 10**8
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Exact means over a set of trials."""
+
+    objective: float
+    time: float  # s
+    effort: float  # N² m² s
+    failures: int
+    trials: int
+    usage: float  # of the tube's tightest limit; the metric is certified only below 1
+
+    @property
+    def risk(self) -> float:
+        return self.failures / self.trials
+
+
+class Terrain:
+    """One terrain's course and trials."""
+
+    def __init__(self, config: Config, observer: Observer | None = None) -> None:
+        with jax.enable_x64(False):
+            scene = prepare_scene(config, observer)
+            setup = make_setup(replace(config, sim="lipm"), scene.terrain_map)
+            if reason := why_no_step(setup, make_task(setup, scene.terrain_map.extent / 2)):
+                raise InputError(reason)
+            self.threshold = float(scene.terrain_map.threshold(config.delta))
+            job = replace(make_job(config, scene, setup), stream=Stream.TUNING)
+        self.name = config.survey or config.terrain
+        self.sampled = not isinstance(job.ground, Ground)
+        gain_limit = np.array(config.tube.gain_limit, float)
+        self.course = _floats(Course(setup, scene.ground, gain_limit, job.steps))  # pyright: ignore[reportArgumentType]
+        # Points that chose δ cannot also vouch for it, so the report has its own half of them.
+        self._jobs = _half(job, 0), _half(job, 1)
+        self.calibration_points = self._jobs[0].population.sample_size
+        require_enough(self.calibration_points, config.delta)
+
+    def lane(self, vector: np.ndarray, price: float, use: Use, first: int, count: int) -> Lane:
+        job, indices = self._jobs[use == Use.REPORT], range(use + first, use + first + count)
+        draws = draw_trials(job.population, job.seed, job.stream, indices)
+        grounds = _stack([trial_ground(job, index) for index in indices]) if self.sampled else None
+        return Lane(np.asarray(vector, float), np.float64(price), draws, grounds)
+
+
+class TuningProblem:
+    """Every call walks one batch for each risk level, so that two programs serve them all."""
+
+    def __init__(
+        self, terrains: Sequence[Terrain], config: Config, options: TuningConfig, loss: Loss
+    ) -> None:
+        self.terrains, self.options, self.loss = terrains, options, loss
+        self.start = to_vector(config, terrains[0].threshold)
+        self.bounds = bounds(self.start, min(each.calibration_points for each in terrains))
+
+    def gradient(
+        self, vectors: np.ndarray, prices: np.ndarray, scale: float, iteration: int
+    ) -> tuple[np.ndarray, Terms]:
+        """Of each level's Lagrangian, on this iteration's own trials."""
+        terrain, batch = self.terrains[iteration % len(self.terrains)], self.options.batch
+        lane = terrain.lane(vectors[0], 0, Use.DESCENT, iteration * batch, batch)
+        lanes = [lane._replace(vector=v, price=p) for v, p in zip(vectors, prices, strict=True)]
+        shared = scale, False, self.options.memory
+        (_, terms), gradient = self.call(objective.gradients, terrain, lanes, *shared)
+        return gradient.astype(float), terms
+
+    def judge(
+        self,
+        vectors: Sequence[np.ndarray],
+        use: Use,
+        trials: int,
+        terrains: Sequence[Terrain] | None = None,
+        first: int = 0,
+    ) -> list[Figures]:
+        """Each vector's exact figures on the same trials, rounded up to whole batches."""
+        terrains, batch, width = (
+            terrains or self.terrains,
+            self.options.batch,
+            len(self.options.levels),
+        )
+        count, found = math.ceil(trials / batch / len(terrains)), []
+        for offset, terrain in enumerate(terrains):
+            starts = first + batch * (offset * count + np.arange(count))
+            batches = [terrain.lane(vectors[0], 0, use, int(start), batch) for start in starts]
+            lanes = [lane._replace(vector=vector) for vector in vectors for lane in batches]
+            padded = lanes + lanes[-1:] * (-len(lanes) % width)
+            terms = [
+                self.call(objective.values, terrain, padded[i : i + width], 1.0, True, 1.0)[1]
+                for i in range(0, len(lanes), width)
+            ]
+            table = np.concatenate([np.stack(part, -1) for part in terms])[: len(lanes)]
+            found.append(table.reshape(len(vectors), count, -1).astype(float))
+        return [_figures(Terms(*table.T), batch) for table in np.concatenate(found, 1)]
+
+    def call(self, program: Callable, terrain: Terrain, lanes: list[Lane], *shared: Any) -> Any:
+        """`shared` is the loss's scale, whether the walks are exact, and the memory."""
+        batch, scalars = _floats((_stack(lanes), [np.asarray(value) for value in shared]))
+        with jax.default_matmul_precision("highest"):
+            return jax.device_get(program(batch, self.loss, terrain.course, *scalars))
+
+
+def _figures(terms: Terms, batch: int) -> Figures:
+    means = (float(values.mean()) for values in (terms.loss, terms.time, terms.effort))
+    failures, trials = round(terms.failed.sum() * batch), len(terms.failed) * batch
+    return Figures(*means, failures=failures, trials=trials, usage=float(terms.usage.max()))
+
+
+def _half(job: Job, which: int) -> Job:
+    source = job.population
+    half = len(source.residuals) // 2
+    part = slice(which * half, (which + 1) * half)
+    pool = {"residuals": source.residuals[part], "residual_scales": source.residual_scales[part]}
+    return replace(
+        job, population=replace(source, sample_size=min(source.sample_size, half), **pool)
+    )
+
+
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _floats(tree: Any) -> Any:
+    """On the device, with every float at the current precision."""
+    dtype = jnp.result_type(float)
+    return jax.device_put(
+        jax.tree.map(lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else x.dtype), tree)
+    )

@@ -1,0 +1,112 @@
+"""A batch of pendulum walks as a differentiable function of the tunables."""
+
+import functools
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bipedjax.algebra import length, unit
+from bipedjax.navigation.setup import Setup, Task
+from bipedjax.sim.pendulum import PendulumPlant
+from bipedjax.sim.records import Ending, Record
+from bipedjax.sim.scan import rollout
+from bipedjax.sim.trials import Trial
+from bipedjax.terrain.ground import Ground
+from bipedjax.tube.contraction import metric_from_parameters
+from bipedjax.tube.metric import limit_usage
+from bipedjax.tuning.tunables import Tunables
+
+SOFTNESS = 0.008  # m, over which the stand-in for "this step was too high" goes from 0 to 1
+
+
+class Course(eqx.Module):
+    """What tuning holds fixed: one terrain, its map, and the rest of the config."""
+
+    setup: Setup
+    ground: Ground  # shared, or with a leading trial axis
+    gain_limit: Float[Array, ""]  # N m s/m
+    steps: int = eqx.field(static=True)  # after which a trial has timed out
+
+
+class Walks(eqx.Module):
+    """What a loss sees. In a gradient `time` and `failure` are smooth; in a report, exact."""
+
+    time: Float[Array, " trials"]  # s to the goal; projected from its pace if a trial ends short
+    effort: Float[Array, " trials"]  # N² m² s, the integral of the squared torque
+    error: Float[Array, " trials"]  # mean norm of the tracking error
+    failure: Float[Array, " trials"]  # 1 unless it reached the goal with no step too high
+    failed: Bool[Array, " trials"]  # always exact
+    records: Record  # axes (trials, steps); zero where a run's records have NaN
+    tunables: Tunables
+    usage: Float[Array, "3"]  # of the tube's limits, which all hold below 1
+
+
+def walk(
+    course: Course,
+    tunables: Tunables,
+    trials: Trial,
+    exact: Bool[Array, ""] | bool = False,
+    memory: Float[Array, ""] | float = 1.0,
+) -> Walks:
+    """Walk each trial to its end. `memory` is as in `rollout`: 1 gives the true gradient."""
+    setup, usage = _tuned(course, tunables, exact)
+    plant = PendulumPlant(setup.terrain_map.mean)
+    end = rollout(plant, setup, course.ground, trials, course.steps, memory=memory)
+    assert end.tasks is not None
+    records = jax.tree.map(_without_nan, end.records)
+    gained = jax.vmap(functools.partial(_gained, setup))(
+        end.tasks, trials.conditions.position, records, end.ending
+    )
+
+    gait, reached = setup.gait, end.ending == Ending.REACHED
+    elapsed = end.steps.astype(gained.dtype) * gait.duration
+    # The count of steps has no gradient, but the distance that those steps covered has.
+    distance = length(trials.goal - trials.conditions.position)
+    paced = elapsed * distance / jnp.maximum(gained.sum(1), 1e-3)
+    budget = course.steps * gait.duration
+    projected = jnp.where(end.steps > 0, jnp.clip(paced, elapsed * ~reached, budget), budget)
+    excess = jnp.where(records.landed, jnp.abs(records.height_change) - gait.max_step_height, -1)
+    failed = ~reached | jnp.any(excess > 0, 1)
+    hazard = jnp.sum(jax.nn.softplus(excess / SOFTNESS), 1)
+    moving = records.active & ~records.standing
+    return Walks(
+        time=jnp.where(reached & exact, elapsed, projected),
+        effort=jnp.sum(records.torque_rms**2, 1) * gait.duration,
+        error=jnp.sum(records.error, 1, where=moving) / jnp.maximum(moving.sum(1), 1),
+        failure=jnp.where(exact | ~reached, failed.astype(hazard.dtype), -jnp.expm1(-hazard)),
+        failed=failed,
+        records=records,
+        tunables=tunables,
+        usage=usage,
+    )
+
+
+def _tuned(
+    course: Course, tunables: Tunables, exact: Bool[Array, ""] | bool
+) -> tuple[Setup, Float[Array, "3"]]:
+    """The setup that `make_setup` would give for these tunables, and its use of the limits."""
+    # Nothing is calibrated on rollouts, so each trial sizes its tube by its own sample.
+    method = replace(course.setup.method, scaled_tube=jnp.array(False))
+    setup = replace(course.setup, method=method, delta=tunables.delta, smooth=~jnp.asarray(exact))
+    threshold = setup.bound(jnp.abs(setup.terrain_map.residuals))
+    metric = metric_from_parameters(setup.gait, tunables.rate, tunables.metric, threshold)
+    usage = limit_usage(setup.gait, metric, setup.torque_limit, course.gain_limit, threshold)
+    return replace(setup, weights=tunables.weights, metric=metric), usage
+
+
+def _gained(
+    setup: Setup, task: Task, start: Float[Array, "2"], records: Record, ending: Array
+) -> Float[Array, " steps"]:
+    """The distance that each step covers along the way, but for the one that ends the trial."""
+    before = jnp.concatenate([start[None], records.com[:-1]])
+    routed = jax.vmap(task.route.direction, (0, None))(before, task.goal)
+    way = jnp.where(setup.method.route, routed, jax.vmap(unit)(task.goal[None] - before))
+    survived = jnp.append(records.active[1:], ending == Ending.TIMED_OUT)
+    return jnp.where(survived, jnp.sum(way * (records.com - before), -1), 0)
+
+
+def _without_nan(leaf: Array) -> Array:
+    return jnp.where(jnp.isnan(leaf), 0, leaf) if leaf.dtype.kind == "f" else leaf

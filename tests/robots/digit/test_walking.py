@@ -1,0 +1,175 @@
+"""Digit walks. Almost every run is on T4, so that each engine is compiled once."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from bipedjax import Config, VariationConfig, load_result, run
+from bipedjax.navigation.setup import make_setup
+from bipedjax.robots.digit import mujoco_plant as c_engine
+from bipedjax.robots.digit.mjx_plant import MjxPlant
+from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.digit.whole_body import PEAK_TORQUES
+from bipedjax.sim.driver import drive
+from bipedjax.sim.records import Ending
+from bipedjax.sim.scan import rollout
+from bipedjax.sim.trials import make_tasks
+from bipedjax.study.draws import Stream, draw_trials, population
+from bipedjax.study.scene import prepare_scene
+from experiments import paper
+from experiments.cells import quick_study
+
+pytestmark = pytest.mark.timeout(900)
+CELLS = {(cell.group, cell.label): cell for cell in quick_study()}
+PAPER = CELLS["mjx", "paper"].config
+ANKLE = replace(PAPER, sim="mujoco", method="calibrated", without=("tube", "intervals"))
+# Two steps, then the goal is near enough to stand at.
+SHORT = {"start": (3.0, 3.0), "goal": (3.5, 3.0)}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    out = tmp_path_factory.mktemp("study")
+    paper.main(out, quick=True)
+    return out / "quick"
+
+
+@pytest.fixture(scope="module")
+def result(study):
+    return lambda *key: load_result(study / CELLS[key].folder)
+
+
+def test_the_quick_study_writes_its_tables_and_figures_and_resumes(study):
+    tables = (study / "tables.md").read_text(encoding="utf-8")
+    assert all(f"| T4 | {label} |" in tables for _, label in CELLS if label != "0.3")
+    assert (study / "terrains.png").stat().st_size > 20_000
+    kept, lost = (study / CELLS["lipm", name].folder for name in ("paper", "baseline"))
+    before = (kept / "summary.json").stat().st_mtime_ns
+    lost.rename(study / "moved")
+    paper.main(study.parent, quick=True)
+    assert (kept / "summary.json").stat().st_mtime_ns == before
+    assert (study / "tables.md").read_text(encoding="utf-8") == tables
+
+
+@pytest.mark.parametrize("method", ["paper", "calibrated"])
+def test_digit_walks_to_its_goals_in_mjx(result, method):
+    walked = result("mjx", method)
+    assert walked.summary["reached"] == walked.summary["trials"]
+    assert walked.summary["steps_mean"] > 25
+    assert walked.summary["ane"] < 0.031
+    records = walked.records
+    gap = (records["foothold"][..., 2] - records["true_height"])[records["landed"]]
+    assert np.median(np.abs(gap)) < 0.01
+
+
+@pytest.mark.parametrize("method", ["paper", "no-torque", "calibrated"])
+def test_the_engines_agree(result, method):
+    first, second = result("mjx", method), result("mujoco", method)
+    assert first.summary["ane"] == pytest.approx(second.summary["ane"], rel=0.15)
+    early = [walked.records["foothold"][:, 1:6] for walked in (first, second)]
+    np.testing.assert_allclose(*early, atol=0.03)
+
+
+def test_the_torque_law_improves_tracking(result):
+    assert result("mjx", "paper").summary["ane"] < 0.85 * result("mjx", "no-torque").summary["ane"]
+
+
+def test_a_trial_walks_alone_as_it_does_in_a_batch(result):
+    alone, batch = run(replace(PAPER, trials=1)).records, result("mjx", "paper").records
+    steps = alone["steps"][0]
+    assert steps == batch["steps"][0]
+    np.testing.assert_allclose(alone["foothold"][0], batch["foothold"][0, :steps], atol=5e-3)
+
+
+def test_128_digits_do_not_deadlock_through_the_api():
+    assert run(replace(PAPER, trials=128, **SHORT)).summary["reached"] >= 125
+
+
+def test_32_digits_do_not_deadlock_through_the_command(study, tmp_path):
+    options = "run --terrain T4 --seed 1000 --method paper --trials 32 --start 3 3 --goal 3.5 3"
+    command = [sys.executable, "-m", "bipedjax", *options.split(), "--out", str(tmp_path)]
+    subprocess.run(command, check=True, capture_output=True)
+    assert load_result(tmp_path).summary["reached"] >= 31
+
+
+def test_the_readmes_example_runs():
+    readme = (Path(__file__).parents[3] / "README.md").read_text(encoding="utf-8")
+    names = {}
+    exec(readme.split("```python\n")[1].split("```")[0], names)
+    assert names["summary"]["reached"] == 8
+
+
+def test_pushes_fell_some_trials_and_leave_the_others_alone():
+    summary = run(replace(ANKLE, trials=16, vary=VariationConfig(push=450))).summary
+    assert summary["fell"] > 0
+    assert summary["reached"] > 0
+
+
+def prepared(config):
+    scene = prepare_scene(config)
+    setup = make_setup(config, scene.terrain_map)
+    draws = draw_trials(population(scene, config), 0, Stream.RUN, range(16))
+    return setup, scene.ground, draws
+
+
+def in_the_c_engine(config, steps):
+    setup, ground, trials = prepared(config)
+    tasks = jax.jit(make_tasks)(setup, trials)
+    return drive(c_engine.MujocoPlant(), setup, ground, tasks, trials.conditions, steps)
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_only_the_papers_flywheel_acts_from_outside(monkeypatch, external):
+    """The engine's own inputs, before every step of it."""
+    wrenches, torques, advance = [], [], c_engine.MujocoPlant._advance
+
+    def watched(plant, state):
+        assert not state.engine.qfrc_applied.any()
+        wrenches.append(state.engine.xfrc_applied.copy())
+        torques.append(state.engine.ctrl.copy())
+        advance(plant, state)
+
+    monkeypatch.setattr(c_engine.MujocoPlant, "_advance", watched)
+    config = replace(PAPER, sim="mujoco", method="paper" if external else "calibrated")
+    records = in_the_c_engine(config, 8).records
+    assert np.nanmax(records.torque_peak) > 5
+    wrenches = np.array(wrenches)
+    assert np.linalg.norm(wrenches[..., 1, 3:5], axis=-1).max() <= 40.01 * external
+    assert wrenches[..., 1, 3:5].any() == external
+    wrenches[..., 1, 3:5] = 0
+    assert not wrenches.any()
+    assert np.all(np.abs(torques) <= np.tile(PEAK_TORQUES, 2) + 1e-4)
+
+
+def test_the_batch_loop_lowers_for_cuda_with_no_host_callback():
+    setup, ground, trials = prepared(Config(terrain="T4", seed=PAPER.seed))
+    traced = jax.jit(lambda *parts: rollout(*parts, 8)).trace(MjxPlant(), setup, ground, trials)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver" in text
+    assert "callback" not in text
+
+
+def test_the_controller_walks_a_model_with_rods_and_free_arms(tmp_path):
+    path = tmp_path / "digit.xml"
+    path.write_text(digit_spec(full=True).to_xml())
+    assert run(replace(ANKLE, model=str(path), trials=2)).summary["reached"] == 2
+
+
+def test_the_controller_walks_the_reference_model(reference_path):
+    summary = run(replace(ANKLE, model=reference_path, trials=2, start=(2, 2), goal=(4, 3))).summary
+    assert summary["reached"] == 2
+    assert summary["ane"] < 0.031
+
+
+def test_digit_goes_round_a_slope_that_it_slides_back_from():
+    """This survey flattens a face of gradient 0.64, which lies across the way."""
+    config = replace(ANKLE, terrain="T1", seed=1000, start=(3.7, 16.9), goal=(1.5, 19.3))
+    walked = in_the_c_engine(config, 60)
+    slid = np.nanmax(walked.records.error, 1) > 0.2
+    assert slid.sum() >= 4
+    assert np.mean(walked.ending[slid] == Ending.REACHED) > 0.8

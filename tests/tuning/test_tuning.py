@@ -1,0 +1,201 @@
+"""Tuning, in float64. All tests share one loss and one set of shapes, and so one compilation."""
+
+import json
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bipedjax.cli import main
+from bipedjax.config import Config, GaitConfig, SurveyConfig
+from bipedjax.errors import InputError
+from bipedjax.io.configs import load_config
+from bipedjax.navigation.setup import make_setup
+from bipedjax.runtime.progress import Observer
+from bipedjax.study.scene import prepare_scene
+from bipedjax.tuning import objective
+from bipedjax.tuning import tune as entry
+from bipedjax.tuning.objective import TimeAndEffort
+from bipedjax.tuning.options import TuningConfig
+from bipedjax.tuning.problem import Use
+from bipedjax.tuning.tunables import Tunables
+from bipedjax.tuning.tune import make_problem, tune
+from bipedjax.tuning.walks import walk
+
+pytestmark = [pytest.mark.timeout(900), pytest.mark.xdist_group("tuning")]
+
+EASY = Config(terrain="T4", sim="lipm", mapping=SurveyConfig(kernel="rbf", seed=0))
+TIGHT = replace(EASY, gait=GaitConfig(max_step_height=0.08))  # the height constraint binds
+OPTIONS = {"curve": (0.5,), "batch": 4, "iterations": 6, "validation": 8, "report": 8}
+
+
+class OwnLoss(eqx.Module):
+    """The built-in loss, and a term that has no value once the goal weight passes `cap`."""
+
+    cap: jax.Array
+
+    def __call__(self, walks):
+        return TimeAndEffort(0.05)(walks) + 1e-6 * jnp.sqrt(self.cap - walks.tunables.weights.goal)
+
+
+def loss(cap=1e3):
+    return OwnLoss(jnp.asarray(np.float64(cap)))
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="module")
+def tuned(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tuned")
+    with jax.enable_x64():
+        return tune(EASY, folder, loss=loss(), **OPTIONS), folder
+
+
+def lagrangian(problem, program, vectors, memory=1.0, change=lambda lane: lane):
+    terrain = problem.terrains[0]
+    lanes = [change(terrain.lane(vector, 1.0, Use.DESCENT, 0, 4)) for vector in vectors]
+    return problem.call(program, terrain, lanes, 1.0, False, memory)
+
+
+@pytest.mark.parametrize("config", [EASY, TIGHT, replace(TIGHT, method="paper")])
+def test_the_gradient_for_every_tunable_matches_finite_differences(config):
+    problem = make_problem(config, TuningConfig(**OPTIONS), loss())
+    start, step = problem.start, 1e-6
+    gradient = lagrangian(problem, objective.gradients, [start, start])[1][0]
+    shifts = step * np.eye(len(start))
+    pairs = np.array(
+        [lagrangian(problem, objective.values, [start + s, start - s])[0] for s in shifts]
+    )
+    differences = (pairs[:, 0] - pairs[:, 1]) / (2 * step)
+    assert np.abs(differences).min() > 1e-5
+    np.testing.assert_allclose(gradient, differences, rtol=1e-3)
+
+
+def test_gradients_are_finite_at_rest_at_the_goal_and_on_flat_ground():
+    problem = make_problem(EASY, TuningConfig(**OPTIONS), loss())
+    terrain = problem.terrains[0]
+    terrain.course = eqx.tree_at(
+        lambda c: (c.ground.heights, c.setup.terrain_map.mean.coefficients),
+        terrain.course,
+        replace_fn=jnp.zeros_like,
+    )
+
+    def still(lane):
+        conditions, goals = lane.trials.conditions, lane.trials.goal.copy()
+        goals[:2] = conditions.position[:2]
+        conditions = replace(conditions, velocity=0 * conditions.velocity)
+        return lane._replace(trials=replace(lane.trials, conditions=conditions, goal=goals))
+
+    (_, terms), gradient = lagrangian(problem, objective.gradients, [problem.start] * 2, 0.8, still)
+    assert np.all(terms.failed == 0)
+    assert np.isfinite(gradient).all() and gradient[0, 1] < 0  # a keener goal weight saves time
+
+
+def test_tuning_lowers_the_exact_objective_and_writes_a_config_that_certifies(tuned):
+    result, folder = tuned
+    assert result.met and result.stopped is None and result.gain > 0.1
+    assert load_config(folder / "tuned.toml") == result.config
+    with jax.enable_x64(False):
+        setup = make_setup(result.config, prepare_scene(result.config).terrain_map)
+    assert float(setup.metric.rate) == pytest.approx(result.config.tube.rate)
+    stored = json.loads((folder / "tuning.json").read_text())
+    assert [point["level"] for point in stored["curve"]] == [0.1, 0.5]
+    # Exact times are whole steps of 0.4 s, which the stand-in's are not.
+    steps = result.after.time * result.after.trials / 0.4
+    assert steps == pytest.approx(round(steps), abs=1e-6)
+
+
+def test_the_report_shares_no_calibration_point_with_the_descent():
+    terrain = make_problem(EASY, TuningConfig(**OPTIONS), loss()).terrains[0]
+    seen, fresh = (
+        terrain.lane(np.zeros(10), 0, use, 0, 20).trials for use in (Use.DESCENT, Use.REPORT)
+    )
+    assert np.isin(fresh.residuals, seen.residuals).mean() < 0.01
+
+
+def test_delta_cannot_go_below_what_the_survey_certifies():
+    problem = make_problem(EASY, TuningConfig(**OPTIONS), loss())
+    assert 1 / 211 < np.exp(problem.bounds[0][0]) < 1 / 210
+
+
+class Interrupter(Observer):
+    @contextmanager
+    def stage(self, name, total=None):
+        def progress(done):
+            if done == 3:
+                raise KeyboardInterrupt
+
+        yield progress
+
+
+def test_an_interrupted_tuning_resumes_to_the_same_result(tuned, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
+    with pytest.raises(InputError, match=r"risk was 0\.1 and is now 0\.2"):
+        tune(EASY, tmp_path, loss=loss(), risk=0.2, **OPTIONS)
+    with pytest.raises(InputError, match="the loss changed"):
+        tune(EASY, tmp_path, loss=loss(999), **OPTIONS)
+    # It would be interrupted again if it repeated the third iteration.
+    assert tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS) == tuned[0]
+    with pytest.raises(InputError, match="--overwrite"):
+        tune(EASY, tmp_path, loss=loss(), **OPTIONS)
+
+
+def test_a_loss_that_turns_nan_stops_tuning_and_keeps_the_best_so_far(tmp_path):
+    result = tune(EASY, tmp_path, loss=loss(cap=1.7), **OPTIONS)
+    assert "The loss is nan at iteration" in result.stopped
+    assert 1 < load_config(tmp_path / "tuned.toml").mpc.goal_weight < 1.7
+    assert result.gain > 0
+
+
+def test_a_gradient_that_is_not_finite_is_named():
+    result = tune(EASY, loss=loss(cap=1.0), **OPTIONS)
+    assert "gradient for goal_weight is not finite" in result.stopped
+    assert result.config == EASY
+
+
+def test_the_manuals_example_runs(monkeypatch):
+    """Its loss is traced through the loop. Compiling a descent for it would take minutes."""
+    shapes = []
+
+    def traced(config, loss, risk):
+        problem = make_problem(EASY, TuningConfig(**OPTIONS), loss)
+        terrain = problem.terrains[0]
+        draws = terrain.lane(problem.start, 1, Use.DESCENT, 0, 4).trials
+        draws = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, draws)
+        tunables = Tunables.from_vector(jnp.asarray(problem.start))
+        shapes.append(jax.eval_shape(lambda: loss(walk(terrain.course, tunables, draws))).shape)
+        return entry.Tuning(config, risk, False, None, None, None, {}, {}, [])
+
+    monkeypatch.setattr(entry, "tune", traced)
+    page = (Path(__file__).parents[2] / "docs/tuning.md").read_text(encoding="utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], {})
+    assert shapes == [()]
+
+
+def test_the_command_reports_an_unreachable_risk(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(entry, "tune", lambda *args, **kwargs: tune(*args, loss=loss(), **kwargs))
+    flags = "--terrain T4 --mapping.kernel rbf --mapping.seed 0 --vary.push 5000 --curve 0.5 "
+    flags += "--batch 4 --iterations 2 --validation 8 --report 8"
+    with pytest.raises(SystemExit, match="1"):
+        main(["tune", *flags.split(), "--out", str(tmp_path)])
+    assert "risk target of 0.1 was not reached" in capsys.readouterr().out
+    assert not json.loads((tmp_path / "tuning.json").read_text())["met"]
+    assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "tradeoff.png"}
+
+
+@pytest.mark.parametrize(
+    "bad", [{"risk": 0}, {"risk": float("nan")}, {"batch": 0}, {"curve": (2,)}]
+)
+def test_bad_options_are_refused(bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        tune(EASY, **bad)

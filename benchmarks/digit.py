@@ -17,13 +17,14 @@ from benchmarks.peer.digit import Digit
 from benchmarks.peer.loop import Walk, walk
 from benchmarks.peer.navigator import Course
 from benchmarks.walks import SEED, Timed, compare, our_walks, paper_job, peer_trials, rates, timed
+from bipedjax.engines import ENGINES
 from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.mjcf import build_scene
 from bipedjax.robots.digit.model import digit_spec
 from bipedjax.robots.digit.mujoco_plant import MujocoPlant
 from bipedjax.robots.digit.posture import standing_posture
 from bipedjax.study.batch import Job, compile_job, walk_chunk
-from bipedjax.study.plants import CPU_LANES, batch_lanes
+from bipedjax.study.plants import batch_lanes
 
 TARGETS = {"mujoco": 4, "mjx": 1.5}
 
@@ -56,7 +57,7 @@ def _row(job: Job) -> dict:
     sim, lanes, step = job.config.sim, batch_lanes(job.config), job.setup.gait.duration
     compiling = timed(compile_job, job, lambda _: None)
     ours, physics = _walk(job, lanes)
-    building = timed(prepare_peer, job, min(lanes, CPU_LANES[sim]))
+    building = timed(prepare_peer, job, min(lanes, ENGINES[sim].cpu_lanes))
     peer = timed(building.result)
 
     simulated = step * int(ours.result["steps"].sum())

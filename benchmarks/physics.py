@@ -16,6 +16,7 @@ import numpy as np
 from benchmarks.digit import postures
 from benchmarks.walks import SEED, Timed, rates, timed
 from bipedjax.config import GaitConfig
+from bipedjax.engines import ENGINES
 from bipedjax.io.sites import load_site
 from bipedjax.lipm.gait import Gait
 from bipedjax.robots.digit.controller import Actuation
@@ -27,7 +28,6 @@ from bipedjax.robots.digit.model import TIME_STEP, digit_model, digit_spec
 from bipedjax.robots.digit.parameters import HINGES
 from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.sim.plant import Conditions
-from bipedjax.study.plants import ACCELERATOR_LANES, CPU_LANES
 from bipedjax.terrain.ground import Ground
 from bipedjax.xla import COMPILER_OPTIONS
 
@@ -58,7 +58,8 @@ class Hold(NamedTuple):
 
 def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
     keep_compiled_code()
-    lanes = (CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES)["mjx"]
+    engine = ENGINES["mjx"]
+    lanes = engine.cpu_lanes if jax.default_backend() == "cpu" else engine.accelerator_lanes
     ground = load_site("T3").ground
     starts = draw_starts(ground, lanes, seed)
     linkage = linkage_model(ground)

@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bipedjax import lipm, mpc, navigation, sim, terrain, tube
     from bipedjax.config import (
         CalibrationConfig,
         Config,
@@ -25,13 +26,16 @@ if TYPE_CHECKING:
     from bipedjax.report.overview import overview
     from bipedjax.report.replay import replay
     from bipedjax.report.tuning import plot_tuning
+    from bipedjax.robots.digit.mjx_plant import MjxPlant
     from bipedjax.runtime.pool import close_workers
     from bipedjax.runtime.progress import Observer
+    from bipedjax.sim.scan import rollout
     from bipedjax.study.certify import certify
     from bipedjax.study.plan import map_file, plan
     from bipedjax.study.result import Result, load_result
     from bipedjax.study.run import design_tube, rerun, run, simulate
     from bipedjax.study.statistics import summarise
+    from bipedjax.terrain.calibrate import calibrate_map
     from bipedjax.terrain.fit import fit_map
     from bipedjax.terrain.kernel import AttentiveKernel
     from bipedjax.terrain.map import TerrainMap, map_from_heights
@@ -47,38 +51,44 @@ _HOMES = {
         "CalibrationConfig Config GaitConfig MpcConfig SurveyConfig TubeConfig VariationConfig"
     ),
     "errors": "InputError",
+    "io.configs": "load_config save_config",
+    "io.elevation.read": "read_elevation",
+    "io.maps": "load_map save_map",
+    "io.sites": "load_site site_from_heights",
     "navigation.planner": "Planner",
     "navigation.setup": "make_setup",
     "report.html": "write_report",
     "report.overview": "overview",
     "report.replay": "replay",
     "report.tuning": "plot_tuning",
-    "study.certify": "certify",
-    "study.plan": "map_file plan",
+    "robots.digit.mjx_plant": "MjxPlant",
     "runtime.pool": "close_workers",
     "runtime.progress": "Observer",
+    "sim.scan": "rollout",
+    "study.certify": "certify",
+    "study.plan": "map_file plan",
     "study.result": "Result load_result",
     "study.run": "design_tube rerun run simulate",
-    "tuning.sensitivity": "sensitivities",
-    "io.configs": "load_config save_config",
     "study.statistics": "summarise",
-    "tuning.objective": "TimeAndEffort",
-    "tuning.tune": "tune",
-    "tuning.walks": "Walks",
-    "io.elevation.read": "read_elevation",
+    "terrain.calibrate": "calibrate_map",
     "terrain.fit": "fit_map",
     "terrain.kernel": "AttentiveKernel",
     "terrain.map": "TerrainMap map_from_heights",
-    "io.sites": "load_site site_from_heights",
-    "io.maps": "load_map save_map",
     "terrain.survey": "split_survey survey",
+    "tuning.objective": "TimeAndEffort",
+    "tuning.sensitivity": "sensitivities",
+    "tuning.tune": "tune",
+    "tuning.walks": "Walks",
 }
+_PACKAGES = ("lipm", "terrain", "tube", "mpc", "navigation", "sim")
+
 __all__ = [
     "AttentiveKernel",
     "CalibrationConfig",
     "Config",
     "GaitConfig",
     "InputError",
+    "MjxPlant",
     "MpcConfig",
     "Observer",
     "Planner",
@@ -89,10 +99,12 @@ __all__ = [
     "TubeConfig",
     "VariationConfig",
     "Walks",
+    "calibrate_map",
     "certify",
     "close_workers",
     "design_tube",
     "fit_map",
+    "lipm",
     "load_config",
     "load_map",
     "load_result",
@@ -100,27 +112,35 @@ __all__ = [
     "make_setup",
     "map_file",
     "map_from_heights",
+    "mpc",
+    "navigation",
     "overview",
     "plan",
     "plot_tuning",
     "read_elevation",
     "replay",
     "rerun",
+    "rollout",
     "run",
     "save_config",
     "save_map",
     "sensitivities",
+    "sim",
     "simulate",
     "site_from_heights",
     "split_survey",
     "summarise",
     "survey",
+    "terrain",
+    "tube",
     "tune",
     "write_report",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"bipedjax.{name}")
     for home, names in _HOMES.items():
         if name in names.split():
             return getattr(import_module(f"bipedjax.{home}"), name)

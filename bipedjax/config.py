@@ -40,6 +40,8 @@ class GaitConfig:
     """Furthest that a foot may land behind the centre of mass, m (negative)."""
     max_reach: float = 0.2
     """Furthest that the centre of mass may be from the stance foot, fore or aft, m."""
+    mass: float = 47.925
+    """Mass of the pendulum, kg. The default is Digit's, and another does not change Digit."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class MpcConfig:
     """Cost of turning."""
     swerve_weight: float = 50.0
     """How hard Digit steers off steep ground that its soles feel; 0 for not at all."""
+    solver: Literal["newton", "gradient"] = "newton"
+    """Projected Newton, or first-order projected gradient."""
 
 
 @dataclass(frozen=True)

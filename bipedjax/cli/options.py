@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 import tyro
 
 from bipedjax.config import Config, SurveyConfig
+from bipedjax.io.plugins import load_object
 
 T = TypeVar("T")
 
@@ -21,6 +22,15 @@ class Configured:
     """A TOML file of these options. Flags override it."""
     overwrite: bool = False
     """Replace what --out holds."""
+    terms: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
+    """Run this file, and add its list of costs and constraints to the MPC."""
+    map_model: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
+    """Run this file, and fit the map with its function in place of the GP."""
+
+    def parts(self) -> dict[str, Any]:
+        """The user's own code. Only a flag can name it, so a config file never runs any."""
+        named = {"terms": self.terms, "map_model": self.map_model}
+        return {key: load_object(name) for key, name in named.items() if name is not None}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -32,6 +32,7 @@ def options(command: Simulating) -> "Options":
         "scheduler": command.scheduler,
         "traces": command.traces,
         "observer": Terminal(),
+        **command.parts(),  # pyright: ignore[reportReturnType]
     }
 
 

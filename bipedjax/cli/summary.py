@@ -8,11 +8,12 @@ from bipedjax.cli.display import say, show_table
 ROWS = (
     ("coverage", "Footsteps inside the interval", ".1%"),
     ("step_violations", "Footsteps over the height limit", ".2%"),
+    ("constraint_violations", "Footsteps against your constraints", ".2%"),
     ("tube_invariance", "Steps inside the tube", ".1%"),
     ("positive_energy", "Walking steps at positive energy", ".1%"),
     ("infeasible", "Infeasible solves", ".2%"),
     ("threshold", "Conformal bound C, m", ".3f"),
-    ("gp_threshold", "The GP's own bound, m", ".3f"),
+    ("gp_threshold", "The model's own Gaussian bound, m", ".3f"),
     ("half_width", "Half-width at the feet, m", ".3f"),
     ("tube_radius", "Tube radius", ".4f"),
     ("ane", "Tracking error (CoM velocity)", ".4f"),
@@ -35,7 +36,11 @@ def show_summary(summary: dict[str, Any]) -> None:
     show_table(
         f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {promise:g}%",
         ("", "Value", "95% interval", "Count"),
-        (_row(summary["intervals"][key], label, style) for key, label, style in (*endings, *ROWS)),
+        (
+            _row(summary["intervals"][key], label, style)
+            for key, label, style in (*endings, *ROWS)
+            if key in summary["intervals"]
+        ),
     )
     say("Intervals are over trials, because the steps of one trial are correlated.")
     say(

@@ -33,7 +33,7 @@ def main(arguments: list[str]) -> None:
     from bipedjax.report.tuning import plot_tuning
     from bipedjax.tuning.tune import tune
 
-    options = asdict(command.tuning)
+    options = asdict(command.tuning) | command.parts()
     result = tune(config, out, overwrite=command.overwrite, observer=Terminal(), **options)
     plot_tuning(result, out)
     _show(config, result)

@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 
 from bipedjax.errors import InputError
 from bipedjax.io.configs import differences
-from bipedjax.io.storage import plain, read_json, write_json
+from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write_json
 
 # summary.json marks a finished run, so it is the first to go and the last to be written.
 OUTPUTS = (
@@ -104,4 +104,6 @@ def _changes(out: Path, manifest: dict[str, Any]) -> list[str] | None:
         stored = read_json(out / "chunks" / "run.json")
     except (InputError, OSError):
         return None
+    if stored["format"] < FORMAT:
+        return [EARLIER_RELEASE]
     return differences({key: stored.get(key) for key in manifest}, plain(manifest))

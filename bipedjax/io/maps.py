@@ -13,12 +13,12 @@ import numpy as np
 
 from bipedjax.errors import InputError
 from bipedjax.terrain.frame import Frame
-from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.map import ASSUMED_ERRORS, TerrainMap
 from bipedjax.terrain.spline import Spline
 from bipedjax.terrain.survey import Survey
 
 KIND = "bipedjax map"
-VERSION = 1
+VERSION = 2
 _SPLINES = "mean", "scale", "clearance", "std"
 _ARRAYS = "extent", "residuals", "residual_scales", "correlation_length"
 _SURVEY = "train", "calibration", "spare", "extent", "known"
@@ -42,6 +42,7 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
     header = {
         "kind": KIND,
         "version": VERSION,
+        "conformal": bool(stored.terrain_map.conformal),
         "frame": stored.frame.to_json(),
         "notes": stored.notes,
         "survey_notes": stored.survey.notes,
@@ -102,10 +103,17 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
     parts: dict[str, Any] = {name: jnp.asarray(data[name], float) for name in _ARRAYS}
     parts |= {name: Spline(jnp.asarray(data[name], float), spacing) for name in _SPLINES}
     points = {name: data[f"survey_{name}"] for name in _SURVEY}
+    conformal = header["conformal"] if header["version"] > 1 else not _assumed(data)
     return StoredMap(
-        TerrainMap(**parts),
+        TerrainMap(**parts, conformal=conformal),
         Survey(**points, notes=tuple(header["survey_notes"])),
         Frame.from_json(header["frame"]),
         tuple(header["notes"]),
         header["provenance"],
     )
+
+
+def _assumed(data: Any) -> bool:
+    """Format 1 does not say that a map came from `map_from_heights`, but its residuals do."""
+    scores = data["residuals"] / data["residual_scales"]
+    return scores.shape == ASSUMED_ERRORS.shape and np.allclose(scores, ASSUMED_ERRORS, atol=1e-4)

@@ -14,7 +14,8 @@ import numpy as np
 
 from bipedjax.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
+EARLIER_RELEASE = "it was made by an earlier release of bipedjax, whose trials walked differently"
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.configs import flatten, from_dict
 
@@ -39,6 +40,7 @@ RULES: dict[str, Rule] = {
     "gait.max_turn": (lambda value: 0 < value <= 90, "above 0 and at most 90 degrees"),
     "gait.min_reach": (lambda value: value <= 0, "0 or less"),
     "gait.max_reach": POSITIVE,
+    "gait.mass": POSITIVE,
     "mpc.horizon": _within(2, 30),
     "mpc.goal_weight": POSITIVE,
     "mpc.heading_weight": NOT_NEGATIVE,
@@ -69,7 +71,7 @@ def validate(config: Config) -> Config:
             raise InputError(f"{name} is empty. Give a name, or leave it out.")
         if value is not None and name in RULES and not RULES[name][0](value):
             raise InputError(f"{name} must be {RULES[name][1]}, not {value}.")
-    if config.model is not None and config.sim != "mujoco":
+    if config.model is not None and not ENGINES[config.sim].on_host:
         raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
     if config.without and config.method != "calibrated":
         raise InputError("--without removes parts of the method calibrated. Drop it or --method.")

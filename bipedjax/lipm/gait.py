@@ -9,12 +9,11 @@ from jaxtyping import Array, Bool, Float
 from bipedjax.config import GaitConfig
 
 GRAVITY = 9.80665  # m/s²
-MASS = 47.925  # kg, Digit v3
 TICK = 0.005  # s, the control period
 
 
 class Gait(eqx.Module):
-    """A gait that changes feet on the clock, with the limits of one step."""
+    """A pendulum that changes feet on the clock, with the limits of one step."""
 
     height: Float[Array, ""]  # m, CoM above the stance foot
     width: Float[Array, ""]  # m, between the feet
@@ -23,10 +22,12 @@ class Gait(eqx.Module):
     max_turn: Float[Array, ""]  # rad per step
     min_reach: Float[Array, ""]  # m, lower limit of the foot's lead over the CoM
     max_reach: Float[Array, ""]  # m, upper limit of |CoM - foot| along the heading
+    mass: Float[Array, ""]  # kg
     ticks: int = eqx.field(static=True)  # control periods in a step
 
     @classmethod
-    def from_config(cls, config: GaitConfig) -> Self:
+    def from_config(cls, config: GaitConfig | None = None) -> Self:
+        config = config or GaitConfig()
         values = jnp.array(
             [
                 config.com_height,
@@ -36,6 +37,7 @@ class Gait(eqx.Module):
                 config.max_turn * jnp.pi / 180,
                 config.min_reach,
                 config.max_reach,
+                config.mass,
             ]
         )
         return cls(*values, ticks=round(config.step_time / TICK))
@@ -45,7 +47,13 @@ class Gait(eqx.Module):
         return self.ticks * TICK
 
     @property
+    def weight(self) -> Float[Array, ""]:
+        """mg, N."""
+        return self.mass * GRAVITY
+
+    @property
     def omega(self) -> Float[Array, ""]:
+        """ω = sqrt(g / height), 1/s."""
         return jnp.sqrt(GRAVITY / self.height)
 
     @property
@@ -77,12 +85,22 @@ def in_frame(frame: Float[Array, "2 2"], vector: Float[Array, "2"]) -> Float[Arr
 def flow(
     omega: Float[Array, ""], state: Float[Array, "*axes 2"], time: Float[Array, ""] | float
 ) -> Float[Array, "*axes 2"]:
-    """(position, velocity) of the unforced pendulum after `time`."""
+    """The pendulum's state after `time` seconds of ẍ = ω²x, in closed form.
+
+    `state` is (x, v): the CoM's position from the stance foot, m, and its velocity, m/s.
+    """
     cosh, sinh = jnp.cosh(omega * time), jnp.sinh(omega * time)
     position, velocity = state[..., 0], state[..., 1]
     return jnp.stack(
         [cosh * position + sinh / omega * velocity, omega * sinh * position + cosh * velocity], -1
     )
+
+
+def orbital_energy(
+    omega: Float[Array, ""], state: Float[Array, "*axes 2"]
+) -> Float[Array, " *axes"]:
+    """(v² − ω²x²) / 2, J/kg. `flow` conserves it. It is positive if the CoM passes the foot."""
+    return (state[..., 1] ** 2 - (omega * state[..., 0]) ** 2) / 2
 
 
 def place_foot(gait: Gait, step: Step, velocity: Float[Array, "2"]) -> Float[Array, "2"]:
@@ -91,3 +109,11 @@ def place_foot(gait: Gait, step: Step, velocity: Float[Array, "2"]) -> Float[Arr
     `velocity` is the true one at touchdown. Both vectors are in the step's frame.
     """
     return step.start[:, 0] + gait.placement_gain * (velocity - step.start[:, 1])
+
+
+def clock_saltation(gait: Gait) -> Float[Array, "2 2"]:
+    """The saltation matrix of a gait that changes feet on the clock and steps by `place_foot`.
+
+    An error cannot move the instant of the change, so this is the Jacobian of the reset.
+    """
+    return jnp.array([[0, gait.placement_gain], [0, 1]])

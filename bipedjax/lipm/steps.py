@@ -17,7 +17,7 @@ def step_in_place(
     side: Float[Array, ""] | float,
     standing: Bool[Array, ""] | bool = False,
 ) -> Step:
-    """Periodic stepping in place."""
+    """A step of the periodic gait that stays in place. `side` is +1 for the left foot."""
     dtype = gait.width.dtype
     side = jnp.asarray(side, dtype)
     lateral = side * jnp.stack([-gait.width / 2, sway_speed(gait)])
@@ -28,7 +28,11 @@ def step_in_place(
 def next_step(
     gait: Gait, step: Step, speed: Float[Array, ""] | float, turn: Float[Array, ""] | float
 ) -> Step:
-    """The step on the other foot that turns by `turn` and ends at forward velocity `speed`."""
+    """The step map: the step on the other foot that turns by `turn` and ends at `speed`.
+
+    The velocity v carries over the change of feet. The new foot is placed so that the CoM starts
+    at x = (speed − v cosh ωT) / (ω sinh ωT) from it. `turn` is in rad and `speed` in m/s.
+    """
     omega, side = gait.omega, -step.side
     turn = jnp.asarray(turn, omega.dtype)
     velocity = _rotate(-turn, flow(omega, step.start, gait.duration)[:, 1])
@@ -42,7 +46,7 @@ def next_step(
 def next_foothold(
     gait: Gait, foot: Float[Array, "2"], step: Step, following: Step
 ) -> Float[Array, "2"]:
-    """Where `following` stands, when `step` stands on `foot`."""
+    """Where `following` stands, when `step` stands on `foot`. Both are world (x, y), m."""
     com = foot + _rotate(step.heading, flow(gait.omega, step.start, gait.duration)[:, 0])
     return com - _rotate(following.heading, following.start[:, 0])
 

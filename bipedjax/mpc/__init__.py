@@ -1,1 +1,18 @@
-"""The footstep MPC."""
+"""The footstep MPC, and the terms that users add to it."""
+
+from bipedjax.mpc.problem import Problem, Solution, Status, Weights, make_problem
+from bipedjax.mpc.solver import cold_start, solve
+from bipedjax.mpc.terms import Constraint, Cost, Footstep
+
+__all__ = [
+    "Constraint",
+    "Cost",
+    "Footstep",
+    "Problem",
+    "Solution",
+    "Status",
+    "Weights",
+    "cold_start",
+    "make_problem",
+    "solve",
+]

@@ -1,11 +1,11 @@
-"""The gradient of the augmented Lagrangian, and the curvature that scales it."""
+"""The Newton step of the augmented Lagrangian."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from bipedjax.mpc.curvature import Curvature, positive_curvature
-from bipedjax.mpc.horizon import LEAD, UP, Evaluation, Horizon, Rows, speed_weights
+from bipedjax.mpc.horizon import LEAD, ROWS, UP, Evaluation, Horizon, Rows, speed_weights
 from bipedjax.mpc.jacobians import (
     Jacobians,
     jacobians_at,
@@ -16,11 +16,13 @@ from bipedjax.mpc.jacobians import (
     push_points,
 )
 from bipedjax.mpc.lanes import hold, shift, total
+from bipedjax.mpc.objective import Expansion, terms_model
 
 
 def descend(
     horizon: Horizon,
     at: Evaluation,
+    terms: Expansion | None,
     multipliers: Rows,
     forces: Rows,
     stiffness: Rows,
@@ -31,11 +33,18 @@ def descend(
     The first two rows are the step itself. Each row pushes with `forces` + `stiffness` · change.
     """
     jacobians = jacobians_at(horizon, at)
-    curvature = positive_curvature(horizon, at, jacobians, multipliers)
-    system = local_model(horizon, at, jacobians, curvature, forces, stiffness, damping)
+    curvature = positive_curvature(horizon, at, jacobians, multipliers[:ROWS])
+    own = forces[:ROWS], stiffness[:ROWS]
+    system = local_model(horizon, at, jacobians, curvature, *own, damping)
+    if terms is not None:
+        system += terms_model(terms, forces[ROWS:], stiffness[ROWS:])
     speed, heading = (hold(-half) for half in jnp.split(eliminate(system, damping), 2, 1))
     _, feet, _ = push_points(horizon, jacobians, speed, heading)
-    return jnp.concatenate([hold(row) for row in push(jacobians, speed, heading, feet)])
+    rows = [hold(row) for row in push(jacobians, speed, heading, feet)]
+    if terms is not None:
+        change = jnp.concatenate([speed[0], heading[0]])
+        rows.append(jnp.sum(terms.jacobian * change[:, None, None], 0))
+    return jnp.concatenate(rows)
 
 
 def local_model(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from bipedjax.lipm.gait import Gait, flow
 from bipedjax.lipm.steps import sway_speed
 from bipedjax.mpc.lanes import hold, shift, total
-from bipedjax.mpc.problem import CLEARANCE, Problem, Weights
+from bipedjax.mpc.problem import CLEARANCE, TOLERANCE, Problem, Weights
 from bipedjax.mpc.surface import MapSample, Surface, sample
 
 Controls = Float[Array, "2 horizon lanes"]
@@ -64,8 +64,8 @@ class Evaluation(NamedTuple):
     rows: Rows
 
 
-def make_horizon(gait: Gait, weights: Weights, problem: Problem) -> Horizon:
-    """The problem as one lane."""
+def make_horizon(gait: Gait, weights: Weights, problem: Problem, extra_rows: int = 0) -> Horizon:
+    """The problem as one lane, with limits for `extra_rows` of users' constraints."""
     steps, step, omega = len(problem.step_active), problem.step, gait.omega
     cosh, sinh = jnp.cosh(omega * gait.duration), jnp.sinh(omega * gait.duration)
     reach = 1 / (omega * sinh)  # s: start offset = reach · (end − cosh · start velocity)
@@ -102,6 +102,8 @@ def make_horizon(gait: Gait, weights: Weights, problem: Problem) -> Horizon:
         (-_FREE, rise),
         (-_FREE, rise),
         (jnp.where(problem.clear_active, CLEARANCE, -_FREE), _FREE),
+        # A feasible plan may miss a limit by the tolerance, and must not miss theirs.
+        *[(jnp.where(problem.clear_active, TOLERANCE, -_FREE), _FREE)] * extra_rows,
     ]
     lower, upper = (
         jnp.stack([jnp.full(steps, limit, omega.dtype) for limit in side])

@@ -5,7 +5,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from bipedjax.config import MpcConfig
 from bipedjax.lipm.gait import Step
@@ -25,7 +25,8 @@ class Weights(eqx.Module):
     turn: Float[Array, ""]  # of each step
 
     @classmethod
-    def from_config(cls, config: MpcConfig) -> Self:
+    def from_config(cls, config: MpcConfig | None = None) -> Self:
+        config = config or MpcConfig()
         names = "goal", "heading", "slope", "speed", "turn"
         return cls(*jnp.array([getattr(config, f"{name}_weight") for name in names], float))
 
@@ -43,8 +44,39 @@ class Problem(eqx.Module):
     margins: Float[Array, "2"]  # m/s, from `Tube.margins`
     speed_limit: Float[Array, ""] | Float[Array, " horizon"]  # m/s, on each step's end speed
     step_active: Bool[Array, " horizon"]  # limit the height change
-    clear_active: Bool[Array, " horizon"]  # keep clear of holes and edges
+    clear_active: Bool[Array, " horizon"]  # keep clear of holes and edges, and keep users' limits
     energy_active: Bool[Array, " horizon"]  # keep the tube at positive orbital energy
+
+
+def make_problem(
+    step: Step,
+    foot: ArrayLike,
+    waypoint: ArrayLike,
+    half_width: ArrayLike,
+    margins: ArrayLike | None = None,
+    horizon: int = MpcConfig.horizon,
+) -> Problem:
+    """The paper's problem: from `step`, under way on `foot` (x, y, z), towards `waypoint` (x, y).
+
+    Each planned height change, plus `half_width` (the map's bound C), must be within the gait's
+    limit. With a tube's `margins`, the whole tube must also have positive orbital energy. Lengths
+    are in the map's metres. The default weights cruise with the waypoint 2 m from the foot.
+    """
+    zero, always = jnp.zeros(()), jnp.ones(horizon, bool)
+    return Problem(
+        step=step,
+        foot=jnp.asarray(foot, float),
+        waypoint=jnp.asarray(waypoint, float),
+        offset=zero,
+        bound=jnp.asarray(half_width, float),
+        bound_scale=zero,
+        first_half_width=zero - 1,
+        margins=jnp.zeros(2) if margins is None else jnp.asarray(margins, float) + TOLERANCE,
+        speed_limit=zero + 1e3,
+        step_active=always,
+        clear_active=always,
+        energy_active=always & (margins is not None),
+    )
 
 
 class Status(enum.IntEnum):

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 State = TypeVar("State")
 
 _BLOCK = 96  # lanes that fit a CPU's cache together
-_ROUND = 3  # iterations between regroupings; most warm-started solves need no more
 
 
 def run_until_done(
@@ -19,11 +18,12 @@ def run_until_done(
     running: Callable[[State], Bool[Array, " lanes"]],
     data: Any,
     state: State,
+    burst: int,
 ) -> State:
     """Repeat `step(data, state)` while any lane is `running`. The state's arrays share a dtype.
 
     `step` must leave a finished lane finished, with its answer unchanged, so that no lane's answer
-    depends on the others. On a CPU the running lanes are regrouped into blocks as they thin out.
+    depends on the others. On a CPU the running lanes are regrouped into blocks every `burst` steps.
     """
     leaves, structure = jax.tree.flatten(state)
     width = leaves[0].shape[-1]
@@ -39,7 +39,7 @@ def run_until_done(
         picked = iter(_unpack(rows.at[lanes].get(mode="clip"), varying))
         block = layout.unflatten(next(picked) if part.shape[-1] > 1 else part for part in parts)
         state = structure.unflatten(_unpack(table.at[lanes].get(mode="clip"), leaves))
-        state = jax.lax.fori_loop(0, _ROUND, lambda _, state: step(block, state), state)
+        state = jax.lax.fori_loop(0, burst, lambda _, state: step(block, state), state)
         return _pack(jax.tree.leaves(state)), running(state)
 
     def run_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -3,9 +3,11 @@
 At the optimum the Lagrangian L has no gradient by the plan. So a change of the problem moves the
 plan by −H⁻¹ ∂∇L, and the cost by ∂L. Both are formed as explicit matrices, with lanes last, which
 serves forward and reverse mode alike and is several times quicker than differentiating twice.
+Only a problem with users' terms is differentiated twice.
 """
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bipedjax.mpc import gradient, newton
 from bipedjax.mpc.curvature import Curvature, exact_curvature
 from bipedjax.mpc.direction import eliminate, local_model
 from bipedjax.mpc.horizon import LEAD, UP, Controls, Evaluation, Horizon, Rows, evaluate
+from bipedjax.mpc.iterate import FEASIBLE, Iterate, cost_scale
 from bipedjax.mpc.jacobians import (
     Directions,
     Jacobians,
@@ -27,26 +31,37 @@ from bipedjax.mpc.jacobians import (
     push_points,
 )
 from bipedjax.mpc.lanes import count, hold, over_lanes, shift, total
-from bipedjax.mpc.newton import FEASIBLE, Iterate, cost_scale, iterate
+from bipedjax.mpc.objective import Shared, objective
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.surface import Surface
 
 _LEAST_PIVOT = 1e-4  # per unit of `cost_scale`; bounds the derivative where the minimum is flat
+SOLVERS = {"newton": newton.search, "gradient": gradient.search}
 
 
 @eqx.filter_custom_jvp
 def optimum(
-    horizon: Horizon, surface: Surface, start: tuple[Controls, Rows], *, iterations: int
+    horizon: Horizon,
+    shared: Shared,
+    start: tuple[Controls, Rows],
+    *,
+    solver: str,
+    iterations: int | None,
 ) -> Iterate:
-    """`iterate` on one lane, whose plan and cost are differentiable with respect to `horizon`."""
-    return iterate(surface, horizon, *start, iterations)
+    """One lane's answer. Its plan and cost are differentiable by `horizon` and by the terms."""
+    search = functools.partial(SOLVERS[solver], iterations=iterations)
+    return over_lanes(search)(shared, (horizon, *start))
 
 
 @optimum.def_jvp
-def _(primals: tuple, tangents: tuple, *, iterations: int) -> tuple[Iterate, Iterate]:
-    horizon, surface, _ = primals
-    found = optimum(*primals, iterations=iterations)
+def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[Iterate, Iterate]:
+    horizon, (surface, terms), _ = primals
+    found = optimum(*primals, **options)
     still = jax.tree.map(jnp.zeros_like, found)
+    if terms:
+        changes = tangents[0], tangents[1].terms
+        plan, cost = _by_autodiff(surface, (horizon, terms), changes, found)
+        return found, still._replace(plan=plan, cost=cost)
     side, change = jnp.sign(found.multipliers), tangents[0]
     # A row has one active limit at most, so `upper` stands for both.
     limits = [
@@ -65,6 +80,41 @@ def _(primals: tuple, tangents: tuple, *, iterations: int) -> tuple[Iterate, Ite
     return found, still._replace(plan=result[:-1].reshape(found.plan.shape), cost=result[-1:])
 
 
+def _by_autodiff(
+    surface: Surface, inputs: tuple, changes: tuple, found: Iterate
+) -> tuple[Controls, Float[Array, " lanes"]]:
+    """The changes of the plan and the cost, for these `changes` of the (horizon, terms)."""
+    plan, scale = found.plan, cost_scale(inputs[0])
+    springs, multipliers = _active_set(found, found.multipliers, scale)
+
+    def gaps(plan: Controls, horizon: Horizon, terms: Any) -> tuple[Array, Rows]:
+        cost, rows = objective(Shared(surface, terms), horizon, plan)
+        return cost, rows - jnp.where(found.multipliers > 0, horizon.upper, horizon.lower)
+
+    settled = gaps(plan, *inputs)[1]
+
+    def lagrangian(plan: Controls, *inputs: Any) -> Float[Array, ""]:
+        cost, gap = gaps(plan, *inputs)
+        return cost[0] + jnp.sum(multipliers * gap + springs * (gap - settled) ** 2 / 2)
+
+    at_optimum = functools.partial(jax.value_and_grad(lagrangian), plan)
+    _, (cost, force) = eqx.filter_jvp(at_optimum, inputs, changes)
+    if force is None:
+        return jnp.zeros_like(plan), jnp.zeros_like(found.cost)
+    hessian = jax.hessian(lagrangian)(plan, *inputs).reshape(plan.size, plan.size, 1)
+    unit = np.eye(plan.size, dtype=plan.dtype)[..., None]
+    inverse = eliminate(jnp.concatenate([hessian, unit]), _LEAST_PIVOT * scale)
+    return -jnp.sum(inverse * force.reshape(-1, 1, 1), 0).reshape(plan.shape), cost[None]
+
+
+def _active_set(found: Iterate, multipliers: Rows, scale: Array) -> tuple[Rows, Rows]:
+    """Springs that hold the active constraints, as stiff as the precision allows, and forces."""
+    stiff = scale[None, None] * float(jnp.finfo(multipliers.dtype).eps) ** -0.5
+    # The multipliers of a failed solve mean nothing, and would swamp the curvature.
+    forces = jnp.where(found.violation[None, None] <= FEASIBLE, multipliers, 0)
+    return hold(jnp.where(multipliers != 0, stiff, 0)), hold(forces)
+
+
 def _jacobian(
     surface: Surface, lanes: tuple[Horizon, Iterate], moving: list[bool]
 ) -> Float[Array, "inputs n+1 lanes"]:
@@ -72,12 +122,7 @@ def _jacobian(
     horizon, found = lanes
     steps, width, scale = found.plan.shape[1], count(lanes), cost_scale(horizon)
     plan, multipliers = (jnp.broadcast_to(rows, (*rows.shape[:2], width)) for rows in found[:2])
-    # Active constraints are held by springs, as stiff as the precision allows.
-    stiff = scale[None, None] * float(jnp.finfo(plan.dtype).eps) ** -0.5
-    springs = hold(jnp.where(multipliers != 0, stiff, 0))
-    # The multipliers of a failed solve mean nothing, and would swamp the curvature.
-    multipliers = hold(jnp.where(found.violation[None, None] <= FEASIBLE, multipliers, 0))
-
+    springs, multipliers = _active_set(found, multipliers, scale)
     at = evaluate(surface, horizon, plan, order=3)
     jacobians = jacobians_at(horizon, at)
     curvature = exact_curvature(horizon, at, jacobians, multipliers)

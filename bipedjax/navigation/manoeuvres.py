@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import length
 from bipedjax.lipm.gait import Gait, Step, flow, rotation
-from bipedjax.lipm.steps import next_foothold, next_step
+from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
+from bipedjax.mpc.terms import Terms, describe_step, slack
 from bipedjax.terrain.map import TerrainMap
 
 SPEED_CHANGE = 0.25  # m/s, the most in one step when starting or stopping
@@ -29,6 +30,7 @@ class Careful(eqx.Module):
 def careful_step(
     gait: Gait,
     terrain_map: TerrainMap,
+    terms: Terms,
     step: Step,
     feet: Float[Array, "2 2"],
     half_width: Float[Array, ""],
@@ -44,6 +46,14 @@ def careful_step(
     # A foot that is already too near an edge may still step away from it.
     least_clearance = jnp.minimum(_CLEARANCE, terrain_map.clearance(feet[1]))
 
+    def spare(step: Step, point: Array, previous: Array, turn: Array) -> Array:
+        footstep = describe_step(gait, terrain_map, previous, step, point, turn)
+        return jax.lax.stop_gradient(slack(terms, footstep))
+
+    # Likewise for users' constraints, which must not keep the robot from standing where it is.
+    standing = step_in_place(gait, step.heading, -step.side)
+    least_spare = jnp.minimum(spare(standing, feet[1], jnp.append(feet[0], here), 0 * here), 0)
+
     def advance(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
         step, foot, height, speed, turn = carry
         following = next_step(gait, step, speed, turn)
@@ -52,6 +62,8 @@ def careful_step(
         # Steps short enough would climb any wall that the map has smoothed into a ramp.
         over = jnp.maximum(jnp.abs(landing - height), _SOLE * length(slope)) - gait.max_step_height
         short = least_clearance - terrain_map.clearance(point)
+        broken = least_spare - spare(following, point, jnp.append(foot, height), turn)
+        short = jnp.maximum(short, jnp.max(broken, initial=-jnp.inf))
         return (following, point, landing, braked(speed), jnp.zeros_like(turn)), (over, short)
 
     def judge(turn: Float[Array, ""]) -> tuple[Array, Array]:

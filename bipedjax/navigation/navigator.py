@@ -67,6 +67,8 @@ class Navigator(eqx.Module):
 
 
 class Decision(eqx.Module):
+    """The next command, and how it was chosen."""
+
     command: Command
     phase: Int[Array, ""]  # of `command.following`
     status: Int[Array, ""]  # the solver's; -1 if this step does not use the solve
@@ -77,7 +79,7 @@ class Decision(eqx.Module):
 def start_navigator(
     setup: Setup, soles: Float[Array, "2 3"], heading: Float[Array, ""]
 ) -> Navigator:
-    """Standing on the (left, right) soles."""
+    """Standing on the (left, right) `soles`, each (x, y, z) in m, and facing `heading`, rad."""
     contacts, proprioception = no_contacts(setup.terrain_map), no_soles(soles.dtype)
     for sole in (soles[1], soles[0]):
         contacts = touch(setup.terrain_map, contacts, sole)
@@ -91,7 +93,9 @@ def start_navigator(
         contacts=contacts,
         proprioception=proprioception,
         slip=None if setup.slope_avoidance is None else no_slip(soles.dtype),
-        memory=Memory(cold_start(setup.horizon), jnp.stack([zero, zero]), count, zero + 1),
+        memory=Memory(
+            cold_start(setup.horizon, setup.terms), jnp.stack([zero, zero]), count, zero + 1
+        ),
         nearest=zero + jnp.inf,
         idle=count,
     )
@@ -121,7 +125,15 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     # The waypoint stays far ahead, so the pace holds until it is time to brake.
     waypoint = navigator.foot[:2] + LOOKAHEAD * way
     problem, walking = _pose(setup, task, navigator, speed, waypoint, length(to_goal))
-    solution = solve(gait, setup.weights, setup.terrain_map, problem, memory.warm)
+    solution = solve(
+        gait,
+        setup.weights,
+        setup.terrain_map,
+        problem,
+        memory.warm,
+        terms=setup.terms,
+        solver=setup.solver,
+    )
     asked = phase == Phase.START
     solved, failed = asked & solution.feasible, asked & ~solution.feasible
 
@@ -136,9 +148,9 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     # Steps on the spot land on ground already touched, which needs no interval.
     half_widths = problem.first_half_width * jnp.array([True, speed > 0.1]).astype(speed.dtype)
     speeds = jnp.stack([short_speed, slower])
-    careful = jax.vmap(functools.partial(careful_step, gait, setup.terrain_map, step, feet))(
-        half_widths, speeds, jnp.stack([bearing, wish])
-    )
+    careful = jax.vmap(
+        functools.partial(careful_step, gait, setup.terrain_map, setup.terms, step, feet)
+    )(half_widths, speeds, jnp.stack([bearing, wish]))
     shortening = failed & careful.allowed[0]
     plan = jnp.stack([solution.speeds, solution.turns], -1)
     choice = jnp.where(shortening, *jnp.stack([speeds, careful.turn], -1))
@@ -152,7 +164,7 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     )
     ramp = jnp.floor(jnp.maximum(choice[0], 0) / SPEED_CHANGE + 0.01).astype(jnp.int32)
     memory = Memory(
-        warm=select(solved, solution.warm, cold_start(setup.horizon)),
+        warm=select(solved, solution.warm, cold_start(setup.horizon, setup.terms)),
         guess=jnp.where(solved, plan[1], choice),
         ramp=jnp.where(solved, memory.ramp + 1, ramp),
         spin=spin,

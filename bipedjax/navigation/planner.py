@@ -33,6 +33,7 @@ class Plan(eqx.Module):
     phase: Phase = eqx.field(static=True)  # of the step to walk now; REST at the goal
     fallback: Fallback = eqx.field(static=True)  # not NONE if no safe foothold was found
     stuck: bool = eqx.field(static=True)  # no progress for a long time: stop and look
+    conformal: bool = eqx.field(static=True, default=True)  # False: `interval` guarantees nothing
 
 
 class Tracking(eqx.Module):
@@ -87,7 +88,8 @@ class Planner:
         self._decision, interval, tube = compiled_decide(self._setup, self._task, navigator)
         phase, fallback = Phase(int(navigator.phase)), Fallback(int(self._decision.fallback))
         stuck = phase != Phase.REST and int(navigator.idle) > PATIENCE
-        self.plan = Plan(self._decision.command, interval, tube, phase, fallback, stuck)
+        conformal = bool(self._setup.terrain_map.conformal)
+        self.plan = Plan(self._decision.command, interval, tube, phase, fallback, stuck, conformal)
         return self.plan
 
 

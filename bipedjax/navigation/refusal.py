@@ -74,6 +74,8 @@ def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
         return mask
 
     def cause(nodes: np.ndarray) -> str:
+        if np.asarray(traversability.barred)[nodes].any():
+            return "ground that your constraints bar. Loosen them, or choose another start or goal."
         if hole[nodes].all():
             return "holes in the survey. Survey them, or choose another start or goal."
         easiest = np.argmin(np.where(nodes & ~hole, cost, np.inf))

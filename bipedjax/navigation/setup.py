@@ -1,5 +1,7 @@
 """What the navigator is given: a `Setup` that all trials share, and a `Task` for each."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -9,12 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.problem import Weights
+from bipedjax.mpc.terms import Constraint, Cost, Terms, as_terms
+from bipedjax.navigation.keep_out import keep_out
 from bipedjax.navigation.method import Method
 from bipedjax.navigation.route import Route, find_route, no_route
 from bipedjax.terrain.conformal import conformal_bound, require_enough, smooth_bound
-from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
 from bipedjax.terrain.traversability import Traversability, map_traversability
 from bipedjax.tube.contraction import Metric
@@ -34,7 +39,7 @@ class Scales(eqx.Module):
 
 
 class Setup(eqx.Module):
-    """The map, the gait and the method. Only array shapes and the horizon affect compilation."""
+    """The map, the gait and the method. Changing a number in it compiles nothing anew."""
 
     gait: Gait
     method: Method
@@ -48,6 +53,8 @@ class Setup(eqx.Module):
     planning: Scales  # these steer the walk
     reported: Scales  # these only judge it, so calibration walks and later ones are exchangeable
     horizon: int = eqx.field(static=True)
+    solver: str = eqx.field(static=True, default="newton")
+    terms: Terms = ()  # users' costs and constraints
     # Whether bounds use `smooth_bound`, which has a gradient in delta and guarantees nothing.
     smooth: Bool[Array, ""] | None = None
 
@@ -74,26 +81,42 @@ def make_setup(
     metric: Metric | None = None,
     planning: Scales | None = None,
     reported: Scales | None = None,
+    *,
+    terms: Sequence[Cost | Constraint] = (),
+    smooth: bool = False,
 ) -> Setup:
-    """By default the metric is synthesised for the map's own C, and the scales are uncalibrated."""
+    """All that the navigator is given, from a config and a map. Call it outside `jit`.
+
+    By default the metric is synthesised for the map's own C, and the scales are uncalibrated.
+    `terms` are added to the MPC. With `smooth`, the bounds have a gradient in `delta` and
+    guarantee nothing. Change the result with `equinox.tree_at`; the metric, and the ground that
+    routes avoid, then stay as they were made here.
+    """
+    if not terrain_map.conformal:
+        logging.getLogger("bipedjax").warning(NO_GUARANTEE)
+    terms = as_terms(terms)
     require_enough(len(terrain_map.residuals), config.delta)
     gait = Gait.from_config(config.gait)
     if metric is None:
         metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
     planning = Scales.of() if planning is None else planning
+    avoidance = _scalar(config.mpc.swerve_weight)
     return Setup(
         gait=gait,
         method=Method.from_config(config),
         weights=Weights.from_config(config.mpc),
-        slope_avoidance=None if config.sim == "lipm" else _scalar(config.mpc.swerve_weight),
+        slope_avoidance=avoidance if ENGINES[config.sim].has_body else None,
         metric=metric,
         torque_limit=_scalar(config.tube.torque_limit),
         delta=_scalar(config.delta),
         terrain_map=terrain_map,
-        traversability=map_traversability(gait, terrain_map),
+        traversability=keep_out(map_traversability(gait, terrain_map), gait, terrain_map, terms),
         planning=planning,
         reported=planning if reported is None else reported,
         horizon=config.mpc.horizon,
+        solver=config.mpc.solver,
+        terms=terms,
+        smooth=jnp.array(True) if smooth else None,
     )
 
 
@@ -104,7 +127,7 @@ def make_task(
     residuals: Float[Array, " k"] | None = None,
     residual_scales: Float[Array, " k"] | None = None,
 ) -> Task:
-    """The calibration sample is by default the map's own."""
+    """The bounds, tube and route for one `goal`. The calibration sample is by default the map's."""
     if residuals is None or residual_scales is None:
         residuals, residual_scales = setup.terrain_map.residuals, setup.terrain_map.residual_scales
     threshold, multiplier = _bounds(setup, residuals, residual_scales)

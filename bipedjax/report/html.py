@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bipedjax.engines import ENGINES
 from bipedjax.io.configs import flatten
 from bipedjax.io.storage import atomic
 from bipedjax.navigation.method import Method
@@ -27,7 +28,7 @@ MAP, CHART = (5.6, 5.3), (5.6, 3.7)  # inches
 # Key, label, and what the mean is over.
 MEANS = (
     ("threshold", "Conformal bound C, m", "trial"),
-    ("gp_threshold", "The GP's own bound, m", "trial"),
+    ("gp_threshold", "The model's own Gaussian bound, m", "trial"),
     ("half_width", "Half-width at the feet, m", "step"),
     ("tube_radius", "Tube radius", "step"),
     ("ane", "Tracking error, CoM velocity", "step"),
@@ -81,6 +82,7 @@ def page(result: Result) -> str:
         title=title(config),
         summary=summary,
         config=config,
+        has_body=ENGINES[config.sim].has_body,
         method=verdict.method_name(config),
         headline=verdict.headline(summary),
         outcome=verdict.outcome(summary),

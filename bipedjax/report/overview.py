@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.report import style
 from bipedjax.report.maps import plot_paths, plot_profile
 from bipedjax.report.tracking import plot_phase_portrait
 from bipedjax.report.verdict import headline, method_name
 from bipedjax.study.result import Result
 
-PLANTS = {"mjx": "Digit in MJX", "mujoco": "Digit in MuJoCo", "lipm": "The pendulum"}
 LONGEST_NAME = 40  # characters
 
 
@@ -43,7 +43,7 @@ def title(config: Config) -> str:
     name = PurePath(config.survey or config.terrain).name
     if len(name) > LONGEST_NAME:
         name = f"{name[: LONGEST_NAME - 11]}…{name[-10:]}"
-    return f"{PLANTS[config.sim]} on {name}"
+    return f"{ENGINES[config.sim].title} on {name}"
 
 
 def _drawable(text: str) -> str:

@@ -8,6 +8,7 @@ import mujoco
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.storage import refuse_overwrite
 from bipedjax.lipm.gait import TICK
@@ -21,6 +22,8 @@ from bipedjax.study.run import rerun
 
 PERIOD = POSE_EVERY * TICK  # s between poses
 SIZES = range(16, 4097)  # pixels along a side
+_LEG = "hip-roll hip-yaw hip-pitch knee shin tarsus heel-spring toe-a toe-b toe-pitch toe-roll"
+FORMAT_1_JOINTS = [f"{side}-{name}" for side in ("left", "right") for name in _LEG.split()]
 Window = tuple[float, float] | None  # s
 
 
@@ -115,12 +118,23 @@ def prepare(
     model = build_stage(ground, result.scene.known, prints, read_rows(result, "goal", [trial])[0])
     return model, {
         "times": times[chosen],
-        "poses": poses[chosen],
+        "poses": _by_name(model, poses[chosen], result.summary.get("pose_joints", FORMAT_1_JOINTS)),
         "cameras": cameras[chosen],
         "prints": np.array([model.geom(f"print-{i}").id for i in range(landed.sum())], int),
         "landings": duration * (np.flatnonzero(landed) + 1),
         "period": np.array(every * PERIOD),
     }
+
+
+def _by_name(model: mujoco.MjModel, poses: np.ndarray, joints: list[str]) -> np.ndarray:
+    """Stored poses as the model's `qpos`, though it may have gained or lost joints since."""
+    places = {model.joint(index).name: model.jnt_qposadr[index] for index in range(model.njnt)}
+    qpos = np.tile(model.qpos0, (len(poses), 1))
+    qpos[:, :7] = poses[:, :7]
+    for name, angles in zip(joints, poses[:, 7:].T, strict=True):
+        if name in places:
+            qpos[:, places[name]] = angles
+    return qpos
 
 
 def _cameras(poses: np.ndarray, headings: np.ndarray, angle: float) -> np.ndarray:
@@ -132,7 +146,7 @@ def _cameras(poses: np.ndarray, headings: np.ndarray, angle: float) -> np.ndarra
 
 
 def _require_poses(result: Result, trial: int, window: Window, every: int, angle: float) -> None:
-    if result.config.sim == "lipm":
+    if not ENGINES[result.config.sim].has_body:
         raise InputError(
             "This run's plant was the pendulum, which has no body to show. Repeat it with "
             "--sim mjx or --sim mujoco."

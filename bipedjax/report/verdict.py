@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.navigation.method import Method
 
 Finding = Literal["kept", "missed", "undecided", "no data", "not promised"]
@@ -55,14 +56,14 @@ def judge(estimate: dict[str, Any], promise: float | None) -> Finding:
 def promised_rates(summary: Summary, config: Config) -> list[Rate]:
     """Coverage and tube invariance, each in the form in which this method promises it."""
     method, calibration = Method.from_config(config), summary["calibration"] or {}
-    rates = []
+    rates, conformal = [], summary["map"].get("conformal", True)
     for key, part, label, promised in (
-        ("coverage", "interval", "Footsteps inside the height interval", True),
-        ("tube_invariance", "tube", "Steps inside the tube", bool(method.torque)),
+        ("coverage", "interval", "Footsteps inside the height interval", conformal),
+        ("tube_invariance", "tube", "Steps inside the tube", conformal and bool(method.torque)),
     ):
         estimate, size = summary["intervals"][key], calibration.get(part)
         if size:
-            label, promised = f"{label}, mean over trials", size["guaranteed"]
+            label, promised = f"{label}, mean over trials", conformal and size["guaranteed"]
             estimate = _per_trial(summary["intervals"][f"{key}_per_trial"], estimate)
         rates.append(_rate(label, estimate, 1 - config.delta if promised else None))
     return rates
@@ -72,19 +73,23 @@ def other_rates(summary: Summary, config: Config) -> list[Rate]:
     method, figures = Method.from_config(config), summary["intervals"]
     # The theorem is for the pendulum under the map's error alone, in the certified tube itself.
     proved = (
-        config.sim == "lipm"
-        and bool(method.torque & ~method.scaled_tube)
+        not ENGINES[config.sim].has_body
+        and bool(method.torque)
         and not (config.vary.mass or config.vary.noise or config.vary.push)
         and summary["certified"] == summary["trials"]
     )
-    conditional = "Steps inside the tube, if they began in it with terrain error within C"
+    # Under a calibrated tube this figure is about another tube, and would read as a contradiction.
+    label = "Of steps that began inside the tube on ground within C of the map, those that stayed"
+    theorem = _rate(label, figures["conditional_invariance"], 1 if proved else None)
+    broken = figures.get("constraint_violations")
     return [
-        _rate(conditional, figures["conditional_invariance"], 1 if proved else None),
+        *([] if method.scaled_tube else [theorem]),
+        *([_rate("Footsteps that broke your constraints", broken)] if broken else []),
         _rate("Walking steps with the whole tube at positive energy", figures["positive_energy"]),
         _rate("Footsteps over the height limit", figures["step_violations"]),
         _rate("Infeasible solves", figures["infeasible"]),
         _rate("Trials that reached the goal", figures["reached"]),
-        _rate("Trials that reached it with no step over the limit", figures["succeeded"]),
+        _rate("Trials that reached it with no unsafe step", figures["succeeded"]),
     ]
 
 
@@ -105,9 +110,9 @@ def outcome(summary: Summary) -> str:
     ended = [f"{summary[key]:,} {words}" for key, words in ENDINGS.items() if summary[key]]
     sentences = [f"{', '.join(ended)}."] if ended else []
     if over := summary["reached"] - summary["succeeded"]:
-        sentences.append(f"{over:,} arrived only after a step over the height limit.")
+        sentences.append(f"{over:,} arrived only after an unsafe step.")
     sentences.append(
-        "The chance that such a trial arrives with no fall and no step over the height limit is "
+        "The chance that such a trial arrives with no fall and no unsafe step is "
         f"{span(summary['intervals']['succeeded'])}, at 95% confidence."
     )
     return " ".join(sentences)
@@ -130,7 +135,7 @@ def finding(rate: Rate) -> str:
 def caveats(summary: Summary, config: Config) -> list[str]:
     """What a reader must know before taking these figures for a robot's."""
     method, found = Method.from_config(config), []
-    if config.sim == "lipm":
+    if not ENGINES[config.sim].has_body:
         found.append(
             "The plant was the pendulum, not Digit. It has no legs, contacts or motors, so these "
             "figures test the planner and the tube, and say little about a robot's falls."

@@ -20,7 +20,17 @@ from bipedjax.errors import InputError
 
 PACKAGE = Path(__file__).parent.parent
 # The code that walks a pendulum. It may not import from the layers below it.
-METHOD = ("config.py", "algebra.py", "lipm", "terrain", "tube", "mpc", "navigation", "sim")
+METHOD = (
+    "config.py",
+    "engines.py",
+    "algebra.py",
+    "lipm",
+    "terrain",
+    "tube",
+    "mpc",
+    "navigation",
+    "sim",
+)
 
 
 def cache_dir(kind: str) -> Path:

@@ -80,7 +80,7 @@ def _outline(tree: Any) -> dict[str, Any]:
         return {"class": [kind.__module__, kind.__name__], "fields": parts}
     if isinstance(tree, tuple):
         return {"tuple": [_outline(item) for item in tree]}
-    return {"value": tree}
+    return {"value": getattr(tree, "fingerprint", tree)}
 
 
 def _skeleton(outline: dict[str, Any]) -> Any:

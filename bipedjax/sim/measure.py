@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 from bipedjax.algebra import length
 from bipedjax.lipm.command import Outcome
 from bipedjax.lipm.gait import TICK
+from bipedjax.mpc.terms import constrains, describe_step, least_slack
 from bipedjax.navigation.navigator import Decision, Navigator
 from bipedjax.navigation.setup import Setup, Task, reported_interval, scaled_tube, tube_scale
 from bipedjax.sim.pendulum import reference_states
@@ -43,6 +44,12 @@ def measure(
     def if_landed(value: Array) -> Array:
         return jnp.where(landed, value, jnp.nan)
 
+    slack = None
+    if constrains(setup.terms):
+        following = decision.command.following
+        turn = following.heading - step.heading
+        footstep = describe_step(gait, setup.terrain_map, navigator.foot, following, point, turn)
+        slack = if_landed(least_slack(setup.terms, footstep, margins=False))
     record = Record(
         active=jnp.array(True),
         phase=navigator.phase,
@@ -70,6 +77,7 @@ def measure(
         com=outcome.com,
         heading=step.heading,
         reference=step.start[0],
+        constraint_slack=slack,
     )
     sizes = jax.vmap(tube.size)(times)
     return record, Trace(state, outcome.velocity, reference, sizes, outcome.torque, None)

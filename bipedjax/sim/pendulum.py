@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bipedjax.algebra import length
 from bipedjax.lipm.command import Command, Outcome
-from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait, flow, in_frame, place_foot, rotation
+from bipedjax.lipm.gait import GRAVITY, TICK, Gait, flow, in_frame, place_foot, rotation
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.spline import Spline
@@ -28,13 +28,12 @@ class PendulumState(eqx.Module):
 
 
 class PendulumPlant(eqx.Module):
-    """The CoM keeps its height above the map's mean, so the map's error changes the true ω."""
+    """The pendulum as a plant, given the map's `mean`.
 
-    mean: Spline
+    The CoM keeps its height above that mean, so the map's error changes the true ω.
+    """
 
-    @property
-    def fingerprint(self) -> str:
-        return "lipm-1"
+    mean: Spline  # m, of the map
 
     def reset(
         self, gait: Gait, ground: Ground, conditions: Conditions
@@ -101,7 +100,7 @@ def _swing(
     push: Float[Array, "2"],
 ) -> tuple[Array, Array, Array, Array]:
     """One step on one foot. A held torque or push moves the pendulum's equilibrium."""
-    mass = MASS * conditions.mass_scale
+    mass = gait.mass * conditions.mass_scale
     per_torque = 1 / (mass * GRAVITY)
     per_force = 1 / (mass * omega**2)
     cosh, sinh = jnp.cosh(omega * TICK), jnp.sinh(omega * TICK)

@@ -9,6 +9,8 @@ from bipedjax.navigation.setup import Task
 
 
 class Ending(IntEnum):
+    """How a trial ended."""
+
     RUNNING = 0
     REACHED = 1  # upright and nearly at rest, within 0.5 m of the goal
     FELL = 2
@@ -55,6 +57,8 @@ class Record(eqx.Module):
     com: Float[Array, "*steps 2"]  # m, at the end
     heading: Float[Array, "*steps"]  # rad
     reference: Float[Array, "*steps 2"]  # nominal forward (CoM - foot, velocity) at touchdown
+    # The least value of users' constraints at the real landing; None if there are none.
+    constraint_slack: Float[Array, "*steps"] | None = None
 
 
 class Trace(eqx.Module):

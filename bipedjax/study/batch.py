@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.navigation.setup import Setup
 from bipedjax.runtime.arrays import Arrays, join
 from bipedjax.runtime.cache import keep_compiled_code
@@ -19,13 +20,12 @@ from bipedjax.sim.records import Ending
 from bipedjax.sim.trials import make_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
 from bipedjax.study.plants import batch_lanes, devices, make_plant
-from bipedjax.study.scene import Scene
+from bipedjax.study.scene import Scene, ground_source
 from bipedjax.terrain.ground import Ground
 
 Report = Callable[[float], None]
 
 TRACED_LANES = 16  # in one pass over a batch; fixed, because it is a compiled shape
-SEGMENT = {"lipm": 16, "mjx": 2, "mujoco": 2}  # steps between looks at the progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +43,8 @@ class Job:
 
 
 def make_job(config: Config, scene: Scene, setup: Setup) -> Job:
-    ground = scene.ground
-    if scene.sampled:
-        from bipedjax.terrain.posterior import fit_posterior
-
-        ground = fit_posterior(scene.terrain_map, scene.survey, config.mapping, config.seed)
     steps = step_budget(setup)
-    setup, ground = jax.device_get((setup, ground))
+    setup, ground = jax.device_get((setup, ground_source(config, scene)))
     return Job(config, setup, ground, population(scene, config), steps, config.seed)
 
 
@@ -82,9 +77,14 @@ def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:
 
 
 def trial_ground(job: Job, index: int) -> Ground:
-    if isinstance(job.ground, Ground):
-        return job.ground
-    return _draw_ground(job.ground, terrain_key(job.seed, job.stream, index))
+    return draw_ground(job.ground, job.seed, job.stream, index)
+
+
+def draw_ground(source: Any, seed: int, stream: Stream, index: int) -> Ground:
+    """A trial's ground, from what `ground_source` gave."""
+    if isinstance(source, Ground):
+        return source
+    return _draw_ground(source, terrain_key(seed, stream, index))
 
 
 @contextmanager
@@ -122,7 +122,7 @@ def _walk_batch(
         running = endings[:count] == Ending.RUNNING
         report(float(np.where(running, np.minimum(done / expected, 0.97), 1).sum()))
 
-    plant, segment = make_plant(config, setup.terrain_map), SEGMENT[config.sim]
+    plant, segment = make_plant(config, setup.terrain_map), ENGINES[config.sim].segment
     world = plant, setup, ground, tasks, trials.conditions
     rollout = drive(*world, steps, slots, segment, progress, jit)
     longest = max(1, int(rollout.steps[:count].max()))
@@ -145,6 +145,8 @@ def _walk_batch(
         for slot, index in enumerate(traced)
         for name, values in _named(rollout.traces).items()
     }
+    if not isinstance(job.ground, Ground):  # a replay must not depend on drawing it again
+        traces |= {f"trace/{i}/ground": np.asarray(trial_ground(job, i).heights) for i in traced}
     return records, traces
 
 

@@ -14,7 +14,7 @@ from filelock import FileLock
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.configs import differences
-from bipedjax.io.storage import plain, read_json, write_json
+from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write_json
 from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
 from bipedjax.navigation.setup import Scales, Setup, make_task
 from bipedjax.runtime.arrays import Arrays, join
@@ -104,7 +104,14 @@ def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
 
 
 def load_calibration(path: Path) -> Calibration:
-    return parse_calibration(read_json(path), path)
+    content = read_json(path)
+    calibration = parse_calibration(content, path)
+    if content["format"] < FORMAT:
+        raise InputError(
+            f"The calibration {path} does not match this run: {EARLIER_RELEASE}. "
+            "Leave --calibration out to calibrate anew."
+        )
+    return calibration
 
 
 def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
+from bipedjax.mpc.terms import Terms
 from bipedjax.navigation.refusal import require_route, why_no_step, why_refused
 from bipedjax.navigation.setup import Setup, make_setup, make_task
 from bipedjax.runtime.chunks import Chunks
@@ -19,9 +20,12 @@ from bipedjax.study.scene import Scene, map_seed, require_on_map
 from bipedjax.tube.contraction import Metric
 
 
-def checked_job(config: Config, scene: Scene, metric: Metric | None, observer: Observer) -> Job:
+def checked_job(
+    config: Config, scene: Scene, metric: Metric | None, terms: Terms, observer: Observer
+) -> Job:
     require_on_map(config, scene.frame, scene.survey.extent)
-    setup, source = make_setup(config, scene.terrain_map, metric), population(scene, config)
+    setup = make_setup(config, scene.terrain_map, metric, terms=terms)
+    source = population(scene, config)
     require_walkable(setup, source)
     pilot = range(pilot_trials(config) if calibrated_parts(config) else 0)
     reasons = (_reason(setup, source, scene, map_seed(config), Stream.PILOT, i) for i in pilot)

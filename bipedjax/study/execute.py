@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypedDict
@@ -13,6 +13,8 @@ from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.folder import claim, require_free
 from bipedjax.io.validate import validate
+from bipedjax.mpc.export import describe_terms, export_terms
+from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.runtime.cache import digest, keep_compiled_code, versions
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.progress import Observer
@@ -22,9 +24,11 @@ from bipedjax.study.checks import checked_job, refusal_notes, require_walkable
 from bipedjax.study.draws import Stream
 from bipedjax.study.outputs import for_user, write_outputs
 from bipedjax.study.plants import controller_digest, robot_digest
-from bipedjax.study.result import Result, load_result
+from bipedjax.study.result import Result, load_result, terms_hash
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import Scene, prepare_scene
+from bipedjax.terrain.calibrate import MapModel
+from bipedjax.terrain.map import NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
 
 DEFAULT_TRACES = 4  # the first trials
@@ -32,6 +36,7 @@ SAMPLED = (
     "There is no ground truth, so each trial walks on a terrain drawn from the map's posterior. "
     "The figures are only as good as that model of the ground."
 )
+OWN_PARTS = "This run used your own terms or map model. Its config does not hold them."
 
 
 class Options(TypedDict, total=False):
@@ -43,6 +48,8 @@ class Options(TypedDict, total=False):
     scheduler: str | None  # address of a dask.distributed scheduler
     traces: Iterable[int] | None  # trials to keep at the control rate
     observer: Observer | None  # is told of progress and notices
+    terms: Sequence[Cost | Constraint]  # added to the MPC
+    map_model: MapModel | None  # fits the map, in place of our GP
 
 
 def execute(
@@ -59,6 +66,8 @@ def execute(
     scheduler: str | None = None,
     traces: Iterable[int] | None = None,
     observer: Observer | None = None,
+    terms: Sequence[Cost | Constraint] = (),
+    map_model: MapModel | None = None,
 ) -> Result:
     """`conclude` returns what to add to the summary."""
     began, config, observer = time.perf_counter(), validate(config), observer or Observer()
@@ -70,17 +79,26 @@ def execute(
         raise InputError("This method uses no calibration. Leave --calibration out.")
     sizes = None if calibration is None else calibrating.load_calibration(Path(calibration))
     hashes = {"robot": robot_digest(config), "controller": controller_digest(config)}
+    if scene is not None and map_model is not None:
+        raise InputError("This call has its map already. Make that with calibrate_map.")
+    with jax.enable_x64(False):
+        terms = export_terms(terms)
+    hashes |= terms_hash(terms)
     keep_compiled_code()
     with (
         jax.enable_x64(False),
         open_executor(config, workers, scheduler) as executor,
         tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
     ):
-        scene = scene or prepare_scene(config, observer)
+        scene = scene or prepare_scene(config, observer, map_model)
         notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
+        notes += [] if scene.terrain_map.conformal else [NO_GUARANTEE]
+        notes += [OWN_PARTS] if terms or scene.own_map else []
         for note in notes:
             observer.notice(note)
-        job = replace(checked_job(config, scene, metric, observer), stream=stream, traces=traced)
+        job = replace(
+            checked_job(config, scene, metric, terms, observer), stream=stream, traces=traced
+        )
         hashes |= _scene_hashes(scene, job) | ({"metric": digest(metric)} if metric else {})
         fingerprint = calibrating.fingerprint(config, hashes)
         if sizes and calibration:
@@ -109,9 +127,10 @@ def execute(
                 "calibration": sizes and sizes.to_json(),
                 "versions": versions(),
                 "hashes": hashes,
+                "terms": describe_terms(terms),
             }
             write_outputs(folder, job, scene, chunks, header, conclude, observer)
-        result = load_result(folder)
+        result = replace(load_result(folder), terms=terms)
         if out is None:
             return replace(result, records=dict(result.records), directory=None)
         return result

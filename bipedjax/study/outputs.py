@@ -15,6 +15,7 @@ from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job
+from bipedjax.study.plants import pose_joints
 from bipedjax.study.scene import Scene, save_scene
 from bipedjax.study.statistics import summarise_tally, tally
 
@@ -67,6 +68,8 @@ def _context(job: Job, scene: Scene) -> dict[str, Any]:
     metric, errors = job.setup.metric, np.abs(job.population.residuals)
     return {
         "map": {
+            "model": "own" if scene.own_map else "gp",
+            "conformal": scene.terrain_map.conformal,
             "training_points": len(scene.survey.train),
             "calibration_points": job.population.sample_size,
             "held_out_points": len(errors),
@@ -74,6 +77,7 @@ def _context(job: Job, scene: Scene) -> dict[str, Any]:
             "rms_error": np.sqrt(np.mean(errors**2)),
         },
         "ground": "posterior" if scene.sampled else "true",
+        "pose_joints": pose_joints(job.config),
         "tube_velocity": "momentum",
         "metric": {field.name: getattr(metric, field.name) for field in fields(metric)},
         "seed": job.seed,

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from bipedjax.io.maps import StoredMap
 from bipedjax.io.sites import NAMES
 from bipedjax.io.storage import atomic, write_json
 from bipedjax.io.validate import validate
+from bipedjax.mpc.export import export_terms
+from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.navigation.footsteps import plan_footsteps
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import make_setup
@@ -43,6 +46,8 @@ def plan(
     start: ArrayLike,
     goal: ArrayLike,
     config: Config | None = None,
+    *,
+    terms: Sequence[Cost | Constraint] = (),
 ) -> Table:
     """Footsteps from start to goal, as named columns. Raises InputError if no route is safe.
 
@@ -54,7 +59,7 @@ def plan(
     config = validate(replace(config or Config(), start=start, goal=goal))
     require_on_map(config, frame, np.asarray(terrain_map.extent))
     keep_compiled_code()
-    setup = make_setup(config, terrain_map)
+    setup = make_setup(config, terrain_map, terms=export_terms(terms))
     steps = plan_footsteps(setup, frame.to_local(start), frame.to_local(goal))
     x, y, z = frame.to_user(steps.position).T
     half_width = steps.half_width.astype(float) / frame.scale[2]
@@ -73,6 +78,7 @@ def plan(
         "speed_m_s": _tidy(steps.speed),
         "phase": np.array([Phase(phase).name.lower() for phase in steps.phase]),
         "fallback": np.array([Fallback(kind).name.lower() for kind in steps.fallback]),
+        "bound": np.full(len(x), "conformal" if terrain_map.conformal else "no guarantee"),
     }
 
 

@@ -7,13 +7,11 @@ from typing import Any
 import jax
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
+from bipedjax.robots.digit.parameters import LEG, SIDES
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
 from bipedjax.terrain.map import TerrainMap
-
-# Trials in one compiled batch. On a CPU they are fixed, so that no trial count compiles anew.
-CPU_LANES = {"lipm": 64, "mjx": 8, "mujoco": 16}
-ACCELERATOR_LANES = {"lipm": 4096, "mjx": 512}
 
 
 def make_plant(config: Config, terrain_map: TerrainMap) -> Any:
@@ -41,17 +39,22 @@ def controller_digest(config: Config) -> str:
     return source_digest(*METHOD, *trials, *body)
 
 
+def pose_joints(config: Config) -> list[str]:
+    """The joints whose angles follow the torso's position and attitude in a trace's `pose`."""
+    return [f"{side}-{name}" for side in SIDES for name in LEG if ENGINES[config.sim].has_body]
+
+
 def devices(config: Config) -> list[Any]:
     """The devices that share a batch. The C engine's physics is on the host, so it takes one."""
-    return jax.local_devices()[: 1 if config.sim == "mujoco" else None]
+    return jax.local_devices()[: 1 if ENGINES[config.sim].on_host else None]
 
 
 def batch_lanes(config: Config) -> int:
-    if config.sim == "mujoco":
-        # The C engine's lanes share one ground, and drawn grounds must be independent.
-        return CPU_LANES["mujoco"] if config.survey is None else 1
-    table = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
-    return table[config.sim] * len(devices(config))
+    engine = ENGINES[config.sim]
+    if engine.on_host and config.survey is not None:
+        return 1  # its lanes share one ground, and drawn grounds must be independent
+    lanes = engine.cpu_lanes if jax.default_backend() == "cpu" else engine.accelerator_lanes
+    return lanes * len(devices(config))
 
 
 def _model_digest(model: str | None) -> str | None:

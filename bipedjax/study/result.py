@@ -1,10 +1,11 @@
 """A finished run, as its folder holds it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,9 +13,13 @@ from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.configs import from_dict
 from bipedjax.io.storage import open_arrays, read_arrays, read_json
+from bipedjax.mpc.export import describe_terms, export_terms
+from bipedjax.mpc.terms import Constraint, Cost, Terms
 from bipedjax.navigation.setup import Setup, make_setup
+from bipedjax.runtime.cache import digest
 from bipedjax.study.calibration import parse_calibration
 from bipedjax.study.scene import Scene, load_scene
+from bipedjax.terrain.map import NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
 
 
@@ -27,6 +32,7 @@ class Result:
     scene: Scene
     metric: Metric
     directory: Path | None
+    terms: Terms = ()  # users' costs and constraints, which are never stored
 
     @property
     def certificate(self) -> dict[str, Any] | None:
@@ -35,18 +41,35 @@ class Result:
     @property
     def setup(self) -> Setup:
         """What a `Planner` needs to plan as this run did, with its calibrated sizes."""
+        if terms_hash(self.terms).get("terms") != self.summary["hashes"].get("terms"):
+            names = ", ".join(term["name"] for term in self.summary.get("terms", ())) or "none"
+            raise InputError(
+                f"This run's own terms were {names}, and a folder holds no code. Pass the same "
+                "ones to load_result, or repeat the run with --traces for the trials to replay."
+            )
         planning = reported = None
         if self.summary["calibration"]:
             calibration = parse_calibration(self.summary["calibration"], "summary.json")
             planning, reported = calibration.scales("planning"), calibration.scales("reported")
-        return make_setup(self.config, self.scene.terrain_map, self.metric, planning, reported)
+        return make_setup(
+            self.config, self.scene.terrain_map, self.metric, planning, reported, terms=self.terms
+        )
 
     def __repr__(self) -> str:
         return f"<Result: {self.summary['reached']} of {self.summary['trials']} reached the goal>"
 
 
-def load_result(directory: str | Path) -> Result:
-    """Read what `run` or `certify` wrote. Needs neither the terrain file nor the cache."""
+def terms_hash(terms: Terms) -> dict[str, str]:
+    """The entry of a run's hashes for exported terms."""
+    described = [term | {"name": None} for term in describe_terms(terms)]
+    return {"terms": digest(described)} if terms else {}
+
+
+def load_result(directory: str | Path, terms: Sequence[Cost | Constraint] = ()) -> Result:
+    """Read what `run` or `certify` wrote. Needs neither the terrain file nor the cache.
+
+    It runs no code from the folder. To plan or walk as a run with `terms` did, give them again.
+    """
     directory = Path(directory)
     if not (directory / "summary.json").is_file():
         unfinished = (directory / "chunks").is_dir()
@@ -55,15 +78,22 @@ def load_result(directory: str | Path) -> Result:
     summary = read_json(directory / "summary.json")
     if not {"config", "metric", "intervals"} <= summary.keys():
         raise InputError(f"{directory / 'summary.json'} is not the summary of a run.")
+    scene = load_scene(directory)
+    if not scene.terrain_map.conformal and NO_GUARANTEE not in summary["notes"]:  # format 1
+        summary["map"]["conformal"] = False
+        summary["notes"].append(NO_GUARANTEE)
     metric = {key: jnp.asarray(value, jnp.float32) for key, value in summary["metric"].items()}
+    with jax.enable_x64(False):
+        terms = export_terms(terms)
     return Result(
         config=from_dict(summary["config"]),
         summary=summary,
         records=open_arrays(directory / "trials.npz"),
         traces=group_traces(read_arrays(directory / "traces.npz")),
-        scene=load_scene(directory),
+        scene=scene,
         metric=Metric(**metric),
         directory=directory,
+        terms=terms,
     )
 
 

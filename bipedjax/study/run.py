@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
+import jax.numpy as jnp
 import numpy as np
 
 from bipedjax.config import Config
@@ -11,13 +12,13 @@ from bipedjax.errors import InputError
 from bipedjax.io.validate import validate
 from bipedjax.navigation.setup import make_setup
 from bipedjax.runtime.arrays import Arrays
-from bipedjax.study.batch import make_job, trial_ground, walk_chunk
+from bipedjax.study.batch import draw_ground, make_job, walk_chunk
 from bipedjax.study.draws import Stream
 from bipedjax.study.execute import Options, execute
 from bipedjax.study.plants import batch_lanes
 from bipedjax.study.result import Result, group_traces
 from bipedjax.study.runner import open_executor
-from bipedjax.study.scene import make_scene
+from bipedjax.study.scene import ground_source, make_scene
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.site import Site
@@ -67,13 +68,11 @@ def rerun(result: Result, index: int) -> tuple[Arrays, Ground]:
     config, summary = result.config, result.summary
     if not 0 <= index < config.trials:
         raise InputError(f"This run has trials 0 to {config.trials - 1}, not {index}.")
-    if index in result.traces and not result.scene.sampled:
-        return result.traces[index], result.scene.ground
-    job = make_job(config, result.scene, result.setup)
-    job = replace(job, stream=Stream[summary["stream"].upper()], traces=frozenset({index}))
-    ground = trial_ground(job, index)
+    stream = Stream[summary["stream"].upper()]
     if index in result.traces:
-        return result.traces[index], ground
+        return _with_ground(result, stream, index, result.traces[index])
+    job = make_job(config, result.scene, result.setup)
+    job = replace(job, stream=stream, traces=frozenset({index}))
     # In its own lane of the batch, since rounding can differ between lanes.
     task = (walk_chunk, (job, index - index % batch_lanes(config), index + 1))
     with open_executor(replace(config, trials=1), None, None) as executor:
@@ -85,4 +84,13 @@ def rerun(result: Result, index: int) -> tuple[Arrays, Ground]:
             f"Trial {index} no longer walks as it did: the code or the machine has changed. "
             f"Repeat the run with --traces {index}."
         )
-    return group_traces(arrays)[index], ground
+    return _with_ground(result, stream, index, group_traces(arrays)[index])
+
+
+def _with_ground(result: Result, stream: Stream, index: int, kept: Arrays) -> tuple[Arrays, Ground]:
+    trace = dict(kept)
+    if "ground" in trace:
+        return trace, Ground(jnp.asarray(trace.pop("ground")), result.scene.ground.extent)
+    # Format 1 kept no drawn ground.
+    source = ground_source(result.config, result.scene)
+    return trace, draw_ground(source, result.config.seed, stream, index)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import jax
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.chunks import Chunks
@@ -75,7 +76,7 @@ class Runner:
 
 def chunk_size(config: Config, trials: int, lanes: int) -> int:
     """Whole batches: one for Digit, and for many pendulums several, to keep the files few."""
-    if config.sim != "lipm":
+    if ENGINES[config.sim].has_body:
         return lanes
     return lanes * max(1, min(LIPM_CHUNK // lanes, trials // (32 * lanes)))
 
@@ -93,8 +94,8 @@ def open_executor(config: Config, workers: int | None, scheduler: str | None) ->
         finally:
             cluster.close()
         return
-    accelerated = jax.default_backend() != "cpu" and config.sim != "mujoco"
-    small = config.sim == "lipm" and config.trials <= SMALL_LIPM_JOB
+    accelerated = jax.default_backend() != "cpu" and not ENGINES[config.sim].on_host
+    small = not ENGINES[config.sim].has_body and config.trials <= SMALL_LIPM_JOB
     if workers is None:
         workers = 0 if accelerated or small or len(devices(config)) > 1 else len(cores())
     elif workers and accelerated:

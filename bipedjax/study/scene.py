@@ -1,18 +1,20 @@
 """The ground of a study, with its survey and map."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from bipedjax.config import Config, SurveyConfig
-from bipedjax.errors import InputError
+from bipedjax.errors import InputError, first_line
 from bipedjax.io.maps import StoredMap, load_map, save_map
 from bipedjax.io.sites import load_site
 from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
 from bipedjax.runtime.progress import Observer
+from bipedjax.terrain.calibrate import MapModel, calibrate_map
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.ground import Ground
@@ -32,6 +34,7 @@ class Scene:
     sampled: bool = False  # each trial walks on its own draw from the map's posterior
     suggested: np.ndarray | None = None  # (2, 2) start and goal
     notes: tuple[str, ...] = ()
+    own_map: bool = False  # the map is of a user's model, and not of our GP
 
     @property
     def known(self) -> np.ndarray:
@@ -48,7 +51,9 @@ def map_seed(config: Config) -> int:
     return config.seed if config.mapping.seed is None else config.mapping.seed
 
 
-def prepare_scene(config: Config, observer: Observer | None = None) -> Scene:
+def prepare_scene(
+    config: Config, observer: Observer | None = None, map_model: MapModel | None = None
+) -> Scene:
     """Load, survey and map the config's ground. Cheap checks come before the fit."""
     keep_compiled_code()
     sampled = config.survey is not None
@@ -56,7 +61,12 @@ def prepare_scene(config: Config, observer: Observer | None = None) -> Scene:
     require_on_map(config, site.frame, site.extent)
     points = (split_survey if sampled else survey)(site, config.mapping, config.seed)
     require_enough(len(points.calibration), config.delta)
-    terrain_map = cached_map(points, config.mapping, map_seed(config), observer or Observer())
+    observer = observer or Observer()
+    if map_model is not None:
+        with observer.stage("Fitting your map"):
+            terrain_map = _own_map(map_model, points)
+        return replace(make_scene(site, points, terrain_map, sampled), own_map=True)
+    terrain_map = cached_map(points, config.mapping, map_seed(config), observer)
     return make_scene(site, points, terrain_map, sampled)
 
 
@@ -71,6 +81,31 @@ def require_on_map(config: Config, frame: Frame, extent: np.ndarray) -> None:
                 f"The {name} ({point[0]:.10g}, {point[1]:.10g}) is off the map. Choose x from "
                 f"{x[0]:.9g} to {x[1]:.9g} and y from {y[0]:.9g} to {y[1]:.9g}."
             )
+
+
+def _own_map(map_model: MapModel, points: Survey) -> TerrainMap:
+    try:
+        predict = map_model(points.train.copy())
+        return calibrate_map(predict, points.calibration, points.extent, points.known)
+    except InputError:
+        raise
+    except Exception as error:  # whatever the user's code raises
+        raise InputError(
+            f"The map model failed ({first_line(error)}). It is given the (n, 3) training points, "
+            "and must return a function from (n, 2) places to heights."
+        ) from error
+
+
+def ground_source(config: Config, scene: Scene) -> Any:
+    """The ground of every trial, or the posterior from which each draws its own."""
+    if not scene.sampled:
+        return scene.ground
+    from bipedjax.terrain.posterior import fit_posterior
+
+    fitted = scene.terrain_map
+    if scene.own_map:  # a model must not be tested on grounds that it made up itself
+        fitted = cached_map(scene.survey, config.mapping, map_seed(config), Observer())
+    return fit_posterior(fitted, scene.survey, config.mapping, config.seed)
 
 
 def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observer) -> TerrainMap:
@@ -94,7 +129,10 @@ def save_scene(scene: Scene, directory: Path) -> None:
     save_map(directory / "map.npz", stored)
     ground = {"heights": scene.ground.heights, "extent": scene.ground.extent}
     ends = {} if scene.suggested is None else {"suggested": scene.suggested}
-    write_arrays(directory / "ground.npz", ground | ends | {"sampled": scene.sampled})
+    write_arrays(
+        directory / "ground.npz",
+        ground | ends | {"sampled": scene.sampled, "own_map": scene.own_map},
+    )
 
 
 def load_scene(directory: Path) -> Scene:
@@ -102,5 +140,12 @@ def load_scene(directory: Path) -> Scene:
     ground = Ground(jnp.asarray(arrays["heights"]), jnp.asarray(arrays["extent"]))
     sampled, suggested = bool(arrays["sampled"]), arrays.get("suggested")
     return Scene(
-        ground, stored.survey, stored.terrain_map, stored.frame, sampled, suggested, stored.notes
+        ground,
+        stored.survey,
+        stored.terrain_map,
+        stored.frame,
+        sampled,
+        suggested,
+        stored.notes,
+        bool(arrays.get("own_map")),
     )

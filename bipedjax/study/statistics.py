@@ -23,6 +23,7 @@ STEP_RATES = (
     "conditional_invariance",
     "positive_energy",
     "infeasible",
+    "constraint_violations",
 )
 
 
@@ -59,6 +60,10 @@ def tally(records: Records) -> Tally:
         "ane_momentum": (records["error_momentum"], tracked),
         "torque_rms": (records["torque_rms"], tracked),
     }
+    unsafe = fell | too_high
+    if "constraint_slack" in records:
+        broken = landed & (records["constraint_slack"] < 0)
+        per_step["constraint_violations"], unsafe = (broken, landed), unsafe | broken
     sums = {name: _sum(*pair) for name, pair in per_step.items()}
     for kind in Phase:
         steps = tracked & (phase == kind)
@@ -66,7 +71,7 @@ def tally(records: Records) -> Tally:
             sums[f"{kind.name.lower()}/{name}"] = _sum(values, steps)
         sums[f"{kind.name.lower()}/ane"] = _sum(error, steps)
     per_trial = {kind.name.lower(): (ending == kind, everyone) for kind in ENDINGS} | {
-        "succeeded": (reached & ~fell.any(axis=1) & ~too_high.any(axis=1), everyone),
+        "succeeded": (reached & ~unsafe.any(axis=1), everyone),
         "certified": (records["certified"], everyone),
         "threshold": (threshold, everyone),
         "gp_threshold": (records["gp_threshold"], everyone),

@@ -3,25 +3,33 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy import ndimage
 from scipy.special import ndtri
 
 from bipedjax.terrain.conformal import conformal_bound
 from bipedjax.terrain.spline import Spline
 
+NO_GUARANTEE = (
+    "This map's errors were assumed and not measured, so its bounds, and all that is made from "
+    "them, carry no guarantee. Use calibrate_map with held-out points for conformal bounds."
+)
+ASSUMED_ERRORS = ndtri((np.arange(210) + 0.5) / 210)  # quantiles of a unit Gaussian
+
 
 class TerrainMap(eqx.Module):
     """A fitted, calibrated elevation map. The four splines share their knots."""
 
-    mean: Spline  # m, the GP's mean
+    mean: Spline  # m, the predicted height
     scale: Spline  # m, positive local size of the mean's error, from training points only
     clearance: Spline  # m to the nearest hole or edge; negative in a hole
-    std: Spline  # m, the GP's own standard deviation of a measured height
+    std: Spline  # m, the model's own standard deviation of a measured height
     extent: Float[Array, "2"]  # m
     residuals: Float[Array, " k"]  # m, true height minus mean at the calibration points
     residual_scales: Float[Array, " k"]  # m, `scale` at those points
     correlation_length: Float[Array, ""]  # m; errors d apart correlate as exp(−d² / 2 length²)
+    # False if the residuals are an assumed distribution, and so no bound guarantees anything.
+    conformal: Bool[Array, ""] = eqx.field(default=True, converter=jnp.asarray)
 
     def threshold(self, delta: ArrayLike) -> Float[Array, ""]:
         """The paper's C: one half-width for the whole map, m."""
@@ -48,16 +56,16 @@ def map_from_heights(
     shape = np.shape(heights)
     errors = np.maximum(np.broadcast_to(np.asarray(error, float), shape), 1e-6)
     scale = Spline.within(errors, extent)
-    quantiles = ndtri((np.arange(210) + 0.5) / 210)
     return TerrainMap(
         mean=Spline.through(heights, extent),
         scale=scale,
         clearance=clearance(np.ones(shape, bool) if known is None else known, extent, shape),
         std=scale,
         extent=jnp.asarray(extent, float),
-        residuals=jnp.asarray(quantiles * errors.mean(), float),
-        residual_scales=jnp.asarray(np.full(len(quantiles), errors.mean()), float),
+        residuals=jnp.asarray(ASSUMED_ERRORS * errors.mean(), float),
+        residual_scales=jnp.asarray(np.full(len(ASSUMED_ERRORS), errors.mean()), float),
         correlation_length=jnp.asarray(np.float64(correlation_length), float),
+        conformal=False,
     )
 
 

@@ -30,6 +30,7 @@ class Traversability(eqx.Module):
     scale: Float[Array, "rows columns"]  # m, of the map's error
     clearance: Float[Array, "rows columns"]  # m
     spacing: Float[Array, "2"]  # m
+    barred: Bool[Array, "rows columns"]  # by users' constraints
 
     def cost(
         self, gait: Gait, bound: Float[Array, ""], bound_scale: Float[Array, ""]
@@ -42,7 +43,7 @@ class Traversability(eqx.Module):
     ) -> Bool[Array, "rows columns"]:
         """Where no route may pass. Level ground that is only uncertain can be felt out."""
         steep = self.rise > STEEP * gait.max_step_height
-        return (cost > jnp.where(steep, HARD, HOPELESS)) | self.hole
+        return (cost > jnp.where(steep, HARD, HOPELESS)) | self.hole | self.barred
 
     @property
     def hole(self) -> Bool[Array, "rows columns"]:
@@ -77,7 +78,9 @@ def _sample(
         return rise, terrain_map.scale.at(points), terrain_map.clearance.at(points)
 
     rise, scale, clearance = jax.lax.map(sample, shifts)
-    return Traversability(rise.max(0), scale.max(0), clearance.min(0), spacing)
+    return Traversability(
+        rise.max(0), scale.max(0), clearance.min(0), spacing, jnp.zeros((rows, columns), bool)
+    )
 
 
 def slowness(
@@ -86,7 +89,7 @@ def slowness(
     """The cost of a metre at each node."""
     hard = jnp.clip((cost - EASY) / (HARD - EASY), 0, 1) ** 2
     hard = jnp.maximum(hard, 0.3 * jnp.clip(1 - traversability.clearance / BERTH, 0, 1) ** 2)
-    hard = jnp.where(traversability.hole, 1, hard)
+    hard = jnp.where(traversability.hole | traversability.barred, 1, hard)
     # The robot cannot follow a line exactly, so hard ground casts a fading shadow.
     for _ in range(2):
         around = jax.lax.reduce_window(hard, -jnp.inf, jax.lax.max, (3, 3), (1, 1), "SAME")

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bipedjax.lipm.gait import MASS, Gait
+from bipedjax.lipm.gait import Gait
 from bipedjax.tube.disturbance import stiffness_errors
 
 
@@ -63,11 +63,11 @@ def metric_from_parameters(
     coupling = (q + (stiffness - p**2) / q) / 2
     c = spare + jnp.max((p + rate + coupling**2 / lead) * gait.omega**2 / stiffness)
     matrix = jnp.array([[p**2 + q**2, p], [p, 1]])
-    return Metric(matrix, MASS * gait.height * c * matrix[1], rate)
+    return Metric(matrix, gait.mass * gait.height * c * matrix[1], rate)
 
 
 def torque(
     gain: Float[Array, "2"], error: Float[Array, "*axes 2"], limit: Float[Array, ""] | float
 ) -> Float[Array, " *axes"]:
-    """Pitch torque in N m for an error (state − reference)."""
+    """The torque law: gain · error within ±`limit`, N m. The error is state − reference."""
     return jnp.clip(gain[0] * error[..., 0] + gain[1] * error[..., 1], -limit, limit)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bipedjax.lipm.gait import GRAVITY, MASS, Gait
+from bipedjax.lipm.gait import GRAVITY, Gait
 
 # A perfect map would give a tube of no size, which rounding alone would leave.
 LEAST_HEIGHT_ERROR = 1e-3  # m
@@ -22,4 +22,4 @@ def disturbance_bound(
     torque: Float[Array, ""] | float,
 ) -> Float[Array, ""]:
     """Largest |w| = |Δω² (x − τ/mg)| in m/s², for |x| up to `reach` and |τ| up to `torque`."""
-    return stiffness_errors(gait, height_error)[1] * (reach + torque / (MASS * GRAVITY))
+    return stiffness_errors(gait, height_error)[1] * (reach + torque / gait.weight)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from bipedjax.config import TubeConfig
 from bipedjax.errors import InputError
-from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait
+from bipedjax.lipm.gait import GRAVITY, TICK, Gait
 from bipedjax.tube.contraction import Metric, metric_from_parameters
 from bipedjax.tube.disturbance import LEAST_HEIGHT_ERROR
 from bipedjax.tube.tube import HELD, make_tube, step_gain
@@ -69,6 +69,7 @@ def verify_metric(gait: Gait, metric: Metric, config: TubeConfig, height_error: 
     """Check a metric by eigenvalues in float64, sharing no algebra with the search."""
     matrix, gain = np.asarray(metric.matrix, float), np.asarray(metric.gain, float)
     rate, height, reach = float(metric.rate), float(gait.height), float(gait.max_reach)
+    weight = float(gait.weight)
 
     def refuse(cause: str, remedy: str) -> InputError:
         if config.metric is not None:
@@ -84,7 +85,7 @@ def verify_metric(gait: Gait, metric: Metric, config: TubeConfig, height_error: 
     grounds = []  # the extremes of the true ω², each with the disturbance that drives the error
     for sign in (-1, 1):
         stiffness = GRAVITY / (height + sign * max(height_error, LEAST_HEIGHT_ERROR))
-        closed = np.array([[0, 1], stiffness * ([1, 0] - gain / (MASS * GRAVITY))])
+        closed = np.array([[0, 1], stiffness * ([1, 0] - gain / weight)])
         spare = -(closed.T @ matrix + matrix @ closed) / 2 - rate * matrix
         if np.linalg.eigvalsh(spare)[0] <= 0:
             raise refuse("the metric does not contract", "Use a tube.rate near 3")
@@ -113,19 +114,22 @@ def verify_metric(gait: Gait, metric: Metric, config: TubeConfig, height_error: 
         )
     decays = np.exp(-2 * HELD * rate * TICK * np.arange(gait.ticks + 1))
     sizes = np.sqrt(start * decays + steady * (1 - decays))
-    if not all(_holds_between_ticks(matrix, gain, sizes, *ground) for ground in grounds):
+    if not all(_holds_between_ticks(matrix, gain / weight, sizes, *ground) for ground in grounds):
         raise refuse("the gain is too high for control at 200 Hz", "Lower tube.gain_limit")
 
 
 def _holds_between_ticks(
-    matrix: np.ndarray, gain: np.ndarray, sizes: np.ndarray, stiffness: float, drive: float
+    matrix: np.ndarray, shift: np.ndarray, sizes: np.ndarray, stiffness: float, drive: float
 ) -> bool:
-    """Whether the tube's rim stays inside over each control period, with the torque held."""
+    """Whether the tube's rim stays inside over each control period, with the torque held.
+
+    `shift` is the gain over the weight: how far an error moves the centre of pressure.
+    """
     angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
     root = np.linalg.cholesky(matrix)
     rim = np.stack([np.cos(angles), np.sin(angles)], 1) @ np.linalg.inv(root)
     errors = sizes[:-1, None, None] * rim
-    push = drive - stiffness * (errors @ gain) / (MASS * GRAVITY)
+    push = drive - stiffness * (errors @ shift)
     omega = math.sqrt(stiffness)
     cosh, sinh = math.cosh(omega * TICK), math.sinh(omega * TICK)
     after = errors @ np.array([[cosh, omega * sinh], [sinh / omega, cosh]])

@@ -4,8 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.gait import GRAVITY, MASS, Gait, Step, flow
-from bipedjax.lipm.reset import clock_saltation
+from bipedjax.lipm.gait import Gait, Step, clock_saltation, flow
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.disturbance import disturbance_bound, stiffness_errors
 
@@ -75,7 +74,7 @@ def make_tube(
     E' ≤ −2λ (E − steady²), and the worst Δω² is at an end of its range.
     """
     errors = stiffness_errors(gait, height_error)
-    damping, contracts = _spare_damping(metric, gait.omega**2 + errors)
+    damping, contracts = _spare_damping(metric, gait.omega**2 + errors, gait.weight)
     steady = jnp.max(jnp.abs(errors) * gait.max_reach / jnp.sqrt(4 * HELD * metric.rate * damping))
 
     # The fixed point of start = stretch · size(duration).
@@ -103,12 +102,12 @@ def energy_margin(gait: Gait, tube: Tube, step: Step) -> Float[Array, ""]:
 
 
 def _spare_damping(
-    metric: Metric, stiffness: Float[Array, "2"]
+    metric: Metric, stiffness: Float[Array, "2"], weight: Float[Array, ""]
 ) -> tuple[Float[Array, "2"], Bool[Array, ""]]:
     """For each true ω², the largest μ with E'/2 ≤ −λE − μ (Me)₂²; and whether all are positive."""
     m, rate = metric.matrix, metric.rate
-    spring = stiffness * (1 - metric.gain[0] / (MASS * GRAVITY))
-    damper = -stiffness * metric.gain[1] / (MASS * GRAVITY)
+    spring = stiffness * (1 - metric.gain[0] / weight)
+    damper = -stiffness * metric.gain[1] / weight
     # N = −sym(M (A + BK)) − λM, and μ = 1 / (bᵀN⁻¹b) for M's second column b.
     xx = -m[0, 1] * spring - rate * m[0, 0]
     xv = -(m[0, 0] + m[0, 1] * damper + m[1, 1] * spring) / 2 - rate * m[0, 1]

@@ -111,6 +111,14 @@ def check(problem: TuningProblem, state: Descent) -> Descent:
     return replace(state, best=best)
 
 
+def judge_again(problem: TuningProblem, state: Descent) -> Descent:
+    """The best candidates, with the figures that they have now."""
+    vectors = [candidate.vector for candidate in state.best]
+    figures = problem.judge(vectors, Use.VALIDATION, problem.options.validation_trials)
+    best = [old._replace(figures=new) for old, new in zip(state.best, figures, strict=True)]
+    return replace(state, best=best)
+
+
 def within(figures: Figures, risk: float) -> bool:
     """Whether these trials show the risk to be at most `risk`, or could show no less."""
     upper = 1 - lower_bound(figures.trials - figures.failures, figures.trials, CONFIDENCE)

@@ -39,7 +39,7 @@ class Lane(NamedTuple):
     grounds: Ground | None  # one for each trial, if they are drawn from the posterior
 
 
-class Terms(NamedTuple):
+class Means(NamedTuple):
     """Means over one batch."""
 
     loss: Any
@@ -58,14 +58,14 @@ def lagrangian(
     scale: Float[Array, ""],
     exact: Bool[Array, ""],
     memory: Float[Array, ""],
-) -> tuple[Float[Array, ""], Terms]:
+) -> tuple[Float[Array, ""], Means]:
     course = course if lane.grounds is None else replace(course, ground=lane.grounds)
     walks = walk(course, Tunables.from_vector(vector), lane.trials, exact, memory)
     value = jnp.asarray(loss(walks), vector.dtype)
     if value.shape != ():
         raise InputError(f"The loss must return one number, not shape {value.shape}. Take a mean.")
     per_trial = walks.time, walks.effort, walks.failure, walks.failed.astype(vector.dtype)
-    terms = Terms._make([value, *map(jnp.mean, per_trial), jnp.max(walks.usage)])
+    terms = Means._make([value, *map(jnp.mean, per_trial), jnp.max(walks.usage)])
     # Huber's, so that a limit far overstepped does not drown the other gradients.
     excess = jnp.maximum(walks.usage - SAFE_USAGE, 0)
     penalty = jnp.sum(jnp.where(excess < 0.2, 2.5 * excess**2, excess - 0.1))

@@ -12,16 +12,19 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
+from bipedjax.mpc.terms import Terms
+from bipedjax.navigation.keep_out import keep_out
 from bipedjax.navigation.refusal import why_no_step
 from bipedjax.navigation.setup import make_setup, make_task
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job, make_job, trial_ground
 from bipedjax.study.draws import Stream, draw_trials
 from bipedjax.study.scene import prepare_scene
+from bipedjax.terrain.calibrate import MapModel
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.ground import Ground
 from bipedjax.tuning import objective
-from bipedjax.tuning.objective import Lane, Loss, Terms
+from bipedjax.tuning.objective import Lane, Loss, Means
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.tunables import bounds, to_vector
 from bipedjax.tuning.walks import Course
@@ -54,9 +57,15 @@ class Figures:
 class Terrain:
     """One terrain's course and trials."""
 
-    def __init__(self, config: Config, observer: Observer | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        observer: Observer | None = None,
+        terms: Terms = (),
+        map_model: MapModel | None = None,
+    ) -> None:
         with jax.enable_x64(False):
-            scene = prepare_scene(config, observer)
+            scene = prepare_scene(config, observer, map_model)
             setup = make_setup(replace(config, sim="lipm"), scene.terrain_map)
             if reason := why_no_step(setup, make_task(setup, scene.terrain_map.extent / 2)):
                 raise InputError(reason)
@@ -64,6 +73,10 @@ class Terrain:
             job = replace(make_job(config, scene, setup), stream=Stream.TUNING)
         self.name = config.survey or config.terrain
         self.sampled = not isinstance(job.ground, Ground)
+        # Outside the block above, since terms are traced at the caller's precision.
+        setup = _floats(setup)
+        barred = keep_out(setup.traversability, setup.gait, setup.terrain_map, terms)
+        setup = replace(setup, terms=terms, traversability=barred)
         gain_limit = np.array(config.tube.gain_limit, float)
         self.course = _floats(Course(setup, scene.ground, gain_limit, job.steps))  # pyright: ignore[reportArgumentType]
         # Points that chose δ cannot also vouch for it, so the report has its own half of them.
@@ -90,7 +103,7 @@ class TuningProblem:
 
     def gradient(
         self, vectors: np.ndarray, prices: np.ndarray, scale: float, iteration: int
-    ) -> tuple[np.ndarray, Terms]:
+    ) -> tuple[np.ndarray, Means]:
         """Of each level's Lagrangian, on this iteration's own trials."""
         terrain, batch = self.terrains[iteration % len(self.terrains)], self.options.batch
         lane = terrain.lane(vectors[0], 0, Use.DESCENT, iteration * batch, batch)
@@ -125,7 +138,7 @@ class TuningProblem:
             ]
             table = np.concatenate([np.stack(part, -1) for part in terms])[: len(lanes)]
             found.append(table.reshape(len(vectors), count, -1).astype(float))
-        return [_figures(Terms(*table.T), batch) for table in np.concatenate(found, 1)]
+        return [_figures(Means(*table.T), batch) for table in np.concatenate(found, 1)]
 
     def call(self, program: Callable, terrain: Terrain, lanes: list[Lane], *shared: Any) -> Any:
         """`shared` is the loss's scale, whether the walks are exact, and the memory."""
@@ -134,7 +147,7 @@ class TuningProblem:
             return jax.device_get(program(batch, self.loss, terrain.course, *scalars))
 
 
-def _figures(terms: Terms, batch: int) -> Figures:
+def _figures(terms: Means, batch: int) -> Figures:
     means = (float(values.mean()) for values in (terms.loss, terms.time, terms.effort))
     failures, trials = round(terms.failed.sum() * batch), len(terms.failed) * batch
     return Figures(*means, failures=failures, trials=trials, usage=float(terms.usage.max()))

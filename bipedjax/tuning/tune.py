@@ -1,7 +1,8 @@
 """Tune a config by gradient, and report it against the original on fresh trials."""
 
 import inspect
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,17 @@ from filelock import FileLock, Timeout
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.io.configs import differences, save_config
+from bipedjax.io.configs import differences, from_dict, save_config
 from bipedjax.io.sites import NAMES as BUILT_IN
-from bipedjax.io.storage import plain, read_json, refuse_overwrite, write_json
+from bipedjax.io.storage import FORMAT, plain, read_json, refuse_overwrite, write_json
 from bipedjax.io.validate import validate
+from bipedjax.mpc.export import export_terms
+from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.runtime.cache import digest, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.intervals import trial_rate
+from bipedjax.study.result import terms_hash
+from bipedjax.terrain.calibrate import MapModel
 from bipedjax.tuning import descent
 from bipedjax.tuning.descent import Descent, NonFiniteError
 from bipedjax.tuning.objective import Loss, TimeAndEffort
@@ -57,19 +62,22 @@ def tune(
     loss: Loss | None = None,
     overwrite: bool = False,
     observer: Observer | None = None,
+    terms: Sequence[Cost | Constraint] = (),
+    map_model: MapModel | None = None,
     **options: Any,
 ) -> Tuning:
     """Minimise `loss(walks)` over δ, the MPC's weights and the metric, within a risk of failure.
 
     `options` are the fields of `TuningConfig`. With `out`, the results are written there, and
-    the same call resumes after an interruption.
+    the same call resumes after an interruption. `terms` and `map_model` are as in `run`.
     """
     config, settings = validate(config or Config()), TuningConfig(**options)
     if loss is not None and not callable(loss):
         raise InputError(f"loss must be a function from Walks to a number, not {loss!r}.")
     observer = observer or Observer()
+    parts = {"terms": export_terms(terms), "map_model": map_model}
     if out is None:
-        return _tune(config, settings, loss, None, observer)
+        return _tune(config, settings, loss, None, observer, parts)
     folder = Path(out)
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -78,7 +86,7 @@ def tune(
                 (folder / CHECKPOINT).unlink(missing_ok=True)
             for name in RESULTS:
                 refuse_overwrite(folder / name, overwrite or (folder / CHECKPOINT).exists())
-            return _tune(config, settings, loss, folder, observer)
+            return _tune(config, settings, loss, folder, observer, parts)
     except Timeout:
         raise InputError(f"Another process is using {folder}. Choose another --out.") from None
 
@@ -88,11 +96,14 @@ def make_problem(
     options: TuningConfig,
     loss: Loss | None = None,
     observer: Observer | None = None,
+    **parts: Any,
 ) -> TuningProblem:
     configs = [config, *(on_terrain(config, name) for name in options.also)]
     if loss is None:
         loss = TimeAndEffort(jax.numpy.asarray(np.float64(options.effort_weight), float))
-    return TuningProblem([Terrain(each, observer) for each in configs], config, options, loss)
+    return TuningProblem(
+        [Terrain(each, observer, **parts) for each in configs], config, options, loss
+    )
 
 
 def on_terrain(config: Config, name: str) -> Config:
@@ -107,10 +118,12 @@ def _tune(
     loss: Loss | None,
     folder: Path | None,
     observer: Observer,
+    parts: dict[str, Any],
 ) -> Tuning:
-    problem = make_problem(config, options, loss, observer)
-    others = [Terrain(on_terrain(config, name), observer) for name in options.held_out]
+    problem = make_problem(config, options, loss, observer, **parts)
+    others = [Terrain(on_terrain(config, name), observer, **parts) for name in options.held_out]
     hashes = {"loss": _loss_digest(loss), "terrain": digest([t.course for t in problem.terrains])}
+    hashes |= terms_hash(parts["terms"])
     identity = plain(asdict(config) | asdict(options) | {"hashes": hashes})
     checkpoint = None if folder is None else folder / CHECKPOINT
     state, stopped = _descend(problem, checkpoint, identity, observer)
@@ -147,7 +160,7 @@ def _descend(
     problem: TuningProblem, checkpoint: Path | None, identity: dict[str, Any], observer: Observer
 ) -> tuple[Descent, str | None]:
     if checkpoint is not None and checkpoint.exists():
-        state = _resume(checkpoint, identity)
+        state = _resume(problem, checkpoint, identity)
         observer.notice(f"Resuming after iteration {state.iteration}.")
     else:
         with observer.stage("Walking the starting config"):
@@ -169,9 +182,11 @@ def _descend(
     return state, None
 
 
-def _resume(checkpoint: Path, identity: dict[str, Any]) -> Descent:
+def _resume(problem: TuningProblem, checkpoint: Path, identity: dict[str, Any]) -> Descent:
     stored = read_json(checkpoint)
     try:
+        if earlier := stored["format"] < FORMAT:
+            stored["settings"] = _with_new_keys(stored["settings"], identity)
         changes, state = (
             differences(stored["settings"], identity),
             Descent.from_json(stored["state"]),
@@ -183,7 +198,15 @@ def _resume(checkpoint: Path, identity: dict[str, Any]) -> Descent:
             f"{checkpoint.parent} holds an unfinished tuning, in which {'; '.join(changes)}. "
             "Repeat its command, choose another --out, or pass --overwrite."
         )
-    return state
+    return descent.judge_again(problem, state) if earlier else state
+
+
+def _with_new_keys(settings: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
+    """An earlier release's settings. Its hash of the terrain also covered that release's code."""
+    known = {field.name for field in fields(Config)}
+    config = from_dict({key: value for key, value in settings.items() if key in known})
+    hashes = settings["hashes"] | {"terrain": identity["hashes"]["terrain"]}
+    return plain(settings | asdict(config) | {"hashes": hashes})
 
 
 def _loss_digest(loss: Loss | None) -> str:

@@ -1,15 +1,12 @@
 """The pendulum's closed forms, against numerical integration and finite differences."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 from bipedjax.config import GaitConfig
-from bipedjax.lipm.dynamics import augmented_dynamics, global_step, orbital_energy, state_space
-from bipedjax.lipm.gait import GRAVITY, MASS, Gait, flow, place_foot, rotation
-from bipedjax.lipm.reset import clock_saltation, guard_saltation, reset_map
+from bipedjax.lipm.gait import Gait, clock_saltation, flow, orbital_energy, place_foot, rotation
 from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
 
 GAIT = Gait.from_config(GaitConfig())
@@ -37,22 +34,6 @@ def test_orbital_energy_is_positive_when_the_com_passes_over_the_foot(velocity):
     assert (orbital_energy(GAIT.omega, jnp.array([-0.1, velocity])) > 0) == passes
 
 
-def test_torque_acts_as_a_shift_of_the_centre_of_pressure():
-    state = jnp.array([0.05, 0.3])
-    balanced = augmented_dynamics(GAIT.omega, state, MASS * GRAVITY * 0.05, 0.25)
-    np.testing.assert_allclose(balanced, [0.3, 0.25], atol=1e-6)
-    a, b = state_space(GAIT.omega)
-    np.testing.assert_allclose(a @ state + 7 * b, augmented_dynamics(GAIT.omega, state, 7.0), 1e-6)
-
-
-def test_global_step_moves_along_the_heading_and_up_the_slope():
-    state, slope = jnp.array([1, 2, 0.9, 0.5, np.pi / 2]), jnp.array([5, 0.2])
-    offset, speed = integrate([-0.08, 0.5], T).y[:, -1]
-    expected = [1, 2.08 + offset, 0.9 + 0.2 * (offset + 0.08), speed, np.pi / 2 + 0.1]
-    stepped = global_step(GAIT, state, jnp.array([0.08, 0.1]), slope)
-    np.testing.assert_allclose(stepped, expected, atol=1e-5)
-
-
 def test_the_com_is_continuous_in_the_world_through_a_turn():
     def world(step, foot, time):
         state = rotation(step.heading) @ flow(GAIT.omega, step.start, time)
@@ -72,26 +53,6 @@ def test_marching_is_periodic_with_the_feet_a_width_apart():
     np.testing.assert_allclose(right.start, step_in_place(GAIT, 0.0, -1.0).start, atol=1e-6)
     landed = next_foothold(GAIT, jnp.zeros(2), left, right)
     np.testing.assert_allclose(landed, [0, -GAIT.width], atol=1e-6)
-
-
-@pytest.mark.parametrize("switch_time", [0.0, 0.03])
-def test_guard_saltation_matches_finite_differences(switch_time):
-    guard, length, lead = np.array([0.1, 0.55]), 0.22, 0.05
-
-    def crossing(_, y):
-        return y[0] - guard[0]
-
-    def across(error):
-        """From the nominal instant of the change, to the guard and through it, and back."""
-        early = integrate(guard + error, -lead).y[:, -1]
-        found = integrate(early, 2 * lead, events=crossing)
-        after = np.asarray(reset_map(jnp.asarray(found.y_events[0][0]), length, switch_time))
-        return integrate(after, lead - found.t_events[0][0]).y[:, -1]
-
-    with jax.enable_x64():
-        expected = np.array([(across(h) - across(-h)) / 2e-5 for h in 1e-5 * np.eye(2)]).T
-        saltation = guard_saltation(jnp.array(OMEGA), jnp.asarray(guard), length, switch_time)
-        np.testing.assert_allclose(saltation, expected, atol=1e-4)
 
 
 def test_clock_saltation_matches_finite_differences_and_cancels_a_velocity_error():

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bipedjax.config import Config
+from bipedjax.config import Config, GaitConfig
 from bipedjax.errors import InputError
-from bipedjax.lipm.gait import GRAVITY, MASS, TICK
+from bipedjax.lipm.gait import GRAVITY, TICK
 from bipedjax.navigation.footsteps import plan_footsteps
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.planner import Planner
@@ -48,7 +48,7 @@ def test_the_planner_steers_a_pendulum_that_the_user_integrates():
         for tick in range(80):
             tracking = planner.track(tick * TICK, com, velocity)
             inside.append(bool(tracking.inside))
-            rest = foot[:2] + forward * float(tracking.torque) / (MASS * GRAVITY)
+            rest = foot[:2] + forward * float(tracking.torque) / (GaitConfig.mass * GRAVITY)
             for _ in range(10):
                 com += velocity * TICK / 20
                 velocity += GRAVITY / 0.95 * (com - rest) * TICK / 10

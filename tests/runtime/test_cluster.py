@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
-from bipedjax.study.plants import CPU_LANES
+from bipedjax.engines import ENGINES
 
 # Prints the trials on each device, for the walk's state after each compiled segment.
 SHARDED = """
@@ -70,7 +70,7 @@ def test_two_devices_share_a_batch_and_agree_with_one(small, small_run, tmp_path
     printed = subprocess.check_output(
         [sys.executable, "-c", SHARDED], cwd=tmp_path, env=environment
     )
-    assert set(printed.decode().splitlines()) == {"{0} {0}".format(CPU_LANES["lipm"])}
+    assert set(printed.decode().splitlines()) == {"{0} {0}".format(ENGINES["lipm"].cpu_lanes)}
     sharded = bj.load_result(tmp_path / "out")
     assert np.array_equal(sharded.records["ending"], small_run.records["ending"])
     early = (result.records["footholds"][:, :12] for result in (sharded, small_run))

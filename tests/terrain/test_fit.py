@@ -11,12 +11,19 @@ from bipedjax.io.maps import StoredMap, is_stored_map, load_map, save_map
 from bipedjax.io.sites import load_site, site_from_heights
 from bipedjax.terrain import gp
 from bipedjax.terrain.conformal import conformal_bound
-from bipedjax.terrain.fit import calibration_pool, fit_map, fit_process
+from bipedjax.terrain.fit import fit_map, fit_process
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.posterior import fit_posterior
 from bipedjax.terrain.survey import survey
 
 RBF = SurveyConfig(kernel="rbf")
+
+
+def calibration_pool(terrain_map, sample):
+    """Residuals and scales at every point that the fit did not see."""
+    points = np.concatenate([sample.calibration, sample.spare])
+    mean, scale = (np.asarray(s.at(points[:, :2])) for s in (terrain_map.mean, terrain_map.scale))
+    return (points[:, 2] - mean).astype(mean.dtype), scale
 
 
 @pytest.fixture(scope="module")

@@ -5,21 +5,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 from bipedjax.config import GaitConfig, TubeConfig
 from bipedjax.errors import InputError
-from bipedjax.lipm.gait import GRAVITY, MASS, TICK, Gait, flow
-from bipedjax.lipm.reset import clock_saltation
+from bipedjax.lipm.gait import GRAVITY, TICK, Gait, clock_saltation, flow
 from bipedjax.lipm.steps import next_step, step_in_place
 from bipedjax.tube.contraction import Metric, metric_from_parameters, torque
 from bipedjax.tube.metric import metric_parameters, synthesise_metric, verify_metric
-from bipedjax.tube.paper import printed_energy, printed_radius
 from bipedjax.tube.tube import HELD, energy_margin, make_tube
 
 GAIT, CONFIG = Gait.from_config(GaitConfig()), TubeConfig()
 HEIGHT, OMEGA, T = float(GAIT.height), float(GAIT.omega), GAIT.duration
+MASS = GaitConfig.mass
 RESET = np.asarray(clock_saltation(GAIT), float)
 tube_of = jax.jit(make_tube)
 
@@ -175,12 +173,3 @@ def test_a_metric_is_not_certified_beyond_what_it_serves():
 def test_impossible_limits_are_refused_with_a_remedy(config, error, message):
     with pytest.raises(InputError, match=message):
         synthesise_metric(GAIT, config, error)
-
-
-def test_the_printed_radius_is_the_papers_integral_and_bounds_nothing():
-    metric = synthesise(0.09).metric
-    integral = quad(lambda t: float(printed_energy(metric, 0.05, 0.3, t)), 0, T, epsabs=1e-7)[0]
-    smallest = np.linalg.eigvalsh(np.asarray(metric.matrix, float))[0]
-    expected = np.sqrt(integral / np.sqrt(smallest))
-    assert printed_radius(metric, 0.05, 0.3, T) == pytest.approx(expected, rel=1e-3)
-    assert printed_radius(metric, 0.05, 0.3, 0.0) == 0

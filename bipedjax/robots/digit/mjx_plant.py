@@ -54,6 +54,8 @@ class MjxState(eqx.Module):
 
 
 class MjxPlant(eqx.Module):
+    """Digit and its whole-body controller in MJX, as a plant for `rollout`."""
+
     controller: Controller = eqx.field(default_factory=Controller.digit)
 
     def reset(
@@ -159,4 +161,4 @@ def _engine(x64: bool) -> tuple[mjx.Model, mjx.Data]:
             spec.add_pair(geomname1=plane, geomname2=pad, solref=CONTACT_SOLREF, friction=friction)
     model = spec.compile()
     with jax.ensure_compile_time_eval():
-        return mjx.put_model(model), mjx.make_data(model)
+        return mjx.put_model(model, impl="jax"), mjx.make_data(model, impl="jax")

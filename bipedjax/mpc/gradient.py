@@ -1,0 +1,113 @@
+"""The first-order method: projected gradient with momentum, on the augmented Lagrangian.
+
+An iteration takes one gradient, and no second derivative or factorisation. Its step length comes
+from the last two gradients. The multipliers move once the plan has nearly settled for them.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bipedjax.mpc.horizon import Controls, Horizon, Rows
+from bipedjax.mpc.iterate import (
+    CONVERGED,
+    LARGEST_FORCE,
+    LONGEST_STEP,
+    Iterate,
+    Start,
+    better,
+    cost_scale,
+    first_iterate,
+)
+from bipedjax.mpc.lanes import hold, largest, total
+from bipedjax.mpc.objective import Shared, objective
+from bipedjax.mpc.schedule import run_until_done
+
+ITERATIONS = {4: 300, 8: 6000}  # by bytes of a float
+_ROUND = 12  # iterations between regroupings
+_PENALTY = 1.0  # per unit of `cost_scale`, for a row that changes as fast as the speed
+# About how fast the rows from LEAD to CLEAR change with a step's speed, and users' rows after them.
+_RATES, _OTHER_RATE = (0.5, 0.5, 1.5, 1.5, 0.15, 0.15, 0.4), 0.4
+
+
+class _Descent(NamedTuple):
+    plan: Controls  # to be evaluated: `stepped` plus momentum
+    stepped: Controls  # the last plain gradient step
+    last: Controls  # the plan before
+    gradient: Controls  # at that plan
+    multipliers: Rows
+    curvature: Float[Array, " lanes"]  # estimate of the largest, in units of `_stiffness`
+    run: Float[Array, " lanes"]  # iterations since the momentum was last dropped
+    left: Float[Array, " lanes"]  # iterations
+    best: Iterate
+
+
+def search(shared: Shared, start: Start, iterations: int | None) -> Iterate:
+    """Improve each lane's plan until it has converged, at most `iterations` times."""
+    best = first_iterate(start)
+    plan, full = best.plan, functools.partial(jnp.full_like, best.cost)
+    left = full(iterations or ITERATIONS[plan.dtype.itemsize])
+    first = _Descent(plan, plan, plan, 0 * plan, best.multipliers[2:], full(8), full(0), left, best)
+    step = functools.partial(_step, shared)
+    return run_until_done(step, lambda descent: descent.left > 0, start[0], first, _ROUND).best
+
+
+def _step(shared: Shared, horizon: Horizon, state: _Descent) -> _Descent:
+    plan, (lower, upper), scale = state.plan, (horizon.lower, horizon.upper), cost_scale(horizon)
+    rates = np.append(_RATES, np.full(len(lower) - 2 - len(_RATES), _OTHER_RATE))
+    penalty = (_PENALTY / rates**2).astype(plan.dtype)[:, None, None] * scale[None, None]
+    (cost, rows), pull_back = jax.vjp(lambda plan: objective(shared, horizon, plan), plan)
+    shifted = rows[2:] + state.multipliers / penalty
+    forces = hold(penalty * (shifted - jnp.clip(shifted, lower[2:], upper[2:])))
+    (gradient,) = pull_back((jnp.ones_like(cost), jnp.concatenate([0 * plan, forces])))
+    gradient, stiffness = hold(gradient), _stiffness(horizon)
+
+    def project(plan: Controls) -> Controls:
+        return jnp.clip(plan, lower[:2], upper[:2])
+
+    def size(values: Controls) -> Float[Array, " lanes"]:
+        return total(total(values))
+
+    aim = plan - gradient / stiffness
+    unsettled = hold(largest(jnp.abs(project(aim) - plan)))
+    drift = hold(largest(jnp.abs(forces - state.multipliers) / penalty))
+    violation = hold(largest(jnp.abs(rows - jnp.clip(rows, lower, upper))))
+    residual = jnp.maximum(unsettled, drift)
+    at_limits = jnp.where(project(aim) != aim, -gradient, 0)
+    judged = Iterate(plan, jnp.concatenate([at_limits, forces]), cost, violation, residual)
+    tolerance = CONVERGED[plan.dtype.itemsize]
+    impossible = largest(jnp.abs(state.multipliers)) > LARGEST_FORCE * scale
+    done = ((unsettled <= tolerance) & (drift <= tolerance / 2)) | impossible
+    done |= ~jnp.isfinite(residual + violation)
+
+    moved = size(stiffness * (plan - state.last) ** 2)
+    seen = jnp.sqrt(size((gradient - state.gradient) ** 2 / stiffness) / (moved + 1e-30))
+    curvature = hold(jnp.maximum(0.9 * state.curvature, jnp.where(moved > 0, seen, 0)))
+    change = gradient / (stiffness * curvature[None, None])
+    stepped = hold(project(plan - jnp.clip(change, -LONGEST_STEP, LONGEST_STEP)))
+    # Momentum is dropped when it points uphill (O'Donoghue and Candès), or the multipliers move.
+    update = (unsettled <= 4 * drift) & (drift > tolerance / 2)
+    run = hold(jnp.where(update | (size(gradient * (stepped - state.stepped)) > 0), 0, state.run))
+    following = project(stepped + (run / (run + 3))[None, None] * (stepped - state.stepped))
+    return _Descent(
+        plan=following,
+        stepped=stepped,
+        # New multipliers change the gradient by themselves, which says nothing of the curvature.
+        last=jnp.where(update[None, None], following, plan),
+        gradient=gradient,
+        multipliers=jnp.where(update[None, None], forces, state.multipliers),
+        curvature=curvature,
+        run=run + 1,
+        left=jnp.where(done, 0, state.left - 1),
+        best=better(state.best, judged, state.left <= 0),
+    )
+
+
+def _stiffness(horizon: Horizon) -> Float[Array, "2 1 lanes"]:
+    """About the cost's least curvature in a speed and in a turn, which puts them on one scale."""
+    weights, floor = horizon.weights, 0.02 * cost_scale(horizon)
+    return 2 * jnp.stack([weights.speed + floor, weights.turn + floor])[:, None]

@@ -1,0 +1,108 @@
+"""From any model's predicted heights, and points that it has not seen, to a conformal map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bipedjax.errors import InputError
+from bipedjax.terrain import gridding, residuals
+from bipedjax.terrain.map import TerrainMap, clearance
+from bipedjax.terrain.spline import Spline
+
+KNOTS = 129, 257, 513  # along each side; few sizes, since each one compiles the planner
+
+Predictor = Callable[[np.ndarray], Any]  # (n, 2) places to n heights, or to (heights, deviations)
+MapModel = Callable[[np.ndarray], Predictor]  # from a survey's (n, 3) training points
+
+
+def calibrate_map(
+    predict: Predictor, points: ArrayLike, extent: ArrayLike, known: np.ndarray | None = None
+) -> TerrainMap:
+    """A map of your own model, with split conformal bounds. Call it outside `jit`.
+
+    `predict` takes (n, 2) places and returns n heights, or a pair of heights and standard
+    deviations, which then shape the local intervals. `points` are (k, 3) measurements that the
+    model has not seen. All are in metres, on the rectangle from (0, 0) to `extent`. `known` is a
+    grid over it, rows up in y, that is False in holes. A new point drawn like `points` lies within
+    the map's bounds with probability at least 1 − δ, however poor the model is.
+    """
+    held_out, sides = np.asarray(points, float), np.asarray(extent, float)
+    if sides.shape != (2,) or not (np.isfinite(sides) & (sides > 0)).all():
+        raise InputError(f"extent must be two positive lengths in metres, not {extent}.")
+    if held_out.shape[1:] != (3,) or len(held_out) < 2 or not np.isfinite(held_out).all():
+        raise InputError(
+            f"points must be two or more finite (x, y, z), not shape {held_out.shape}."
+        )
+    if (held_out[:, :2] < -1e-3).any() or (held_out[:, :2] > sides + 1e-3).any():
+        raise InputError("Some points lie outside (0, 0) to extent. Give them in the map's metres.")
+    # The model's own points are unknown. A usual split gives it a few times as many as these.
+    spacing = max(gridding.point_spacing(held_out) / 1.5, 1e-3)
+    shape = knot_shape(sides, spacing, 2 * len(held_out))
+    mean, std = _predict_grid(predict, gridding.grid_nodes(sides, shape))
+    if std is None:
+        # One size everywhere cancels out of every bound, so it may come from these points.
+        errors = held_out[:, 2] - Spline.through(mean, sides).at(held_out[:, :2])
+        std = np.full(shape, np.sqrt(np.mean(errors**2)))
+    std = np.maximum(std, residuals.SMALLEST_SCALE)
+    known = np.ones((2, 2), bool) if known is None else np.asarray(known, bool)
+    return score_grids(mean, std, std, held_out, sides, known, spacing)
+
+
+def knot_shape(extent: np.ndarray, spacing: float, count: int) -> tuple[int, int]:
+    """Enough knots for a model of `count` points that are `spacing` apart."""
+    knots = next((n for n in KNOTS if extent.max() / (n - 1) < spacing / 3), KNOTS[-1])
+    return (KNOTS[0], KNOTS[0]) if count <= 700 else (knots, knots)
+
+
+def score_grids(
+    heights: np.ndarray,
+    sizes: np.ndarray,
+    deviations: np.ndarray,
+    held_out: np.ndarray,
+    extent: np.ndarray,
+    known: np.ndarray,
+    spacing: float,
+) -> TerrainMap:
+    """The map whose mean, scale and std are these grids, with its errors at `held_out`."""
+    mean, scale = Spline.through(heights, extent), Spline.within(sizes, extent)
+    # Scored on the spline, not the model: the guarantee is then about what the planner reads.
+    predicted, scales = (np.asarray(spline.at(held_out[:, :2])) for spline in (mean, scale))
+    errors = (held_out[:, 2] - predicted).astype(predicted.dtype)
+    length = residuals.correlation_length(held_out, errors / scales, spacing)
+    return TerrainMap(
+        mean=mean,
+        scale=scale,
+        clearance=clearance(known, extent, heights.shape),
+        std=Spline.within(deviations, extent),
+        extent=jnp.asarray(extent, float),
+        residuals=jnp.asarray(errors, float),
+        residual_scales=jnp.asarray(scales, float),
+        correlation_length=jnp.asarray(np.float64(length), float),
+    )
+
+
+def _predict_grid(predict: Predictor, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    if not callable(predict):
+        raise InputError(
+            f"A predictor is a function from (n, 2) places to heights, not {predict!r}."
+        )
+    places = nodes.reshape(-1, 2)
+    found = predict(places)
+    parts = [np.asarray(part, float) for part in (found if isinstance(found, tuple) else [found])]
+    if len(parts) not in (1, 2) or any(part.size != len(places) for part in parts):
+        raise InputError(
+            f"For {len(places)} places the predictor gave shapes {[part.shape for part in parts]}. "
+            "Return one height for each, or a tuple of heights and standard deviations."
+        )
+    if bad := sum(int(np.sum(~np.isfinite(part))) for part in parts):
+        raise InputError(
+            f"The predictor gave {bad:,} values that are not finite. Extrapolate to the whole map, "
+            "and mark unsurveyed ground with `known`."
+        )
+    mean, *std = (part.reshape(nodes.shape[:2]) for part in parts)
+    if std and (std[0] < 0).any():
+        raise InputError("The predictor's second result must be standard deviations, 0 or more.")
+    return mean, std[0] if std else None

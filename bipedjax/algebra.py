@@ -8,12 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 
+def floats(values: ArrayLike) -> Float[Array, "..."]:
+    """At the precision in force. A module's NumPy constants must enter a trace through this.
+
+    JAX remembers how it converted a long-lived array, and would hand a float64 trace the float32
+    copy that it made for an earlier one.
+    """
+    return jnp.asarray(values, float)
+
+
 def apply(matrix: ArrayLike, vector: ArrayLike) -> Float[Array, "*batch rows"]:
-    return jnp.sum(jnp.asarray(matrix) * jnp.asarray(vector)[..., None, :], -1)
+    return jnp.sum(floats(matrix) * floats(vector)[..., None, :], -1)
 
 
 def product(left: ArrayLike, right: ArrayLike) -> Float[Array, "*batch rows columns"]:
-    return jnp.sum(jnp.asarray(left)[..., None] * jnp.asarray(right)[..., None, :, :], -2)
+    return jnp.sum(floats(left)[..., None] * floats(right)[..., None, :, :], -2)
 
 
 def quaternion_matrix(quaternion: Float[Array, "4"]) -> Float[Array, "3 3"]:

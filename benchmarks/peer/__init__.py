@@ -1,1 +1,1 @@
-"""The closed loop of the method `paper` in NumPy, with IPOPT and MuJoCo's C engine."""
+"""A frozen baseline: the paper's loop as a researcher would write it, in NumPy."""

@@ -1,25 +1,27 @@
 """One Digit in MuJoCo's C engine, under the NumPy controller."""
 
 import math
-from dataclasses import fields
-from types import SimpleNamespace
 
 import mujoco
 import numpy as np
 
 from benchmarks.peer.body import Body
+from benchmarks.peer.constants import (
+    FALLEN_HEIGHT,
+    FALLEN_TILT,
+    GAINS,
+    HEIGHT_NOISE,
+    SETTLE,
+    SLOPE_NOISE,
+    SOLES,
+    TICK,
+    UNMEASURED,
+)
 from benchmarks.peer.loop import Outcome
 from benchmarks.peer.navigator import Course, Navigator, Trial
 from benchmarks.peer.stepping import Stepping
 from benchmarks.peer.whole_body import motor_torques
 from benchmarks.peer.world import Aim, Gait, Step, rotation
-from bipedjax.lipm.gait import TICK
-from bipedjax.robots.digit import controller as ours
-from bipedjax.robots.digit.gains import Gains
-from bipedjax.terrain import proprioception as proprioception
-
-_GAINS = Gains()
-GAINS = SimpleNamespace(**{f.name: getattr(_GAINS, f.name).tolist() for f in fields(Gains)})
 
 
 class Digit:
@@ -40,27 +42,25 @@ class Digit:
         self.proprioception = Proprioception(course)
         for sole in soles[::-1]:
             self.proprioception.add(sole, None)
-        self.begun = np.zeros((ours.SETTLE, 2))
+        self.begun = np.zeros((SETTLE, 2))
         self.substeps = round(TICK / model.opt.timestep)
 
     def step(self, navigator: Navigator, following: Step) -> Outcome:
         """The rest of this step and the start of the next, as in our own plants."""
         gait, body = self.course.gait, self.body
         command = navigator.step, following, self._aim(navigator, following)
-        rest = [self.tick(*command, tick) for tick in range(ours.SETTLE, gait.ticks)]
+        rest = [self.tick(*command, tick) for tick in range(SETTLE, gait.ticks)]
         states = np.concatenate([self.begun, rest])
         command = _provisional(gait, *command[1:])
         self.begun[0] = self.tick(*command, 0)
         com, speed = body.com[:2], math.hypot(*body.momentum[3:5]) / body.mass
-        self.begun[1:] = [self.tick(*command, tick) for tick in range(1, ours.SETTLE)]
+        self.begun[1:] = [self.tick(*command, tick) for tick in range(1, SETTLE)]
 
         side = 0 if following.side > 0 else 1
         foothold = body.com + body.soles[side]
         self.proprioception.add(foothold, body.sole_slope(side))
-        low = body.com[2] - self.course.floor(body.com) < ours._FALLEN_HEIGHT * gait.height
-        return Outcome(
-            states, foothold, com, speed, low or body.torso_axes[2, 2] < ours._FALLEN_TILT
-        )
+        low = body.com[2] - self.course.floor(body.com) < FALLEN_HEIGHT * gait.height
+        return Outcome(states, foothold, com, speed, low or body.torso_axes[2, 2] < FALLEN_TILT)
 
     def tick(self, step: Step, following: Step, aim: Aim, tick: int) -> np.ndarray:
         model, data, body = self.model, self.data, self.body
@@ -94,13 +94,13 @@ class Proprioception:
     def add(self, sole: np.ndarray, slope: np.ndarray | None) -> None:
         height, gradient = self.mean(sole)
         tilt = (0, 0) if slope is None else (slope - gradient) * self.length
-        doubt = proprioception._UNMEASURED if slope is None else proprioception._SLOPE_NOISE
+        noise = UNMEASURED if slope is None else SLOPE_NOISE
         newest = (
             sole[:2],
             (sole[2] - height, *tilt),
-            (proprioception._HEIGHT_NOISE, doubt, doubt),
+            (HEIGHT_NOISE, noise, noise),
         )
-        self.soles = [newest, *self.soles][: proprioception._SOLES]
+        self.soles = [newest, *self.soles][:SOLES]
 
     def predict(self, points: np.ndarray) -> np.ndarray:
         """A row of (height, gradient) for each point."""

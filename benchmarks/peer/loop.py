@@ -5,11 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from benchmarks.peer.constants import AT_REST, GOAL_RADIUS, MOST_REST_STEPS, PATIENCE, REST_STEPS
 from benchmarks.peer.navigator import Course, Navigator, Trial
 from benchmarks.peer.world import Step
-from bipedjax.navigation.navigator import PATIENCE
 from bipedjax.navigation.phases import Phase
-from bipedjax.sim.loop import AT_REST, GOAL_RADIUS, MOST_REST_STEPS, REST_STEPS
 from bipedjax.sim.records import Ending
 
 

@@ -7,10 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.ipopt import IpoptPlanner
+from benchmarks.peer.constants import (
+    ARRIVED,
+    EDGE_CLEARANCE,
+    LOOKAHEAD,
+    PROGRESS,
+    RISE_PER_TURN,
+    SHORT_STEP_SPEED,
+    SOLE,
+    SPEED_CHANGE,
+    STOPPING_STEPS,
+    TOLERANCE,
+    TURN_DONE,
+    TURN_MARCHING,
+    TURN_WALKING,
+)
 from benchmarks.peer.world import Floor, Gait, Step, Surface, clip, rotation
-from bipedjax.mpc.problem import LOOKAHEAD, TOLERANCE
-from bipedjax.navigation import manoeuvres, navigator
-from bipedjax.navigation.manoeuvres import SHORT_STEP_SPEED, SPEED_CHANGE
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.setup import Setup
 from bipedjax.terrain.ground import Ground
@@ -93,7 +105,7 @@ class Navigator:
     def land(self, following: Step, phase: Phase, foot: np.ndarray) -> None:
         self.step, self.phase, self.foot, self.other = following, phase, foot, self.foot
         remaining, self.idle = math.dist(self.trial.goal, foot[:2]), self.idle + 1
-        if remaining < self.nearest - navigator._PROGRESS:
+        if remaining < self.nearest - PROGRESS:
             self.nearest, self.idle = remaining, 0
 
     def _next_phase(self, speed: float, forward: float, left: float, bearing: float) -> Phase:
@@ -103,14 +115,14 @@ class Navigator:
         if phase == Phase.STOP:
             if max(abs(speed), abs(self.step.start[0, 1])) >= 0.01:
                 return phase
-            if math.hypot(forward, left) < navigator.ARRIVED:
+            if math.hypot(forward, left) < ARRIVED:
                 return Phase.REST
         short = forward - _braking_steps(speed) * step / 2
         if math.hypot(short, left) < (0.35 if short < step / 2 + 0.03 else 0.15):
             return Phase.STOP
         from_rest = self.ramp == 0 and phase != Phase.FALLBACK
-        tolerance = navigator.TURN_MARCHING if from_rest else navigator.TURN_WALKING
-        tolerance = navigator.TURN_DONE if phase == Phase.TURN else tolerance
+        tolerance = TURN_MARCHING if from_rest else TURN_WALKING
+        tolerance = TURN_DONE if phase == Phase.TURN else tolerance
         return Phase.TURN if abs(bearing) > tolerance else Phase.START
 
     def _pose(self, speed: float, to_goal: np.ndarray) -> tuple[Any, bool]:
@@ -141,7 +153,7 @@ class Navigator:
         wish = clip(wish, -limit, limit)
         for turn in dict.fromkeys((wish, -limit, 0.0, limit)):
             first, worst = self._excess(speed, turn)
-            violation = max(first + half_width, worst, 0) / manoeuvres._RISE_PER_TURN
+            violation = max(first + half_width, worst, 0) / RISE_PER_TURN
             options.append((worst > 0, violation + abs(turn - wish) / limit, turn))
             if options[-1][1] == 0:
                 break
@@ -151,13 +163,13 @@ class Navigator:
     def _excess(self, speed: float, turn: float) -> tuple[float, float]:
         """Over the limits, in m: of a step's height, and of anything up to the stop after it."""
         course, gait, step, foot = self.course, self.gait, self.step, self.foot[:2]
-        least = min(manoeuvres._CLEARANCE, course.clearance(self.other)[0])
+        least = min(EDGE_CLEARANCE, course.clearance(self.other)[0])
         height, excess = course.mean(foot)[0], []
-        for _ in range(1 + manoeuvres._STOPPING_STEPS):
+        for _ in range(1 + STOPPING_STEPS):
             following = gait.next_step(step, speed, turn)
             foot = gait.next_foothold(foot, step, following)
             landing, slope = course.mean(foot)
-            rise = max(abs(landing - height), manoeuvres._SOLE * math.hypot(*slope))
+            rise = max(abs(landing - height), SOLE * math.hypot(*slope))
             excess += [rise - gait.max_step_height, least - course.clearance(foot)[0]]
             step, height, speed, turn = following, landing, _braked(speed), 0.0
         return excess[0], max(excess)

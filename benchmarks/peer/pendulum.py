@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
+from benchmarks.peer.constants import FRICTION, GRAVITY, MASS, SETTLING, TICK, TRIP
 from benchmarks.peer.loop import Outcome
 from benchmarks.peer.navigator import Course, Navigator, Trial
 from benchmarks.peer.world import Step, rotation, transition
-from bipedjax.lipm.gait import GRAVITY, MASS, TICK
-from bipedjax.sim.pendulum import FRICTION, SETTLING, TRIP
 
 
 class Pendulum:

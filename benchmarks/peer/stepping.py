@@ -6,13 +6,35 @@ from typing import Any
 import numpy as np
 
 from benchmarks.peer.body import Body
+from benchmarks.peer.constants import (
+    APEX,
+    ARRIVAL,
+    CLEARANCE,
+    DEEPEST,
+    EARLIEST,
+    EARLY_FROM,
+    EARLY_RATE,
+    EARLY_UNTIL,
+    GRAVITY,
+    LANDING_SPEED,
+    LONGEST,
+    NARROWEST,
+    REACH_SPEED,
+    ROLL_SHIFT,
+    SCUFF_DISTANCE,
+    SCUFF_FROM,
+    SCUFF_SPEED,
+    SCUFF_UNTIL,
+    SHORTEST_PLAN,
+    TICK,
+    TOUCH,
+    TOUCHDOWN,
+    TRANSFER,
+    WIDEST,
+)
 from benchmarks.peer.navigator import Course
 from benchmarks.peer.whole_body import Targets
 from benchmarks.peer.world import Aim, Gait, Step, clip, rotation
-from bipedjax.lipm.gait import GRAVITY, TICK
-from bipedjax.robots.digit import stepping as ours
-from bipedjax.robots.digit import swing
-from bipedjax.robots.digit.placement import LONGEST, NARROWEST, WIDEST
 
 
 class Stepping:
@@ -42,9 +64,9 @@ class Stepping:
         capture_error = error[1, 0] + error[1, 1] / gait.omega
         if tick == 0 or step.standing:
             self.early = 0.0
-        elif time < ours.EARLY_UNTIL * gait.duration:
+        elif time < EARLY_UNTIL * gait.duration:
             overrun = -step.side * capture_error * math.exp(gait.omega * remaining)
-            early = min(ours.EARLY_RATE * (overrun - ours.EARLY_FROM), ours.EARLIEST)
+            early = min(EARLY_RATE * (overrun - EARLY_FROM), EARLIEST)
             self.early = max(self.early, early)
         duration = gait.duration - self.early
         phase, to_go = time / duration, duration - time
@@ -54,18 +76,18 @@ class Stepping:
             wanted_load, shift = _balance(gait, body, following, free, remaining)
             ankle, pitch = weight * np.array([shift[1], -shift[0]]), np.zeros(2)
         else:
-            handing_over = to_go < (ours.TRANSFER + TICK) / 2
+            handing_over = to_go < (TRANSFER + TICK) / 2
             wanted_load = [float((side == stance) != handing_over) for side in (0, 1)]
             roll = self.gains.ankle_roll * capture_error
-            ankle = weight * clip(roll, -ours.ROLL_SHIFT, ours.ROLL_SHIFT) * frame[:, 0]
+            ankle = weight * clip(roll, -ROLL_SHIFT, ROLL_SHIFT) * frame[:, 0]
             limit = self.course.torque_limit
             pitch = -clip(error[0] @ self.course.gain, -limit, limit) * frame[:, 1]
 
-        rising = not step.standing and phase < swing.APEX
-        far = not step.standing and math.dist(other[:2], landing[:2]) > ours.SCUFF_DISTANCE
-        passing = rising or (far and phase < ours.SCUFF_UNTIL)
-        touching = [touch[side] > ours.TOUCH and not self.planted[side] for side in (0, 1)]
-        scuffing = touching[free] and passing and phase > ours.SCUFF_FROM
+        rising = not step.standing and phase < APEX
+        far = not step.standing and math.dist(other[:2], landing[:2]) > SCUFF_DISTANCE
+        passing = rising or (far and phase < SCUFF_UNTIL)
+        touching = [touch[side] > TOUCH and not self.planted[side] for side in (0, 1)]
+        scuffing = touching[free] and passing and phase > SCUFF_FROM
         touching[free] = touching[free] and not passing
         self._share_weight(touching, wanted_load)
         if rising and self.load[free] == 0:
@@ -86,17 +108,17 @@ class Stepping:
                     self.lift_off,
                     landing[2],
                     aim.clearance_height,
-                    self.scuffed - swing.CLEARANCE / 2,
+                    self.scuffed - CLEARANCE / 2,
                 )
                 end = landing[0], landing[1], height, following.heading
-                motion[2] = _swing(duration, motion, end, top + swing.CLEARANCE, time)
+                motion[2] = _swing(duration, motion, end, top + CLEARANCE, time)
                 if scuffing:
-                    recoil = (ours.SCUFF_SPEED - motion[1, 2]) / (2 * TICK)
+                    recoil = (SCUFF_SPEED - motion[1, 2]) / (2 * TICK)
                     motion[2, 2] = max(motion[2, 2], recoil)
                 self.slopes[side] += (aim.slope - self.slopes[side]) / 16
             else:
-                reaching = soles[side, 2] > soles[:, 2] @ self.planted - ours.DEEPEST
-                motion[2] = ((0, 0, -ours.REACH_SPEED * reaching, 0) - motion[1]) / (4 * TICK)
+                reaching = soles[side, 2] > soles[:, 2] @ self.planted - DEEPEST
+                motion[2] = ((0, 0, -REACH_SPEED * reaching, 0) - motion[1]) / (4 * TICK)
             motion[0] += TICK * motion[1] + TICK**2 / 2 * motion[2]
             motion[1] += TICK * motion[2]
 
@@ -123,7 +145,7 @@ class Stepping:
 
     def _share_weight(self, touching: list[bool], wanted: list[float]) -> None:
         self.planted = [was or now for was, now in zip(self.planted, touching, strict=True)]
-        most, both = TICK / ours.TRANSFER, all(self.planted)
+        most, both = TICK / TRANSFER, all(self.planted)
         for side, load in enumerate(self.load):
             load = load + clip(wanted[side] - load, -most, most) if both else self.planted[side]
             self.load[side] = 0.0 if load < 1e-3 else float(load)
@@ -178,15 +200,15 @@ def _swing(
     duration: float, motion: np.ndarray, end: tuple, apex: float, time: float
 ) -> list[float]:
     to_apex, to_arrival, to_ground = (
-        share * duration - time for share in (swing.APEX, swing.ARRIVAL, swing.TOUCHDOWN)
+        share * duration - time for share in (APEX, ARRIVAL, TOUCHDOWN)
     )
-    (values, rates, _), least = motion.tolist(), swing.SHORTEST_PLAN
+    (values, rates, _), least = motion.tolist(), SHORTEST_PLAN
     goals = [(value, 0.0, max(to_arrival, least)) for value in end]
     if to_apex > least / 2:
         goals[2] = apex, 0.0, max(to_apex, least)
     else:
         span = max(to_ground, least)
-        goals[2] = end[2] - swing.LANDING_SPEED * (span - to_ground), -swing.LANDING_SPEED, span
+        goals[2] = end[2] - LANDING_SPEED * (span - to_ground), -LANDING_SPEED, span
     return [_cubic(x, rate, *goal) for x, rate, goal in zip(values, rates, goals, strict=True)]
 
 

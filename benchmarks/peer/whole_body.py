@@ -1,4 +1,4 @@
-"""The inverse dynamics of `bipedjax.robots.digit.whole_body`, in NumPy."""
+"""Inverse dynamics, from the wanted motion to motor torques, in NumPy."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,12 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.peer.body import Body, apply, skew
+from benchmarks.peer.constants import (
+    COLLOCATION,
+    FRICTION_GAMBLE,
+    FRICTION_LIMIT,
+    GRAVITY,
+    LEAST_WEIGHT,
+    MOST_WEIGHT,
+    PRELOAD,
+    PRESSURE_LIMITS,
+    TWIST_ARM,
+)
 from benchmarks.peer.world import clip
-from bipedjax.lipm.gait import GRAVITY
-from bipedjax.robots.digit import whole_body as ours
+from bipedjax.robots.digit.parameters import HINGES, MOTORS
 
+KNEE = MOTORS.index("knee")
+PEAK_TORQUES = np.array([HINGES[name].peak_torque for name in MOTORS])
 _DAMPING, _ROWS = 1e-5 * np.eye(6), np.eye(3, 6)
-_ALONG, _ACROSS = ours.PRESSURE_LIMITS.tolist()
+_ALONG, _ACROSS = PRESSURE_LIMITS
 
 
 class Targets(NamedTuple):
@@ -45,9 +57,9 @@ def motor_torques(gains: Any, body: Body, targets: Targets) -> np.ndarray:
     )
     for foot, planted in enumerate(targets.planted):
         if planted:
-            ringing = inverse[foot, ours.KNEE] @ body.spring_twists[foot]
-            torques[foot, ours.KNEE] += gains.spring_damping * ringing
-    return np.minimum(np.maximum(torques, -ours.PEAK_TORQUES), ours.PEAK_TORQUES)
+            ringing = inverse[foot, KNEE] @ body.spring_twists[foot]
+            torques[foot, KNEE] += gains.spring_damping * ringing
+    return np.minimum(np.maximum(torques, -PEAK_TORQUES), PEAK_TORQUES)
 
 
 def _foot_tasks(
@@ -56,7 +68,7 @@ def _foot_tasks(
     """Each foot's wanted acceleration, and the moment that levels it while it is free."""
     wanted, guide = np.empty((2, 6)), np.zeros((2, 2))
     twists, (stiffness, damping) = (
-        body.foot_twists - ours.COLLOCATION * body.spring_twists,
+        body.foot_twists - COLLOCATION * body.spring_twists,
         gains.swing,
     )
     for foot, arm in enumerate(arms):
@@ -91,7 +103,7 @@ def _base_acceleration(
     height, climb, lift = targets.height
     lift += gains.height[0] * (height - body.com[2])
     lift += gains.height[1] * (climb - body.momentum[5] / body.mass)
-    weight = body.mass * GRAVITY * clip(1 + lift / GRAVITY, ours.LEAST_WEIGHT, ours.MOST_WEIGHT)
+    weight = body.mass * GRAVITY * clip(1 + lift / GRAVITY, LEAST_WEIGHT, MOST_WEIGHT)
     x, y, z = (targets.load @ body.soles).tolist()
     about_soles = np.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 0, 0, 0, 1]])
 
@@ -111,18 +123,18 @@ def _foot_wrenches(body: Body, targets: Targets, arms: np.ndarray, net: np.ndarr
     pressing = float(net[3:] @ normal)
     shear = net[3:] - pressing * normal
     shear_size = math.sqrt(shear @ shear + 1e-6)
-    friction = ours.FRICTION_LIMIT + ours.FRICTION_GAMBLE * (1 - body.torso_axes[2, 2])
+    friction = FRICTION_LIMIT + FRICTION_GAMBLE * (1 - body.torso_axes[2, 2])
     grip = friction * max(pressing, 1)
     force = pressing * normal + shear * min(grip / shear_size, 1)
 
     moment = net[:3] - load @ (arms @ force)
-    twist = ours.TWIST_ARM * math.sqrt(max(grip**2 - shear_size**2, (0.2 * grip) ** 2))
+    twist = TWIST_ARM * math.sqrt(max(grip**2 - shear_size**2, (0.2 * grip) ** 2))
     moment[:2] = _under_sole(body, targets, moment[:2] - targets.external_moment, net[5])
     moment[2] = clip(moment[2], -twist, twist)
     forces = load[:, None] * force
     for foot, planted in enumerate(targets.planted):
         if planted and load[foot] == 0:
-            forces[foot, 2] += ours.PRELOAD
+            forces[foot, 2] += PRELOAD
     return np.concatenate([load[:, None] * moment + apply(arms, forces), forces], 1)
 
 

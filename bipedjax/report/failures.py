@@ -8,6 +8,7 @@ from bipedjax.navigation.phases import Fallback
 from bipedjax.report.sample import read_rows
 from bipedjax.sim.records import Ending
 from bipedjax.study.result import Result
+from bipedjax.study.statistics import violations
 
 LOOK_BACK = 3  # steps before an ending in which its causes are looked for
 OUTCOMES = {
@@ -17,7 +18,7 @@ OUTCOMES = {
     Ending.LEFT_MAP: "Left the map",
     Ending.DIVERGED: "Diverged",
     Ending.REFUSED: "Refused",
-    Ending.REACHED: "Step too high",  # the only way in which a trial that arrives can fail
+    Ending.REACHED: "Unsafe step",  # the only way in which a trial that arrives can fail
 }
 _MEANINGS = {
     Ending.STUCK: "made no progress",
@@ -25,7 +26,8 @@ _MEANINGS = {
     Ending.REFUSED: "no safe route from its start to its goal",
 }
 _FIELDS = ("steps", "start", "com", "foothold", "height_change", "true_height", "centre",
-           "half_width", "fallback", "tube_peak", "standing")  # fmt: skip
+           "half_width", "fallback", "tube_peak", "standing", "landed",
+           "constraint_slack")  # fmt: skip
 
 
 class Failure(NamedTuple):
@@ -37,18 +39,19 @@ class Failure(NamedTuple):
 
 
 def failed_trials(result: Result) -> np.ndarray:
-    """Trials that missed the goal, or took a step over the height limit on the way."""
+    """Trials that missed the goal, or took an unsafe step on the way."""
     records = result.records
     failed = records["ending"] != Ending.REACHED
     if result.summary["succeeded"] < result.summary["reached"]:
-        changes, limit = records["height_change"], records["max_step_height"][:, None]
-        failed |= ((changes > limit) | (changes < -limit)).any(axis=1)
+        for steps in violations(records).values():
+            failed |= steps.any(axis=1)
     return np.flatnonzero(failed)
 
 
 def failures(result: Result, trials: np.ndarray) -> list[Failure]:
     """`trials` must be among `failed_trials`."""
-    rows = {n: read_rows(result, n, trials) for n in ("ending", "max_step_height", *_FIELDS)}
+    names = [name for name in ("ending", "max_step_height", *_FIELDS) if name in result.records]
+    rows = {name: read_rows(result, name, trials) for name in names}
     return [
         _failure(int(trial), {name: values[row] for name, values in rows.items()})
         for row, trial in enumerate(trials)
@@ -60,7 +63,7 @@ def _failure(trial: int, record: dict[str, np.ndarray]) -> Failure:
     if steps == 0:
         return Failure(trial, ending, None, record["start"], _MEANINGS.get(ending, "took no step"))
     if ending == Ending.REACHED:
-        step = int(np.nanargmax(np.abs(record["height_change"])))
+        step = int(np.any(list(violations(record).values()), axis=0).argmax())
         place = record["foothold"][step, :2]
         evidence = ["reached the goal", *_evidence(record, slice(step, step + 1))]
     else:
@@ -79,6 +82,10 @@ def _evidence(record: dict[str, np.ndarray], steps: slice) -> list[str]:
     if abs(change) > record["max_step_height"]:
         way = "up" if change > 0 else "down"
         found.append(f"a step {way} of {abs(change):.3f} m (limit {record['max_step_height']:g})")
+    if "constraint_slack" in record and (broken := record["constraint_slack"][steps] < 0).any():
+        found.append(
+            f"a constraint of yours was {record['constraint_slack'][steps][broken][0]:.3f}"
+        )
     errors = (record["true_height"] - record["centre"])[steps]
     widths = record["half_width"][steps]
     if (np.abs(errors) > widths).any():

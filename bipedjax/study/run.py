@@ -9,6 +9,7 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
+from bipedjax.io.storage import EARLIER_RELEASE, FORMAT
 from bipedjax.io.validate import validate
 from bipedjax.navigation.setup import make_setup
 from bipedjax.runtime.arrays import Arrays
@@ -71,6 +72,11 @@ def rerun(result: Result, index: int) -> tuple[Arrays, Ground]:
     stream = Stream[summary["stream"].upper()]
     if index in result.traces:
         return _with_ground(result, stream, index, result.traces[index])
+    if summary["format"] < FORMAT:
+        raise InputError(
+            f"Trial {index} was not traced, and cannot be walked again: {EARLIER_RELEASE}. "
+            f"Choose one of {sorted(result.traces)}, or repeat the run with --traces {index}."
+        )
     job = make_job(config, result.scene, result.setup)
     job = replace(job, stream=stream, traces=frozenset({index}))
     # In its own lane of the batch, since rounding can differ between lanes.

@@ -40,16 +40,16 @@ def tally(records: Records) -> Tally:
     tracked = active & (~records["standing"] | fell)
     inside = ~fell & (records["tube_peak"] <= 1)
     covered = np.abs(records["true_height"] - records["centre"]) <= records["half_width"]
-    too_high = landed & (np.abs(records["height_change"]) > records["max_step_height"][:, None])
     # The theorem is about the certified tube, whose scale is 1 whatever calibration reports.
     needed = records["tube_score"]
     promised = records["tube_start"] * needed <= records["tube_peak"]
     promised &= np.abs(records["terrain_error"]) <= threshold[:, None]
     positive = records["energy_margin"] > 0
     reached, everyone = ending == Ending.REACHED, np.ones(len(ending), bool)
+    unsafe = violations(records)
     per_step = {
         "coverage": (covered, landed),
-        "step_violations": (too_high, landed),
+        **{name: (steps, landed) for name, steps in unsafe.items()},
         "tube_invariance": (inside, tracked),
         "conditional_invariance": (~fell & (needed <= 1), tracked & promised),
         "positive_energy": (positive, tracked & (phase == Phase.WALK)),
@@ -60,10 +60,6 @@ def tally(records: Records) -> Tally:
         "ane_momentum": (records["error_momentum"], tracked),
         "torque_rms": (records["torque_rms"], tracked),
     }
-    unsafe = fell | too_high
-    if "constraint_slack" in records:
-        broken = landed & (records["constraint_slack"] < 0)
-        per_step["constraint_violations"], unsafe = (broken, landed), unsafe | broken
     sums = {name: _sum(*pair) for name, pair in per_step.items()}
     for kind in Phase:
         steps = tracked & (phase == kind)
@@ -71,7 +67,7 @@ def tally(records: Records) -> Tally:
             sums[f"{kind.name.lower()}/{name}"] = _sum(values, steps)
         sums[f"{kind.name.lower()}/ane"] = _sum(error, steps)
     per_trial = {kind.name.lower(): (ending == kind, everyone) for kind in ENDINGS} | {
-        "succeeded": (reached & ~unsafe.any(axis=1), everyone),
+        "succeeded": (reached & ~np.any([fell, *unsafe.values()], axis=(0, 2)), everyone),
         "certified": (records["certified"], everyone),
         "threshold": (threshold, everyone),
         "gp_threshold": (records["gp_threshold"], everyone),
@@ -82,6 +78,15 @@ def tally(records: Records) -> Tally:
         hits, steps = sums[name].T
         per_trial[f"{name}_per_trial"] = (hits / np.maximum(steps, 1), steps > 0)
     return sums | {name: _sum(a[:, None], b[:, None]) for name, (a, b) in per_trial.items()}
+
+
+def violations(records: Records) -> dict[str, np.ndarray]:
+    """The steps that fail a route though the robot stays up, by the name of their rate."""
+    limit = np.asarray(records["max_step_height"])[..., None]
+    found = {"step_violations": np.abs(records["height_change"]) > limit}
+    if "constraint_slack" in records:
+        found["constraint_violations"] = records["constraint_slack"] < 0
+    return {name: records["landed"] & steps for name, steps in found.items()}
 
 
 def summarise_tally(sums: Tally) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """How Digit's tracking error in MJX responds to its gains, by forward-mode differentiation."""
 
-from collections.abc import Callable
-from contextlib import closing
 from dataclasses import fields, replace
 
 import equinox as eqx
@@ -10,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bipedjax.algebra import in_precision
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.validate import validate
@@ -17,7 +16,6 @@ from bipedjax.navigation.setup import make_setup
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.mjx_plant import MjxPlant
 from bipedjax.runtime.cache import keep_compiled_code
-from bipedjax.runtime.pool import Pool
 from bipedjax.sim.scan import rollout
 from bipedjax.study.checks import require_walkable
 from bipedjax.study.draws import Stream, draw_trials, population
@@ -56,25 +54,14 @@ def errors_and_slopes(
     source = population(scene, config)
     require_walkable(setup, source)
     draws = draw_trials(source, config.seed, Stream.RUN, range(1))
-    world = jax.tree.map(
-        lambda leaf: np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None),
-        (setup, scene.ground, draws),
-    )
-    # Once Digit has been traced in float32, JAX may reuse those constants in a float64 trace.
-    with closing(Pool(1)) as fresh:
-        [(_, found)] = fresh.map([(_evaluate, (world, steps, logs, directions))], lambda *_: None)
+    keep_compiled_code()
+    with jax.enable_x64(True):
+        plant, world = MjxPlant(), in_precision((setup, scene.ground, draws))
+        rows = zip(logs, directions, strict=True)
+        found = np.array([_differentiate(plant, world, steps, *row) for row in rows]).T
     if not np.isfinite(found[0]).all():
         raise InputError(f"The first trial ends within {steps} steps. Use fewer steps.")
     return found
-
-
-def _evaluate(
-    world: tuple, steps: int, logs: np.ndarray, directions: np.ndarray, _report: Callable
-) -> np.ndarray:
-    keep_compiled_code()
-    with jax.enable_x64(True):
-        plant, rows = MjxPlant(), zip(logs, directions, strict=True)
-        return np.array([_differentiate(plant, world, steps, *row) for row in rows]).T
 
 
 def _error(plant: MjxPlant, world: tuple, steps: int, logs: Float[Array, " gains"]) -> Array:

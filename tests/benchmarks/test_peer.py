@@ -1,6 +1,7 @@
 """The peers do the same work as we do. They are written apart, so they also check us."""
 
-import equinox as eqx
+from dataclasses import fields
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +14,11 @@ from benchmarks.peer.navigator import Course, Trial
 from benchmarks.peer.pendulum import Pendulum
 from benchmarks.walks import compare, our_walks, peer_trials
 from bipedjax.config import Config
-from bipedjax.lipm.command import Command
-from bipedjax.lipm.gait import Step
 from bipedjax.navigation.setup import make_setup
-from bipedjax.robots.digit.controller import SETTLE, Controller, Disturbance
-from bipedjax.robots.digit.dynamics import Reading
+from bipedjax.robots.digit.dynamics import Dynamics, Reading, dynamics
 from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.mjcf import build_scene
 from bipedjax.robots.digit.model import digit_spec
-from bipedjax.robots.digit.stepping import stand
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import make_job
 from bipedjax.terrain.ground import Ground
@@ -29,20 +26,17 @@ from bipedjax.terrain.map import map_from_heights
 
 
 class Watched(Digit):
-    """Keeps what the controller was told, read and did in each period."""
+    """Keeps the state of each period, and the dynamics that the C engine gives for it."""
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.log = []
 
-    def tick(self, step, following, aim, tick):
-        data = self.data
-        if tick == SETTLE:
-            self.command = step, following, aim
-        reading = data.qpos.copy(), data.qvel.copy(), data.sensordata[-2:].copy()
-        state = super().tick(step, following, aim, tick)
-        done = np.concatenate([data.ctrl, data.xfrc_applied[1]])
-        self.log.append((self.command, reading, (tick - SETTLE) % self.course.gait.ticks, done))
+    def tick(self, *arguments):
+        reading = self.data.qpos.copy(), self.data.qvel.copy(), np.zeros(2)
+        state = super().tick(*arguments)
+        found = {f.name: np.copy(getattr(self.body, f.name)) for f in fields(Dynamics)}
+        self.log.append((reading, found))
         return state
 
 
@@ -67,28 +61,13 @@ def test_numpy_controller_walks_digit_to_its_goal(watched):
     assert walked.error_momentum[~walked.standing].mean() < 0.03
 
 
-def test_our_torques_match_those_from_the_c_engines_dynamics(watched):
-    setup, trial, digit, _ = watched
-    *given, expected = jax.tree.map(lambda *leaves: np.stack(leaves), *digit.log)
-
-    @eqx.filter_jit
-    def replay(controller, gait, given):
-        calm = Disturbance(*jnp.zeros((2, gait.ticks, 3)))
-
-        def tick(stepping, row):
-            (step, following, aim), reading, index = row
-            law = setup.metric.gain, setup.torque_limit, jnp.array(True)
-            command = Command(Step(*step), Step(*following), *aim, *law)
-            stepping, actuation, _ = controller.tick(
-                gait, command, calm, stepping, Reading(*reading), index
-            )
-            return stepping, jnp.concatenate([actuation.torques, actuation.wrench])
-
-        return jax.lax.scan(tick, stand(gait, jnp.asarray(digit.soles), trial.heading), given)[1]
-
-    ours = np.asarray(replay(Controller.digit(), setup.gait, given))
-    assert np.abs(expected).max() > 100
-    np.testing.assert_allclose(ours, expected, atol=0.02)  # N m; ours are in float32
+def test_our_dynamics_match_the_c_engines_all_through_a_walk(watched):
+    readings, expected = jax.tree.map(lambda *leaves: np.stack(leaves), *watched[2].log)
+    ours = jax.jit(jax.vmap(dynamics, (None, 0)))(Robot.digit(), Reading(*readings))
+    assert np.abs(expected["motor_bias"]).max() > 10
+    for name, values in expected.items():  # ours are in float32
+        tolerance = 1e-4 * np.abs(values).max()
+        np.testing.assert_allclose(getattr(ours, name), values, atol=tolerance, err_msg=name)
 
 
 def test_numpy_pendulum_with_ipopt_walks_where_ours_does(small, small_run):

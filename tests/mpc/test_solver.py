@@ -1,6 +1,7 @@
 """The MPC against IPOPT, against the steps that it stands for, and against itself."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from benchmarks.ipopt import IpoptPlanner
 from bipedjax.config import GaitConfig, MpcConfig
 from bipedjax.lipm.gait import Gait, flow
 from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
+from bipedjax.mpc import direction
 from bipedjax.mpc.horizon import DOWN, FALLING, UP
 from bipedjax.mpc.problem import CLEARANCE, LOOKAHEAD, Problem, Status, Weights
 from bipedjax.mpc.solver import cold_start, solve
@@ -51,14 +53,14 @@ def problem(step=None, foot=(3, 4, 0), waypoint=None, **changes):
     )
 
 
-def walk(terrain_map, foot, heading, direction, steps, **changes):
+def walk(terrain_map, foot, heading, way, steps, **changes):
     """From rest: every problem, its warm start and its solution."""
     step, warm, walked = step_in_place(GAIT, heading, -1.0), cold_start(H), []
     for advance in range(steps):
         asked = problem(
             step,
             (*foot, float(terrain_map.mean.at(foot)) + 0.02 * np.sin(7.0 * advance)),
-            foot + LOOKAHEAD * np.array([np.cos(direction), np.sin(direction)]),
+            foot + LOOKAHEAD * np.array([np.cos(way), np.sin(way)]),
             energy_active=advance + np.arange(H) >= 2,
             **changes,
         )
@@ -78,9 +80,12 @@ def walked():
     ]
 
 
-def test_plans_match_ipopt_in_cost_and_keep_its_constraints(walked):
+@pytest.mark.parametrize(("solver", "gap"), [("newton", 0.001), ("gradient", 0.01)])
+def test_plans_match_ipopt_in_cost_and_keep_its_constraints(walked, solver, gap):
     peer, matched, bound = IpoptPlanner(GAIT, WEIGHTS, HILLS, H), [], 0
     for asked, warm, plan in walked:
+        if solver != "newton":
+            plan = solve(GAIT, WEIGHTS, HILLS, asked, warm, solver=solver)
         cost, violation, footholds = peer.judge(asked, plan.speeds, plan.turns)
         assert plan.cost == pytest.approx(cost, rel=1e-4)
         assert plan.residuals.violation == pytest.approx(violation, abs=2e-5)
@@ -88,11 +93,19 @@ def test_plans_match_ipopt_in_cost_and_keep_its_constraints(walked):
         assert violation <= 1e-3 or not plan.feasible
         theirs = peer.solve(asked, warm)
         if theirs.solved:
-            matched.append(plan.feasible and cost <= 1.001 * theirs.cost)
+            matched.append(plan.feasible and cost <= (1 + gap) * theirs.cost)
             bound += np.abs(theirs.warm.multipliers[[UP, DOWN]]).max() > 0.01
     assert len(matched) > 100
     assert bound > 15, "the walks should press against the step limit"
     assert np.mean(matched) >= 0.95
+
+
+def test_the_first_order_solver_factorises_nothing(monkeypatch):
+    monkeypatch.setattr(direction, "eliminate", lambda *_: pytest.fail("factorised"))
+    traced = functools.partial(solve.__wrapped__, GAIT, WEIGHTS, FLAT, problem())
+    assert "custom_call" not in jax.jit(lambda: traced(solver="gradient")).lower().as_text()
+    with pytest.raises(pytest.fail.Exception):
+        jax.eval_shape(lambda: traced(solver="newton"))
 
 
 def test_a_batch_gives_each_problem_its_own_answer(walked):
@@ -112,7 +125,7 @@ def test_a_batch_gives_each_problem_its_own_answer(walked):
     np.testing.assert_allclose(np.asarray(batch.turns)[solved], alone.turns[solved], atol=1e-3)
 
 
-def test_a_plan_is_the_strides_that_next_stride_builds():
+def test_a_plan_is_the_steps_that_next_step_builds():
     margins = np.array([0.2, 0.22])
     asked = problem(waypoint=(3.5, 6), margins=margins)
     plan = solve_one(GAIT, WEIGHTS, FLAT, asked, cold_start(H))

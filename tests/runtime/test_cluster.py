@@ -15,12 +15,13 @@ SHARDED = """
 import jax, bipedjax as bj
 from bipedjax.sim import driver
 
-def spy(progress):
-    for leaf in jax.tree.leaves(progress):
-        print(*(len(shard.data) for shard in leaf.addressable_shards))
-    return running(progress)
+def spy(*arguments):
+    for stage in compiled(*arguments):
+        for leaf in jax.tree.leaves(stage[1]):
+            print(*(len(shard.data) for shard in leaf.addressable_shards))
+        yield stage
 
-running, driver._any_running = driver._any_running, spy
+compiled, driver._compiled = driver._compiled, spy
 bj.run(bj.load_config("config.toml"), "out")
 """
 
@@ -64,6 +65,7 @@ def test_a_cluster_that_loses_a_worker_walks_every_trial_once(small, small_run, 
     assert np.array_equal(result.records["footholds"][:70, : expected.shape[1]], expected, True)
 
 
+@pytest.mark.slow
 def test_two_devices_share_a_batch_and_agree_with_one(small, small_run, tmp_path):
     bj.save_config(small, tmp_path / "config.toml")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,7 +96,7 @@ def test_on_ground_that_matches_the_map_the_reference_is_followed_exactly():
     assert np.nanmax(records.error[:, 4:][~records.standing[:, 4:]]) < 1e-4
 
 
-def test_walking_strides_keep_the_tube_at_positive_energy(usual):
+def test_walking_steps_keep_the_tube_at_positive_energy(usual):
     walking = usual.records.phase == Phase.WALK
     assert walking.sum() > 0.7 * usual.steps.sum()
     assert usual.records.energy_margin[walking].min() > 0
@@ -160,7 +161,7 @@ def test_infeasible_solves_are_counted_and_never_walked_up_a_cliff():
     rollout = walk(1.0 * (X > 5), 0 * X, "paper")
     records = rollout.records
     assert np.all(rollout.ending == Ending.STUCK)
-    assert np.any(records.fallback == Fallback.MARK_TIME)
+    assert np.any(records.fallback == Fallback.STEP_IN_PLACE)
     np.testing.assert_array_equal(records.fallback > 0, records.status >= Status.INFEASIBLE)
     assert np.nanmax(records.true_height) < 0.5
 
@@ -195,3 +196,14 @@ def test_the_whole_loop_lowers_for_cuda_with_no_host_callback():
     traced = jax.jit(lambda *arguments: pure_rollout(*arguments, 200)).trace(*prepare())
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and "callback" not in text
+
+
+def test_the_gaits_mass_is_the_plants_and_the_torque_laws(usual):
+    plant, setup, ground, trials = prepare()
+    heavy = eqx.tree_at(
+        lambda s: (s.gait.mass, s.metric.gain, s.torque_limit), setup, replace_fn=lambda x: 2 * x
+    )
+    records = simulate(plant, heavy, ground, trials, 200, [3], 8).records
+    np.testing.assert_allclose(records.error[:, :9], usual.records.error[:, :9], atol=1e-5)
+    doubled = 2 * usual.records.torque_peak[:, :9]
+    np.testing.assert_allclose(records.torque_peak[:, :9], doubled, atol=0.01)

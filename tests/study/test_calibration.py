@@ -57,7 +57,7 @@ def test_a_stale_cached_calibration_is_redone_with_a_notice(config, calibrated, 
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"format": 2}, "Upgrade"), ({"tube": 3}, "not a")]
+    ("change", "message"), [({"format": 99}, "Upgrade"), ({"tube": 3}, "not a")]
 )
 def test_a_newer_or_malformed_file_is_refused(config, calibrated, tmp_path, change, message):
     content = json.loads((calibrated.directory / "calibration.json").read_text())

@@ -34,7 +34,7 @@ def walked(monkeypatch):
     return firsts
 
 
-def fail_in_last_chunk(config, out, error):
+def fail_in_last_chunk(config, out, error, **options):
     """The error strikes when that chunk's file is written but not yet in place."""
     sync = os.fsync
 
@@ -45,7 +45,7 @@ def fail_in_last_chunk(config, out, error):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(type(error)):
         patch.setattr(os, "fsync", failing)
-        bj.run(config, out)
+        bj.run(config, out, **options)
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])

@@ -103,7 +103,7 @@ def test_bad_input_is_refused_before_the_loop_compiles(
 
 
 def test_every_public_name_exists():
-    assert all(getattr(bj, name).__name__ == name for name in bj.__all__)
+    assert all(getattr(bj, name).__name__.split(".")[-1] == name for name in bj.__all__)
 
 
 def test_no_route_refuses_given_ends_and_counts_drawn_ones(small):
@@ -120,3 +120,11 @@ def test_no_route_refuses_given_ends_and_counts_drawn_ones(small):
     assert "8 of 8 trials were refused" in summary["notes"][-1] and "holes" in summary["notes"][-1]
     with pytest.raises(bj.InputError, match=r"pilot trials has a route.*holes"):
         bj.simulate(*stages, replace(config, goal=(1, 1), without=()))
+
+
+@pytest.mark.slow
+def test_the_first_order_solver_walks_where_newtons_does(small, small_run):
+    result = bj.run(replace(small, mpc=bj.MpcConfig(solver="gradient")))
+    assert result.summary["reached"] == small_run.summary["reached"]
+    early = [walked.records["foothold"][:, 1:20] for walked in (result, small_run)]
+    assert 0 < np.median(np.linalg.norm(early[0] - early[1], axis=-1)) < 0.01

@@ -159,7 +159,7 @@ def test_a_stored_map_comes_back_whole_and_is_not_overwritten(patchy, tmp_path):
 def test_newer_damaged_and_foreign_files_are_refused(patchy, tmp_path):
     save_map(tmp_path / "map.npz", StoredMap(patchy[2], patchy[1]))
     with np.load(tmp_path / "map.npz") as data:
-        header = json.dumps(json.loads(str(data["header"])) | {"version": 2})
+        header = json.dumps(json.loads(str(data["header"])) | {"version": 99})
         np.savez(tmp_path / "newer.npz", **(dict(data) | {"header": header}))
     (tmp_path / "cut.npz").write_bytes((tmp_path / "map.npz").read_bytes()[:5000])
     np.savez(tmp_path / "grid.npz", heights=np.eye(3))

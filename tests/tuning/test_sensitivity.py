@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -8,8 +9,14 @@ from bipedjax.tuning import sensitivity
 from bipedjax.tuning.sensitivity import NAMES, errors_and_slopes
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_digits_sensitivities_match_central_differences(small, monkeypatch):
+    # A trace in float32 comes first, so that any constant that it left behind would be used.
+    setup = bj.make_setup(small, bj.map_from_heights(np.zeros((9, 9)), (6, 6)))
+    world = bj.MjxPlant(), setup, bj.load_site("T4").ground, bj.sim.make_trials((1, 1), (5, 5))
+    kept = jax.jit(lambda *world: bj.rollout(*world, 2)).trace(*world)
+    assert kept.out_info.records.error.dtype == np.float32
     nudges, differences = 1e-6 * np.eye(len(NAMES)), []
 
     def with_nudged_walks(config, steps, logs, directions):
@@ -25,6 +32,6 @@ def test_digits_sensitivities_match_central_differences(small, monkeypatch):
     assert [found[name] for name in NAMES] == pytest.approx(differences, rel=0.05)
 
 
-def test_a_stride_that_only_stands_has_none():
+def test_a_step_that_only_stands_has_none():
     with pytest.raises(bj.InputError, match="Use 2 or more"):
         bj.sensitivities(steps=1)

@@ -1,6 +1,7 @@
 """Tuning, in float64. All tests share one loss and one set of shapes, and so one compilation."""
 
 import json
+import shutil
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from bipedjax import mpc
 from bipedjax.cli import main
 from bipedjax.config import Config, GaitConfig, SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.io.configs import load_config
+from bipedjax.mpc.export import export_terms
 from bipedjax.navigation.setup import make_setup
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
@@ -22,12 +25,12 @@ from bipedjax.tuning import objective
 from bipedjax.tuning import tune as entry
 from bipedjax.tuning.objective import TimeAndEffort
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.problem import Use
+from bipedjax.tuning.problem import TuningProblem, Use
 from bipedjax.tuning.tunables import Tunables
 from bipedjax.tuning.tune import make_problem, tune
 from bipedjax.tuning.walks import walk
 
-pytestmark = [pytest.mark.timeout(900), pytest.mark.xdist_group("tuning")]
+pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 
 EASY = Config(terrain="T4", sim="lipm", mapping=SurveyConfig(kernel="rbf", seed=0))
 TIGHT = replace(EASY, gait=GaitConfig(max_step_height=0.08))  # the height constraint binds
@@ -150,6 +153,15 @@ def test_an_interrupted_tuning_resumes_to_the_same_result(tuned, tmp_path):
         tune(EASY, tmp_path, loss=loss(), **OPTIONS)
 
 
+def test_a_checkpoint_of_format_1_resumes(tuned, tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "compatibility/832fe00-checkpoint.json", tmp_path)
+    path = (tmp_path / "832fe00-checkpoint.json").rename(tmp_path / "checkpoint.json")
+    walked = json.loads(path.read_text())["state"]["history"]
+    result = tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
+    assert result.history[:3] == walked and len(result.history) == 6
+    assert result.gain == pytest.approx(tuned[0].gain, abs=0.05)
+
+
 def test_a_loss_that_turns_nan_stops_tuning_and_keeps_the_best_so_far(tmp_path):
     result = tune(EASY, tmp_path, loss=loss(cap=1.7), **OPTIONS)
     assert "The loss is nan at iteration" in result.stopped
@@ -161,6 +173,29 @@ def test_a_gradient_that_is_not_finite_is_named():
     result = tune(EASY, loss=loss(cap=1.0), **OPTIONS)
     assert "gradient for goal_weight is not finite" in result.stopped
     assert result.config == EASY
+
+
+def test_tuning_walks_under_users_terms_and_on_their_map(tmp_path, monkeypatch):
+    """Only the forward program is compiled. The solver's tests differentiate through terms."""
+    slow = [mpc.Constraint(lambda step: 0.35 - step.speed)]
+    parts = {"terms": export_terms(slow), "map_model": lambda p: lambda at: 0 * at[:, 0] + 0.1}
+    free, held = (make_problem(EASY, TuningConfig(**OPTIONS), loss(), **p) for p in ({}, parts))
+    before, after = (each.judge([each.start], Use.REPORT, 4)[0] for each in (free, held))
+    assert after.time > 1.3 * before.time and after.failures == 0
+    assert np.ptp(held.terrains[0].course.setup.terrain_map.mean.coefficients) < 1e-5
+
+    monkeypatch.setattr(
+        held,
+        "call",
+        lambda program, terrain, lanes, *shared: jax.eval_shape(
+            lambda: TuningProblem.call(held, program, terrain, lanes, *shared)
+        ),
+    )
+    assert lagrangian(held, objective.gradients, [held.start] * 2)[1].shape == (2, 10)
+    with pytest.raises(KeyboardInterrupt):
+        tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
+    with pytest.raises(InputError, match="the terms changed"):
+        tune(EASY, tmp_path, loss=loss(), terms=slow, **OPTIONS)
 
 
 def test_the_manuals_example_runs(monkeypatch):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.algebra import apply, product, quaternion_matrix
+from bipedjax.algebra import apply, floats, product, quaternion_matrix
 from bipedjax.lipm.gait import GRAVITY
 from bipedjax.robots.digit.kinematics import (
     DIRECTIONS,
@@ -76,7 +76,7 @@ def dynamics(robot: Robot, reading: Reading) -> Dynamics:
     mass = torso.mass + links.mass.sum()
     com = (torso.mass * torso.centre + (links.mass[..., None] * links.centre).sum((0, 1))) / mass
 
-    hinges = pose.axes[..., 2] * DIRECTIONS[:, None]
+    hinges = pose.axes[..., 2] * floats(DIRECTIONS)[:, None]
     screws = _join(hinges, jnp.cross(pose.origins - com, hinges))
     spin = apply(torso_axes, reading.qvel[3:6])
     base_twist = _join(spin, reading.qvel[:3] + jnp.cross(spin, com))
@@ -95,7 +95,7 @@ def dynamics(robot: Robot, reading: Reading) -> Dynamics:
     carried, carried_bias = apply(composite, screws), product(MOVES.T, link_bias)
     lower = product(carried, screws.mT) * (MOVES - np.eye(len(LINKS)) / 2)
     joint_inertia = lower + lower.mT + np.diag(ARMATURE)
-    joint_bias = jnp.sum(screws * carried_bias, -1) + DAMPING * rates
+    joint_bias = jnp.sum(screws * carried_bias, -1) + floats(DAMPING) * rates
 
     gearing = _gearing(pose, screws, com)
     jacobian = product(screws.mT * MOVES[FOOT_LINK], gearing)

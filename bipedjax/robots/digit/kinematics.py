@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial.transform import Rotation
 
-from bipedjax.algebra import apply, product
+from bipedjax.algebra import apply, floats, product
 from bipedjax.robots.digit.model import digit_model, mirrored, sole_frame
 from bipedjax.robots.digit.parameters import FOOT, HINGES, LEG, MOTORS, RODS, SIDES
 
 LINKS = tuple(LEG)
-# The indices are int32 because JAX caches their conversion, whatever the precision in force.
 FOOT_LINK = LINKS.index(FOOT)
+# Indices are int32, which is the same at either precision: see `floats`.
 MOTOR_LINKS = np.array([LINKS.index(name) for name in MOTORS], np.int32)
 # The joint that each rod drives.
 DRIVEN_LINKS = np.array(
@@ -100,7 +100,7 @@ class Pose(eqx.Module):
 def forward_kinematics(
     robot: Robot, torso_axes: Float[Array, "3 3"], angles: Float[Array, "2 11"]
 ) -> Pose:
-    cos, sin = jnp.cos(angles)[..., None], jnp.sin(angles * DIRECTIONS)[..., None]
+    cos, sin = jnp.cos(angles)[..., None], jnp.sin(angles * floats(DIRECTIONS))[..., None]
     x, y, z = jnp.unstack(robot.mounts, axis=-1)
     turned = jnp.stack([cos * x + sin * y, cos * y - sin * x, z], -1)
 

@@ -30,7 +30,7 @@ ROLL_SHIFT = 0.025  # m, the most that the ankle's roll moves the centre of pres
 # A step hurries when the capture point will overrun sideways by this many m: by this many s per m
 # beyond, at most by this many s, and only while this share of the step has not gone.
 EARLY_FROM, EARLY_RATE, EARLIEST, EARLY_UNTIL = 0.08, 0.6, 0.12, 0.62
-_SIDES = np.array([1, -1])
+_SIDES = np.array([1, -1], np.int32)
 
 
 class Stepping(eqx.Module):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.algebra import apply, attitude, attitude_error, product
+from bipedjax.algebra import apply, attitude, attitude_error, floats, product
 from bipedjax.lipm.gait import GRAVITY
 from bipedjax.robots.digit.dynamics import Dynamics
 from bipedjax.robots.digit.gains import Gains
@@ -69,7 +69,7 @@ def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array
     # A loaded leg would ring on its springs, so the knee gives way as they bend.
     ringing = jnp.sum(inverse[:, KNEE] * body.spring_twists, -1) * targets.planted
     torques = torques.at[:, KNEE].add(gains.spring_damping * ringing)
-    return jnp.clip(torques, -PEAK_TORQUES, PEAK_TORQUES)
+    return jnp.clip(torques, -floats(PEAK_TORQUES), floats(PEAK_TORQUES))
 
 
 def foot_wrenches(body: Dynamics, targets: Targets, net: Float[Array, "6"]) -> Float[Array, "2 6"]:
@@ -155,7 +155,7 @@ def _under_sole(
     forward = _by_load(targets, body.sole_axes[:, :2, 0])
     forward /= jnp.linalg.norm(forward)
     axes = jnp.array([[-forward[1], forward[0]], [forward[0], forward[1]]])
-    limits = weight * PRESSURE_LIMITS
+    limits = weight * floats(PRESSURE_LIMITS)
     return apply(axes.T, jnp.clip(apply(axes, moment), -limits, limits))
 
 

@@ -1,0 +1,43 @@
+"""The peer's own settings. It is a frozen baseline: changes to our controller leave it alone."""
+
+from types import SimpleNamespace
+
+TICK = 0.005  # s
+GRAVITY = 9.80665  # m/s²
+MASS = 47.925  # kg
+
+# The loop and the pendulum.
+PATIENCE, PROGRESS = 60, 0.1  # steps, m
+GOAL_RADIUS, AT_REST, REST_STEPS, MOST_REST_STEPS = 0.5, 0.15, 2, 6
+TRIP, FRICTION, SETTLING = 1.5, 0.7, 6.0
+
+# The navigator.
+LOOKAHEAD, TOLERANCE, ARRIVED = 2.0, 1e-3, 0.4  # m
+TURN_WALKING, TURN_MARCHING, TURN_DONE = 1.2, 0.5, 0.35  # rad
+SPEED_CHANGE = SHORT_STEP_SPEED = 0.25  # m/s
+EDGE_CLEARANCE, SOLE, RISE_PER_TURN, STOPPING_STEPS = 0.15, 0.2, 0.02, 2
+SOLES, HEIGHT_NOISE, SLOPE_NOISE, UNMEASURED = 3, 0.01, 0.1, 1e4
+
+# Stepping.
+SETTLE, FALLEN_HEIGHT, FALLEN_TILT = 16, 0.6, 0.7
+TOUCH, TRANSFER, REACH_SPEED, DEEPEST, ROLL_SHIFT = 15.0, 0.02, 0.8, 0.35, 0.025
+SCUFF_FROM, SCUFF_UNTIL, SCUFF_DISTANCE, SCUFF_SPEED = 0.15, 0.8, 0.05, 0.5
+EARLY_FROM, EARLY_RATE, EARLIEST, EARLY_UNTIL = 0.08, 0.6, 0.12, 0.62
+NARROWEST, WIDEST, LONGEST = 0.11, 0.75, 0.55
+CLEARANCE, APEX, ARRIVAL, TOUCHDOWN = 0.12, 0.55, 0.84, 0.97
+LANDING_SPEED, SHORTEST_PLAN = 0.4, 0.035
+
+# Inverse dynamics.
+PRESSURE_LIMITS, FRICTION_LIMIT, FRICTION_GAMBLE, TWIST_ARM = (0.1, 0.03), 0.65, 2.0, 0.07
+LEAST_WEIGHT, MOST_WEIGHT, PRELOAD, COLLOCATION = 0.4, 1.8, 20.0, 0.42
+GAINS = SimpleNamespace(
+    swing=(400, 40),
+    swing_attitude=(30, 0.5),
+    torso=(150, 20),
+    height=(100, 15),
+    planted_damping=30,
+    spring_damping=8,
+    rocking_damping=1.5,
+    ankle_roll=1.5,
+    counter_swing=(0.3, 30),
+)

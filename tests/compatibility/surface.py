@@ -1,0 +1,60 @@
+"""What a program can depend on: public names with their arguments, flags, and config keys."""
+
+import contextlib
+import dataclasses
+import enum
+import inspect
+import io
+import re
+from unittest.mock import patch
+
+import bipedjax as bj
+from bipedjax.cli import COMMANDS, main
+
+
+def surface():
+    return {
+        "names": {name: describe(found) for name, found in public_objects().items()},
+        "flags": {command: flags(command) for command in COMMANDS},
+        "config": dataclasses.asdict(bj.Config()),
+    }
+
+
+def public_objects():
+    found = {}
+    for name in bj.__all__:
+        member = getattr(bj, name)
+        if inspect.ismodule(member):
+            found |= {f"{name}.{inner}": getattr(member, inner) for inner in member.__all__}
+        else:
+            found[name] = member
+    return found
+
+
+def describe(found):
+    if not inspect.isclass(found):
+        return {"arguments": arguments(found)}
+    if issubclass(found, enum.Enum):
+        return {"members": {name: member.value for name, member in found.__members__.items()}}
+    own = [kind for kind in found.__mro__ if kind.__module__.startswith("bipedjax")]
+    names = {name for kind in own for name in (*vars(kind), *inspect.get_annotations(kind))}
+    names = sorted(name for name in names if not name.startswith("_"))
+    methods = {n: getattr(found, n) for n in names if inspect.isroutine(getattr(found, n, None))}
+    made = {} if issubclass(found, Exception) else {"arguments": arguments(found.__init__)[1:]}
+    return made | {"attributes": names, "methods": {n: arguments(m) for n, m in methods.items()}}
+
+
+def arguments(function):
+    """Each as [name, kind, whether it must be given]."""
+    return [
+        [each.name, each.kind.name, each.default is each.empty and "VAR" not in each.kind.name]
+        for each in inspect.signature(function).parameters.values()
+    ]
+
+
+def flags(command):
+    wide = patch.dict("os.environ", COLUMNS="400")
+    with wide, contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    plain = re.sub(r"\x1b\[[0-9;]*m", "", text.getvalue())
+    return sorted(set(re.findall(r"^\W{1,3}(--[\w.-]+)", plain, re.M)))

@@ -80,7 +80,10 @@ def _search(
         second = curvature - jnp.sum(rates * change)
         low, high = jnp.where(first < 0, share, low), jnp.where(first < 0, high, share)
         better = share - first / jnp.maximum(second, 1e-20)
-        return jnp.where((low <= better) & (better <= high), better, (low + high) / 2), low, high
+        # `share` is now one end of the bracket. Across dry friction's two bounds, Newton's method
+        # leads exactly to the other end and back, for ever or not as rounding has it.
+        inside = jnp.abs(better - share) <= 0.99 * (high - low)
+        return jnp.where(inside, better, (low + high) / 2), low, high
 
     one, steps = jnp.ones_like(slope), SEARCH_STEPS[slope.dtype.itemsize]
     return jax.lax.fori_loop(0, steps, refine, (one, 0 * one, 4 * one))[0]

@@ -29,7 +29,7 @@ def test_digits_sensitivities_match_central_differences(small, monkeypatch):
     monkeypatch.setattr(sensitivity, "errors_and_slopes", with_nudged_walks)
     found = bj.sensitivities(replace(small, method="calibrated"), steps=3)
     assert all(found.values())
-    assert [found[name] for name in NAMES] == pytest.approx(differences, rel=0.05)
+    assert [found[name] for name in NAMES] == pytest.approx(differences, rel=1e-3)
 
 
 def test_a_step_that_only_stands_has_none():

@@ -76,3 +76,13 @@ def test_in_float64_it_converges_to_the_c_engines_acceleration(cases):
 
 def test_the_few_steps_of_float32_mostly_suffice(cases):
     assert np.quantile(errors(cases), 0.75) < 1e-3
+
+
+def test_the_line_search_does_not_cycle_across_dry_friction():
+    """A unit mass that friction holds, from a guess at which it slides one way."""
+    ones, pulls = np.ones(1), np.linspace(-0.5, 0.5, 17)[:, None]
+    rows = Constraints(ones[None], 0 * ones, 1e4 * ones, -ones, ones, np.float64(1))
+    with jax.enable_x64():
+        solve = jax.jit(jax.vmap(solve_constraints, (None, 0, None, 0)))
+        accelerations, _ = solve(ones[None], pulls, rows, pulls + 1)
+    np.testing.assert_allclose(accelerations, pulls / 10_001, atol=1e-12)

@@ -88,6 +88,8 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 def open_arrays(path: Path) -> np.lib.npyio.NpzFile:
     """An archive whose arrays are read as they are asked for."""
     try:
+        if path.is_file() and not zipfile.is_zipfile(path):  # NumPy would leave it open
+            raise zipfile.BadZipFile
         stored = np.load(path, allow_pickle=False)
         check_format(stored["format"].item(), path)
     except InputError:

@@ -30,14 +30,14 @@ class Watched(Digit):
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.log = []
+        self.log, read = [], self.body.read
 
-    def tick(self, *arguments):
-        reading = self.data.qpos.copy(), self.data.qvel.copy(), np.zeros(2)
-        state = super().tick(*arguments)
-        found = {f.name: np.copy(getattr(self.body, f.name)) for f in fields(Dynamics)}
-        self.log.append((reading, found))
-        return state
+        def watched():
+            read()
+            found = {f.name: np.copy(getattr(self.body, f.name)) for f in fields(Dynamics)}
+            self.log.append(((self.data.qpos.copy(), self.data.qvel.copy(), np.zeros(2)), found))
+
+        self.body.read = watched
 
 
 @pytest.fixture(scope="module")

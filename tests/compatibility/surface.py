@@ -57,4 +57,4 @@ def flags(command):
     with wide, contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
         main([command, "--help"])
     plain = re.sub(r"\x1b\[[0-9;]*m", "", text.getvalue())
-    return sorted(set(re.findall(r"^\W{1,3}(--[\w.-]+)", plain, re.M)))
+    return sorted(set(re.findall(r"[|│] (--[a-z][\w.-]*)", plain)))

@@ -7,6 +7,7 @@ import pytest
 
 from bipedjax.io.storage import plain
 from bipedjax.runtime.arrays import is_per_step, pad_steps
+from bipedjax.study.plants import pose_joints
 from bipedjax.study.statistics import summarise
 
 
@@ -20,6 +21,7 @@ def variant(small_run):
         edit(records)
         config = replace(small_run.config, trials=len(trials), **settings)
         summary = small_run.summary | plain(summarise(records) | {"config": asdict(config)})
+        summary["pose_joints"] = pose_joints(config)
         traces = {
             trial: {name: values[: records["steps"][trial]] for name, values in trace.items()}
             for trial, trace in small_run.traces.items()

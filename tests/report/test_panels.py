@@ -123,7 +123,7 @@ def test_a_failure_has_its_place_and_its_evidence(variant, end):
     records = result.records
     for label, place in (
         ("Fell", records["com"][1, 5]),
-        ("Step too high", records["foothold"][2, 7, :2]),
+        ("Unsafe step", records["foothold"][2, 7, :2]),
         ("Refused", records["start"][3]),
     ):
         np.testing.assert_allclose(artists[label].get_offsets(), [place])

@@ -115,14 +115,13 @@ def nearest(points):
 
 @pytest.mark.parametrize("bias", [0.0, 0.3])
 def test_any_predictor_gets_bounds_that_cover(bias):
-    random, rates = np.random.default_rng(0), []
-    places = random.uniform(0, 6, (8000, 2))
-    points = np.column_stack([places, np.sin(places[:, 0]) * random.standard_t(2, 8000) / 20])
-    for held_out in np.split(points[:4000], 40):
-        fitted = bj.calibrate_map(lambda at: bias + 0 * at[:, 0], held_out, (6, 6))
-        errors = points[4000:, 2] - fitted.mean.at(places[4000:])
-        rates.append(np.mean(np.abs(errors) <= fitted.threshold(0.2)))
-    assert fitted.conformal and np.mean(rates) == pytest.approx(81 / 101, abs=0.02)
+    """Of 41 exchangeable points, exactly ⌈41 · 0.8⌉ lie within the bound that the others give."""
+    random, covered = np.random.default_rng(0), 0
+    points = np.column_stack([random.uniform(0, 6, (41, 2)), random.standard_t(2, 41) / 20])
+    for index, (*place, height) in enumerate(points):
+        fitted = bj.calibrate_map(lambda at: bias * at[:, 0], np.delete(points, index, 0), (6, 6))
+        covered += abs(height - bias * place[0]) <= fitted.threshold(0.2)
+    assert fitted.conformal and covered == 33
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_the_spline_is_the_gp_and_neither_saw_the_calibration_points(patchy):
     with jax.enable_x64():
         exact = gp.predict(process, points).mean
     assert np.abs(terrain_map.mean.at(points) - exact).max() < 0.003
-    assert {leaf.dtype for leaf in jax.tree.leaves(terrain_map)} == {np.dtype("float32")}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(terrain_map)} == {"float32", "bool"}
 
 
 def test_tiles_predict_as_well_as_the_exact_gp(large):

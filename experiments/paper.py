@@ -13,7 +13,7 @@ from bipedjax import InputError, Result, load_result, run
 from bipedjax.study.plants import controller_digest
 from experiments.cells import Cell, full_study, quick_study
 from experiments.figures import draw
-from experiments.tables import tables
+from experiments.tables import write_tables
 
 Group = Literal["mjx", "mujoco", "parts", "scenes", "lipm", "curve", "reference", "files"]
 
@@ -25,7 +25,7 @@ def main(
     model: Path | None = None,
     files: tuple[Path, ...] = (),
 ) -> None:
-    """Walk the study, and write tables.md, terrains.png and promises.png.
+    """Walk the study, and write its tables as CSV, terrains.png and promises.png.
 
     Args:
         out: Folder for the runs, tables and figures.
@@ -51,7 +51,7 @@ def main(
             summary = results[cell].summary
             print(f"{cell.folder}: {summary['reached']} of {summary['trials']} goals", flush=True)
     out.mkdir(parents=True, exist_ok=True)
-    (out / "tables.md").write_text(tables(results), encoding="utf-8")
+    write_tables(results, out)
     draw(results, out)
     print(f"The tables and figures are in {out}.")
 

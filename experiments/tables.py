@@ -1,7 +1,9 @@
-"""The study's tables, in Markdown. Brackets hold 95% intervals, taken over trials."""
+"""The study's tables, as CSV. Brackets hold 95% intervals, taken over trials."""
 
+import csv
 import math
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from experiments.cells import Cell
 
 Results = dict[Cell, Result]
 Column = Callable[[dict[str, Any]], str]
+Table = list[list[str]]  # a header, then the rows
 
 # Tables I and III of Muenprasitivej, Zhao and Chou (arXiv 2510.07725): (ANE, tube invariance).
 PUBLISHED = {
@@ -83,7 +86,7 @@ FOOTSTEPS = ("Covered, %", "Half-width, m", "Too high", "Infeasible", "Steps", "
 BRIEF = ("Goals [%]", "ANE", "In tube, %", "Radius", "Covered, %", "Half-width, m", "Too high")
 
 
-def tables(results: Results) -> str:
+def write_tables(results: Results, folder: Path) -> None:
     def where(group: str, *labels: str) -> Results:
         chosen = (cell for cell in results if cell.group == group)
         return {cell: results[cell] for cell in chosen if not labels or cell.label in labels}
@@ -93,36 +96,35 @@ def tables(results: Results) -> str:
     stepped = {cell.terrain for cell in where("reference")}
     ours = {c: r for c, r in where("mujoco", "paper").items() if c.terrain in stepped}
     sections = {
-        "Tracking in MJX (the paper's Tables I and III)": _table(where("mjx"), TRACKING, True),
-        "Footsteps in MJX (the paper's Table II)": _table(where("mjx"), FOOTSTEPS),
-        "The conformal bound and the GP's own": _table(
-            where("mjx", "paper"), ("C, m", "GP's bound, m")
-        ),
-        "MuJoCo's C engine": _table(where("mujoco"), (*BRIEF, "Positive energy")),
-        "The two engines on the same trials": _agreement(where("mjx"), where("mujoco")),
-        "What each part of `calibrated` contributes": _table(
-            whole | where("parts"), (*BRIEF, "Infeasible")
-        ),
-        "Our model (first row) and the given one": _table(ours | where("reference"), TRACKING),
-        "Obstacles and uneven survey error, in the C engine": _table(where("scenes"), BRIEF),
-        "Coverage in each half of `patchy`": _halves(where("scenes")),
-        "Elevation files, in the C engine": _table(where("files"), (*BRIEF, "Positive energy")),
-        "The pendulum": _table(where("lipm"), (*BRIEF[:3], "Covered, %", "Inside when promised")),
+        "mjx-tracking": _table(where("mjx"), TRACKING, True),
+        "mjx-footsteps": _table(where("mjx"), FOOTSTEPS),
+        "bounds": _table(where("mjx", "paper"), ("C, m", "GP's bound, m")),
+        "mujoco": _table(where("mujoco"), (*BRIEF, "Positive energy")),
+        "engines": _agreement(where("mjx"), where("mujoco")),
+        "parts": _table(whole | where("parts"), (*BRIEF, "Infeasible")),
+        "models": _table(ours | where("reference"), TRACKING),
+        "obstacles": _table(where("scenes"), BRIEF),
+        "patchy": _halves(where("scenes")),
+        "files": _table(where("files"), (*BRIEF, "Positive energy")),
+        "pendulum": _table(where("lipm"), (*BRIEF[:3], "Covered, %", "Inside when promised")),
     }
-    return "\n".join(f"## {title}\n\n{body}\n" for title, body in sections.items() if body)
+    for name, table in sections.items():
+        if table[1:]:
+            with (folder / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerows(table)
 
 
-def _table(results: Results, columns: Iterable[str], published: bool = False) -> str:
+def _table(results: Results, columns: Iterable[str], published: bool = False) -> Table:
     header = ["Terrain", "Method", *columns, *["Published ANE, in tube"] * published]
     rows = [
         [cell.terrain, cell.label, *(COLUMNS[name](result.summary) for name in columns)]
         + [PUBLISHED.get((cell.terrain, cell.label), "–")] * published
         for cell, result in results.items()
     ]
-    return markdown(header, rows)
+    return [header, *rows]
 
 
-def _agreement(first: Results, second: Results) -> str:
+def _agreement(first: Results, second: Results) -> Table:
     """Compared over the trials that both engines walked."""
     others = {(cell.terrain, cell.label): result for cell, result in second.items()}
     rows = []
@@ -135,10 +137,10 @@ def _agreement(first: Results, second: Results) -> str:
             ]
             change = f"{100 * (pair[0]['ane'] / pair[1]['ane'] - 1):+.1f}"
             rows.append([cell.terrain, cell.label, *map(COLUMNS["Goals [%]"], pair), change])
-    return markdown(["Terrain", "Method", "Goals, MJX", "Goals, C", "ANE, MJX over C, %"], rows)
+    return [["Terrain", "Method", "Goals, MJX", "Goals, C", "ANE, MJX over C, %"], *rows]
 
 
-def _halves(results: Results) -> str:
+def _halves(results: Results) -> Table:
     """Beside the least single C about the map's mean that would cover these very footsteps."""
     rows = []
     for result in (result for cell, result in results.items() if cell.terrain == "patchy"):
@@ -154,7 +156,7 @@ def _halves(results: Results) -> str:
             needed = np.quantile(np.asarray(errors)[landed], 1 - result.config.delta)
             columns = (COLUMNS[column](summary) for column in ("Covered, %", "Half-width, m"))
             rows.append([name, str(landed.sum()), *columns, f"{needed:.3f}"])
-    return markdown(["Half", "Footsteps", "Covered, %", "Half-width, m", "C needed, m"], rows)
+    return [["Half", "Footsteps", "Covered, %", "Half-width, m", "C needed, m"], *rows]
 
 
 def _per_trial(result: Result) -> dict[str, Any]:

@@ -68,6 +68,7 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
 
 
 def load_map(path: str | Path) -> StoredMap:
+    """A stored `terrain_map`, with its `survey` and `frame`."""
     try:
         with Path(path).open("rb") as file, np.load(file) as data:
             return _unpack(path, data)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 
 class Observer:
+    """Receives a study's notices and progress. Subclass it to show them."""
+
     def notice(self, message: str) -> None:
         """Something that the user should know. It is also kept in the summary's notes."""
         logging.getLogger("bipedjax").info(message)

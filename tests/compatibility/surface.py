@@ -6,7 +6,6 @@ import enum
 import inspect
 import io
 import re
-from unittest.mock import patch
 
 import bipedjax as bj
 from bipedjax.cli import COMMANDS, main
@@ -53,8 +52,9 @@ def arguments(function):
 
 
 def flags(command):
-    wide = patch.dict("os.environ", COLUMNS="400")
-    with wide, contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+    text = io.TextIOWrapper(io.BytesIO(), "utf-8")
+    with contextlib.redirect_stdout(text), contextlib.suppress(SystemExit):
         main([command, "--help"])
-    plain = re.sub(r"\x1b\[[0-9;]*m", "", text.getvalue())
-    return sorted(set(re.findall(r"[|│] (--[a-z][\w.-]*)", plain)))
+    text.seek(0)
+    plain = re.sub(r"\x1b\[[0-9;]*m", "", text.read())
+    return sorted(set(re.findall(r"│ (--[a-z][\w.-]*)", plain)))

@@ -24,7 +24,7 @@ from bipedjax.study.scene import prepare_scene
 from experiments import paper
 from experiments.cells import quick_study
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 CELLS = {(cell.group, cell.label): cell for cell in quick_study()}
 PAPER = CELLS["mjx", "paper"].config
 ANKLE = replace(PAPER, sim="mujoco", method="calibrated", without=("tube", "intervals"))
@@ -45,15 +45,18 @@ def result(study):
 
 
 def test_the_quick_study_writes_its_tables_and_figures_and_resumes(study):
-    tables = (study / "tables.md").read_text(encoding="utf-8")
-    assert all(f"| T4 | {label} |" in tables for _, label in CELLS if label != "0.3")
+    def written():
+        return "".join(path.read_text("utf-8") for path in sorted(study.glob("*.csv")))
+
+    tables = written()
+    assert all(f"\nT4,{label}," in tables for _, label in CELLS if label != "0.3")
     assert (study / "terrains.png").stat().st_size > 20_000
     kept, lost = (study / CELLS["lipm", name].folder for name in ("paper", "baseline"))
     before = (kept / "summary.json").stat().st_mtime_ns
     lost.rename(study / "moved")
     paper.main(study.parent, quick=True)
     assert (kept / "summary.json").stat().st_mtime_ns == before
-    assert (study / "tables.md").read_text(encoding="utf-8") == tables
+    assert written() == tables
 
 
 @pytest.mark.parametrize("method", ["paper", "calibrated"])

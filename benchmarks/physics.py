@@ -66,7 +66,7 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
     linked = np.array([full_qpos(linkage, find_joints(linkage), qpos) for qpos in starts])
     repeats = 1 if quick else 3
     with jax.default_matmul_precision("highest"):
-        compiling, ours = _time(our_drop(ground), (starts, pad_positions(starts)), repeats)
+        compiling, ours = _time(our_drop(ground), (starts,), repeats)
         peer_compiling, peer = _time(stock_drop(linkage), (linked,), repeats)
     truth = np.array([converged_drop(linkage_model(ground), qpos) for qpos in linked[:JUDGED]])
 
@@ -106,15 +106,6 @@ def draw_starts(ground: Ground, count: int, seed: int) -> np.ndarray:
     return qpos
 
 
-def pad_positions(starts: np.ndarray) -> np.ndarray:
-    data, pads = mujoco.MjData(digit_model()), []
-    for qpos in starts:
-        data.qpos = qpos
-        mujoco.mj_kinematics(digit_model(), data)
-        pads.append(data.geom_xpos[:, :2].copy())
-    return np.array(pads)
-
-
 def linkage_model(ground: Ground) -> mujoco.MjModel:
     spec = digit_spec(full=True)
     add_ground(spec, ground)
@@ -122,18 +113,18 @@ def linkage_model(ground: Ground) -> mujoco.MjModel:
 
 
 def our_drop(ground: Ground) -> Callable:
-    """From one robot's `qpos` and pads to the path of its torso."""
+    """From one robot's `qpos` to the path of its torso."""
     hold, zero, one = Hold.of(digit_model()), jnp.zeros(()), jnp.ones(())
     conditions = Conditions(zero, zero, zero, one, one, zero, zero, zero)
 
-    def drop(start: jax.Array, pads: jax.Array) -> jax.Array:
+    def drop(start: jax.Array) -> jax.Array:
         def step(physics: Physics, _: None) -> tuple[Physics, jax.Array]:
             torques = hold(start, physics.reading.qpos, physics.reading.qvel)
             physics = physics_step(ground, conditions, physics, Actuation(torques, jnp.zeros(6)))
             return physics, physics.reading.qpos[:3]
 
         rest = jnp.zeros(digit_model().nv)
-        first = Physics(Reading(start, rest, jnp.zeros(2)), rest, pads)
+        first = Physics(Reading(start, rest, jnp.zeros(2)), rest)
         return jax.lax.scan(step, first, length=STEPS)[1]
 
     return drop

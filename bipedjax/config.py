@@ -42,6 +42,12 @@ class GaitConfig:
     """Furthest that the centre of mass may be from the stance foot, fore or aft, m."""
     mass: float = 47.925
     """Mass of the pendulum, kg. The default is Digit's, and another does not change Digit."""
+    sole_length: float = 0.235
+    """Length of the sole that the planner finds footholds for, m. The default is Digit's."""
+    sole_width: float = 0.08
+    """Its width, m."""
+    max_step_length: float = 0.5
+    """Longest step between chosen footholds, m. There it replaces the limits of reach."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,8 @@ class VariationConfig:
     """Standard deviation of the noise on the measured base velocity, m/s."""
     push: float = 0.0
     """Largest horizontal push, N. One step in ten is pushed, for 0.1 s."""
+    offset: float = 0.0
+    """Distance by which the map is shifted against the world, in a random direction, m."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +138,7 @@ class Config:
     """The plant: Digit in MJX, Digit in MuJoCo's C engine, or the pendulum."""
     method: Literal["calibrated", "paper", "no-torque", "baseline"] = "calibrated"
     """Which constraints, bounds and torque are used."""
-    without: tuple[Literal["ankle", "tube", "intervals", "route"], ...] = ()
+    without: tuple[Literal["ankle", "tube", "intervals", "route", "footholds"], ...] = ()
     """Parts of `calibrated` to put back as they are in `paper`."""
     seed: int = 0
     """Seed of every random draw."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from bipedjax.errors import InputError
 from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.gridding import point_spacing
 from bipedjax.terrain.map import ASSUMED_ERRORS, TerrainMap
 from bipedjax.terrain.spline import Spline
 from bipedjax.terrain.survey import Survey
@@ -51,6 +52,7 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
     arrays: dict[str, Any] = {name: getattr(stored.terrain_map, name) for name in _ARRAYS}
     arrays |= {name: getattr(stored.terrain_map, name).coefficients for name in _SPLINES}
     arrays |= {f"survey_{name}": getattr(stored.survey, name) for name in _SURVEY}
+    arrays["resolution"] = stored.terrain_map.resolution
     arrays |= {"spacing": stored.terrain_map.mean.spacing, "header": json.dumps(header)}
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -105,8 +107,9 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
     parts |= {name: Spline(jnp.asarray(data[name], float), spacing) for name in _SPLINES}
     points = {name: data[f"survey_{name}"] for name in _SURVEY}
     conformal = header["conformal"] if header["version"] > 1 else not _assumed(data)
+    resolution = data["resolution"] if "resolution" in data else point_spacing(points["train"])
     return StoredMap(
-        TerrainMap(**parts, conformal=conformal),
+        TerrainMap(**parts, conformal=conformal, resolution=resolution),
         Survey(**points, notes=tuple(header["survey_notes"])),
         Frame.from_json(header["frame"]),
         tuple(header["notes"]),

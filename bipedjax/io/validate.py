@@ -41,6 +41,9 @@ RULES: dict[str, Rule] = {
     "gait.min_reach": (lambda value: value <= 0, "0 or less"),
     "gait.max_reach": POSITIVE,
     "gait.mass": POSITIVE,
+    "gait.sole_length": _within(0.05, 0.5),
+    "gait.sole_width": _within(0.02, 0.3),
+    "gait.max_step_length": _within(0.1, 1.0),
     "mpc.horizon": _within(2, 30),
     "mpc.goal_weight": POSITIVE,
     "mpc.heading_weight": NOT_NEGATIVE,
@@ -55,6 +58,7 @@ RULES: dict[str, Rule] = {
     "vary.friction": SPREAD,
     "vary.noise": NOT_NEGATIVE,
     "vary.push": NOT_NEGATIVE,
+    "vary.offset": _within(0, 0.5),
     "calibrate.pilot": _within(1, 10**6),
     "calibrate.trials": _within(1, 10**6),
 }

@@ -1,9 +1,27 @@
 """What the planner asks of a walker for one step, and what the walker reports back."""
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.gait import Step
+from bipedjax.lipm.gait import Step, in_frame, rotation
+
+
+class Swing(eqx.Module):
+    """The swing foot's path over mapped ground. Times are shares of the step."""
+
+    departure: Float[Array, ""]  # until then it only rises
+    summit: Float[Array, ""]  # it is highest
+    arrival: Float[Array, ""]  # it is over its foothold
+    apex: Float[Array, ""]  # m, its greatest height
+    # m from the foothold, (back, ahead) and (right, left), within which the sole is still safe.
+    room: Float[Array, "2 2"]
+
+    def confine(self, command: "Command", point: Float[Array, "2"]) -> Float[Array, "2"]:
+        """The place nearest to `point` that stays on the chosen tread."""
+        frame, aim = rotation(command.following.heading), command.foothold[:2]
+        shift = jnp.clip(in_frame(frame, point - aim), -self.room[:, 0], self.room[:, 1])
+        return aim + in_frame(frame.T, shift)
 
 
 class Command(eqx.Module):
@@ -17,6 +35,9 @@ class Command(eqx.Module):
     gain: Float[Array, "2"]  # pitch torque = gain · (state - reference); zero for no torque
     torque_limit: Float[Array, ""]  # N m
     external: Bool[Array, ""]  # the paper's flywheel applies the torque, not the ankle
+    # These two are given where the map resolves a foot.
+    swing: Swing | None = None
+    upcoming: "Command | None" = None  # the command that will probably follow
 
     @property
     def stride(self) -> Step:
@@ -41,3 +62,6 @@ class Outcome(eqx.Module):
     speed: Float[Array, ""]  # m/s, horizontal, at the end
     fell: Bool[Array, ""]
     slope: Float[Array, "2"] | None = None  # gradient of that sole, if the walker has soles
+    # m, the least distances in this step, if the walker has legs. Negative is a collision.
+    shin_clearance: Float[Array, ""] | None = None  # from the lower legs to the ground
+    leg_clearance: Float[Array, ""] | None = None  # from one leg to the other

@@ -23,6 +23,9 @@ class Gait(eqx.Module):
     min_reach: Float[Array, ""]  # m, lower limit of the foot's lead over the CoM
     max_reach: Float[Array, ""]  # m, upper limit of |CoM - foot| along the heading
     mass: Float[Array, ""]  # kg
+    sole_length: Float[Array, ""]  # m
+    sole_width: Float[Array, ""]  # m
+    max_step_length: Float[Array, ""]  # m, between chosen footholds
     ticks: int = eqx.field(static=True)  # control periods in a step
 
     @classmethod
@@ -38,6 +41,9 @@ class Gait(eqx.Module):
                 config.min_reach,
                 config.max_reach,
                 config.mass,
+                config.sole_length,
+                config.sole_width,
+                config.max_step_length,
             ]
         )
         return cls(*values, ticks=round(config.step_time / TICK))

@@ -5,9 +5,7 @@ would hide the tracking error. Only their place in the world is anchored, at the
 """
 
 import functools
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -30,50 +28,17 @@ from bipedjax.navigation.manoeuvres import (
 )
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import Setup, Task, interval_multiplier, scaled_tube
-from bipedjax.navigation.slip_recovery import SlipRecovery, go_round, no_slip, note_landing
+from bipedjax.navigation.slip_recovery import go_round, no_slip, note_landing
 from bipedjax.navigation.slope_avoidance import slope_avoidance
-from bipedjax.terrain.online import Contacts, estimate, no_contacts, touch
-from bipedjax.terrain.proprioception import Proprioception, no_soles
+from bipedjax.navigation.state import ARRIVED, Decision, Memory, Navigator
+from bipedjax.navigation.treading import choose_foothold
+from bipedjax.terrain.online import estimate, no_contacts, touch
+from bipedjax.terrain.proprioception import no_soles
 
 # Heading errors, rad, that begin a turn on the spot when walking and when marching, and end it.
 TURN_WALKING, TURN_MARCHING, TURN_DONE = 1.2, 0.5, 0.35
-ARRIVED = 0.4  # m from the goal, within which the robot stands rather than try again
 PATIENCE = 60  # steps without progress that count as stuck
 _PROGRESS = 0.1  # m
-
-
-class Memory(eqx.Module):
-    """What one decision leaves for the next."""
-
-    warm: Any  # the solver's warm start
-    guess: Float[Array, "2"]  # the speed and turn that the next solve will probably choose
-    ramp: Int[Array, ""]  # steps of acceleration since the robot last marched
-    spin: Float[Array, ""]  # ±1, the way it turns while it stays on the spot
-
-
-class Navigator(eqx.Module):
-    """The navigator's state just after a touchdown."""
-
-    step: Step  # under way
-    phase: Int[Array, ""]  # its Phase
-    foot: Float[Array, "3"]  # m, the stance foot, as measured
-    other: Float[Array, "3"]  # m, where the other foot last stood
-    contacts: Contacts
-    proprioception: Proprioception
-    slip: SlipRecovery | None  # None for the pendulum, which cannot slide
-    memory: Memory
-    nearest: Float[Array, ""]  # the least cost-to-go so far
-    idle: Int[Array, ""]  # steps since that fell
-
-
-class Decision(eqx.Module):
-    """The next command, and how it was chosen."""
-
-    command: Command
-    phase: Int[Array, ""]  # of `command.following`
-    status: Int[Array, ""]  # the solver's; -1 if this step does not use the solve
-    fallback: Int[Array, ""]  # Fallback
-    memory: Memory
 
 
 def start_navigator(
@@ -103,6 +68,8 @@ def start_navigator(
 
 def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     """Choose the next foothold, and the step that will begin on it."""
+    if setup.footholds is not None:
+        return choose_foothold(setup, setup.footholds, task, navigator)
     gait, step, memory = setup.gait, navigator.step, navigator.memory
     com, speed = step_end(gait, step, navigator.foot[:2])
     to_goal = task.goal - com

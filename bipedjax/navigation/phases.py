@@ -22,3 +22,4 @@ class Fallback(IntEnum):
     # The first name of each pair is the one that `.name` and stored plans give.
     CREEP = SHORT_STEP = 1  # a short step that the map's own heights allow
     MARK_TIME = STEP_IN_PLACE = 2  # braking to steps in place, while turning
+    LEAST_UNSAFE = 3  # among chosen footholds: the one that breaks its limits least

@@ -49,7 +49,7 @@ def why_no_step(setup: Setup, task: Task) -> str | None:
         )
     needed = least_walking_speed(gait, scaled_tube(setup, task, setup.planning).margins(gait.omega))
     fastest = top_speed(gait)
-    if method.energy and not needed <= fastest:
+    if method.energy and setup.footholds is None and not needed <= fastest:
         return (
             f"No step is safe: the tube has positive orbital energy only above {needed:.2f} m/s, "
             f"and the gait allows {fastest:.2f} m/s. Raise delta, tube.torque_limit, or "

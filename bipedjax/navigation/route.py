@@ -31,12 +31,14 @@ class Route(eqx.Module):
         """Whether a way from this point to the goal avoids all forbidden ground."""
         return self.cost_to_go(point) < BARRIER / 2
 
-    def direction(self, point: Float[Array, "2"], goal: Float[Array, "2"]) -> Float[Array, "2"]:
-        """Unit vector to where the route is a few steps on."""
+    def direction(
+        self, point: Float[Array, "2"], goal: Float[Array, "2"], follow: float = _FOLLOW
+    ) -> Float[Array, "2"]:
+        """Unit vector to where the route is `follow` metres on."""
         distance = length(goal - point)
         ahead = point
         for _ in range(3):
-            ahead += jnp.minimum(_FOLLOW, 0.75 * distance) / 3 * self._descent_at(ahead)
+            ahead += jnp.minimum(follow, 0.75 * distance) / 3 * self._descent_at(ahead)
         # Within two cells of the goal the grid is coarser than the straight line.
         near = jnp.clip(3 - distance / jnp.max(self.spacing), 0, 1)
         return unit(near * unit(goal - point) + (1 - near) * unit(ahead - point))

@@ -19,9 +19,14 @@ from bipedjax.navigation.keep_out import keep_out
 from bipedjax.navigation.method import Method
 from bipedjax.navigation.route import Route, find_route, no_route
 from bipedjax.terrain.conformal import conformal_bound, require_enough, smooth_bound
+from bipedjax.terrain.footholds import Footholds, map_footholds
 from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
-from bipedjax.terrain.traversability import Traversability, map_traversability
+from bipedjax.terrain.traversability import (
+    Traversability,
+    foothold_traversability,
+    map_traversability,
+)
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.metric import synthesise_metric
 from bipedjax.tube.tube import Tube, make_tube
@@ -57,6 +62,7 @@ class Setup(eqx.Module):
     terms: Terms = ()  # users' costs and constraints
     # Whether bounds use `smooth_bound`, which has a gradient in delta and guarantees nothing.
     smooth: Bool[Array, ""] | None = None
+    footholds: Footholds | None = None  # if the method chooses among them, and the map shows them
 
     def bound(self, scores: Float[Array, " k"]) -> Float[Array, ""]:
         exact = conformal_bound(scores, self.delta)
@@ -101,22 +107,29 @@ def make_setup(
         metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
     planning = Scales.of() if planning is None else planning
     avoidance = _scalar(config.mpc.swerve_weight)
+    footholds, chooses = None, config.method == "calibrated" and "footholds" not in config.without
+    if chooses and terrain_map.resolves_a_foot:
+        footholds = map_footholds(gait, terrain_map, float(terrain_map.multiplier(config.delta)))
+        ground = foothold_traversability(gait, terrain_map, footholds)
+    else:
+        ground = map_traversability(gait, terrain_map)
     return Setup(
         gait=gait,
         method=Method.from_config(config),
         weights=Weights.from_config(config.mpc),
-        slope_avoidance=avoidance if ENGINES[config.sim].has_body else None,
+        slope_avoidance=avoidance if ENGINES[config.sim].has_body and not footholds else None,
         metric=metric,
         torque_limit=_scalar(config.tube.torque_limit),
         delta=_scalar(config.delta),
         terrain_map=terrain_map,
-        traversability=keep_out(map_traversability(gait, terrain_map), gait, terrain_map, terms),
+        traversability=keep_out(ground, gait, terrain_map, terms),
         planning=planning,
         reported=planning if reported is None else reported,
         horizon=config.mpc.horizon,
         solver=config.mpc.solver,
         terms=terms,
         smooth=jnp.array(True) if smooth else None,
+        footholds=footholds,
     )
 
 

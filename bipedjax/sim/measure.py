@@ -78,6 +78,9 @@ def measure(
         heading=step.heading,
         reference=step.start[0],
         constraint_slack=slack,
+        in_hole=landed & (setup.terrain_map.in_hole(point) | ground.in_hole(point)),
+        shin_clearance=outcome.shin_clearance,
+        leg_clearance=outcome.leg_clearance,
     )
     sizes = jax.vmap(tube.size)(times)
     return record, Trace(state, outcome.velocity, reference, sizes, outcome.torque, None)

@@ -71,7 +71,8 @@ class PendulumPlant(eqx.Module):
 
         following = rotation(command.following.heading)
         offset = place_foot(gait, command.following, in_frame(following, com_velocity) + noise[-1])
-        landing = _on(ground, com - in_frame(following.T, offset))
+        point = com - in_frame(following.T, offset)
+        landing = _on(ground, command.swing.confine(command, point) if command.swing else point)
         landing = jnp.where(step.standing, state.other, landing)
 
         lean = jnp.maximum(length(end[:, 0]), length(com - landing[:2])) / gait.height

@@ -59,6 +59,10 @@ class Record(eqx.Module):
     reference: Float[Array, "*steps 2"]  # nominal forward (CoM - foot, velocity) at touchdown
     # The least value of users' constraints at the real landing; None if there are none.
     constraint_slack: Float[Array, "*steps"] | None = None
+    in_hole: Bool[Array, "*steps"] | None = None  # the foot landed on ground that no one measured
+    # m, as in `Outcome`; None for a walker with no legs.
+    shin_clearance: Float[Array, "*steps"] | None = None
+    leg_clearance: Float[Array, "*steps"] | None = None
 
 
 class Trace(eqx.Module):

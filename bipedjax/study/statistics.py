@@ -24,6 +24,9 @@ STEP_RATES = (
     "positive_energy",
     "infeasible",
     "constraint_violations",
+    "hole_landings",
+    "shin_strikes",
+    "leg_collisions",
 )
 
 
@@ -86,6 +89,11 @@ def violations(records: Records) -> dict[str, np.ndarray]:
     found = {"step_violations": np.abs(records["height_change"]) > limit}
     if "constraint_slack" in records:
         found["constraint_violations"] = records["constraint_slack"] < 0
+    if "in_hole" in records:
+        found["hole_landings"] = records["in_hole"]
+    for name, gap in (("shin_strikes", "shin_clearance"), ("leg_collisions", "leg_clearance")):
+        if gap in records:  # a robot that falls hits everything
+            found[name] = (records[gap] < 0) & ~records["fell"]
     return {name: records["landed"] & steps for name, steps in found.items()}
 
 

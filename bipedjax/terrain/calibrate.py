@@ -81,6 +81,7 @@ def score_grids(
         residuals=jnp.asarray(errors, float),
         residual_scales=jnp.asarray(scales, float),
         correlation_length=jnp.asarray(np.float64(length), float),
+        resolution=np.float64(spacing),
     )
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy import ndimage
 from scipy.special import ndtri
 
+from bipedjax.algebra import floats
 from bipedjax.terrain.conformal import conformal_bound
 from bipedjax.terrain.spline import Spline
 
@@ -14,6 +15,7 @@ NO_GUARANTEE = (
     "This map's errors were assumed and not measured, so its bounds, and all that is made from "
     "them, carry no guarantee. Use calibrate_map with held-out points for conformal bounds."
 )
+FOOT_SCALE = 0.08  # m between heights: three along a sole
 ASSUMED_ERRORS = ndtri((np.arange(210) + 0.5) / 210)  # quantiles of a unit Gaussian
 
 
@@ -30,6 +32,16 @@ class TerrainMap(eqx.Module):
     correlation_length: Float[Array, ""]  # m; errors d apart correlate as exp(−d² / 2 length²)
     # False if the residuals are an assumed distribution, and so no bound guarantees anything.
     conformal: Bool[Array, ""] = eqx.field(default=True, converter=jnp.asarray)
+    # m between the heights that it was made from.
+    resolution: Float[Array, ""] = eqx.field(default=np.inf, converter=floats)
+
+    @property
+    def resolves_a_foot(self) -> bool:
+        """Whether it can show edges and stones under a sole. Not for use inside `jit`."""
+        return max(float(self.resolution), 1.5 * float(self.mean.spacing.max())) <= FOOT_SCALE
+
+    def in_hole(self, point: Float[Array, "2"]) -> Bool[Array, ""]:
+        return self.clearance(point) < -1e-3  # the edge, at zero, is not one
 
     def threshold(self, delta: ArrayLike) -> Float[Array, ""]:
         """The paper's C: one half-width for the whole map, m."""
@@ -37,8 +49,10 @@ class TerrainMap(eqx.Module):
 
     def half_width(self, point: Float[Array, "2"], delta: ArrayLike) -> Float[Array, ""]:
         """Half-width of the interval that follows the map's local error, m."""
-        scores = jnp.abs(self.residuals) / self.residual_scales
-        return conformal_bound(scores, delta) * self.scale(point)
+        return self.multiplier(delta) * self.scale(point)
+
+    def multiplier(self, delta: ArrayLike) -> Float[Array, ""]:
+        return conformal_bound(jnp.abs(self.residuals) / self.residual_scales, delta)
 
 
 def map_from_heights(
@@ -66,6 +80,7 @@ def map_from_heights(
         residual_scales=jnp.asarray(np.full(len(ASSUMED_ERRORS), errors.mean()), float),
         correlation_length=jnp.asarray(np.float64(correlation_length), float),
         conformal=False,
+        resolution=np.max(np.divide(extent, np.array(shape[::-1]) - 1)),
     )
 
 

@@ -4,6 +4,8 @@ The planner runs `SETTLE` control periods after the clock changes feet, when eve
 found the ground. So one call of a plant covers the rest of one step and the start of the next.
 """
 
+import functools
+from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
@@ -14,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from bipedjax.algebra import apply
 from bipedjax.lipm.command import Command, Outcome
 from bipedjax.lipm.gait import TICK, Gait, Step, rotation
+from bipedjax.robots.digit.collisions import clearances
 from bipedjax.robots.digit.dynamics import Reading, dynamics
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.kinematics import Robot
@@ -25,6 +28,7 @@ from bipedjax.terrain.ground import Ground
 
 SETTLE = 16
 POSE_EVERY = 8  # control periods between the poses kept for replays
+_CHECK_EVERY = 4  # and between those checked for collisions
 _PUSH_TICKS = round(0.1 / TICK)
 _FALLEN_HEIGHT = 0.6  # of the nominal CoM height, above the ground
 _FALLEN_TILT = 0.7  # cosine of the torso's tilt
@@ -90,8 +94,8 @@ class Controller(eqx.Module):
         tick = index + SETTLE
         command = jax.tree.map(
             lambda now, later: jnp.where(tick < gait.ticks, now, later),
-            command,
-            _provisional(gait, command),
+            replace(command, upcoming=None),
+            command.upcoming or _provisional(gait, command),
         )
         true = dynamics(self.robot, reading)
         noise = disturbance.noise[index]
@@ -130,6 +134,35 @@ class Controller(eqx.Module):
         )
         return stepping, actuation, sample
 
+    def finish(
+        self,
+        gait: Gait,
+        ground: Ground,
+        command: Command,
+        walker: Walker,
+        stepping: Stepping,
+        samples: Snapshot,
+        poses: Float[Array, "ticks 29"],
+    ) -> tuple[Walker, Outcome]:
+        """Turn one call's samples into the outcome of the step that ended in it."""
+        end = gait.ticks - SETTLE
+        sagittal = jnp.concatenate([walker.begun, samples.sagittal[:end]])
+        com, foot = samples.com[-1], jnp.where(command.following.side > 0, 0, 1)
+        low = com[2] - ground.height(com[:2]) < _FALLEN_HEIGHT * gait.height
+        each = jax.vmap(functools.partial(clearances, self.robot, ground))
+        shins, legs = jax.lax.stop_gradient(each(poses[::_CHECK_EVERY]).min(0))
+        outcome = Outcome(
+            *sagittal.T,
+            foothold=samples.soles[-1, foot],
+            slope=samples.slopes[-1, foot],
+            com=samples.com[end, :2],
+            speed=samples.speed[end],
+            fell=low | (samples.upright.min() < _FALLEN_TILT),
+            shin_clearance=shins,
+            leg_clearance=legs,
+        )
+        return Walker(stepping, samples.sagittal[end:], walker.count + 1), outcome
+
 
 def draw_disturbance(gait: Gait, conditions: Conditions, walker: Walker) -> Disturbance:
     noise_key, push_key = jax.random.split(jax.random.fold_in(conditions.key, walker.count))
@@ -139,30 +172,6 @@ def draw_disturbance(gait: Gait, conditions: Conditions, walker: Walker) -> Dist
     force = conditions.push * strength * jnp.append(rotation(2 * jnp.pi * direction)[:, 0], 0)
     noise = conditions.noise * jax.random.normal(noise_key, (gait.ticks, 3))
     return Disturbance(noise, pushed[:, None] * force)
-
-
-def finish(
-    gait: Gait,
-    ground: Ground,
-    command: Command,
-    walker: Walker,
-    stepping: Stepping,
-    samples: Snapshot,
-) -> tuple[Walker, Outcome]:
-    """Turn one call's samples into the outcome of the step that ended in it."""
-    end = gait.ticks - SETTLE
-    sagittal = jnp.concatenate([walker.begun, samples.sagittal[:end]])
-    com, foot = samples.com[-1], jnp.where(command.following.side > 0, 0, 1)
-    low = com[2] - ground.height(com[:2]) < _FALLEN_HEIGHT * gait.height
-    outcome = Outcome(
-        *sagittal.T,
-        foothold=samples.soles[-1, foot],
-        slope=samples.slopes[-1, foot],
-        com=samples.com[end, :2],
-        speed=samples.speed[end],
-        fell=low | (samples.upright.min() < _FALLEN_TILT),
-    )
-    return Walker(stepping, samples.sagittal[end:], walker.count + 1), outcome
 
 
 def _provisional(gait: Gait, command: Command) -> Command:

@@ -12,20 +12,20 @@ import mujoco
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bipedjax.algebra import apply
+from bipedjax.algebra import attitude
 from bipedjax.lipm.command import Command, Outcome
-from bipedjax.lipm.gait import TICK, Gait, rotation
+from bipedjax.lipm.gait import TICK, Gait
 from bipedjax.robots.digit.controller import (
     POSE_EVERY,
     Actuation,
     Controller,
     Walker,
     draw_disturbance,
-    finish,
 )
 from bipedjax.robots.digit.dynamics import Reading
-from bipedjax.robots.digit.model import CONTACT_SOLREF, PADS, TIME_STEP, digit_spec
-from bipedjax.robots.digit.parameters import GROUND_FRICTION, SIDES
+from bipedjax.robots.digit.model import CONTACT_SOLREF, TIME_STEP, digit_spec
+from bipedjax.robots.digit.parameters import FOOT, FOOT_SIZE, GROUND_FRICTION, SIDES
+from bipedjax.robots.digit.soles import CONTACTS, sole_contacts
 from bipedjax.robots.digit.stepping import Stepping
 from bipedjax.sim.constraints import Constraints, solve_constraints
 from bipedjax.sim.plant import Conditions
@@ -36,7 +36,8 @@ with contextlib.redirect_stdout(
 ):  # it prints that its optional Warp backend is absent
     from mujoco import mjx
 
-_PAD_COUNT = 2 * len(PADS)
+_CONTACTS = 2 * CONTACTS
+_RADIUS = 0.01  # m, of the spheres that stand for contacts; only their lowest point matters
 
 
 class Physics(eqx.Module):
@@ -44,7 +45,6 @@ class Physics(eqx.Module):
 
     reading: Reading
     warm_start: Float[Array, "28"]
-    pads: Float[Array, "8 2"]  # m, where each contact sphere last was
 
 
 class MjxState(eqx.Module):
@@ -62,8 +62,7 @@ class MjxPlant(eqx.Module):
         self, gait: Gait, ground: Ground, conditions: Conditions
     ) -> tuple[MjxState, Float[Array, "2 3"]]:
         walker, reading, soles = self.controller.begin(gait, ground, conditions)
-        pads = soles[:, None, :2] + apply(rotation(conditions.heading), PADS[:, :2])
-        physics = Physics(reading, jnp.zeros_like(reading.qvel), pads.reshape(-1, 2))
+        physics = Physics(reading, jnp.zeros_like(reading.qvel))
         poses = jnp.tile(reading.qpos, (gait.ticks // POSE_EVERY, 1))
         return MjxState(walker, physics, poses), soles
 
@@ -88,7 +87,9 @@ class MjxPlant(eqx.Module):
         (stepping, physics), (samples, poses) = jax.lax.scan(
             tick, (state.walker.stepping, state.physics), jnp.arange(gait.ticks)
         )
-        walker, outcome = finish(gait, ground, command, state.walker, stepping, samples)
+        walker, outcome = self.controller.finish(
+            gait, ground, command, state.walker, stepping, samples, poses
+        )
         return MjxState(walker, physics, poses[POSE_EVERY - 1 :: POSE_EVERY]), outcome
 
     def pose(self, state: MjxState) -> Float[Array, "frames 29"]:
@@ -98,23 +99,12 @@ class MjxPlant(eqx.Module):
 def physics_step(
     ground: Ground, conditions: Conditions, physics: Physics, actuation: Actuation
 ) -> Physics:
-    """One time step, with a plane under each contact sphere that lies on the ground's facet.
-
-    A plane costs a fraction of a height field's prisms, and gives the same contact wherever the
-    sphere touches the facet beneath its centre.
-    """
+    """One time step of the robot on the ground."""
     model, data = _engine(jax.config.read("jax_enable_x64"))
     reading = physics.reading
     # The engine works about the robot, so that float32 is as fine on a large map as on a small one.
     origin = reading.qpos[:3]
-    heights, slopes = jax.vmap(ground.facet)(physics.pads)
-    normal_z = jax.lax.rsqrt(1 + jnp.sum(slopes**2, -1))
-    quaternions = jnp.stack([1 + 1 / normal_z, slopes[:, 1], -slopes[:, 0], 0 * heights], -1)
-    quaternions /= jnp.linalg.norm(quaternions, axis=-1, keepdims=True)
-    planes = jnp.column_stack([physics.pads, heights]) - origin
     model = model.replace(
-        geom_pos=model.geom_pos.at[:_PAD_COUNT].set(planes),
-        geom_quat=model.geom_quat.at[:_PAD_COUNT].set(quaternions),
         pair_friction=model.pair_friction * conditions.friction_scale,
         body_mass=model.body_mass * conditions.mass_scale,
         body_inertia=model.body_inertia * conditions.mass_scale,
@@ -126,19 +116,41 @@ def physics_step(
         ctrl=actuation.torques,
         xfrc_applied=data.xfrc_applied.at[1].set(actuation.wrench),
     )
-    data, forces = advance(model, data)
-    touch = forces[-3 * _PAD_COUNT :: 3].reshape(2, -1).sum(-1)  # a contact's first row is normal
-    reading = Reading(data.qpos.at[:3].add(origin), data.qvel, touch)
-    return Physics(reading, data.qacc_warmstart, data.geom_xpos[_PAD_COUNT:, :2] + origin[:2])
+    data, forces = advance(model, _place_contacts(ground, origin, mjx.kinematics(model, data)))
+    touch = forces[-3 * _CONTACTS :: 3].reshape(2, -1).sum(-1)  # a contact's first row is normal
+    return Physics(Reading(data.qpos.at[:3].add(origin), data.qvel, touch), data.qacc_warmstart)
+
+
+def _place_contacts(ground: Ground, origin: Float[Array, "3"], data: mjx.Data) -> mjx.Data:
+    """Put a sphere on a plane wherever a sole meets the ground.
+
+    That costs a fraction of a height field's prisms, and no more on a fine one than on a coarse.
+    """
+    # The geoms are the planes, and then each foot's plate and spheres.
+    plates = _CONTACTS + (1 + CONTACTS) * np.arange(2, dtype=np.int32)
+    spheres = (plates[:, None] + np.arange(1, 1 + CONTACTS, dtype=np.int32)).ravel()
+    axes = data.geom_xmat[plates]
+    centres = data.geom_xpos[plates] - FOOT_SIZE[2] * axes[..., 2]
+    found = jax.vmap(functools.partial(sole_contacts, ground, origin))(centres, axes)
+    points, normals, distances = (part.reshape(_CONTACTS, -1) for part in found)
+    frames = jax.vmap(attitude, (None, 0))(jnp.zeros(()), -normals[:, :2] / normals[:, 2:])
+    places = data.geom_xpos.at[:_CONTACTS].set(points - distances * normals)
+    return data.replace(
+        geom_xpos=places.at[spheres].set(points + _RADIUS * normals),
+        geom_xmat=data.geom_xmat.at[:_CONTACTS].set(frames),
+    )
 
 
 def advance(model: mjx.Model, data: mjx.Data) -> tuple[mjx.Data, Float[Array, " rows"]]:
-    """The stages of `mjx.step` around our own constraint solver, and each row's force."""
-    for stage in (mjx.fwd_position, mjx.fwd_velocity, mjx.fwd_actuation, mjx.fwd_acceleration):
+    """The stages of `mjx.step` after kinematics, around our own solver, and each row's force."""
+    for stage in (
+        *(mjx.com_pos, mjx.tendon, mjx.crb, mjx.factor_m, mjx.collision, mjx.make_constraint),
+        *(mjx.transmission, mjx.fwd_velocity, mjx.fwd_actuation, mjx.fwd_acceleration),
+    ):
         data = stage(model, data)
     made: Any = data._impl
     # MuJoCo orders its rows: equalities, dry friction, limits, contacts.
-    index = np.arange(made.nefc - 3 * _PAD_COUNT)
+    index = np.arange(made.nefc - 3 * _CONTACTS)
     dry = (index >= made.ne) & (index < made.ne + made.nf)
     most = jnp.where(dry, made.efc_frictionloss[: len(index)], jnp.inf)
     least = jnp.where(index < made.ne + made.nf, -most, 0)
@@ -154,8 +166,9 @@ def _engine(x64: bool) -> tuple[mjx.Model, mjx.Data]:
     """The model and empty data. `x64` keys the cache, since it sets their precision."""
     spec = digit_spec()
     for side in SIDES:
-        for index in range(len(PADS)):
+        for index in range(CONTACTS):
             pad, plane = f"{side}-pad-{index}", f"{side}-plane-{index}"
+            spec.body(f"{side}-{FOOT}").add_geom(name=pad, size=(_RADIUS, 0, 0))
             spec.worldbody.add_geom(name=plane, type=mujoco.mjtGeom.mjGEOM_PLANE, size=(0, 0, 1))
             friction = (GROUND_FRICTION, GROUND_FRICTION, 0, 0, 0)
             spec.add_pair(geomname1=plane, geomname2=pad, solref=CONTACT_SOLREF, friction=friction)

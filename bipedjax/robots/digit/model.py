@@ -1,7 +1,6 @@
 """Digit as a MuJoCo model, built from its parameters."""
 
 import functools
-import itertools
 
 import mujoco
 import numpy as np
@@ -13,14 +12,6 @@ from bipedjax.robots.digit import parameters
 from bipedjax.robots.digit.parameters import ARM, HINGES, LEG, RODS, SIDES, Link, Vector
 
 TIME_STEP = 0.0025  # s
-PAD_RADIUS = 0.02  # m
-# Centres of the four contact spheres in the sole's frame (x forward, z up).
-PADS = np.array(
-    [
-        (along * parameters.FOOT_SIZE[0], across * parameters.FOOT_SIZE[1], PAD_RADIUS)
-        for along, across in itertools.product((1, -1), repeat=2)
-    ]
-)
 CONTACT_SOLREF = (0.005, 1.0)
 _LOOP = {"solref": (0.005, 1.0), "solimp": (0.99, 0.99, 0.001, 0.5, 2)}
 
@@ -118,13 +109,14 @@ def _add_hinge(spec: mujoco.MjSpec, body: mujoco.MjsBody, name: str, sign: int) 
 
 def _add_foot(foot: mujoco.MjsBody, side: str, sign: int) -> None:
     centre, attitude = sole_frame(sign)
-    for index, pad in enumerate(PADS):
-        foot.add_geom(
-            name=f"{side}-pad-{index}",
-            size=(PAD_RADIUS, 0, 0),
-            pos=centre + attitude.apply(pad),
-            contype=1,
-        )
+    foot.add_geom(
+        name=f"{side}-sole",
+        type=mujoco.mjtGeom.mjGEOM_BOX,
+        size=parameters.FOOT_SIZE,
+        pos=centre + attitude.apply((0, 0, parameters.FOOT_SIZE[2])),
+        quat=attitude.as_quat(scalar_first=True),
+        contype=1,
+    )
 
 
 def _add_tendon(

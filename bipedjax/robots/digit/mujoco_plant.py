@@ -16,7 +16,6 @@ from bipedjax.robots.digit.controller import (
     Controller,
     Walker,
     draw_disturbance,
-    finish,
 )
 from bipedjax.robots.digit.dynamics import Reading
 from bipedjax.robots.digit.mjcf import GROUND, build_scene, find_joints, full_qpos, load_spec
@@ -95,9 +94,10 @@ class MujocoPlant:
             self._advance(state)
             samples.append(sample)
         samples = jax.tree.map(lambda *leaves: np.stack(leaves, 1), *samples)
-        walker, outcome = _finish(gait, ground, command, state.walker, stepping, samples)
-        poses = sensed[POSE_EVERY - 1 :: POSE_EVERY, :, :29].swapaxes(0, 1)
-        return replace(state, walker=walker, poses=poses), outcome
+        poses = sensed[..., :29].swapaxes(0, 1)
+        walked = command, state.walker, stepping, samples, poses
+        walker, outcome = _finish(self.controller, gait, ground, *walked)
+        return replace(state, walker=walker, poses=poses[:, POSE_EVERY - 1 :: POSE_EVERY]), outcome
 
     def retire(self, state: MujocoState, ended: Bool[np.ndarray, " batch"]) -> MujocoState:
         """Stop simulating the lanes whose trials have ended."""
@@ -130,4 +130,4 @@ _draw = jax.jit(jax.vmap(draw_disturbance, (None, 0, 0)))
 _tick = jax.jit(
     jax.vmap(_packed_tick, (None, None, 0, 0, 0, 0, None)), compiler_options=COMPILER_OPTIONS
 )
-_finish = jax.jit(jax.vmap(finish, (None, None, 0, 0, 0, 0)))
+_finish = jax.jit(jax.vmap(Controller.finish, (None, None, None, 0, 0, 0, 0, 0)))

@@ -115,5 +115,13 @@ FOOT_TILT = -60  # of the plate about that frame's x axis
 FOOT_SIZE = (0.1175, 0.04, 0.0115)  # half length, half width, half thickness
 GROUND_FRICTION = 0.7
 
+# The source's collision shapes of the lower leg, as capsules: link, both ends, and radius.
+LIMBS = (
+    ("shin", (0.06, 0.002, 0), (0.19, 0.016, 0), 0.05),
+    ("shin", (0.0585, 0, 0), (0.4015, 0, 0), 0.03),
+    ("tarsus", (0.03, -0.03, 0), (0.39, -0.03, 0), 0.02),
+)
+ROD_RADIUS = 0.007
+
 SIDES = {"left": 1, "right": -1}
 MOTORS = tuple(name for name in LEG if HINGES[name].peak_torque)

@@ -43,6 +43,7 @@ def landing_point(
     side = command.following.side
     across = side * jnp.clip(side * across, NARROWEST, WIDEST)
     point = foot[:2] + apply(next_frame, jnp.stack([jnp.clip(forward, -LONGEST, LONGEST), across]))
+    point = command.swing.confine(command, point) if command.swing else point
     rise = jnp.sum(command.slope * (point - command.foothold[:2]))
     return jnp.append(point, command.foothold[2] + rise)
 

@@ -14,11 +14,12 @@ from bipedjax.robots.digit.kinematics import (
     Robot,
     forward_kinematics,
 )
-from bipedjax.robots.digit.model import PAD_RADIUS, PADS
+from bipedjax.robots.digit.soles import POINTS
 from bipedjax.terrain.ground import Ground
 
 _FREE = np.eye(len(LINKS))[:, np.concatenate([MOTOR_LINKS, DRIVEN_LINKS])]
 _TORSO_FROM_COM = np.array([0.022, 0, 0.033])  # m, when standing
+_SOLE = POINTS.reshape(-1, 3)
 _STEEPEST = 0.4  # gradient beyond which a foot starts on its edge, to spare the ankle's limits
 
 
@@ -28,12 +29,12 @@ def standing_posture(
     """`qpos` with both feet resting on the ground either side of `position`, and the two soles."""
 
     def rest(point: Float[Array, "2"]) -> tuple[Float[Array, "3"], Float[Array, "3 3"]]:
-        spread = apply(rotation(heading), PADS[:, :2])
+        spread = apply(rotation(heading), _SOLE[:, :2])
         heights = jax.vmap(ground.height)(point + spread)
-        slope = apply(rotation(heading), apply(np.linalg.pinv(PADS[:, :2]), heights))
+        slope = apply(rotation(heading), apply(np.linalg.pinv(_SOLE[:, :2]), heights))
         axes = attitude(heading, jnp.clip(slope, -_STEEPEST, _STEEPEST))
-        pads = apply(axes, PADS)
-        lifts = jax.vmap(ground.height)(point + pads[:, :2]) + PAD_RADIUS / axes[2, 2] - pads[:, 2]
+        under = apply(axes, _SOLE)
+        lifts = jax.vmap(ground.height)(point + under[:, :2]) - under[:, 2]
         return jnp.append(point, lifts.max()), axes
 
     across = rotation(heading)[:, 1] * gait.width / 2

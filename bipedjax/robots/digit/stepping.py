@@ -16,7 +16,14 @@ from bipedjax.lipm.gait import GRAVITY, TICK, Gait, flow, rotation
 from bipedjax.robots.digit.dynamics import Dynamics
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.placement import balance, landing_point, momentum_velocity
-from bipedjax.robots.digit.swing import APEX, CLEARANCE, cubic, integrate, swing_acceleration
+from bipedjax.robots.digit.swing import (
+    APEX,
+    ARRIVAL,
+    CLEARANCE,
+    cubic,
+    integrate,
+    swing_acceleration,
+)
 from bipedjax.robots.digit.whole_body import Targets
 from bipedjax.tube.contraction import torque as torque_law
 
@@ -100,7 +107,9 @@ def advance(
     landing = landing_point(gait, command, foot, state, error[0], jnp.maximum(to_go, 0))
 
     # Contacts, and the share of the weight on each foot.
-    rising = swinging & (phase < APEX)
+    planned = command.swing
+    timing = (planned.departure, planned.summit, planned.arrival) if planned else (0, APEX, ARRIVAL)
+    rising = swinging & (phase < timing[1])
     far = jnp.sum((other[:2] - landing[:2]) ** 2) > SCUFF_DISTANCE**2
     passing = rising | (swinging & far & (phase < SCUFF_UNTIL))
     touching = (touch > TOUCH) & ~memory.planted
@@ -118,12 +127,13 @@ def advance(
     lift_off = jnp.where(planted.all(), other[2], memory.lift_off)
     scuffed = jnp.max(jnp.where(scuffing, soles[:, 2], memory.scuffed))
     scuffed = jnp.where(planted.all(), lift_off - 1, scuffed)
-    highest = jnp.max(
-        jnp.stack([lift_off, landing[2], command.clearance_height, scuffed - CLEARANCE / 2])
-    )
+    highest = jnp.max(jnp.stack([lift_off, landing[2], command.clearance_height]))
+    apex = jnp.maximum(planned.apex if planned else highest + CLEARANCE, scuffed + CLEARANCE / 2)
     aim = jnp.where(passing.any(), jnp.maximum(landing[2], scuffed), landing[2])
     end = jnp.stack([landing[0], landing[1], aim, command.following.heading])
-    swing = swing_acceleration(gait.duration - early, memory.feet, end, highest + CLEARANCE, time)
+    swing = swing_acceleration(
+        gait.duration - early, memory.feet, end, apex, jnp.array(timing), time
+    )
     recoil = jnp.where(scuffing, (SCUFF_SPEED - memory.feet[1, :, 2]) / (2 * TICK), -jnp.inf)
     swing = swing.at[:, 2].set(jnp.maximum(swing[:, 2], recoil))
     descent = jnp.where(soles[:, 2] > jnp.sum(soles[:, 2] * planted) - DEEPEST, -REACH_SPEED, 0)

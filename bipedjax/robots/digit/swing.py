@@ -17,16 +17,21 @@ def swing_acceleration(
     feet: Float[Array, "2 2 4"],
     landing: Float[Array, "4"],
     apex: Float[Array, ""],
+    timing: Float[Array, "3"],
     time: Float[Array, ""],
 ) -> Float[Array, "2 4"]:
-    """For each foot's wanted (value, rate) of (x, y, z, yaw), were it the one that swings."""
-    to_apex, to_arrival, to_ground = jnp.array([APEX, ARRIVAL, TOUCHDOWN]) * duration - time
+    """For each foot's wanted (value, rate) of (x, y, z, yaw), were it the one that swings.
+
+    `timing` holds the shares of the step at which it sets off, is highest, and arrives.
+    """
+    to_departure, to_apex, to_arrival, to_ground = jnp.append(timing, TOUCHDOWN) * duration - time
     rising = to_apex > SHORTEST_PLAN / 2
     spans = jnp.stack([to_arrival, to_arrival, jnp.where(rising, to_apex, to_ground), to_arrival])
     spans = jnp.maximum(spans, SHORTEST_PLAN)
     below = landing[2] - LANDING_SPEED * (spans[2] - to_ground)
     end_rate = jnp.zeros_like(landing).at[2].set(jnp.where(rising, 0, -LANDING_SPEED))
-    return cubic(feet, landing.at[2].set(jnp.where(rising, apex, below)), end_rate, spans)
+    moving = cubic(feet, landing.at[2].set(jnp.where(rising, apex, below)), end_rate, spans)
+    return jnp.where((to_departure > 0) & (jnp.arange(4) != 2), 0, moving)
 
 
 def cubic(state: Array, end: Array, end_rate: Array, span: Array) -> Array:

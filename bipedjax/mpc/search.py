@@ -1,0 +1,231 @@
+"""The MPC over ground with edges: a beam search among footholds, made exact on the pendulum.
+
+A sole has one basin on each tread or stone, so no local solver can choose among them. The search
+picks the second and later footholds from a lattice of steps. The first is then fixed by balance:
+with λ = exp(−ωT), the capture point at touchdown must be ξ = (1 − λ) Σ λᵏ uₖ over the footholds uₖ.
+Given the choice, the plan is a smooth function of the state, the gait and the pace.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bipedjax.algebra import floats, length
+from bipedjax.lipm.gait import Gait, in_frame, rotation
+from bipedjax.mpc.problem import Weights
+from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
+from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
+
+BEAM = 32
+NARROWEST, WIDEST, BACKWARDS = 0.14, 0.42, 0.15  # m, from one foot to the next
+_FORWARD = 0.034  # m, about the lattice's spacing
+# A step's (turn, multiples of the forward spacing, m beyond the gait's width).
+_LATTICE = np.array(list(itertools.product((0, -1, 1), range(-1, 15), (0, -0.05, 0.05, 0.11))))
+# Plans that end in one cell of this (m, m, rad) grid compete for one place in the beam.
+_CELL, _CELLS = (0.07, 0.07, 2 * np.pi / HEADINGS), (16, 16, 8)
+# Costs are in units of a step's departure from the pace by the whole of it.
+_PROGRESS = 5.0  # reward for a step at the pace
+_NEAR_EDGE, _SIDESTEP = 3.0, 60.0  # at no margin; for each m² of extra width
+_UNSAFE, _PER_METRE = 40.0, 1000.0  # for breaking a limit, and for how far
+_DISCOUNT = 0.9  # so that it does not for ever put off a hard step
+
+
+class Foot(NamedTuple):
+    point: Float[Array, "2"]  # m
+    height: Float[Array, ""]  # m
+    heading: Float[Array, ""]  # rad
+    side: Float[Array, ""]
+
+
+class Search(eqx.Module):
+    """One touchdown's problem."""
+
+    gait: Gait
+    weights: Weights
+    footholds: Footholds
+    terms: Terms
+    swing: Foot  # where the foot that is now in the air last stood
+    stance: Foot
+    capture: Float[Array, "2"]  # m, ξ when the step under way ends
+    pace: Float[Array, ""]  # m, the length of a step on open ground
+    urgency: Float[Array, ""]  # times the reward for progress
+
+
+class _Node(NamedTuple):
+    """A plan as far as its `last` foot."""
+
+    first: Foot
+    before: Foot
+    last: Foot
+    weighted: Float[Array, "2"]  # (1 − λ) Σ λᵏ uₖ, from the second foot to `last`
+    cost: Float[Array, ""]  # of those steps
+
+
+Way = Callable[[Float[Array, "2"]], Float[Array, "2"]]  # to the goal; shorter than 1 to slow down
+
+
+def search(problem: Search, way: Way, horizon: int) -> tuple[Foot, Foot, Foot]:
+    """The next three footholds of the best plan of `horizon` + 1 that the search finds."""
+    turn, moves = _choose(jax.lax.stop_gradient(problem), way, horizon)
+    node, feet = _root(problem, turn), []
+    for depth, move in enumerate(moves):
+        node = _extend(problem, node, jnp.asarray(depth), move, length(way(node.last.point)))
+        feet.append(node.last)
+    return node.first, feet[0], feet[1]
+
+
+def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Array, ""]:
+    """How far the swing from `before` to `foot` breaks its worst limit, m. Safe if not positive."""
+    gait, ground = problem.gait, problem.footholds
+    forward, left = in_frame(rotation(foot.heading), foot.point - stance.point)
+    behind = jnp.sum(rotation(foot.heading)[:, 0] * (stance.point - before.point))
+    # The CoM's speed at touchdown, were the later steps like the last.
+    speed = gait.omega / 2 * (forward + 2 * behind / jnp.expm1(gait.omega * gait.duration))
+    passed = (before.point + share * (foot.point - before.point) for share in (0.3, 0.5, 0.7))
+    obstacle = functools.reduce(jnp.maximum, (ground.read(ground.obstacles, at) for at in passed))
+    allowed = gait.max_step_height - ground.read(ground.half_widths, foot.point)
+    limits = [
+        -ground.margin(foot.point, foot.heading),
+        jnp.abs(foot.height - stance.height) - allowed,
+        # The swing foot too rises by one step's limit at most, so both feet meet on a high tread.
+        jnp.abs(foot.height - before.height) - gait.max_step_height - 0.02,
+        obstacle - jnp.minimum(before.height, foot.height) - gait.max_step_height - 0.04,
+        NARROWEST - foot.side * left,
+        foot.side * left - WIDEST,
+        forward - gait.max_step_length,
+        -forward - BACKWARDS,
+        (speed - gait.max_speed) / gait.omega,
+    ]
+    if problem.terms:
+        limits.append(-least_slack(problem.terms, _footstep(problem, stance, foot)))
+    return functools.reduce(jnp.maximum, limits)
+
+
+def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array, "horizon 3"]]:
+    """The first foot's turn, and the lattice's move to each later one."""
+    lattice, turns = floats(_LATTICE), floats(np.resize([0, -1, 1], BEAM))
+    first_way = jax.lax.stop_gradient(way(problem.stance.point))
+
+    def children(depth: Array, node: _Node) -> tuple[_Node, Array]:
+        wanted = jax.lax.stop_gradient(way(_body(problem, node.last)))
+
+        def child(move: Float[Array, "3"]) -> tuple[_Node, Array]:
+            new = _extend(problem, node, depth, move, length(wanted))
+            cost = _cost(problem, node.before, new.before, new.last, wanted)
+            new = new._replace(cost=node.cost + _DISCOUNT ** (depth + 1) * cost)
+            # Each later choice moves the first foot a little, so that step is judged afresh.
+            return new, new.cost + _cost(
+                problem, problem.swing, problem.stance, new.first, first_way
+            )
+
+        return jax.vmap(child)(lattice)
+
+    def deepen(nodes: _Node, depth: Array) -> tuple[_Node, Int[Array, " beam"]]:
+        grown = jax.vmap(children, (None, 0))(depth, nodes)
+        grown, totals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), grown)
+        kept = _best_of_cells(grown.last, jnp.nan_to_num(totals, nan=jnp.inf))
+        return jax.tree.map(lambda x: x[kept], grown), kept
+
+    roots = jax.vmap(functools.partial(_root, problem))(turns)
+    _, kept = jax.lax.scan(deepen, roots, jnp.arange(horizon))
+    index, moves = jnp.int32(0), []
+    for level in kept[::-1]:
+        index, move = jnp.divmod(level[index], len(lattice))
+        moves.append(lattice[move])
+    return turns[index], jnp.stack(moves[::-1])
+
+
+def _best_of_cells(feet: Foot, totals: Float[Array, " n"]) -> Int[Array, " beam"]:
+    """The cheapest plans that end in different places, best first."""
+    places = jnp.column_stack([feet.point, feet.heading]) / floats(np.array(_CELL))
+    x, y, heading = (jnp.round(places).astype(jnp.int32) % np.array(_CELLS, np.int32)).T
+    cells, count = (x * _CELLS[1] + y) * _CELLS[2] + heading, int(np.prod(_CELLS))
+    least = jax.ops.segment_min(totals, cells, count)
+    indices = jnp.where(totals == least[cells], jnp.arange(len(totals), dtype=jnp.int32), 0)
+    winners = jnp.zeros(count, jnp.int32).at[cells].max(indices)
+    return winners[jax.lax.top_k(-least, BEAM)[1]]
+
+
+def _root(problem: Search, turn: Float[Array, ""]) -> _Node:
+    stance = problem.stance
+    heading = _turned(problem.gait, stance.heading, turn)
+    first = Foot(problem.capture, stance.height, heading, -stance.side)
+    return _Node(first, stance, first, jnp.zeros_like(stance.point), jnp.zeros_like(turn))
+
+
+def _extend(problem: Search, node: _Node, depth: Array, move: Array, throttle: Array) -> _Node:
+    """One more foot. After it, the plan is taken to go on at a share `throttle` of the pace."""
+    gait, ground, (turn, count, wider) = problem.gait, problem.footholds, move
+    decay = jnp.exp(-gait.omega * gait.duration)
+    heading, side = _turned(gait, node.last.heading, turn), -node.last.side
+    spacing = problem.pace / jnp.maximum(jnp.round(problem.pace / _FORWARD), 1)
+    to_world = rotation(heading).T
+    step = in_frame(to_world, jnp.stack([count * spacing, side * (gait.width + wider)]))
+    ahead = jnp.stack(
+        [0.7 * throttle * problem.pace / (1 - decay), -side * gait.width / (1 + decay)]
+    )
+    lead = decay * in_frame(to_world, ahead)  # of the capture point over the new foot
+
+    point = jnp.where(depth == 0, problem.capture - decay * (step + lead), node.last.point) + step
+    share = decay ** (depth + 1)
+    first = (problem.capture - node.weighted - share * (point + lead)) / (1 - decay)
+    first = node.first._replace(point=first, height=ground.read(ground.heights, first))
+    before = jax.tree.map(lambda a, b: jnp.where(depth == 0, a, b), first, node.last)
+    last = Foot(point, ground.read(ground.heights, point), heading, side)
+    return _Node(first, before, last, node.weighted + (1 - decay) * share * point, node.cost)
+
+
+def _turned(gait: Gait, heading: Array, turn: Array) -> Array:
+    """Towards one of the headings at which the sole was tested."""
+    unit = 2 * jnp.pi / HEADINGS
+    wanted = (jnp.round(heading / unit) + turn) * unit
+    return jnp.clip(wanted, heading - gait.max_turn, heading + gait.max_turn)
+
+
+def _body(problem: Search, foot: Foot) -> Float[Array, "2"]:
+    return foot.point - foot.side * problem.gait.width / 2 * rotation(foot.heading)[:, 1]
+
+
+def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, way: Array) -> Array:
+    weights, frame, throttle = problem.weights, rotation(foot.heading), length(way)
+    moved = _body(problem, foot) - _body(problem, stance)
+    forward, aside = in_frame(frame, moved)
+    progress = jnp.minimum(jnp.sum(moved * way) / problem.pace, throttle**2)
+    facing = length(frame[:, 0] * throttle - way)  # about the heading error, and steep even at zero
+    margin = problem.footholds.margin(foot.point, foot.heading)
+    broken = excess(problem, before, stance, foot)
+    own = total_cost(problem.terms, _footstep(problem, stance, foot)) if problem.terms else 0
+    steering = weights.heading * facing / 2 + weights.turn * (foot.heading - stance.heading) ** 2
+    return (
+        (forward / problem.pace - throttle) ** 2
+        - _PROGRESS * problem.urgency * progress
+        + _SIDESTEP * aside**2
+        + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 2
+        + (steering + own) / weights.goal
+        + jnp.where(broken > 0, _UNSAFE + _PER_METRE * broken, 0)
+    )
+
+
+def _footstep(problem: Search, stance: Foot, foot: Foot) -> Footstep:
+    """As users' terms see it. The CoM and the speed are those of a steady walk of such steps."""
+    gait, ground, frame = problem.gait, problem.footholds, rotation(foot.heading)
+    forward = in_frame(frame, foot.point - stance.point)[0]
+    shifts = jnp.eye(2) * gait.sole_width / 2
+    rises = [[ground.read(ground.heights, foot.point + s * d) for d in shifts] for s in (1, -1)]
+    return Footstep(
+        foothold=jnp.append(foot.point, foot.height),
+        previous=jnp.append(stance.point, stance.height),
+        slope=(jnp.stack(rises[0]) - jnp.stack(rises[1])) / gait.sole_width,
+        com=_body(problem, foot) + forward / 2 * frame[:, 0],
+        speed=forward * gait.omega / (2 * jnp.tanh(gait.omega * gait.duration / 2)),
+        turn=foot.heading - stance.heading,
+        heading=foot.heading,
+        side=foot.side,
+    )

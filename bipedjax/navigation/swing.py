@@ -1,0 +1,82 @@
+"""A swing path that keeps the whole sole above the mapped ground."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bipedjax.algebra import apply, floats
+from bipedjax.lipm.command import Swing
+from bipedjax.lipm.gait import Gait, rotation
+from bipedjax.terrain.footholds import Footholds
+from bipedjax.terrain.map import TerrainMap
+
+ENOUGH = 0.02  # m of clearance
+# (departure, summit, arrival, m above the highest ground), the gentlest first.
+_SHAPES = np.array(
+    [
+        (*timing, height)
+        for height in (0.07, 0.11)
+        for timing in ((0, 0.5, 0.84), (0, 0.48, 0.74), (0.1, 0.45, 0.84), (0.2, 0.42, 0.82))
+    ]
+)
+_LIFT_OFF, _TOUCHDOWN = 0.04, 0.97  # shares of the step
+_TIMES = np.linspace(0.22, 0.82, 16)  # outside these the foot is only leaving or meeting the ground
+_PATH = np.linspace(0, 1, 17)
+_OUTLINE = np.stack(np.meshgrid(np.linspace(-0.5, 0.5, 5), (-0.5, 0.5)), -1).reshape(-1, 2)
+_BERTH = 0.02  # m, added to the sole's length and width
+_ROOM = np.arange(1, 21) * 0.01  # m; a sole that is safe this far off is not confined
+
+
+def plan_swing(
+    gait: Gait,
+    terrain_map: TerrainMap,
+    ends: Float[Array, "2 3"],
+    slopes: Float[Array, "2 2"],
+    heading: Float[Array, ""],
+) -> tuple[Float[Array, "3"], Float[Array, ""], Float[Array, ""]]:
+    """The timing, apex and least clearance of a swing between two resting soles."""
+    ends, slopes, heading = jax.lax.stop_gradient((ends, slopes, heading))
+    size = jnp.stack([gait.sole_length, gait.sole_width]) + _BERTH
+    outline, path = apply(rotation(heading), floats(_OUTLINE) * size), floats(_PATH)[:, None]
+    centres, tilts = (
+        ends[0] + path * (ends[1] - ends[0]),
+        slopes[0] + path * (slopes[1] - slopes[0]),
+    )
+    # How high the sole's centre must be at each point of the path, for all of it to pass.
+    under = terrain_map.mean.at(centres[:, None, :2] + outline)
+    needed = jnp.max(under - apply(outline, tilts), 1)
+    highest, times = jnp.maximum(needed.max(), ends[:, 2].max()), floats(_TIMES)
+
+    def clearance(shape: Float[Array, "4"]) -> Float[Array, ""]:
+        departure, summit, arrival, lift = shape
+        apex = highest + lift
+        rising = ends[0, 2] + (apex - ends[0, 2]) * _ease(times, _LIFT_OFF, summit)
+        heights = rising + (ends[1, 2] - apex) * _ease(times, summit, _TOUCHDOWN)
+        return jnp.min(heights - jnp.interp(_ease(times, departure, arrival), path[:, 0], needed))
+
+    shapes = floats(_SHAPES)
+    clearances = jax.vmap(clearance)(shapes)
+    best = jnp.argmax(jnp.minimum(clearances, ENOUGH))
+    return shapes[best, :3], highest + shapes[best, 3], clearances[best]
+
+
+def make_swing(
+    footholds: Footholds, timing: Array, apex: Array, point: Array, heading: Array
+) -> Swing:
+    """With the room that the walker has for correcting its foothold."""
+    point, heading = jax.lax.stop_gradient((point, heading))
+    ways = rotation(heading).T[:, None] * jnp.array([-1, 1])[:, None]  # by axis, then by sense
+    places = point + ways[:, :, None] * floats(_ROOM)[:, None]
+    margins = jax.vmap(footholds.margin, (0, None))(places.reshape(-1, 2), heading)
+    # It keeps half of its margin, up to a centimetre, for the error of the landing itself.
+    least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01)
+    safe = jnp.cumprod(margins.reshape(2, 2, -1) >= least, -1)
+    room = jnp.where(safe[..., -1], 1.0, _ROOM[0].item() * safe.sum(-1))
+    return Swing(timing[0], timing[1], timing[2], apex, room)
+
+
+def _ease(times: Array, first: Array | float, last: Array | float) -> Array:
+    """The cubic from rest at 0 to rest at 1."""
+    share = jnp.clip((times - first) / (last - first), 0, 1)
+    return share**2 * (3 - 2 * share)

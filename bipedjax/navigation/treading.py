@@ -1,0 +1,133 @@
+"""The next command, where the map resolves a foot. One search starts, turns, walks and stops."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bipedjax.algebra import length, select, unit
+from bipedjax.lipm.command import Command
+from bipedjax.lipm.gait import Gait, Step, flow, in_frame, rotation
+from bipedjax.lipm.steps import step_in_place
+from bipedjax.mpc.problem import LOOKAHEAD, Status
+from bipedjax.mpc.search import Foot, Search, excess, search
+from bipedjax.navigation.manoeuvres import step_length, top_speed
+from bipedjax.navigation.phases import Fallback, Phase
+from bipedjax.navigation.setup import Setup, Task
+from bipedjax.navigation.state import ARRIVED, Decision, Navigator
+from bipedjax.navigation.swing import make_swing, plan_swing
+from bipedjax.terrain.footholds import Footholds
+from bipedjax.terrain.sole import rest_sole
+
+_FOLLOW = 0.3  # m of the route that set the direction
+_NEAR, _BRAKING = 0.15, 0.4  # m from the goal at which it stops, and before that slows
+_IMPATIENT = 4  # steps without progress that double the reward for it
+
+
+def choose_foothold(
+    setup: Setup, footholds: Footholds, task: Task, navigator: Navigator
+) -> Decision:
+    gait, step, foot, other = setup.gait, navigator.step, navigator.foot, navigator.other
+    com, velocity = _step_end(gait, step, foot[:2])
+    distance = length(task.goal - com)
+    lingering = (distance < ARRIVED) & (navigator.idle > _IMPATIENT)
+    stopping = (navigator.phase >= Phase.STOP) | (distance < _NEAR + 0.05) | lingering
+
+    def way(point: Float[Array, "2"]) -> Float[Array, "2"]:
+        routed = task.route.direction(point, task.goal, _FOLLOW)
+        share = jnp.clip((length(task.goal - point) - _NEAR / 2) / _BRAKING, 0, 1) * ~stopping
+        return share * jnp.where(setup.method.route, routed, unit(task.goal - point))
+
+    problem = Search(
+        gait=gait,
+        weights=setup.weights,
+        footholds=footholds,
+        terms=setup.terms,
+        swing=Foot(other[:2], other[2], step.heading, -step.side),
+        stance=Foot(foot[:2], foot[2], step.heading, step.side),
+        capture=com + velocity / gait.omega,
+        pace=cruising_step(setup),
+        urgency=jnp.minimum(1 + navigator.idle / _IMPATIENT, 4.0),
+    )
+    first, second, _ = search(problem, way, setup.horizon)
+
+    # While both feet are down, they stay where they are.
+    starting = navigator.phase == Phase.STAND
+    settled = stopping & (length(second.point - foot[:2]) < 0.04) & (distance < ARRIVED)
+    resting = (navigator.phase == Phase.REST) | (settled & ~starting)
+    unmoved = step_in_place(gait, step.heading, -step.side, resting)
+    following = select(step.standing, unmoved, _step_onto(gait, step, foot[:2], first, resting))
+    first = select(step.standing, problem.swing, first)
+    second = select(step.standing | resting, problem.stance, second)
+    after = _step_onto(gait, following, first.point, second, resting)
+
+    command, clearance = _command(setup, footholds, step, following, other, first)
+    upcoming, _ = _command(setup, footholds, following, after, foot, second)
+    unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | (clearance < 0)
+    unsafe &= ~step.standing
+    walking = (navigator.memory.ramp >= 2) & (distance > _NEAR + _BRAKING)
+    phase = jnp.select(
+        [resting, stopping & (distance < ARRIVED), unsafe, walking],
+        [int(p) for p in (Phase.REST, Phase.STOP, Phase.FALLBACK, Phase.WALK)],
+        int(Phase.START),
+    )
+    status = jnp.where(unsafe, Status.INFEASIBLE.value, Status.FEASIBLE.value)
+    return Decision(
+        command=replace(command, upcoming=upcoming),
+        phase=phase.astype(jnp.int32),
+        status=jnp.where(step.standing, -1, status).astype(jnp.int32),
+        fallback=jnp.where(unsafe, Fallback.LEAST_UNSAFE, Fallback.NONE).astype(jnp.int32),
+        memory=replace(navigator.memory, ramp=navigator.memory.ramp + ~step.standing),
+    )
+
+
+def cruising_step(setup: Setup) -> Float[Array, ""]:
+    """The step length, m, at which the smooth MPC cruises with these weights."""
+    gait, weights = setup.gait, setup.weights
+    per_speed = step_length(gait, jnp.ones(()))
+    pull = weights.goal * per_speed
+    speed = pull * 0.9 * LOOKAHEAD / (weights.speed + pull * per_speed * (setup.horizon - 0.5))
+    return step_length(gait, jnp.minimum(speed, 0.9 * top_speed(gait)))
+
+
+def _step_end(gait: Gait, step: Step, foot: Array) -> tuple[Array, Array]:
+    """The CoM's nominal position and velocity in the world."""
+    end, to_world = flow(gait.omega, step.start, gait.duration), rotation(step.heading).T
+    return foot + in_frame(to_world, end[:, 0]), in_frame(to_world, end[:, 1])
+
+
+def _step_onto(
+    gait: Gait, step: Step, foot: Array, target: Foot, standing: Bool[Array, ""]
+) -> Step:
+    com, velocity = _step_end(gait, step, foot)
+    frame = rotation(target.heading)
+    start = jnp.stack([in_frame(frame, com - target.point), in_frame(frame, velocity)], -1)
+    return Step(target.heading, target.side, start, standing)
+
+
+def _command(
+    setup: Setup, footholds: Footholds, step: Step, following: Step, lifted: Array, target: Foot
+) -> tuple[Command, Float[Array, ""]]:
+    """The swing from `lifted` to the target, and its clearance."""
+    gait, heading = setup.gait, following.heading
+    points = jnp.stack([lifted[:2], target.point])
+    rests = jax.vmap(rest_sole, (None, None, 0, None))(gait, setup.terrain_map, points, heading)
+    slopes = jax.vmap(in_frame, (None, 1))(
+        rotation(heading).T, jnp.stack([rests.pitch, rests.roll])
+    )
+    foothold = jnp.where(step.standing, lifted, jnp.append(target.point, rests.height[1]))
+    ends = jnp.stack([lifted, foothold])
+    timing, apex, clearance = plan_swing(gait, setup.terrain_map, ends, slopes, heading)
+    command = Command(
+        step=step,
+        following=following,
+        foothold=foothold,
+        slope=slopes[1],
+        clearance_height=jnp.maximum(lifted[2], foothold[2]),
+        gain=jnp.where(setup.method.torque, setup.metric.gain, 0),
+        torque_limit=setup.torque_limit,
+        external=setup.method.external,
+        swing=make_swing(footholds, timing, apex, target.point, heading),
+    )
+    return command, clearance

@@ -1,0 +1,104 @@
+"""Every place and heading at which a sole may stand, on a map fine enough to show it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy import ndimage
+
+from bipedjax.lipm.gait import Gait
+from bipedjax.terrain.gridding import grid_nodes
+from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.sole import WIDEST_BOUND, rest_on
+
+HEADINGS = 24
+AMPLE = 0.06  # m, a margin that no usual landing error uses up
+_TRENCH = 0.3, 0.1  # m; a hollow narrower and deeper than this traps a foot
+_SWEPT = 0.12  # m, the width of ground that a swinging foot must clear
+_REACH = 0.45  # m from a sole's centre, within which all of its samples lie
+
+
+class Footholds(eqx.Module):
+    """Layers on one grid. Rows go up in y, and the first node is at (0, 0)."""
+
+    # m to the nearest place where the sole is not safe, and negative inside one. It is less than
+    # AMPLE too where the sole uses much of its limits on support and tilt.
+    margins: Float[Array, "headings rows columns"]
+    heights: Float[Array, "rows columns"]  # m, the map's mean
+    half_widths: Float[Array, "rows columns"]  # m, of the survey's interval
+    obstacles: Float[Array, "rows columns"]  # m, the highest ground that a foot passing here meets
+    spacing: Float[Array, "2"]  # m
+
+    def margin(self, point: Float[Array, "2"], heading: Float[Array, ""]) -> Float[Array, ""]:
+        layer = jnp.round(heading * (HEADINGS / (2 * jnp.pi))).astype(jnp.int32) % HEADINGS
+        scaled = self._scaled(point)
+        (column, row), (s, t) = scaled.astype(jnp.int32), scaled % 1
+        (a, b), (c, d) = jax.lax.dynamic_slice(
+            self.margins, (layer, row, column), (1, 2, 2), allow_negative_indices=False
+        )[0]
+        return (a + s * (b - a)) * (1 - t) + (c + s * (d - c)) * t
+
+    def read(self, layer: Float[Array, "rows columns"], point: Float[Array, "2"]) -> Array:
+        """One of the other layers, at the nearest node."""
+        column, row = (self._scaled(point) + 0.5).astype(jnp.int32)
+        return layer.at[row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def _scaled(self, point: Float[Array, "2"]) -> Float[Array, "2"]:
+        last = jnp.array(self.heights.shape[::-1], point.dtype) - 1.001
+        return jnp.clip(jnp.nan_to_num(point / self.spacing), 0, last)
+
+
+def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Footholds:
+    """Test the sole everywhere, once for all walks. Half-widths are `multiplier` times the scale."""
+    extent = np.asarray(terrain_map.extent, float)
+    count = 257 if extent.max() <= 6.5 else 513
+    spacing = extent / (count - 1)
+    fine = np.asarray(terrain_map.mean.at(grid_nodes(extent, (2 * count - 1,) * 2)))
+    heights, nodes = fine[::2, ::2], grid_nodes(extent, (count, count))
+    half_widths = multiplier * np.asarray(terrain_map.scale.at(nodes))
+
+    def window(side: float) -> tuple[int, ...]:
+        return tuple(2 * np.round(side / 2 / spacing[::-1]).astype(int) + 1)
+
+    usable = (
+        (half_widths <= WIDEST_BOUND)
+        & (np.asarray(terrain_map.clearance.at(nodes)) >= float(gait.sole_length) / 2)
+        & (ndimage.grey_closing(heights, window(_TRENCH[0])) - heights < _TRENCH[1])
+    )
+    border = 64 * int(np.ceil(_REACH / spacing.min() / 32))
+    padded, margins = jnp.asarray(np.pad(fine, border, "edge"), float), []
+    for heading in np.arange(HEADINGS) * 2 * np.pi / HEADINGS:
+        given = (jnp.asarray(np.asarray(value), float) for value in (spacing, heading))
+        safe, usage = map(np.asarray, _test_sole(gait, padded, *given, count))
+        margin = _signed_distance(safe & usable, spacing)
+        margins.append(np.minimum(margin, AMPLE * (1 - 0.75 * np.minimum(usage, 1) ** 2)))
+    layers = (
+        np.stack(margins),
+        heights,
+        half_widths,
+        ndimage.maximum_filter(heights, window(_SWEPT)),
+    )
+    return Footholds(*(jnp.asarray(layer, float) for layer in (*layers, spacing)))
+
+
+@eqx.filter_jit
+def _test_sole(
+    gait: Gait, padded: Array, spacing: Array, heading: Array, count: int
+) -> tuple[Bool[Array, "rows columns"], Float[Array, "rows columns"]]:
+    """`padded` has half the spacing, so each sample of all the soles is one shifted view of it."""
+    size = 2 * count - 1
+
+    def heights_at(offsets: Float[Array, "n 2"]) -> list[Array]:
+        corners = (len(padded) - size) // 2 + jnp.round(2 * offsets / spacing).astype(jnp.int32)
+        return [jax.lax.dynamic_slice(padded, at[::-1], (size, size))[::2, ::2] for at in corners]
+
+    rest = rest_on(gait, heading, heights_at)  # pyright: ignore[reportArgumentType]
+    return rest.safe, rest.usage
+
+
+def _signed_distance(safe: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    if not safe.any():
+        return np.full(safe.shape, -1.0)
+    inside, outside = (ndimage.distance_transform_edt(m, spacing[::-1]) for m in (safe, ~safe))
+    return np.where(safe, inside - spacing.mean() / 2, spacing.mean() / 2 - outside)  # pyright: ignore

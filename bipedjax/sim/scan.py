@@ -91,7 +91,7 @@ def scan_steps(
 
     @jax.jit  # so that finding its shapes does not trace the plant a second time
     def walk(state: State) -> tuple[State, Piece]:
-        state = jax.tree.map(lambda leaf: _fade(leaf, memory), state)
+        state = jax.tree.map(lambda leaf: fade(leaf, memory), state)
         stepped, progress, record, trace = each(ground, tasks, conditions, *state)
         return (stepped, progress), (record, pick_traces(trace, traced))
 
@@ -121,7 +121,8 @@ def strongly_typed(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), tree)
 
 
-def _fade(leaf: Array, memory: Array | None) -> Array:
+def fade(leaf: Array, memory: ArrayLike | None) -> Array:
+    """The same value, with the share `memory` of its derivative."""
     if memory is None or not jnp.issubdtype(leaf.dtype, jnp.floating):
         return leaf
     finite = jnp.where(jnp.isfinite(leaf), leaf, 0)

@@ -12,7 +12,7 @@ from bipedjax.algebra import length, unit
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.sim.pendulum import PendulumPlant
 from bipedjax.sim.records import Ending, Record
-from bipedjax.sim.scan import rollout
+from bipedjax.sim.scan import fade, rollout
 from bipedjax.sim.trials import Trial
 from bipedjax.terrain.ground import Ground
 from bipedjax.tube.contraction import metric_from_parameters
@@ -57,7 +57,7 @@ def walk(
     end = rollout(plant, setup, course.ground, trials, course.steps, memory=memory)
     assert end.tasks is not None
     records = jax.tree.map(_without_nan, end.records)
-    gained = jax.vmap(functools.partial(_gained, setup))(
+    gained = jax.vmap(functools.partial(_gained, setup, memory))(
         end.tasks, trials.conditions.position, records, end.ending
     )
 
@@ -101,10 +101,16 @@ def _tuned(
 
 
 def _gained(
-    setup: Setup, task: Task, start: Float[Array, "2"], records: Record, ending: Array
+    setup: Setup,
+    memory: Array | float,
+    task: Task,
+    start: Float[Array, "2"],
+    records: Record,
+    ending: Array,
 ) -> Float[Array, " steps"]:
     """The distance that each step covers along the way, but for the one that ends the trial."""
-    before = jnp.concatenate([start[None], records.com[:-1]])
+    # Faded as the step itself saw it, or each step would cancel the derivative of the one before.
+    before = fade(jnp.concatenate([start[None], records.com[:-1]]), memory)
     routed = jax.vmap(task.route.direction, (0, None))(before, task.goal)
     way = jnp.where(setup.method.route, routed, jax.vmap(unit)(task.goal[None] - before))
     survived = jnp.append(records.active[1:], ending == Ending.TIMED_OUT)

@@ -25,7 +25,7 @@ from bipedjax.tuning import objective
 from bipedjax.tuning import tune as entry
 from bipedjax.tuning.objective import TimeAndEffort
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.problem import TuningProblem, Use
+from bipedjax.tuning.problem import Use
 from bipedjax.tuning.tunables import Tunables
 from bipedjax.tuning.tune import make_problem, tune
 from bipedjax.tuning.walks import walk
@@ -160,6 +160,8 @@ def test_a_checkpoint_of_format_1_resumes(tuned, tmp_path):
     result = tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
     assert result.history[:3] == walked and len(result.history) == 6
     assert result.gain == pytest.approx(tuned[0].gain, abs=0.05)
+    # Our own descent takes the steps that that release took.
+    np.testing.assert_allclose(tuned[0].history[2]["vector"], walked[2]["vector"], atol=0.01)
 
 
 def test_a_loss_that_turns_nan_stops_tuning_and_keeps_the_best_so_far(tmp_path):
@@ -175,7 +177,11 @@ def test_a_gradient_that_is_not_finite_is_named():
     assert result.config == EASY
 
 
-def test_tuning_walks_under_users_terms_and_on_their_map(tmp_path, monkeypatch):
+def lowered_gradients(*arguments):
+    return objective.gradients.lower(*arguments).as_text()
+
+
+def test_tuning_walks_under_users_terms_and_on_their_map(tmp_path):
     """Only the forward program is compiled. The solver's tests differentiate through terms."""
     slow = [mpc.Constraint(lambda step: 0.35 - step.speed)]
     parts = {"terms": export_terms(slow), "map_model": lambda p: lambda at: 0 * at[:, 0] + 0.1}
@@ -184,14 +190,8 @@ def test_tuning_walks_under_users_terms_and_on_their_map(tmp_path, monkeypatch):
     assert after.time > 1.3 * before.time and after.failures == 0
     assert np.ptp(held.terrains[0].course.setup.terrain_map.mean.coefficients) < 1e-5
 
-    monkeypatch.setattr(
-        held,
-        "call",
-        lambda program, terrain, lanes, *shared: jax.eval_shape(
-            lambda: TuningProblem.call(held, program, terrain, lanes, *shared)
-        ),
-    )
-    assert lagrangian(held, objective.gradients, [held.start] * 2)[1].shape == (2, 10)
+    # Lowering takes every derivative that a descent needs.
+    assert "stablehlo.while" in lagrangian(held, lowered_gradients, [held.start] * 2)
     with pytest.raises(KeyboardInterrupt):
         tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
     with pytest.raises(InputError, match="the terms changed"):

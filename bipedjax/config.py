@@ -3,6 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
+# The options that say how a file is read, in the order that `load_site` takes them.
+READING = "size", "relief", "crop", "units", "up", "columns", "floor"
+
 
 @dataclass(frozen=True)
 class SurveyConfig:
@@ -142,3 +146,11 @@ class Config:
     tube: TubeConfig = field(default_factory=TubeConfig)
     vary: VariationConfig = field(default_factory=VariationConfig)
     calibrate: CalibrationConfig = field(default_factory=CalibrationConfig)
+    units: str | None = None
+    """The file's unit, if it states none: mm, cm, ft, us-ft, or a pair such as m,ft."""
+    up: Axis | None = None
+    """The file's upward axis. By default z, and y in a GLB file."""
+    columns: str | None = None
+    """A table's x, y and z by name or number, or what its columns hold, such as PNEZD."""
+    floor: int | None = None
+    """Which of a scan's floors to walk on, counted from 1, the lowest."""

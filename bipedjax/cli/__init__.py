@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from bipedjax.errors import InputError
+from bipedjax.errors import InputError, is_out_of_memory
 
 # Each is a module in this folder with `main(arguments)`.
 COMMANDS = {
@@ -24,6 +24,10 @@ USAGE = "\n".join(
         *(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items()),
         "\n`bipedjax COMMAND --help` lists a command's options.",
     ]
+)
+OUT_OF_MEMORY = (
+    "Out of memory. Close other programs, or ask for less: a smaller --crop, a thinned file, or "
+    "fewer --workers."
 )
 
 
@@ -45,7 +49,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error), 2)
     except BrokenPipeError:
         return 1
-    except OSError as error:
+    except Exception as error:
+        if is_out_of_memory(error):
+            return _fail(OUT_OF_MEMORY, 1)
+        if not isinstance(error, OSError):
+            raise
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
     except KeyboardInterrupt:
         return _fail("Interrupted. The same command resumes from saved work.", 128 + signal.SIGINT)

@@ -3,10 +3,13 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import tyro
 
 from bipedjax.cli.options import parse
+from bipedjax.config import Axis
+from bipedjax.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -19,15 +22,43 @@ class Inspect:
     """Window X0 Y0 X1 Y1, in the file's own coordinates."""
     json: bool = False
     """Print JSON."""
+    units: str | None = None
+    """The file's unit, if it states none: mm, cm, ft, us-ft, or a pair such as m,ft."""
+    up: Axis | None = None
+    """The file's upward axis. By default z, and y in a GLB file."""
+    columns: str | None = None
+    """A table's x, y and z by name or number, or what its columns hold, such as PNEZD."""
+    floor: int | None = None
+    """Which of a scan's floors to walk on, counted from 1, the lowest."""
+    size: float | None = None
+    """Stretch the longer side to this many metres."""
+    relief: float | None = None
+    """Stretch the heights to between 0 and this many metres."""
+    plot: Annotated[Path | None, tyro.conf.arg(metavar="FILE.png")] = None
+    """Draw what was kept and what was dropped."""
+    overwrite: bool = False
+    """Replace the plot if it exists."""
 
 
 def main(arguments: list[str]) -> None:
     command = parse(Inspect, "inspect", arguments)
     from bipedjax.cli.display import say
     from bipedjax.io.elevation.elevation import describe
-    from bipedjax.io.elevation.read import read_elevation
+    from bipedjax.io.elevation.hints import parse_hints
+    from bipedjax.io.elevation.read import read_with
+    from bipedjax.io.elevation.stretch import stretched
 
-    elevation = read_elevation(command.file, crop=command.crop)
+    if command.plot is not None:
+        _check_plot(command, command.plot)
+    stretch = command.size, command.relief
+    hints = parse_hints(command.units, command.up, command.columns, command.floor, *stretch)
+    elevation = stretched(read_with(command.file, command.crop, hints), *stretch)
+    if command.plot is not None:
+        from bipedjax.io.storage import atomic
+        from bipedjax.report.elevation import elevation_figure
+
+        with atomic(command.plot) as file:
+            elevation_figure(elevation, command.file.name).savefig(file, format="png", dpi=110)
     found = describe(elevation)
     if command.json:
         print(json.dumps(found, indent=2))
@@ -52,3 +83,14 @@ def main(arguments: list[str]) -> None:
         say(f"Note: {note}")
     if elevation.no_area and elevation.no_area not in found["notes"]:
         say(f"Cannot be mapped: {elevation.no_area}")
+    if command.plot is not None:
+        say(f"Wrote {command.plot}.")
+
+
+def _check_plot(command: Inspect, plot: Path) -> None:
+    if plot.suffix.lower() != ".png" or plot.resolve() == command.file.resolve():
+        raise InputError(f"--plot must name a new .png file, not {plot}.")
+    if plot.exists() and not command.overwrite:
+        raise InputError(
+            f"{plot} exists. Choose another --plot, or pass --overwrite to replace it."
+        )

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 
 import tyro
 
-from bipedjax.config import Config, SurveyConfig
+from bipedjax.config import Axis, Config, SurveyConfig
 from bipedjax.io.plugins import load_object
 
 T = TypeVar("T")
@@ -68,6 +68,14 @@ class Mapping:
     """A TOML file of these options. Flags override it."""
     overwrite: bool = False
     """Replace what --out holds."""
+    units: str | None = Config.units
+    """The file's unit, if it states none: mm, cm, ft, us-ft, or a pair such as m,ft."""
+    up: Axis | None = Config.up
+    """The file's upward axis. By default z, and y in a GLB file."""
+    columns: str | None = Config.columns
+    """A table's x, y and z by name or number, or what its columns hold, such as PNEZD."""
+    floor: int | None = Config.floor
+    """Which of a scan's floors to walk on, counted from 1, the lowest."""
 
     @property
     def settings(self) -> Config:

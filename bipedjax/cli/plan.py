@@ -7,7 +7,7 @@ from typing import Literal
 import tyro
 
 from bipedjax.cli.options import Mapping, parse
-from bipedjax.config import Config, GaitConfig, MpcConfig, TubeConfig
+from bipedjax.config import READING, Config, GaitConfig, MpcConfig, TubeConfig
 from bipedjax.errors import InputError
 
 
@@ -49,10 +49,12 @@ def main(arguments: list[str]) -> None:
 
     if not is_stored_map(command.file):
         stored = map_file(command.file, config, terminal)
-    elif (config.size, config.relief, config.crop) == (None, None, None) or command.config:
+    elif all(getattr(config, name) is None for name in READING) or command.config:
         stored = load_map(command.file)
     else:
-        raise InputError("A stored map cannot be stretched or cropped. Do so in `bipedjax map`.")
+        raise InputError(
+            "A stored map cannot be stretched, cropped or read anew. Do so in `bipedjax map`."
+        )
     for note in stored.notes:
         terminal.notice(note)
     with terminal.stage("Planning"):

@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from os import PathLike, fspath
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import tomli_w
 
@@ -31,7 +31,10 @@ def load_config(path: str | Path) -> Config:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    check_format(table.pop("format", FORMAT), path)
+    version = table.pop("format", FORMAT)
+    if isinstance(version, str) and version.strip().isdecimal():
+        raise InputError(f"{path}: format is a number. Remove the quotes: format = {version}.")
+    check_format(version, path)
     try:
         return from_dict(table)
     except InputError as error:
@@ -84,7 +87,7 @@ def _convert(kind: Any, value: Any, name: str) -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
     if is_dataclass(kind):
         return _convert_table(kind, value, name)
-    if origin is UnionType and NoneType in arguments:
+    if origin in (Union, UnionType) and NoneType in arguments:
         return None if value is None else _convert(arguments[0], value, name)
     if origin is Literal:
         if isinstance(value, str) and value in arguments:

@@ -1,6 +1,5 @@
 """Make a site: built in, from a file, or from an array."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Elevation
+from bipedjax.io.elevation.hints import parse_hints
+from bipedjax.io.elevation.stretch import extent_of, stretched
+from bipedjax.io.obstacles import obstacle_grids
 from bipedjax.terrain import gridding
 from bipedjax.terrain.builtin import SIZES, benchmark_heights, jacksboro_heights
 from bipedjax.terrain.frame import Frame
@@ -26,23 +28,31 @@ def load_site(
     size: float | None = None,
     relief: float | None = None,
     crop: tuple[float, float, float, float] | None = None,
+    units: str | None = None,
+    up: str | None = None,
+    columns: str | None = None,
+    floor: int | None = None,
 ) -> Site:
     """A built-in terrain or an elevation file.
 
     `size` stretches the longer side and `relief` the heights, to that many metres. A stretched
-    axis no longer has the file's coordinates: the user's are then metres from the corner.
+    axis no longer has the file's coordinates: the user's are then metres from the corner. The
+    other arguments are those of `read_elevation`.
     """
     name = str(name_or_path)
     if name not in NAMES:
-        from bipedjax.io.elevation.read import read_elevation
+        from bipedjax.io.elevation.read import read_with
 
         if not Path(name).suffix and not Path(name).exists():
             raise InputError(
                 f"No terrain or file is named {name!r}. Use one of {', '.join(NAMES)}."
             )
-        return site_from_elevation(read_elevation(Path(name), crop=crop), size, relief)
-    if crop is not None:
-        raise InputError(f"crop applies to files, and {name} is built in. Leave it out.")
+        hints = parse_hints(units, up, columns, floor, size, relief)
+        return site_from_elevation(read_with(Path(name), crop, hints), size, relief)
+    for_files = {"crop": crop, "units": units, "up": up, "columns": columns, "floor": floor}
+    for option, value in for_files.items():
+        if value is not None:
+            raise InputError(f"{option} applies to files, and {name} is built in. Leave it out.")
     if name == "jacksboro":
         # Square like T1 to T3, although the model has 344 x 403 cells.
         square = _elevation(jacksboro_heights(), 20.0)
@@ -76,15 +86,18 @@ def site_from_elevation(
     if elevation.no_area:
         raise InputError(elevation.no_area)
     gridding.require_area(elevation.points)
-    corner, span = elevation.points.min(axis=0), np.ptp(elevation.points, axis=0)
-    stretch = _stretch(span, size, relief)
-    points, extent = (elevation.points - corner) * stretch, (span * stretch)[:2]
+    frame = _frame(elevation, extent_of(elevation)[0], size, relief)
+    elevation = stretched(elevation, size, relief)
+    if elevation.doubts:
+        raise InputError(f"Cannot map this file: {elevation.doubts[0].message}")
+    corner, span = extent_of(elevation)
+    points, extent = elevation.points - corner, span[:2]
     shape = gridding.ground_shape(extent)
     if elevation.grid is not None and elevation.spacing is not None:
         rows, columns = (np.flatnonzero(np.isfinite(elevation.grid).any(axis)) for axis in (1, 0))
         grid = elevation.grid[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        heights, known = gridding.resample_grid((grid - corner[2]) * stretch[2], shape)
-        spacing = max(elevation.spacing) * stretch[0]
+        heights, known = gridding.resample_grid(grid - corner[2], shape)
+        spacing = max(elevation.spacing)
     else:
         heights = gridding.grid_cloud(points, extent, shape)
         known = gridding.covered(points, extent, shape)
@@ -94,9 +107,17 @@ def site_from_elevation(
             f"The points cover only {known.mean():.1%} of their bounding box, as survey lines or "
             "far-off strays do. Survey an area, or crop to the part that is covered."
         )
-    notes = (*elevation.notes, *_notes(known, extent, spacing, elevation.scaled or bool(size)))
+    barred = np.zeros(shape, bool)
+    if len(elevation.obstacles):
+        obstacles = elevation.obstacles - corner
+        solid, barred = obstacle_grids(obstacles, elevation.obstacle_radius, extent, shape)
+        heights = np.maximum(heights, solid)
+        if not (known & ~barred).any():
+            raise InputError("Obstacles cover all of the ground. See `bipedjax inspect --plot`.")
+    notes = [*elevation.notes, *_notes(known | barred, extent, spacing, elevation.scaled)]
+    notes += [f"Obstacles close {barred.mean():.1%} of the area."] if barred.any() else []
     ground = Ground(jnp.asarray(heights, float), jnp.asarray(extent, float))
-    return Site(ground, known, points, _frame(elevation, corner, size, relief), notes)
+    return Site(ground, known & ~barred, points, frame, tuple(notes))
 
 
 def _elevation(grid: np.ndarray, extent: ArrayLike) -> Elevation:
@@ -105,17 +126,6 @@ def _elevation(grid: np.ndarray, extent: ArrayLike) -> Elevation:
     points = np.column_stack([gridding.grid_nodes(sides, grid.shape)[valid], grid[valid]])
     dx, dy = sides / (np.array(grid.shape[::-1]) - 1)
     return Elevation(points, np.where(valid, grid, np.nan), (dx, dy), (0.0, 0.0))
-
-
-def _stretch(span: np.ndarray, size: float | None, relief: float | None) -> np.ndarray:
-    if size is not None and not 0 < size < math.inf:
-        raise InputError(f"size must be a positive length in metres, not {size}.")
-    if relief is not None and not 0 <= relief < math.inf:
-        raise InputError(f"relief must be a height in metres, zero or more, not {relief}.")
-    if relief and span[2] == 0:
-        raise InputError("This ground is level, so relief cannot stretch it. Leave relief out.")
-    across = 1.0 if size is None else size / span[:2].max()
-    return np.array([across, across, 1.0 if relief is None or not span[2] else relief / span[2]])
 
 
 def _frame(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bipedjax.config import Config
+from bipedjax.config import READING, Config
 from bipedjax.io.maps import StoredMap
 from bipedjax.io.sites import NAMES
 from bipedjax.io.storage import atomic, write_json
@@ -36,7 +36,7 @@ def map_file(
     source = {"terrain": str(path)} if str(path) in NAMES else {"survey": str(path)}
     config = replace(config or Config(), **{"terrain": Config.terrain, "survey": None} | source)
     scene = prepare_scene(validate(config), observer)
-    used = {key: asdict(config)[key] for key in ("size", "relief", "crop", "seed", "mapping")}
+    used = {key: asdict(config)[key] for key in (*READING, "seed", "mapping")}
     provenance = {"source": str(path), **used, "versions": versions()}
     return StoredMap(scene.terrain_map, scene.survey, scene.frame, scene.notes, provenance)
 

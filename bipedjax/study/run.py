@@ -7,7 +7,7 @@ from typing import Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from bipedjax.config import Config
+from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
 from bipedjax.io.validate import validate
 from bipedjax.navigation.setup import make_setup
@@ -57,9 +57,7 @@ def simulate(
     if not np.allclose(site.extent, terrain_map.extent, rtol=1e-5):
         raise InputError("The map and the site differ in size. Fit the map to this site's survey.")
     scene, metric = make_scene(site, survey, terrain_map), tube and tube.metric
-    config = replace(
-        config or Config(), terrain="custom", survey=None, size=None, relief=None, crop=None
-    )
+    config = replace(config or Config(), terrain="custom", survey=None, **dict.fromkeys(READING))
     return execute(config, out, Stream.RUN, scene, metric, **options)
 
 

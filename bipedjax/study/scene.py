@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bipedjax.config import Config, SurveyConfig
+from bipedjax.config import READING, Config, SurveyConfig
 from bipedjax.errors import InputError, first_line
 from bipedjax.io.maps import StoredMap, load_map, save_map
 from bipedjax.io.sites import load_site
@@ -57,7 +57,7 @@ def prepare_scene(
     """Load, survey and map the config's ground. Cheap checks come before the fit."""
     keep_compiled_code()
     sampled = config.survey is not None
-    site = load_site(config.survey or config.terrain, config.size, config.relief, config.crop)
+    site = load_site(config.survey or config.terrain, *(getattr(config, key) for key in READING))
     require_on_map(config, site.frame, site.extent)
     points = (split_survey if sampled else survey)(site, config.mapping, config.seed)
     require_enough(len(points.calibration), config.delta)
@@ -105,7 +105,8 @@ def ground_source(config: Config, scene: Scene) -> Any:
     fitted = scene.terrain_map
     if scene.own_map:  # a model must not be tested on grounds that it made up itself
         fitted = cached_map(scene.survey, config.mapping, map_seed(config), Observer())
-    return fit_posterior(fitted, scene.survey, config.mapping, config.seed)
+    posterior = fit_posterior(fitted, scene.survey, config.mapping, config.seed)
+    return posterior.with_obstacles(scene.ground, scene.known)
 
 
 def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observer) -> TerrainMap:

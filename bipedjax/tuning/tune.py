@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from filelock import FileLock, Timeout
 
-from bipedjax.config import Config
+from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
 from bipedjax.io.configs import differences, from_dict, save_config
 from bipedjax.io.sites import NAMES as BUILT_IN
@@ -108,8 +108,8 @@ def make_problem(
 
 def on_terrain(config: Config, name: str) -> Config:
     """Places belong to the first terrain. Other files share its scaling, and built-ins do not."""
-    scaling = {"size": None, "relief": None} if name in BUILT_IN else {}
-    return replace(config, terrain=name, survey=None, crop=None, start=None, goal=None, **scaling)
+    unset = dict.fromkeys(READING if name in BUILT_IN else ("crop", "floor"))
+    return replace(config, terrain=name, survey=None, start=None, goal=None, **unset)
 
 
 def _tune(

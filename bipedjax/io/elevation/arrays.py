@@ -105,17 +105,15 @@ def _from_array(
     dx, dy = (1.0, 1.0) if spacing is None else np.broadcast_to(spacing.ravel(), 2).tolist()
     if not (0 < dx < np.inf and 0 < dy < np.inf):
         raise InputError(f"the spacing must be positive, not {spacing}.")
-    window_rows, window_columns, lattice = Lattice((0, 0), (dx, dy), (rows, columns)).window(crop)
-    raw = Raw(format, _numbers(array[window_rows, window_columns]), lattice)
-    raw.notes.append(
-        "A grid without coordinates: rows go up in y, and the first cell is at (0, 0)."
-    )
-    if spacing is None:
-        raw.scaled = False
-        raw.notes.append(
-            "No scale: cells taken as 1 m, heights as metres. See --size and --relief."
-        )
-    return raw
+    return unplaced_grid(format, array, crop, None if spacing is None else (dx, dy))
+
+
+def unplaced_grid(
+    format: str, array: NDArray[Any], crop: Crop | None, step: tuple[float, float] | None = None
+) -> Raw:
+    rows, columns, lattice = Lattice((0, 0), step or (1.0, 1.0), array.shape).window(crop)
+    note = "A grid without coordinates: rows go up in y, and the first cell is at (0, 0)."
+    return Raw(format, _numbers(array[rows, columns]), lattice, scaled=bool(step), notes=[note])
 
 
 def _from_axes(x: NDArray[Any], y: NDArray[Any], z: NDArray[Any], crop: Crop | None) -> Raw:

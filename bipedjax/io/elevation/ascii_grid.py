@@ -4,14 +4,12 @@ import bisect
 import itertools
 import math
 import re
-from pathlib import Path
 
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.io.elevation.raw import Crop, Lattice, Raw, need, require_all, require_few
-from bipedjax.io.elevation.text import decode, parse_numbers
-from bipedjax.io.elevation.units import split_unit
+from bipedjax.io.elevation.raw import Crop, Lattice, Raw, require_all, require_few
+from bipedjax.io.elevation.text import parse_numbers
 
 _KEY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center|centre)|cellsize|dx|dy|nodata(?:_value)?)\s+(\S+)\s*",
@@ -23,7 +21,7 @@ def is_ascii_grid(lines: list[str]) -> bool:
     return any(re.match(r"\s*n(cols|rows)\s", line, re.IGNORECASE) for line in lines[:50])
 
 
-def read_ascii_grid(lines: list[str], path: Path, crop: Crop | None) -> Raw:
+def read_ascii_grid(lines: list[str], crop: Crop | None) -> Raw:
     entries = {i: m for i, line in enumerate(lines[:60], 1) if (m := _KEY.fullmatch(line))}
     keys = [match[1].lower().replace("centre", "center") for match in entries.values()]
     sides = [m[2] for m in entries.values() if m[1].lower() in ("ncols", "nrows")]
@@ -59,9 +57,7 @@ def read_ascii_grid(lines: list[str], path: Path, crop: Crop | None) -> Raw:
     if nodata is not None:
         # Writers round the header's value and the cells' to different numbers of digits.
         heights = np.where(np.isclose(heights, nodata, rtol=1e-7, atol=0), np.nan, heights)
-    raw = Raw("ESRI ASCII grid", heights, lattice, notes=notes)
-    _read_projection(path, raw)
-    return raw
+    return Raw("ESRI ASCII grid", heights, lattice, notes=notes)
 
 
 def _lattice(header: dict[str, float]) -> Lattice:
@@ -78,24 +74,3 @@ def _lattice(header: dict[str, float]) -> Lattice:
     x = value("xllcorner", "xllcenter") + (dx / 2 if "xllcorner" in header else 0)
     y = value("yllcorner", "yllcenter") + (dy / 2 if "yllcorner" in header else 0)
     return Lattice((x, y), (dx, dy), (int(rows), int(columns)))
-
-
-def _read_projection(path: Path, raw: Raw) -> None:
-    """Units from the .prj file beside the grid, in WKT or in ArcInfo's older keywords."""
-    sidecar = next((p for s in (".prj", ".PRJ") if (p := path.with_suffix(s)).is_file()), None)
-    if sidecar is None:
-        return
-    text = decode(sidecar.read_bytes()).lstrip("\ufeff").strip()
-    if stated := re.search(r"^units\s+(\w+)", text, re.IGNORECASE | re.MULTILINE):
-        heights = re.search(r"^zunits\s+(\w+)", text, re.IGNORECASE | re.MULTILINE)
-        # ArcInfo's FEET are US survey feet.
-        units = [split_unit(match[1])[0] if match else None for match in (stated, heights)]
-        raw.xy_unit, raw.z_unit = ("US survey foot" if u == "foot" else u for u in units)
-        return
-    pyproj = need("pyproj")
-    try:
-        raw.crs = pyproj.CRS.from_user_input(text)
-    except pyproj.exceptions.CRSError as error:
-        raise InputError(
-            f"{sidecar.name} holds no valid coordinate system. Correct or remove that file."
-        ) from error

@@ -9,7 +9,10 @@ from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Floats
 
 GROUND_CLASSES = (2, 8, 11)  # ASPRS: ground, model key point, road surface
-_UNCLASSIFIED = (0, 1, 12)  # 12 marks the overlap of flight lines
+BRIDGE_DECK = 17
+WALKABLE_CLASSES = (*GROUND_CLASSES, BRIDGE_DECK)
+HARMLESS_CLASSES = (3, 7, 9, 18)  # low vegetation, noise and water: none stands in the way
+_UNCLASSIFIED = (0, 1, 12, BRIDGE_DECK)  # 12 marks the overlap of flight lines
 _VOID_MARKS = (-999, -999.9, -999.25, -999.99, -9999, -9999.9, -9999.99, -32767, -32768, -99999)
 _VOID_MARKS += (-999999, -2147483647, -2147483648, 9999, 32767, 65535, 99999, 999999, 4294967295)
 
@@ -45,8 +48,8 @@ def undeclared_voids(heights: Floats, notes: list[str]) -> NDArray[np.bool_]:
 
 def ground_returns(classes: NDArray[Any], notes: list[str]) -> NDArray[np.bool_]:
     """The ground classes if there are any, or else the points that nobody has classified."""
-    keep = np.isin(classes, GROUND_CLASSES)
-    if keep.any():
+    if np.isin(classes, GROUND_CLASSES).any():
+        keep = np.isin(classes, WALKABLE_CLASSES)
         notes.append(f"Kept {keep.sum():,} ground returns; dropped {(~keep).sum():,} others.")
         return keep
     keep = np.isin(classes, _UNCLASSIFIED)
@@ -56,8 +59,8 @@ def ground_returns(classes: NDArray[Any], notes: list[str]) -> NDArray[np.bool_]
             "Classify the ground, or remove the classification."
         )
     notes.append(
-        f"No point is classified as ground: kept {keep.sum():,} unclassified points, which may "
-        f"include plants and buildings; dropped {(~keep).sum():,} others."
+        f"No point is classified as ground: kept {keep.sum():,} unclassified points to find "
+        f"it among; dropped {(~keep).sum():,} others."
     )
     return keep
 

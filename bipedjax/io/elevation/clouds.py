@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.columns import find_columns
+from bipedjax.io.elevation.meshes import load_mesh
 from bipedjax.io.elevation.raw import Crop, Raw, need, require_all, require_few
+from bipedjax.io.elevation.stated import read_comments
 from bipedjax.io.elevation.text import decode, read_lines
 
 _THIN_IT = "Thin the cloud, or convert it to LAS, which --crop can read in part"
@@ -19,24 +21,26 @@ _THIN_IT = "Thin the cloud, or convert it to LAS, which --crop can read in part"
 def read_ply(path: Path, crop: Crop | None) -> Raw:
     plyfile = need("plyfile")
     header = _header(path, r"^\s*end_header")
-    for count in re.findall(r"^\s*element\s+\S+\s+(\d+)", header, re.MULTILINE):
-        require_few(int(count), _THIN_IT)
-    if not re.search(r"^\s*element\s+vertex\s", header, re.MULTILINE):
+    counts = dict(re.findall(r"^\s*element\s+(\S+)\s+(\d+)", header, re.MULTILINE))
+    require_few(max(map(int, counts.values()), default=0), _THIN_IT)
+    if "vertex" not in counts:
         raise InputError("this PLY file has no vertices. Export the points again.")
+    text = None
     if re.search(r"^\s*format\s+ascii", header, re.MULTILINE):
         lines = [line.strip() for line in read_lines(path)]
-        text = "\n".join(line for line in lines if line and not line.startswith("comment"))
+        text = "\n".join(line for line in lines if line and not line.startswith("comment")) + "\n"
         # The digits may hold more than the declared float32 can, as with UTM coordinates.
         text = re.sub(r"^property\s+float(32)?\s", "property double ", text, flags=re.MULTILINE)
-        stream = io.StringIO(text + "\n")
-        cloud = plyfile.PlyData.read(stream)
-        found = sum(element.count for element in cloud.elements)
-        require_all(found + len(stream.readlines()), found)
+        rows = text.partition("end_header")[2].count("\n") - 1
+        require_all(rows, sum(map(int, counts.values())))
+    # A few faces among many loose vertices do not make a cloud a mesh.
+    if 10 * int(counts.get("face", 0)) >= max(1, int(counts["vertex"])):
+        raw = load_mesh(path.read_bytes() if text is None else text.encode(), "ply")
     else:
-        cloud = plyfile.PlyData.read(str(path))
-    raw = from_records("PLY", cloud["vertex"].data)
-    if "face" in cloud and cloud["face"].count:
-        raw.notes.append("A mesh: only its vertices were read, with z taken as up.")
+        cloud = plyfile.PlyData.read(str(path) if text is None else io.StringIO(text))
+        raw = from_records("PLY", cloud["vertex"].data)
+    raw.scan = True
+    read_comments(raw, re.findall(r"^\s*(?:comment|obj_info)\s+(.*)", header, re.MULTILINE))
     return raw
 
 
@@ -56,7 +60,10 @@ def read_pcd(path: Path, crop: Crop | None) -> Raw:
     else:
         records = pypcd4.PointCloud.from_path(path).pc_data
         require_all(len(records), metadata.points)
-    return from_records("PCD", records)
+    raw = from_records("PCD", records)
+    raw.scan, raw.sensor = True, tuple(np.float32(metadata.viewpoint[:3]).tolist())
+    read_comments(raw, [line for line in header if line.startswith("#")])
+    return raw
 
 
 def from_records(format: str, records: NDArray[Any]) -> Raw:

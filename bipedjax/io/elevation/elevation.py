@@ -1,12 +1,22 @@
 """What every reader ends in: ground heights in metres, and the way back to the file's units."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """An assumption that the data makes implausible."""
+
+    message: str  # with the remedy
+    moot_with: Literal["size", "relief"] | None = None  # a stretch that replaces the assumption
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,10 @@ class Elevation:
     scaled: bool = True  # False if the file gives no size (arrays, images): a cell counts as 1 m
     no_area: str | None = None  # why these points cannot be mapped, if they span no area
     notes: tuple[str, ...] = ()  # what was assumed or dropped
+    obstacles: Floats = field(default_factory=lambda: np.empty((0, 3)))  # m, points on them
+    obstacle_radius: float = 0.0  # m around each of those points that it stands for
+    dropped: dict[str, Floats] = field(default_factory=dict)  # (n, 3) m, by the reason
+    doubts: tuple[Doubt, ...] = ()  # why a map of this would probably be wrong
 
     def to_file(self, metres: ArrayLike) -> Floats:
         """(..., 2) or (..., 3) metres, in the file's own coordinates."""
@@ -62,5 +76,7 @@ def describe(elevation: Elevation) -> dict[str, Any]:
         "crs": elevation.crs,
         "grid": grid,
         "has_area": elevation.no_area is None,
-        "notes": list(elevation.notes),
+        "obstacle_points": len(elevation.obstacles),
+        "dropped": {reason: len(points) for reason, points in elevation.dropped.items()},
+        "notes": [*elevation.notes, *(f"Warning: {doubt.message}" for doubt in elevation.doubts)],
     }

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.io.elevation.clean import GROUND_CLASSES
+from bipedjax.io.elevation.clean import GROUND_CLASSES, WALKABLE_CLASSES
 from bipedjax.io.elevation.raw import (
     CROP_IT,
     Crop,
@@ -18,11 +18,12 @@ from bipedjax.io.elevation.raw import (
     require_all,
     require_few,
 )
+from bipedjax.io.elevation.units import METRES
 
 MAX_SCANNED = 500_000_000  # a crop still has to pass over every point of the file
 
 _UNIT_CODES = {9001: "metre", 9002: "foot", 9003: "US survey foot"}
-_LINEAR_UNITS, _VERTICAL_CRS, _VERTICAL_UNITS = 3076, 4096, 4099  # GeoTIFF keys
+_PROJECTION, _LINEAR_UNITS, _VERTICAL_CRS, _VERTICAL_UNITS = 3072, 3076, 4096, 4099  # GeoTIFF keys
 
 
 def read_las(path: Path, crop: Crop | None) -> Raw:
@@ -64,7 +65,7 @@ def read_las(path: Path, crop: Crop | None) -> Raw:
         if not len(raw.values):
             raise empty_crop(span)
         # Else a window under a roof or a canopy would pass for a file that was never classified.
-        if has_ground and not np.isin(np.concatenate(classes), GROUND_CLASSES).any():
+        if has_ground and not np.isin(np.concatenate(classes), WALKABLE_CLASSES).any():
             raise InputError("the crop holds no ground returns. Move or widen it.")
         raw.notes.append(f"Read {len(raw.values):,} of {header.point_count:,} points, by the crop.")
     if withheld:
@@ -84,7 +85,11 @@ def _read_units(header: Any, raw: Raw) -> None:
     raw.xy_unit = _UNIT_CODES.get(keys.get(_LINEAR_UNITS, 0))
     raw.z_unit = _UNIT_CODES.get(keys.get(_VERTICAL_UNITS, 0))
     try:
-        raw.crs = header.parse_crs()
+        raw.crs = header.parse_crs()  # from the WKT, if there is one
+        if keys and _wkt_overrules(header, raw, keys):
+            raw.xy_unit = raw.z_unit = None
+            raw.notes.append("The file has both WKT and GeoTIFF keys; the WKT was used.")
+            return
         if raw.xy_unit and raw.crs is not None and raw.crs.is_geographic and keys.get(1024) == 1:
             raw.crs = None  # a custom projection, of which laspy found only the datum
         if raw.z_unit is None and 1024 <= keys.get(_VERTICAL_CRS, 0) < 32767:
@@ -92,3 +97,16 @@ def _read_units(header: Any, raw: Raw) -> None:
             raw.z_unit = name if name in _UNIT_CODES.values() else None
     except pyproj.exceptions.CRSError:
         raw.notes.append("Part of the file's coordinate system was not understood, and is ignored.")
+
+
+def _wkt_overrules(header: Any, raw: Raw, keys: dict[int, int]) -> bool:
+    """The keys may only add a vertical unit, to a WKT that has none and that they agree with."""
+    records = [*header.vlrs, *(header.evlrs or ())]
+    if raw.crs is None or not any(
+        getattr(r, "string", "") and r.record_id == 2112 for r in records
+    ):
+        return False
+    axes, code = raw.crs.axis_info, keys.get(_PROJECTION, 0)
+    unit = METRES.get(raw.xy_unit or "", axes[0].unit_conversion_factor)
+    same_system = not 1024 <= code < 32767 or raw.crs.to_epsg() in (None, code)
+    return len(axes) > 2 or not (same_system and np.isclose(unit, axes[0].unit_conversion_factor))

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bipedjax.errors import InputError
+from bipedjax.io.elevation.clean import undeclared_voids
 from bipedjax.io.elevation.elevation import Floats
 from bipedjax.io.elevation.raw import CROP_IT, Crop, Lattice, Raw, need, require_few
 from bipedjax.io.elevation.units import split_unit
 
-_NO_SCALE = "No scale: pixels taken as 1 m, values as metres. See --size and --relief."
 _TOP_ROW = "An image: row 0 is the top, and the bottom-left pixel is at (0, 0)."
 _NOT_HEIGHTS = "this is a colour picture, not a height map. Export the heights as one grey band."
 
@@ -49,11 +49,13 @@ def _open(path: Path, driver: str) -> Iterator[Any]:
             yield source
 
 
-def _band(source: Any, rows: slice, columns: slice) -> Floats:
+def _band(source: Any, rows: slice, columns: slice, notes: list[str]) -> Floats:
     window = ((rows.start, rows.stop), (columns.start, columns.stop))
     heights = source.read(1, window=window, masked=True).astype(np.float64).filled(np.nan)
     if source.count == 2:  # GDAL itself applies an alpha band only to integer data
         heights[source.read(2, window=window) == 0] = np.nan
+    if (source.scales[0], source.offsets[0]) != (1, 0):  # which would disguise the usual marks
+        heights[undeclared_voids(heights, notes)] = np.nan
     return heights * source.scales[0] + source.offsets[0]
 
 
@@ -68,8 +70,8 @@ def _upright(source: Any, crop: Crop | None) -> Raw:
         rows = slice(height - rows.stop, height - rows.start)
     if dx < 0:
         columns = slice(width - columns.stop, width - columns.start)
-    heights = _band(source, rows, columns)[:: int(np.sign(dy)), :: int(np.sign(dx))]
-    notes = [] if placed else [_TOP_ROW, _NO_SCALE]
+    notes = [] if placed else [_TOP_ROW]
+    heights = _band(source, rows, columns, notes)[:: int(np.sign(dy)), :: int(np.sign(dx))]
     return Raw("GeoTIFF" if placed else "TIFF", heights, lattice, scaled=placed, notes=notes)
 
 
@@ -87,8 +89,9 @@ def _rotated(source: Any, crop: Crop | None) -> Raw:
     require_few(int(np.prod(last - first)), CROP_IT)
     row, column = np.mgrid[rows, columns] + 0.5
     x, y = matrix[:2] @ [column.ravel(), row.ravel(), np.ones(row.size)]
-    points = np.column_stack([x, y, _band(source, rows, columns).ravel()])
-    return Raw("GeoTIFF", points, notes=["A rotated grid: read as the points at its cell centres."])
+    notes = ["A rotated grid: read as the points at its cell centres."]
+    points = np.column_stack([x, y, _band(source, rows, columns, notes).ravel()])
+    return Raw("GeoTIFF", points, notes=notes, one_surface=True)
 
 
 def read_png(path: Path, crop: Crop | None) -> Raw:
@@ -103,7 +106,7 @@ def read_png(path: Path, crop: Crop | None) -> Raw:
     # Editors leave grey channels a level or two apart; a colour scale differs by far more.
     if np.ptp(levels[alpha > 0], axis=-1).max(initial=0) > 0.02 * full:
         raise InputError(_NOT_HEIGHTS)
-    notes = [_TOP_ROW, f"Heights are grey levels from 0 to {full}.", _NO_SCALE]
+    notes = [_TOP_ROW, f"Heights are grey levels from 0 to {full}."]
     if faint := ((alpha > 0) & (alpha < alpha.max())).sum():
         notes.append(f"{faint:,} partly transparent pixels were kept as ground.")
     heights = np.where(alpha > 0, levels.mean(axis=-1), np.nan)

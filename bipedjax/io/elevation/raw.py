@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bipedjax.errors import InputError
+from bipedjax.errors import InputError, is_out_of_memory
 from bipedjax.io.elevation.elevation import Floats
 
 MAX_POINTS = 10_000_000  # points or cells in memory, so that reading stays well under 4 GB
 CROP_IT = "Pick a window with --crop X0 Y0 X1 Y1"
+NO_SCALE = "No scale: cells taken as 1 m, values as metres. See --size and --relief."
 
 Crop = tuple[float, float, float, float]  # x0, y0, x1, y1, in the file's own coordinates
 
@@ -51,12 +52,17 @@ class Raw:
     lattice: Lattice | None = None
     classes: NDArray[Any] | None = None  # (N,) ASPRS classes of the points
     crs: Any = None  # a pyproj.CRS
-    xy_unit: str | None = None  # a key of units.METRES or "degree", if stated outside the CRS
+    xy_unit: str | None = None  # a key of units.METRES or units.DEGREES, if stated outside the CRS
     z_unit: str | None = None
     scaled: bool = True  # False: x and y only count cells
     named_axes: bool = True  # False: nothing in the file says which column is x
     grey: bool = False  # heights are grey levels, so no value stands for a void
     notes: list[str] = field(default_factory=list)
+    faces: NDArray[Any] | None = None  # (F, 3) rows of `values`, which are then a mesh's vertices
+    up: str = "z"  # the upward axis, by the format's rule or the file's word
+    sensor: tuple[float, ...] = (0.0, 0.0, 0.0)  # where a scanner stood
+    scan: bool = False  # from a scanner or CAD, which often count in millimetres
+    one_surface: bool = False  # the points are the cells of a grid
 
 
 def describe_span(low: Floats, high: Floats) -> str:
@@ -93,6 +99,8 @@ def need(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        if is_out_of_memory(error):
+            raise MemoryError from error
         raise InputError(
             f"reading this file needs {module}, which is not installed. "
             'Run `pip install ".[files]"` in a clone of bipedjax.'

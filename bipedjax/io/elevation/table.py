@@ -2,10 +2,9 @@
 
 import re
 
-import numpy as np
-
 from bipedjax.errors import InputError
-from bipedjax.io.elevation.columns import Columns, find_columns, names_axes
+from bipedjax.io.elevation.columns import Columns, find_columns, names_axes, pick_columns
+from bipedjax.io.elevation.hints import Hints
 from bipedjax.io.elevation.layout import (
     COMMENT,
     Layout,
@@ -17,36 +16,44 @@ from bipedjax.io.elevation.layout import (
     split,
     trimmed,
 )
-from bipedjax.io.elevation.raw import Raw
+from bipedjax.io.elevation.raw import Crop, Raw
+from bipedjax.io.elevation.stated import read_comments
+from bipedjax.io.elevation.table_units import (
+    check_against_degrees,
+    read_system_column,
+    refuse_unread_units,
+)
 from bipedjax.io.elevation.text import is_number, parse_numbers
-from bipedjax.io.elevation.units import split_unit
+from bipedjax.io.elevation.unnamed import is_matrix, read_matrix, unnamed_columns
 
 _BLANK = re.compile(r"[\s,;|\"=+-]*")  # rules drawn under a header count as blank
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
-_ADD_HEADER = "Add a header row that names every column, with x, y and z among them."
 
 
-def read_table(text: list[str], xyz_first: bool) -> Raw:
+def read_table(text: list[str], xyz_first: bool, crop: Crop | None, hints: Hints) -> Raw:
     """`xyz_first`: the format puts x, y, z ahead of any other unnamed columns."""
     lines = [line for line in records(text) if not _BLANK.fullmatch(line[1])]
     body = [line for line in lines if not COMMENT.match(line[1])]
     layout = find_layout(body)
     notes: list[str] = []
     start, header = find_header(lines, layout)
-    above = lines[:start]
+    above = [line for _, line in lines[:start] if not names_axes(re.split(r"[,;|\t]", line))]
     body = [line for line in body if line[0] >= lines[start][0]]
-    if header is None:
-        columns = _unnamed_columns(body, layout, xyz_first, notes)
+    sample = [split(line, layout.separator) for _, line in body[:: 1 + len(body) // 2000]]
+    if header is None and hints.columns is None and is_matrix(sample, layout, xyz_first):
+        return read_matrix(body, layout, crop)
+    if hints.columns is not None:
+        columns = pick_columns(hints.columns, header, layout.numeric, layout.width, notes)
+    elif header is None:
+        columns = unnamed_columns(sample, layout, xyz_first, notes)
     else:
-        columns = find_columns(header, notes)
-    if len(above) > (header is not None):
+        columns = find_columns(header, notes, lambda index: _filled(sample, index))
+    if start > (header is not None):
         notes.append(f"Data starts on line {body[0][0]}; titles above it were skipped.")
-
     if comments := len(lines) - start - len(body):
         notes.append(f"Skipped {comments:,} comment line(s) among the data.")
 
     numbers, rows = _data_rows(body, layout, header, columns, notes)
-    _refuse_unread_units(above, header, rows, columns)
     cells = [row[i] for row in rows for i in columns.xyz]
     values = parse_numbers(cells, lambda i: numbers[i // 3], layout.separator == ";", notes)
     classes = None
@@ -54,34 +61,27 @@ def read_table(text: list[str], xyz_first: bool) -> Raw:
         cells = [row[columns.classes] for row in rows]
         cells = ["2" if cell.lower() == "ground" else cell for cell in cells]
         classes = parse_numbers(cells, numbers.__getitem__, False, [])
-    return Raw(
+    raw = Raw(
         "text table",
         values.reshape(-1, 3),
         classes=classes,
         xy_unit=columns.xy_unit,
         z_unit=columns.z_unit,
-        named_axes=header is not None,
+        named_axes=header is not None or hints.columns is not None,
         notes=notes,
     )
+    read_system_column(raw, header or [], rows)
+    read_comments(raw, above)
+    if not hints.units and raw.crs is None:
+        refuse_unread_units(raw, above, header or [], rows)
+        check_against_degrees(raw, columns, rows)
+    return raw
 
 
-def _unnamed_columns(
-    body: list[Line], layout: Layout, xyz_first: bool, notes: list[str]
-) -> Columns:
-    x, y, z = layout.numeric[:3]
-    if len(layout.numeric) > 3:
-        rows = [split(line, layout.separator) for _, line in body[:200]]
-        rows = [row for row in rows if len(row) > z]
-        ids = [int(row[x]) for row in rows if row[x].isdecimal()]
-        numbered = len(ids) == len(rows) and bool((np.diff(ids) > 0).all())
-        split_decimals = layout.separator == "," and not any("." in "".join(row) for row in rows)
-        if numbered or split_decimals or not xyz_first:
-            raise InputError(
-                f"the table is ambiguous: it has {len(layout.numeric)} columns of numbers and no "
-                f"header. {_ADD_HEADER} Save a grid of heights as .npy or as an ESRI ASCII grid."
-            )
-    notes.append(f"No header: columns {x + 1}, {y + 1}, {z + 1} taken as x, y, z.")
-    return Columns((x, y, z))
+def _filled(rows: list[list[str]], index: int) -> float:
+    """The share of rows with a number here. Some rovers fill a column that they lack with zeros."""
+    cells = [row[index] for row in rows if index < len(row) and is_number(row[index])]
+    return len(cells) / len(rows) if any(re.search("[1-9]", cell) for cell in cells) else 0.0
 
 
 def _data_rows(
@@ -128,26 +128,3 @@ def _is_row(line: str, layout: Layout) -> bool:
 
 def _repeats(cells: list[str], header: list[str] | None) -> bool:
     return header is not None and cells[: len(header)] == header
-
-
-def _refuse_unread_units(
-    above: list[Line], header: list[str] | None, rows: list[list[str]], columns: Columns
-) -> None:
-    """A unit named in a title or in a column of its own does not say which axes it is for."""
-    if columns.xy_unit or columns.z_unit:
-        return
-    pattern = r"\b(feet|ft|usft|(centi|milli)met(er|re)s)\b|\bunits?\W+(in\W+)?(mm|cm|km|foot)\b"
-    stated = [line for _, line in above if _has_no_axes(line) and re.search(pattern, line, re.I)]
-    for index, name in enumerate(header or ()):
-        if re.search(r"(\b|_)units?\b", name, re.IGNORECASE):
-            cells = {row[index] for row in rows if index < len(row)}
-            stated += sorted(c for c in cells if split_unit(c)[0] not in (None, "metre"))
-    if stated:
-        raise InputError(
-            f"the units are ambiguous: the file says {stated[0][:60]!r}, but not for which "
-            "columns. Put them in the header, such as x (m), y (m), z (ft)."
-        )
-
-
-def _has_no_axes(line: str) -> bool:
-    return not names_axes(re.split(r"[,;|\t]", line))

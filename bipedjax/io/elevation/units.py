@@ -24,6 +24,7 @@ METRES = {
     "inch": 0.0254,
     "yard": 0.9144,
 }
+DEGREES = {"degree": 1.0, "arc-minute": 1 / 60, "arc-second": 1 / 3600}
 _SPELLINGS = {
     "US survey foot": r"us ?(survey )?f(t|oot|eet)|f(t|oot|eet) ?us|survey f(t|oot|eet)|sft",
     "foot": r"ft|foot|feet",
@@ -36,7 +37,7 @@ _SPELLINGS = {
     "metre": r"m|met(er|re)s?|masl",
     "degree": r"deg|degrees?|dd",
 }
-_EQUATOR, _ECCENTRICITY_SQUARED = 6378137.0, 0.00669437999014  # WGS 84
+_EARTH = 6378137.0, 6356752.314245179  # m, the semi-axes of WGS 84
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Units:
     origin: tuple[float, float, float]
     scale: tuple[float, float, float]
     names: tuple[str, str]  # of xy, and of z
+    assumed: tuple[bool, bool]  # neither the file nor the user gave that unit
 
 
 def split_unit(text: str) -> tuple[str | None, str]:
@@ -56,16 +58,30 @@ def split_unit(text: str) -> tuple[str | None, str]:
     return None, words
 
 
-def find_units(raw: Raw, low: Floats, high: Floats) -> Units:
+def parse_units(text: str | None) -> tuple[str, ...]:
+    """The value of --units: one unit, or that of x and y and that of heights."""
+    parsed = [] if text is None else [split_unit(part) for part in text.split(",")]
+    names = tuple(unit for unit, rest in parsed if unit and not rest.strip())
+    if len(names) != len(parsed) or len(names) > 2 or names[1:] == ("degree",):
+        raise InputError(
+            f"units must be one of m, cm, mm, km, in, ft, us-ft, yd and deg, or a pair such as "
+            f"m,ft for x and y and for heights, not {text!r}."
+        )
+    return names
+
+
+def find_units(raw: Raw, low: Floats, high: Floats, given: tuple[str, ...] = ()) -> Units:
     """Units of data with these (3,) bounds. Adds to `raw.notes` whatever it assumes."""
-    xy_name, xy_scale, z_name, z_scale = _stated(raw)
+    xy_name, xy_scale, z_name, z_scale = _with_given(raw, given)
+    assumed = xy_name is None, z_name is None
     if xy_name is None and raw.scaled and _looks_like_degrees(low, high):
         if not raw.named_axes and max(abs(low[0]), abs(high[0])) <= 90:
             raise InputError(
                 "the coordinates look like degrees, but nothing says which is the latitude. Name "
-                "the columns, such as lon,lat,z or lat,lon,z, or x (m),y (m),z (m) for metres."
+                "the columns, such as lon,lat,z or lat,lon,z, in a header or with --columns. For "
+                "metres, pass --units m."
             )
-        xy_name = "degree"
+        xy_name, assumed = "degree", (False, assumed[1])
         raw.notes.append(
             "No units stated: x and y taken as longitude and latitude, by their range."
         )
@@ -74,27 +90,56 @@ def find_units(raw: Raw, low: Floats, high: Floats) -> Units:
         if raw.scaled:
             raw.notes.append("No units stated for x and y: metres assumed.")
     if z_name is None:
-        z_name, z_scale = ("metre", 1.0) if xy_name == "degree" else (xy_name, xy_scale)
+        z_name, z_scale = ("metre", 1.0) if xy_name in DEGREES else (xy_name, xy_scale)
         if raw.scaled:
             raw.notes.append(f"No unit stated for heights: {z_name} assumed.")
     if z_scale != 1:
         raw.notes.append(f"Heights converted from {z_name} to metres.")
 
     origin, scale = (0.0, 0.0), (xy_scale, xy_scale)
-    if xy_name == "degree":
+    if xy_name in DEGREES:
         origin, scale = (float(low[0]), float(low[1])), _degree_scale(raw, low, high, xy_scale)
     elif (true_scale := _projection_scale(raw, low, high, xy_scale)) is not None:
         origin, scale = (float(low[0]), float(low[1])), true_scale
     elif xy_scale != 1:
         raw.notes.append(f"x and y converted from {xy_name} to metres.")
-    return Units((*origin, 0.0), (*scale, z_scale), (xy_name, z_name))
+    return Units((*origin, 0.0), (*scale, z_scale), (xy_name, z_name), assumed)
+
+
+def _with_given(raw: Raw, given: tuple[str, ...]) -> tuple[str | None, float, str | None, float]:
+    """One given unit fills in what the file leaves out. A pair overrules the file."""
+    xy_name, xy_scale, z_name, z_scale = _stated(raw)
+    if not given:
+        return xy_name, xy_scale, z_name, z_scale
+    (xy, z), sizes = (given[0], given[-1]), METRES | DEGREES
+    if not raw.scaled:  # x and y only count cells
+        if z == "degree":
+            raise InputError("this grid has no coordinates to be degrees. Give its --size instead.")
+        return xy_name, xy_scale, z, sizes[z]
+    same_xy = (xy_name in DEGREES) == (xy in DEGREES) and np.isclose(sizes[xy], xy_scale, 1e-5)
+    same_z = np.isclose(sizes[z], abs(z_scale), 1e-5)
+    if len(given) == 1 and xy_name and z_name and not (same_xy or same_z):
+        raise InputError(
+            f"the file gives its units as {xy_name} and {z_name}, not {xy}. Leave --units out, or "
+            "overrule the file with a pair, such as --units ft,ft."
+        )
+    if xy_name and not same_xy and len(given) == 2:
+        raw.notes.append(f"--units overrules the file, which gives x and y in {xy_name}.")
+        xy_name = raw.crs = None
+    elif xy_name and not same_xy:
+        raw.notes.append(f"The file gives x and y in {xy_name}, so --units is for heights only.")
+    if xy_name is None:
+        xy_name, xy_scale = xy, sizes[xy]
+    if z != "degree" and (z_name is None or (len(given) == 2 and not same_z)):
+        z_name, z_scale = z, float(np.copysign(sizes[z], z_scale))
+    return xy_name, xy_scale, z_name, z_scale
 
 
 def _stated(raw: Raw) -> tuple[str | None, float, str | None, float]:
     """Name and size (in metres, or in degrees) of the xy unit, then of the z unit."""
     xy_name, z_name = raw.xy_unit, raw.z_unit
-    xy_scale, z_scale = METRES.get(xy_name or "", 1.0), METRES.get(z_name or "", 1.0)
-    if z_name == "degree":
+    xy_scale, z_scale = (METRES | DEGREES).get(xy_name or "", 1.0), METRES.get(z_name or "", 1.0)
+    if z_name in DEGREES:
         raise InputError("the heights are marked as degrees. Give them a unit of length.")
     if raw.crs is None:
         return xy_name, xy_scale, z_name, z_scale
@@ -134,15 +179,24 @@ def _degree_scale(raw: Raw, low: Floats, high: Floats, degrees: float) -> tuple[
     if (high[0] - low[0]) * degrees > 180:
         raise InputError(f"the longitudes span more than half the globe. {CROP_IT}.")
     middle = np.radians((south + north) / 2)
-    flattening = 1 - _ECCENTRICITY_SQUARED * np.sin(middle) ** 2
-    east = _EQUATOR * np.cos(middle) / np.sqrt(flattening)
-    up = _EQUATOR * (1 - _ECCENTRICITY_SQUARED) / flattening**1.5
+    body = None if raw.crs is None else raw.crs.ellipsoid  # it may be the Moon, or Mars
+    axes = _EARTH if body is None else (body.semi_major_metre, body.semi_minor_metre)
+    east, up = degree_lengths(middle, axes)
     error = np.abs(np.cos(np.radians([south, north])) / np.cos(middle) - 1).max()
     raw.notes.append(
         "Degrees converted to metres east and north of the data's south-west corner; east-west "
         f"distances are off by up to {100 * error:.2g}% at its edges."
     )
-    return float(east * np.radians(degrees)), float(up * np.radians(degrees))
+    return east * degrees, up * degrees
+
+
+def degree_lengths(latitude: float, axes: tuple[float, float] = _EARTH) -> tuple[float, float]:
+    """Metres in a degree of longitude and of latitude, at a latitude in radians."""
+    eccentricity_squared = 1 - (axes[1] / axes[0]) ** 2
+    flattening = 1 - eccentricity_squared * np.sin(latitude) ** 2
+    east = axes[0] * np.cos(latitude) / np.sqrt(flattening)
+    north = axes[0] * (1 - eccentricity_squared) / flattening**1.5
+    return float(np.radians(east)), float(np.radians(north))
 
 
 def _projection_scale(

@@ -1,0 +1,150 @@
+"""Tell the surface that one walks on from what stands on it and what hangs over it.
+
+Points are only sorted, never moved or averaged, so stairs and boulders keep their shape.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import spatial
+
+from bipedjax.io.elevation import floors
+from bipedjax.io.elevation.elevation import Floats, Indices, Mask
+from bipedjax.io.elevation.patches import (
+    HEADROOM,
+    STEP,
+    Patches,
+    find_patches,
+    groups,
+    lowest_points,
+    nearest,
+)
+
+TALL = 1.0  # m; a sheer face higher than this is a wall, and no boulder's flank
+LARGEST_FURNITURE = 8.0  # m² of level top; a larger one is a terrace
+UNDERCUT = 0.45  # m that a boulder may bulge out over the ground
+SHEER = 1.5  # rise over run, past which a point is over its neighbour and not up a slope
+
+
+class Part(IntEnum):
+    GROUND = 0
+    OBSTACLE = 1
+    OVERHEAD = 2
+    COVERED = 3  # ground under or right beside an obstacle
+    OTHER_FLOOR = 4
+
+
+Parts = NDArray[np.int8]
+
+
+def find_ground(
+    points: Floats, spacing: float, floor: int | None, notes: list[str]
+) -> Parts | None:
+    """The `Part` of each point, or None if they fill a volume and form no surface."""
+    patches = find_patches(points, spacing)
+    extent = np.ptp(points, axis=0)
+    if patches.sheet_sum(patches.inner).max() < 9 and extent[2] > extent[:2].max() / 2:
+        return None
+    levels = floors.upper_levels(patches)
+    floors.check_choice(patches, levels, floor, notes)
+    parts, above = np.full(len(points), Part.OTHER_FLOOR, np.int8), np.ones(len(points), bool)
+    if floor is not None and floor > 1:
+        above = ~floors.beneath(levels[floor - 2], points)
+        patches, levels = find_patches(points[above], spacing), levels[floor - 1 :]
+    ceiling = np.zeros(len(patches.top), bool)
+    if levels:  # also where no floor was seen under it
+        ceiling = patches.foot[:, 2] > levels[0].height - floors.UNEVENNESS
+        if floor is None:  # a hillside may rise past the height of a roof
+            ceiling = patches.sheet_mean(ceiling) == 1
+    parts[above] = _sort(points[above], patches, spacing, ceiling)
+    return parts
+
+
+def in_the_way(ground: Floats, others: Floats, spacing: float) -> Mask:
+    """Which of `others`, known not to be ground, stand on it or hang too low over it."""
+    blocks = np.zeros(len(others), bool)
+    for start in range(0, len(others), 500_000):
+        chunk = others[start : start + 500_000]
+        distance, index = nearest(ground[:, :2], chunk[:, :2], 8)
+        rise = chunk[:, 2:] - ground[index, 2]
+        near = distance[:, 0] < max(4 * spacing, 0.5)
+        blocks[start : start + 500_000] = near & (rise.min(1) > STEP) & (rise.min(1) < HEADROOM)
+    return blocks
+
+
+def _sort(points: Floats, patches: Patches, spacing: float, ceiling: Mask) -> Parts:
+    hanging = ceiling | _hanging(patches)
+    aloft, solid = _raised(points, patches, spacing, hanging)
+    base = patches.lowest & ~(hanging | aloft | solid)
+    if not base.any():
+        return np.full(len(points), Part.OVERHEAD, np.int8)
+    feet, heights, patch = patches.foot[base], points[:, 2], patches.of_point
+    around = feet[nearest(feet[:, :2], patches.foot[patches.lowest, :2], 9)[1], 2]
+    cell = patches.cell[patch]
+    # Slopes, risers and the flanks of boulders all lie below the foot of some neighbouring cell.
+    off = heights > around.max(axis=1)[cell] + STEP
+    unsupported = ~base[patches.bottom[patch]]
+    if off.any():
+        low = points[~off & ~unsupported]
+        distance, index = nearest(low[:, :2], points[off, :2], 3)
+        off[off] = (heights[off, None] - low[index, 2] > STEP + SHEER * distance).any(axis=1)
+    if off.any():
+        off[off] = ~_undercut(points[off], patches, patch[off], feet)
+    wall = base & (patches.top - patches.foot[:, 2] > TALL + SHEER * patches.size)
+    rise = heights - around[cell, 0]
+    off |= unsupported | (hanging | solid)[patch] | (wall[patch] & (rise > STEP))
+    # Beside a drop, what is far above the lower ground may be at head height on the upper.
+    low_enough = heights < around.max(axis=1)[cell] + HEADROOM
+    obstacle = off & (low_enough | solid[patch])
+    parts = np.where(off, Part.OVERHEAD, Part.GROUND).astype(np.int8)
+    parts[~off & np.isin(cell, cell[obstacle])] = Part.COVERED
+    parts[obstacle] = Part.OBSTACLE
+    return parts
+
+
+def _undercut(points: Floats, patches: Patches, patch: Indices, feet: Floats) -> Mask:
+    """Points of things that nowhere reach far out from ground of their own height: boulders."""
+    used, patch = np.unique(patch, return_inverse=True)
+    places = patches.foot[used, :2]
+    distance, index = nearest(feet[:, :2], places, 64)
+    rim = np.where(distance <= UNDERCUT, feet[index, 2], -np.inf).max(axis=1)
+    pairs = spatial.KDTree(places).query_pairs(2 * patches.size, output_type="ndarray")
+    thing = groups(pairs.T, len(used))[patch]
+    return ~np.isin(thing, thing[points[:, 2] > rim[patch] + STEP])
+
+
+def _hanging(patches: Patches) -> Mask:
+    """Sheets with other ground under them, including the parts under which none was seen."""
+    upper = ~patches.lowest
+    # At the rim of a plateau, cells hold two heights as well. Inner ones prove the air between.
+    over_another = upper & patches.inner & (patches.sheet != patches.sheet[patches.bottom])
+    # A sloping roof joins the floor's own sheet, so there only its neighbours give a patch away.
+    among_upper = patches.inner & (patches.neighbour_mean(upper[patches.links[1]]) > 0.75)
+    return (patches.sheet_mean(over_another) >= floors.SMALLEST_SHARE) | among_upper
+
+
+def _raised(points: Floats, patches: Patches, spacing: float, hanging: Mask) -> tuple[Mask, Mask]:
+    """Islands far above the ground around them, and those that are the tops of solid things."""
+    foot, standing = patches.foot, patches.lowest & ~hanging
+    if not standing.any():
+        return hanging, np.zeros_like(hanging)
+    island = patches.sheet != np.bincount(patches.sheet[standing]).argmax()
+    lows = lowest_points(foot[standing], max(0.5, 2 * patches.size))
+    distance, index = nearest(lows[:, :2], foot[island, :2], 25)
+    rise = np.zeros(len(foot))  # above a slope of 45° from the ground nearby
+    rise[island] = (foot[island, 2:] - lows[index, 2] - distance).max(axis=1)
+    aloft = patches.sheet_mean(rise > TALL) > 0.5
+
+    heights, count = foot[:, 2], patches.sheet_sum()
+    level = patches.sheet_mean(np.abs(heights - patches.sheet_mean(heights))) < 0.03
+    small = count * patches.size**2 < LARGEST_FURNITURE
+    furniture = level & small & (patches.sheet_mean(rise > STEP / 2) > 0.2)
+    steps = np.abs(heights[patches.links[0]] - heights[patches.links[1]])
+    smooth = patches.sheet_mean(patches.neighbour_mean(steps)) < patches.size / 3
+    tops = ~hanging & (count >= 6) & (furniture | (aloft & smooth))
+    # A beam has ground under it, and the top of a wall that was scanned from above has none.
+    below = points[(standing & ~aloft & ~tops)[patches.of_point]]
+    gap = np.zeros(len(foot))
+    gap[tops] = nearest(below[:, :2], foot[tops, :2], 1)[0][:, 0]
+    return aloft, tops & (patches.sheet_mean(gap) > 0.8 * spacing)

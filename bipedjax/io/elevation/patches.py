@@ -1,0 +1,116 @@
+"""A cloud as a multi-level surface map: square cells, each with one patch for each surface in it.
+
+A patch is a vertical run of points without a gap. Thin patches that continue one another from
+cell to cell form a sheet, such as a floor with its stairs, a table top or a ceiling.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, spatial
+
+from bipedjax.io.elevation.elevation import Floats, Indices, Mask
+
+STEP = 0.2  # m; anything lower is relief of the ground
+HEADROOM = 1.8  # m; the robot passes under anything higher
+SMALLEST_CELL = 0.1  # m
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Ordered by cell, and upwards within each."""
+
+    size: float  # m, side of a cell
+    of_point: Indices  # (N,) the patch of each point
+    cell: Indices
+    foot: Floats  # (P, 3) m, the lowest point
+    top: Floats  # m, height of the highest point
+    bottom: Indices  # the lowest patch of the same cell
+    thin: Mask
+    links: Indices  # (2, L) neighbours in a sheet, in both directions
+    inner: Mask  # the sheet continues on all sides
+    sheet: Indices
+
+    @property
+    def lowest(self) -> Mask:
+        return self.bottom == np.arange(len(self.bottom))
+
+    def sheet_sum(self, values: Any = 1.0) -> Floats:
+        """For each patch, the sum over its sheet."""
+        values = np.broadcast_to(np.asarray(values, float), self.sheet.shape)
+        return np.asarray(np.bincount(self.sheet, values), float)[self.sheet]
+
+    def sheet_mean(self, values: Any) -> Floats:
+        return self.sheet_sum(values) / self.sheet_sum()
+
+    def neighbour_mean(self, of_links: Any) -> Floats:
+        """For each patch, the mean over its links; zero if it has none."""
+        count = np.bincount(self.links[0], minlength=len(self.top))
+        return np.bincount(self.links[0], of_links, len(self.top)) / np.maximum(count, 1)
+
+
+def find_patches(points: Floats, spacing: float) -> Patches:
+    size = max(SMALLEST_CELL, 2 * spacing)
+    order, new_cell = _by_cell(points, size)
+    heights = points[order, 2]
+    starts = new_cell | (np.diff(heights, prepend=heights[0]) > max(1.25 * STEP, size))
+    first = np.flatnonzero(starts)
+    of_point = np.empty(len(points), np.intp)
+    of_point[order] = np.cumsum(starts) - 1
+    foot, top = points[order[first]], np.maximum.reduceat(heights, first)
+    cell = np.cumsum(new_cell[first]) - 1
+    bottom = np.flatnonzero(new_cell[first])[cell]
+    thin = top - foot[:, 2] <= STEP + size
+    places = np.floor((foot[:, :2] - points[:, :2].min(axis=0)) / size)
+    links, inner = _link(places, foot[:, 2], thin, size)
+    return Patches(
+        size, of_point, cell, foot, top, bottom, thin, links, inner, groups(links, len(top))
+    )
+
+
+def lowest_points(points: Floats, size: float) -> Floats:
+    """The lowest point of each cell."""
+    order, new_cell = _by_cell(points, size)
+    return points[order[new_cell]]
+
+
+def nearest(among: Floats, places: Floats, count: int) -> tuple[Floats, Indices]:
+    """Distances to the `count` nearest of `among`, or to all of them if fewer, and their rows."""
+    ranks = list(range(1, min(count, len(among)) + 1))
+    found: Any = spatial.KDTree(among, balanced_tree=False).query(places, ranks)  # pyright: ignore[reportArgumentType]
+    return found
+
+
+def point_spacing(points: Floats) -> float:
+    """Side of the square of surface that a typical point has to itself."""
+    sample = points[np.random.default_rng(0).integers(len(points), size=2000)]
+    return float(np.median(nearest(points, sample, 9)[0][:, -1]) * np.sqrt(np.pi / 8))
+
+
+def groups(links: Indices, count: int) -> Indices:
+    """A label for each of `count` things, shared by those that a chain of links joins."""
+    graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
+    return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def _by_cell(points: Floats, size: float) -> tuple[Indices, Mask]:
+    """The order by cell and then by height, and where in it each cell begins."""
+    x, y = np.floor((points[:, :2] - points[:, :2].min(axis=0)) / size).T
+    label = x * (y.max() + 1) + y
+    order = np.lexsort((points[:, 2], label))
+    return order, np.diff(label[order], prepend=-1) > 0
+
+
+def _link(places: Floats, heights: Floats, thin: Mask, size: float) -> tuple[Indices, Mask]:
+    """Join thin patches that are at most two cells and one step apart."""
+    members = np.flatnonzero(thin)
+    # In these units both limits are 1, and a link can bridge a cell that chance left empty.
+    scaled = np.column_stack([places / 2.1, heights / (STEP + size)])[members]
+    pairs: NDArray[Any] = spatial.KDTree(scaled).query_pairs(1, np.inf, output_type="ndarray")
+    pairs = members[pairs].astype(np.int32).T
+    apart = np.maximum(*(np.abs(axis[pairs[0]] - axis[pairs[1]]) for axis in places.T))
+    adjacent = np.bincount(pairs[:, apart == 1].ravel(), minlength=len(thin))
+    pairs = pairs[:, apart > 0]
+    return np.concatenate([pairs, pairs[::-1]], axis=1), adjacent >= 7

@@ -112,8 +112,10 @@ def site_from_elevation(
         obstacles = elevation.obstacles - corner
         solid, barred = obstacle_grids(obstacles, elevation.obstacle_radius, extent, shape)
         heights = np.maximum(heights, solid)
-        if not (known & ~barred).any():
-            raise InputError("Obstacles cover all of the ground. See `bipedjax inspect --plot`.")
+        if (known & ~barred).mean() < 0.02:
+            raise InputError(
+                "Obstacles cover nearly all of the ground. See `bipedjax inspect --plot`."
+            )
     notes = [*elevation.notes, *_notes(known | barred, extent, spacing, elevation.scaled)]
     notes += [f"Obstacles close {barred.mean():.1%} of the area."] if barred.any() else []
     ground = Ground(jnp.asarray(heights, float), jnp.asarray(extent, float))

@@ -39,11 +39,12 @@ def elevation_figure(elevation: Elevation, title: str) -> Figure:
         kept = f"ground: {len(elevation.points):,}"
         ax.scatter(ground[axis], z, 3, style.INK, linewidths=0, label=kept, zorder=3)
         style.label(ax, f"Seen along {'yx'[axis]}", names[axis], names[2])
-    for kind, points in {"obstacles": elevation.obstacles, **elevation.dropped}.items():
+    for kind, points in {**elevation.dropped, "obstacles": elevation.obstacles}.items():
         if not len(points):
             continue
         drawn, stray = thinned(points), kind in _STRAYS
         look = {"c": COLOURS[kind], "s": 30 if stray else 3, "marker": "X" if stray else "o"}
+        look["zorder"] = 4 if stray else 2
         verb = "" if kind == "obstacles" else "dropped, "
         for ax, axis in views:
             label = f"{verb}{kind}: {len(points):,}"

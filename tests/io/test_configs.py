@@ -45,6 +45,7 @@ def test_encodings_and_line_endings_give_the_same_config(tmp_path, encoding, new
         ('sim = "gazebo"', "one of mjx, mujoco, lipm"),
         ("gait = 3", "must be a table"),
         ("delta = 0,1", "not valid TOML.*line 1"),
+        ('format = "1"', "Remove the quotes: format = 1"),
         ("format = 2", "Upgrade bipedjax"),
         ('terrain = "Höhe"', "not UTF-8"),
     ],

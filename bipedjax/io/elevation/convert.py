@@ -60,11 +60,10 @@ def from_cloud(raw: Raw, crop: Crop | None, hints: Hints) -> Elevation:
 
     harmless = np.isin(classes, clean.HARMLESS_CLASSES)
     cloud = sorting.Cloud(points[keep], points[others & ~harmless], raw.notes)
-    cloud.deck = classes[keep] == clean.BRIDGE_DECK
     gauge = _gauge(raw, cloud.ground, units, hints, cloud.doubts)
-    sorting.drop_spikes(cloud, gauge)
-    if np.isin(classes[keep], clean.GROUND_CLASSES).any():
-        sorting.choose_deck(cloud, hints.floor)
+    classes = classes[keep][sorting.drop_spikes(cloud, gauge)]
+    if np.isin(classes, clean.GROUND_CLASSES).any():
+        sorting.choose_deck(cloud, classes == clean.BRIDGE_DECK, hints.floor)
     elif raw.one_surface or sorting.is_height_map(cloud.ground):
         floors.require_one_floor(hints.floor)
     else:
@@ -97,7 +96,7 @@ def from_mesh(raw: Raw, crop: Crop | None, hints: Hints) -> Elevation:
     if not np.size(upper):
         raise InputError("the mesh has no upper surface here. Check --up, and the crop if any.")
     raw.notes.append(f"A mesh: its upper surfaces were sampled every {spacing:.3g} m.")
-    cloud = sorting.Cloud(np.asarray(upper), np.asarray(others), raw.notes, None, float(spacing))
+    cloud = sorting.Cloud(np.asarray(upper), np.asarray(others), raw.notes, float(spacing))
     cloud.doubts = doubts
     sorting.separate(cloud, hints.floor, gauge)
     sorting.add_obstacles(cloud, gauge)

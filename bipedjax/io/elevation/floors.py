@@ -40,11 +40,27 @@ def upper_levels(patches: Patches) -> list[Level]:
         height = float(heights[counts.argmax() + counts.max() // 2])
         near = np.abs(top - height) <= UNEVENNESS
         members = standable & near & np.isin(patches.sheet, patches.sheet[upper & near])
+        members = _without_undersides(patches, members)
         may_be_floor = roofed[members].mean() > 0.25 or patches.lowest[members].mean() > 0.5
         surface = np.column_stack([patches.foot[members, :2], top[members]])
         levels.append(Level(height, surface, bool(may_be_floor)))
         upper &= np.abs(top - height) > HEADROOM
     return sorted(levels, key=lambda level: level.height)
+
+
+def _without_undersides(patches: Patches, members: Mask) -> Mask:
+    """Where a floor was not scanned, the ceiling under it must not take its place."""
+    foot, top = patches.foot, patches.top
+    on_another = ~patches.lowest & (top - np.roll(top, 1) < UNEVENNESS)
+    underside = np.where(on_another, np.roll(foot[:, 2], 1), foot[:, 2])
+    slab = members & (top - underside > 0.75 * STEP)
+    if slab.sum() < 0.2 * members.sum():
+        return members
+    single = members & ~slab
+    index = nearest(foot[slab, :2], foot[single, :2], 9)[1]
+    middle = np.median(((top + underside) / 2)[slab][index], axis=1)
+    slab[single] = top[single] > middle
+    return slab
 
 
 def check_choice(

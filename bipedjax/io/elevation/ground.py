@@ -76,7 +76,7 @@ def in_the_way(ground: Floats, others: Floats, spacing: float) -> Mask:
 def _sort(points: Floats, patches: Patches, spacing: float, ceiling: Mask) -> Parts:
     hanging = ceiling | _hanging(patches)
     aloft, solid = _raised(points, patches, spacing, hanging)
-    base = patches.lowest & ~(hanging | aloft | solid)
+    base = _without_scraps(patches, patches.lowest & ~(hanging | aloft | solid))
     if not base.any():
         return np.full(len(points), Part.OVERHEAD, np.int8)
     feet, heights, patch = patches.foot[base], points[:, 2], patches.of_point
@@ -103,6 +103,20 @@ def _sort(points: Floats, patches: Patches, spacing: float, ceiling: Mask) -> Pa
     return parts
 
 
+def _without_scraps(patches: Patches, base: Mask) -> Mask:
+    """A cell may hold a scrap of a wall or a chair, and by chance none of the ground under it."""
+    broad = base & (patches.sheet_sum(base) >= 6)
+    scraps = base & ~broad
+    if not broad.any():
+        return base
+    feet = patches.foot[broad]
+    distance, index = nearest(feet[:, :2], patches.foot[scraps, :2], 9)
+    rise = patches.foot[scraps, 2:] - feet[index, 2] - np.maximum(distance - 2 * patches.size, 0)
+    base = base.copy()
+    base[scraps] = rise.min(axis=1) <= STEP
+    return base
+
+
 def _undercut(points: Floats, patches: Patches, patch: Indices, feet: Floats) -> Mask:
     """Points of things that nowhere reach far out from ground of their own height: boulders."""
     used, patch = np.unique(patch, return_inverse=True)
@@ -119,8 +133,9 @@ def _hanging(patches: Patches) -> Mask:
     upper = ~patches.lowest
     # At the rim of a plateau, cells hold two heights as well. Inner ones prove the air between.
     over_another = upper & patches.inner & (patches.sheet != patches.sheet[patches.bottom])
-    # A sloping roof joins the floor's own sheet, so there only its neighbours give a patch away.
-    among_upper = patches.inner & (patches.neighbour_mean(upper[patches.links[1]]) > 0.75)
+    # A rail has no inner patches, and a sloping roof joins the floor's own sheet. Where no
+    # ground was seen under those, only a patch's neighbours give it away.
+    among_upper = ~upper & (patches.neighbour_mean(upper[patches.links[1]]) > 0.7)
     return (patches.sheet_mean(over_another) >= floors.SMALLEST_SHARE) | among_upper
 
 
@@ -136,12 +151,12 @@ def _raised(points: Floats, patches: Patches, spacing: float, hanging: Mask) -> 
     rise[island] = (foot[island, 2:] - lows[index, 2] - distance).max(axis=1)
     aloft = patches.sheet_mean(rise > TALL) > 0.5
 
-    heights, count = foot[:, 2], patches.sheet_sum()
-    level = patches.sheet_mean(np.abs(heights - patches.sheet_mean(heights))) < 0.03
+    count = patches.sheet_sum()
+    steps = np.abs(patches.top[patches.links[0]] - patches.top[patches.links[1]])
+    level = patches.sheet_mean(patches.neighbour_mean(steps < 0.03)) > 0.6
+    smooth = patches.sheet_mean(patches.neighbour_mean(steps)) < patches.size / 3
     small = count * patches.size**2 < LARGEST_FURNITURE
     furniture = level & small & (patches.sheet_mean(rise > STEP / 2) > 0.2)
-    steps = np.abs(heights[patches.links[0]] - heights[patches.links[1]])
-    smooth = patches.sheet_mean(patches.neighbour_mean(steps)) < patches.size / 3
     tops = ~hanging & (count >= 6) & (furniture | (aloft & smooth))
     # A beam has ground under it, and the top of a wall that was scanned from above has none.
     below = points[(standing & ~aloft & ~tops)[patches.of_point]]

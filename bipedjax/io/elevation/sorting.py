@@ -25,7 +25,6 @@ class Cloud:
     ground: Floats  # until it is sorted, all that may be ground
     others: Floats  # known not to be ground, but possibly in the way
     notes: list[str]
-    deck: Mask | None = None  # which of `ground` are a bridge's
     spacing: float = 0.0
     obstacles: Floats = field(default_factory=lambda: np.empty((0, 3)))
     dropped: dict[str, Floats] = field(default_factory=dict)
@@ -36,27 +35,25 @@ class Cloud:
             self.dropped[reason] = self.ground[which]
             self.notes.append(f"Dropped {which.sum():,} points {description}.")
             self.ground = self.ground[~which]
-            self.deck = None if self.deck is None else self.deck[~which]
 
 
-def drop_spikes(cloud: Cloud, gauge: float) -> None:
-    """`gauge` scales the points to the size at which they will be walked on."""
+def drop_spikes(cloud: Cloud, gauge: float) -> Mask:
+    """Which points stay. `gauge` scales them to the size at which they will be walked on."""
     distinct, back = _distinct(cloud.ground)
-    if len(distinct) < FEWEST:
-        cloud.spacing = point_spacing(distinct)
-        return
-    spikes = strays.spikes(gauge * distinct)
+    spikes = np.zeros(len(distinct), bool)
+    if len(distinct) >= FEWEST:
+        spikes = strays.spikes(gauge * distinct)
     if spikes.any():
         low, high = distinct[spikes, 2].min(), distinct[spikes, 2].max()
         where = f"as isolated spikes, at heights from {low:.6g} to {high:.6g} m"
         cloud.drop(spikes[back], "spikes", where)
     cloud.spacing = point_spacing(distinct[~spikes])
+    return ~spikes[back]
 
 
-def choose_deck(cloud: Cloud, floor: int | None) -> None:
+def choose_deck(cloud: Cloud, deck: Mask, floor: int | None) -> None:
     """Where a bridge crosses classified ground, its deck is walked on unless `floor` is 1."""
-    deck = cloud.deck
-    if deck is None or not deck.any() or deck.all():
+    if not deck.any() or deck.all():
         floors.require_one_floor(floor)
         return
     above = cloud.ground[deck]
@@ -78,6 +75,11 @@ def separate(cloud: Cloud, floor: int | None, gauge: float) -> None:
     """Find the ground among points that nobody has classified."""
     if len(cloud.ground) < FEWEST or gauge * cloud.spacing > SPARSE:
         floors.require_one_floor(floor)
+        distance, index = nearest(cloud.ground[:, :2], cloud.ground[:2000, :2], 2)
+        apart = np.ptp(cloud.ground[index, 2], axis=1)
+        if np.mean((distance[:, -1] < STEP / 2) & (apart > HEADROOM)) > 0.25:
+            message = "points lie above one another, too sparse to find the ground among them."
+            cloud.doubts.append(Doubt(f"{message} Check --units, or keep only the ground."))
         return
     parts = find_ground(gauge * cloud.ground, gauge * cloud.spacing, floor, cloud.notes)
     if parts is None:

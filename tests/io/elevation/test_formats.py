@@ -295,3 +295,65 @@ def test_an_array_that_is_not_ground_is_refused(tmp_path, save, array, cause):
     save(path, array)
     with pytest.raises(InputError, match=cause):
         read_elevation(path)
+
+
+def write_classified(path, *parts):
+    """`parts` are pairs of points and their class."""
+    data = laspy.LasData(laspy.LasHeader(point_format=6, version="1.4"))
+    data.x, data.y, data.z = np.vstack([points for points, _ in parts]).T
+    data.classification = np.concatenate([[kind] * len(points) for points, kind in parts])
+    data.write(path)
+    return path
+
+
+LAWN = np.mgrid[:40, :40, 4:5].reshape(3, -1).T / 4
+
+
+def test_a_bridge_deck_is_walked_on_unless_the_ground_under_it_is_chosen(tmp_path):
+    deck = LAWN[np.abs(LAWN[:, 0] - 5) <= 1] + (0, 0, 4)
+    path = write_classified(tmp_path / "a.las", (LAWN, 2), (deck, 17))
+    x, _, z = read_elevation(path).points.T
+    np.testing.assert_array_equal(z, np.where(np.abs(x - 5) <= 1, 5, 1))
+    np.testing.assert_array_equal(read_elevation(path, floor=1).points, LAWN)
+
+
+def test_other_classes_are_obstacles_only_where_they_are_in_the_way(tmp_path):
+    row = LAWN[LAWN[:, 0] == 5]
+    fence, crown, noise = (row + np.array([dx, 0, dz]) for dx, dz in ((0, 1), (2, 4), (-2, 1)))
+    path = write_classified(tmp_path / "a.las", (LAWN, 2), (fence, 1), (crown, 5), (noise, 7))
+    np.testing.assert_array_equal(read_elevation(path).obstacles, fence)
+
+
+@pytest.mark.parametrize("crs", ["EPSG:26915", "EPSG:26915+5703"])
+def test_in_las_1_4_the_wkt_wins_over_stale_geotiff_keys(tmp_path, crs):
+    old = laspy.read(write_las(tmp_path / "old.las", version="1.2", crs="EPSG:2992"))
+    directory = old.header.vlrs.get("GeoKeyDirectoryVlr")[0]
+    directory.geo_keys.append(laspy.vlrs.known.GeoKeyEntryStruct(4099, 0, 1, 9002))
+    directory.geo_keys_header.number_of_keys += 1
+    data = laspy.read(write_las(tmp_path / "a.las", crs=crs))
+    data.header.vlrs.append(directory)
+    data.write(tmp_path / "b.las")
+    np.testing.assert_array_equal(read_elevation(tmp_path / "b.las").points, CLOUD)
+
+
+@pytest.mark.parametrize(("unit", "spacing"), [("3.28084", 0.6096), ("DS", 61.43), ("1", 2)])
+def test_arcinfo_gives_units_to_the_metre_or_arc_seconds(tmp_path, unit, spacing):
+    (tmp_path / "a.asc").write_text(ASC)
+    (tmp_path / "a.prj").write_text(f"Zunits NO\nUnits {unit}\n")
+    assert read_elevation(tmp_path / "a.asc").spacing[1] == pytest.approx(spacing, rel=1e-4)
+
+
+@pytest.mark.parametrize("radius", [1_737_400, 3_396_190], ids=["Moon", "Mars"])
+def test_degrees_on_another_body_use_its_radius(tmp_path, radius):
+    transform = Affine(1e-4, 0, 10, 0, -1e-4, 60.0002)
+    path = write_raster(tmp_path / "a.tif", transform=transform, crs=f"+proj=longlat +R={radius}")
+    expected = radius * np.radians(1e-4) * np.array([0.5, 1])
+    np.testing.assert_allclose(read_elevation(path).spacing, expected, rtol=1e-6)
+
+
+def test_voids_are_found_before_a_geotiff_s_scale_disguises_them(tmp_path):
+    stored = np.where(TOP_DOWN == 7, -32768, TOP_DOWN).astype("i2")
+    with rasterio.open(write_raster(tmp_path / "a.tif", stored), "r+") as target:
+        target.scales, target.offsets = [0.01], [500]
+    expected = np.where(TOP_DOWN == 7, np.nan, 500 + TOP_DOWN / 100)[::-1]
+    np.testing.assert_allclose(read_elevation(tmp_path / "a.tif").grid, expected)

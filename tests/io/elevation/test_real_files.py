@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import describe
 from bipedjax.io.elevation.read import read_elevation
+from bipedjax.io.elevation.stretch import stretched
 
 FOLDER = Path(__file__).parents[4] / "shared" / "data" / "terrain"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the reference data is absent")
@@ -63,3 +65,33 @@ def test_a_real_file_has_its_published_count_and_bounds(name):
 def test_three_arc_seconds_in_colorado_are_71_by_93_metres():
     spacing = read_elevation(FOLDER / "srtm_colorado_deg.asc").spacing
     assert spacing == pytest.approx((71.0, 92.5), abs=0.1)
+
+
+FIELD = (0, 8, 0, 6, 0.045, 0.283)
+PLOT = (482850, 482880, 4394480, 4394500, 1700.070, 1700.627)
+INPUTS = {  # bounds in metres, and the option without which the file is refused
+    "room_voxels.pcd": (FIELD, {}),
+    "y_up_scan.ply": (FIELD, {"up": "y"}),
+    "millimetres.ply": (FIELD, {"units": "mm"}),
+    "millimetres_stated.ply": (FIELD, {}),
+    "low_spikes.las": ((500000, 500008, 5200000, 5200006, 35.045, 35.283), {}),
+    "cad_ramp.ply": ((-2, 7, -2, 2, 0, 0.4), {}),
+    "rover_metres.csv": (PLOT, {}),
+    "rover_degrees_only.csv": ((0, 30, 0, 20, 1683.070, 1683.627), {}),
+    "rover_feet.csv": ((940100, 940130, 510200, 510220, *PLOT[4:]), {}),
+    "pnezd_lettered.txt": (PLOT, {"columns": "PNEZD"}),
+    "height_matrix.csv": (FIELD, {}),
+    "hfield.bin": (FIELD, {}),
+    "tile_xyz.zip": (PLOT, {}),
+}
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_an_awkward_file_has_its_published_bounds(name):
+    path, (bounds, options) = FOLDER.with_name("inputs") / name, INPUTS[name]
+    for option in options:
+        with pytest.raises(InputError, match=f"--{option}"):
+            read_elevation(path)
+    elevation = read_elevation(path, **options)
+    elevation = stretched(elevation, None if elevation.scaled else 8, None)
+    np.testing.assert_allclose(np.ravel(describe(elevation)["bounds"]), bounds, rtol=0, atol=0.004)

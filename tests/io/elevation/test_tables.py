@@ -100,7 +100,7 @@ def test_every_encoding_gives_the_same_points(read, encoding):
         (table("x,y,depth"), "Negate depths"),
         (table("x,y,height,elevation", "{x},{y},{z},2"), "'height' and 'elevation'"),
         (table("x (ft),y (m),z"), "differ in unit"),
-        (table("All in feet\nx,y,z"), "units are ambiguous"),
+        (table("All in feet\nx,y,z"), "units are ambiguous.*--units"),
         (table("x,y,z,unit", "{x},{y},{z},ft"), "units are ambiguous"),
         (table("", "{i},{x},{y},{z}"), "4 columns of numbers and no header"),
         (table("x,y,z").replace(".", ","), "line 2 has 6 values.*decimal mark"),

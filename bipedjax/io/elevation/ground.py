@@ -98,7 +98,11 @@ def _sort(points: Floats, patches: Patches, spacing: float, ceiling: Mask) -> Pa
     low_enough = heights < around.max(axis=1)[cell] + HEADROOM
     obstacle = off & (low_enough | solid[patch])
     parts = np.where(off, Part.OVERHEAD, Part.GROUND).astype(np.int8)
-    parts[~off & np.isin(cell, cell[obstacle])] = Part.COVERED
+    covered = np.isin(cell, cell[obstacle])
+    if obstacle.any():  # a wall on the border of two cells leaves scraps in both
+        tree = spatial.KDTree(points[obstacle, :2], balanced_tree=False)
+        covered[~off] |= np.isfinite(tree.query(points[~off, :2], distance_upper_bound=spacing)[0])
+    parts[~off & covered] = Part.COVERED
     parts[obstacle] = Part.OBSTACLE
     return parts
 

@@ -64,7 +64,7 @@ def find_patches(points: Floats, spacing: float) -> Patches:
     bottom = np.flatnonzero(new_cell[first])[cell]
     thin = top - foot[:, 2] <= STEP + size
     places = np.floor((foot[:, :2] - points[:, :2].min(axis=0)) / size)
-    links, inner = _link(places, foot[:, 2], thin, size)
+    links, inner = _link(places, foot[:, 2], thin, new_cell[first], size)
     return Patches(
         size, of_point, cell, foot, top, bottom, thin, links, inner, groups(links, len(top))
     )
@@ -103,13 +103,18 @@ def _by_cell(points: Floats, size: float) -> tuple[Indices, Mask]:
     return order, np.diff(label[order], prepend=-1) > 0
 
 
-def _link(places: Floats, heights: Floats, thin: Mask, size: float) -> tuple[Indices, Mask]:
+def _link(
+    places: Floats, heights: Floats, thin: Mask, lowest: Mask, size: float
+) -> tuple[Indices, Mask]:
     """Join thin patches that are at most two cells and one step apart."""
     members = np.flatnonzero(thin)
     # In these units both limits are 1, and a link can bridge a cell that chance left empty.
     scaled = np.column_stack([places / 2.1, heights / (STEP + size)])[members]
     pairs: NDArray[Any] = spatial.KDTree(scaled).query_pairs(1, np.inf, output_type="ndarray")
     pairs = members[pairs].astype(np.int32).T
+    # Scraps of a cupboard's side would otherwise make a ladder from the floor to its top.
+    climbs = np.abs(heights[pairs[0]] - heights[pairs[1]]) > STEP
+    pairs = pairs[:, ~climbs | (lowest[pairs[0]] == lowest[pairs[1]])]
     apart = np.maximum(*(np.abs(axis[pairs[0]] - axis[pairs[1]]) for axis in places.T))
     adjacent = np.bincount(pairs[:, apart == 1].ravel(), minlength=len(thin))
     pairs = pairs[:, apart > 0]

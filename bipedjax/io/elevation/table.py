@@ -23,7 +23,7 @@ from bipedjax.io.elevation.table_units import (
     read_system_column,
     refuse_unread_units,
 )
-from bipedjax.io.elevation.text import is_number, parse_numbers
+from bipedjax.io.elevation.text import MISSING, is_number, parse_numbers
 from bipedjax.io.elevation.unnamed import is_matrix, read_matrix, unnamed_columns
 
 _BLANK = re.compile(r"[\s,;|\"=+-]*")  # rules drawn under a header count as blank
@@ -79,8 +79,9 @@ def read_table(text: list[str], xyz_first: bool, crop: Crop | None, hints: Hints
 
 
 def _filled(rows: list[list[str]], index: int) -> float:
-    """The share of rows with a number here. Some rovers fill a column that they lack with zeros."""
-    cells = [row[index] for row in rows if index < len(row) and is_number(row[index])]
+    """The share of rows with a value here. Some rovers fill a column that they lack with zeros."""
+    cells = [row[index] for row in rows if index < len(row)]
+    cells = [cell for cell in cells if cell.lower() not in MISSING]
     return len(cells) / len(rows) if any(re.search("[1-9]", cell) for cell in cells) else 0.0
 
 

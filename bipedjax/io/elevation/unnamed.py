@@ -63,6 +63,8 @@ def is_matrix(rows: Rows, layout: Layout, xyz_first: bool) -> bool:
 def read_matrix(body: list[Line], layout: Layout, crop: Crop | None) -> Raw:
     require_few(len(body) * layout.width, "Save it as .npy, which --crop can read in part")
     rows = [split(line, layout.separator) for _, line in body]
+    while not any(map(is_number, rows[-1])) and len(rows[-1]) < layout.width:  # a footer
+        body, rows = body[:-1], rows[:-1]
     width = max(len(trimmed(row)) for row in rows)
     for (number, _), row in zip(body, rows, strict=True):
         if len(row) < width:

@@ -61,7 +61,7 @@ def read_pcd(path: Path, crop: Crop | None) -> Raw:
         records = pypcd4.PointCloud.from_path(path).pc_data
         require_all(len(records), metadata.points)
     raw = from_records("PCD", records)
-    raw.scan, raw.sensor = True, tuple(np.float32(metadata.viewpoint[:3]).tolist())
+    raw.scan, raw.sensor = True, tuple(np.array(metadata.viewpoint[:3], np.float32).tolist())
     read_comments(raw, [line for line in header if line.startswith("#")])
     return raw
 

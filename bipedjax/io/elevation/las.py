@@ -107,6 +107,6 @@ def _wkt_overrules(header: Any, raw: Raw, keys: dict[int, int]) -> bool:
     ):
         return False
     axes, code = raw.crs.axis_info, keys.get(_PROJECTION, 0)
-    unit = METRES.get(raw.xy_unit or "", axes[0].unit_conversion_factor)
+    unit = METRES[raw.xy_unit] if raw.xy_unit else axes[0].unit_conversion_factor
     same_system = not 1024 <= code < 32767 or raw.crs.to_epsg() in (None, code)
     return len(axes) > 2 or not (same_system and np.isclose(unit, axes[0].unit_conversion_factor))

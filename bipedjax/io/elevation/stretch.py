@@ -37,8 +37,10 @@ def stretched(elevation: Elevation, size: float | None, relief: float | None) ->
         elevation = replace(
             elevation,
             grid=(elevation.grid - shift[2]) * factors[2],
-            spacing=tuple((elevation.spacing * factors[:2]).tolist()),
-            grid_origin=tuple(((elevation.grid_origin - shift[:2]) * factors[:2]).tolist()),
+            spacing=tuple((np.array(elevation.spacing) * factors[:2]).tolist()),
+            grid_origin=tuple(
+                ((np.array(elevation.grid_origin) - shift[:2]) * factors[:2]).tolist()
+            ),
         )
     given = {"size": size is not None, "relief": relief is not None, None: False}
     notes = [note for note in elevation.notes if note != NO_SCALE]
@@ -51,7 +53,7 @@ def stretched(elevation: Elevation, size: float | None, relief: float | None) ->
         obstacle_radius=elevation.obstacle_radius * factors[0],
         dropped={reason: moved(points) for reason, points in elevation.dropped.items()},
         file_origin=tuple(elevation.to_file(shift).tolist()),
-        file_scale=tuple((elevation.file_scale * np.where(factors > 0, factors, 1)).tolist()),
+        file_scale=tuple((np.where(factors > 0, factors, 1) * elevation.file_scale).tolist()),
         scaled=elevation.scaled or size is not None,
         notes=tuple(notes),
         doubts=tuple(doubt for doubt in elevation.doubts if not given[doubt.moot_with]),

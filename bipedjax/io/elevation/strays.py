@@ -1,6 +1,7 @@
 """Points that measure nothing: missed returns, and isolated spikes."""
 
 import numpy as np
+from scipy import spatial
 
 from bipedjax.io.elevation.elevation import Floats, Mask
 from bipedjax.io.elevation.patches import STEP, groups, nearest
@@ -32,14 +33,16 @@ def spikes(points: Floats) -> Mask:
     A wire or a pole is a chain of points, and a remote survey point has no neighbours in plan,
     so neither is a spike.
     """
-    reach = nearest(points, points, LARGEST_SPIKE + 1)[0][:, -1]
+    tree, reach = spatial.KDTree(points, balanced_tree=False), np.empty(len(points))
+    # In the tree's own order, which keeps the search within the processor's cache.
+    reach[tree.indices] = np.asarray(tree.query(points[tree.indices], LARGEST_SPIKE + 1)[0])[:, -1]
     least = max(ISOLATION * float(np.median(reach)), STEP)
     lonely = np.flatnonzero(reach > least)
     found = np.zeros(len(points), bool)
     if not lonely.size:
         return found
     in_plan = nearest(points[:, :2], points[lonely, :2], 2 * LARGEST_SPIKE + 1)[0][:, -1]
-    distance, index = nearest(points, points[lonely], LARGEST_SPIKE + 1)
+    distance, index = map(np.asarray, tree.query(points[lonely], LARGEST_SPIKE + 1))
     rows, ranks = np.nonzero(distance <= np.maximum(least, ISOLATION * in_plan)[:, None])
     group = groups(np.stack([lonely[rows], index[rows, ranks]]), len(points))
     found[lonely] = True

@@ -27,7 +27,7 @@ def why_refused(setup: Setup, task: Task, start: ArrayLike) -> str | None:
             size = f"{extent[0]:.1f} m by {extent[1]:.1f} m"
             return f"The {name} is off the map, which measures {size}. Choose one on the map."
         if setup.terrain_map.clearance.at(place) < -0.02:
-            return f"The {name} is in a hole in the survey. Survey it, or move the {name}."
+            return f"The {name} is in a hole in the survey, or an obstacle. Move the {name}."
     if reason := why_no_step(setup, task):
         return reason
     if not setup.method.route or task.route.reaches(jnp.asarray(places["start"], float)):
@@ -77,7 +77,9 @@ def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
         if np.asarray(traversability.barred)[nodes].any():
             return "ground that your constraints bar. Loosen them, or choose another start or goal."
         if hole[nodes].all():
-            return "holes in the survey. Survey them, or choose another start or goal."
+            return (
+                "obstacles, or holes in the survey. Survey those, or choose another start or goal."
+            )
         easiest = np.argmin(np.where(nodes & ~hole, cost, np.inf))
         step = rise.flat[easiest]
         return (

@@ -41,7 +41,7 @@ def metric_parameters(
     if not 0 <= height_error < 0.9 * float(gait.height):
         raise InputError(
             f"No tube covers a height error of {height_error:.3g} m. "
-            "Survey more points or raise delta."
+            "Check the file's units with `bipedjax inspect`, survey more points, or raise delta."
         )
     if config.metric is not None:
         if len(config.metric) != 3 or not np.isfinite(config.metric).all():
@@ -110,7 +110,8 @@ def verify_metric(gait: Gait, metric: Metric, config: TubeConfig, height_error: 
     if peak > config.torque_limit:
         raise refuse(
             f"it needs {peak:.1f} N m, over the limit of {config.torque_limit:g}",
-            "Raise tube.torque_limit or delta, or survey more points",
+            "Check the file's units with `bipedjax inspect`. If they are right, survey more "
+            "points, or raise tube.torque_limit or delta",
         )
     decays = np.exp(-2 * HELD * rate * TICK * np.arange(gait.ticks + 1))
     sizes = np.sqrt(start * decays + steady * (1 - decays))

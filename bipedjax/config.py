@@ -121,9 +121,9 @@ class Config:
     """One Monte Carlo run."""
 
     terrain: str = "T3"
-    """T1 to T5, jacksboro, or an elevation file."""
+    """T1 to T5, stairs, blocks, stones, rocks, another built-in terrain, or an elevation file."""
     survey: str | None = None
-    """Measured heights, in place of a terrain. Trials walk on draws from their posterior."""
+    """Measured heights, in place of a terrain. Without --truth, trials walk on their posterior."""
     size: float | None = None
     """Stretch the longer side to this many metres."""
     relief: float | None = None
@@ -162,3 +162,5 @@ class Config:
     """A table's x, y and z by name or number, or what its columns hold, such as PNEZD."""
     floor: int | None = None
     """Which of a scan's floors to walk on, counted from 1, the lowest."""
+    truth: str | None = None
+    """The true ground under --survey, in the same coordinates. Only the trials meet it."""

@@ -9,6 +9,9 @@ ROWS = (
     ("coverage", "Footsteps inside the interval", ".1%"),
     ("step_violations", "Footsteps over the height limit", ".2%"),
     ("constraint_violations", "Footsteps against your constraints", ".2%"),
+    ("hole_landings", "Footsteps in a hole", ".2%"),
+    ("shin_strikes", "Steps with a shin on the ground", ".2%"),
+    ("leg_collisions", "Steps with the legs colliding", ".2%"),
     ("tube_invariance", "Steps inside the tube", ".1%"),
     ("positive_energy", "Walking steps at positive energy", ".1%"),
     ("infeasible", "Infeasible solves", ".2%"),
@@ -26,7 +29,7 @@ FAILURES = ("fell", "stuck", "timed_out", "left_map", "diverged", "refused")
 
 def show_summary(summary: dict[str, Any]) -> None:
     config = summary["config"]
-    endings = [("reached", "Reached the goal", ".1%")]
+    endings = [("reached", "Reached the goal", ".1%"), ("succeeded", "With no unsafe step", ".1%")]
     endings += [
         (key, key.replace("_", " ").capitalize(), ".1%") for key in FAILURES if summary[key]
     ]

@@ -14,12 +14,13 @@ from bipedjax.io.elevation.stretch import extent_of, stretched
 from bipedjax.io.obstacles import obstacle_grids
 from bipedjax.terrain import gridding
 from bipedjax.terrain.builtin import SIZES, benchmark_heights, jacksboro_heights
+from bipedjax.terrain.courses import COURSES, course, scan
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.scenarios import SCENARIOS
 from bipedjax.terrain.site import Site
 
-NAMES = (*SIZES, "jacksboro", *SCENARIOS)
+NAMES = (*SIZES, "jacksboro", *SCENARIOS, *COURSES)
 COARSE = 0.5  # m; points further apart than this miss relief the size of a footstep
 
 
@@ -40,7 +41,7 @@ def load_site(
     other arguments are those of `read_elevation`.
     """
     name = str(name_or_path)
-    if name not in NAMES:
+    if not is_built_in(name):
         from bipedjax.io.elevation.read import read_with
 
         if not Path(name).suffix and not Path(name).exists():
@@ -61,13 +62,19 @@ def load_site(
         return site_from_elevation(
             _elevation(benchmark_heights(name), SIZES[name][0]), size, relief
         )
-    heights, side, start, goal = SCENARIOS[name]()
+    heights, side, start, goal = course(name) or SCENARIOS[name]()
     site = site_from_elevation(_elevation(heights - heights.min(), side), size, relief)
+    if name not in SCENARIOS:
+        site = replace(site, points=scan(site.ground), scanned=True)
     if start is None or goal is None:
         return site
     stretch = float(site.extent[0]) / side
     start, goal = ((x * stretch, y * stretch) for x, y in (start, goal))
     return replace(site, start=start, goal=goal)
+
+
+def is_built_in(name: str) -> bool:
+    return name in NAMES or course(name) is not None
 
 
 def site_from_heights(heights: ArrayLike, extent: ArrayLike) -> Site:
@@ -92,16 +99,15 @@ def site_from_elevation(
         raise InputError(f"Cannot map this file: {elevation.doubts[0].message}")
     corner, span = extent_of(elevation)
     points, extent = elevation.points - corner, span[:2]
-    shape = gridding.ground_shape(extent)
+    spacing = max(elevation.spacing) if elevation.spacing else gridding.point_spacing(points)
+    shape = gridding.ground_shape(extent, min(elevation.spacing or [spacing]))
     if elevation.grid is not None and elevation.spacing is not None:
         rows, columns = (np.flatnonzero(np.isfinite(elevation.grid).any(axis)) for axis in (1, 0))
         grid = elevation.grid[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         heights, known = gridding.resample_grid(grid - corner[2], shape)
-        spacing = max(elevation.spacing)
     else:
         heights = gridding.grid_cloud(points, extent, shape)
         known = gridding.covered(points, extent, shape)
-        spacing = gridding.point_spacing(points)
     if known.mean() < 0.02:
         raise InputError(
             f"The points cover only {known.mean():.1%} of their bounding box, as survey lines or "
@@ -152,10 +158,10 @@ def _notes(known: np.ndarray, extent: np.ndarray, spacing: float, scaled: bool) 
             "under a footstep. Between them it is interpolated, and no bound covers what they miss."
         )
     cell = max(extent / (np.array(known.shape[::-1]) - 1))
-    if cell > max(1.5 * spacing, 0.11):
+    if cell > 1.1 * max(spacing, gridding.FINEST):
         notes.append(
             f"Warning: at this size the simulated ground has {cell:.3g} m cells, coarser than the "
-            "data. Crop to 100 m or less."
+            f"data. Crop to {(gridding.MAX_NODES - 1) * max(spacing, gridding.FINEST):.3g} m."
         )
     if not known.all():
         notes.append(f"{1 - known.mean():.1%} of the area is unsurveyed, and counts as unsafe.")

@@ -79,8 +79,13 @@ def validate(config: Config) -> Config:
         raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
     if config.without and config.method != "calibrated":
         raise InputError("--without removes parts of the method calibrated. Drop it or --method.")
+    if config.truth is not None and config.survey is None:
+        raise InputError("--truth goes with --survey. For ground with no survey, use --terrain.")
     if config.survey is not None and config.terrain != Config.terrain:
-        raise InputError("Give --terrain (the true ground) or --survey (measurements), not both.")
+        raise InputError(
+            "Give --terrain (the true ground) or --survey (measurements), not both. "
+            "Beside --survey, the true ground is --truth."
+        )
     least = least_calibration_trials(config.delta)
     if config.calibrate.trials is not None and config.calibrate.trials < least:
         raise InputError(

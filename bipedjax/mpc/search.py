@@ -22,17 +22,18 @@ from bipedjax.lipm.gait import Gait, in_frame, rotation
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
 from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
+from bipedjax.terrain.sole import STEEPEST
 
 BEAM = 32
-NARROWEST, WIDEST, BACKWARDS = 0.14, 0.42, 0.15  # m, from one foot to the next
+NARROWEST, WIDEST, BACKWARDS = 0.14, 0.37, 0.15  # m, from one foot to the next
 _FORWARD = 0.034  # m, about the lattice's spacing
 # A step's (turn, multiples of the forward spacing, m beyond the gait's width).
-_LATTICE = np.array(list(itertools.product((0, -1, 1), range(-1, 15), (0, -0.05, 0.05, 0.11))))
+_LATTICE = np.array(list(itertools.product((0, -1, 1), range(-1, 15), (0, -0.05, 0.05, 0.1))))
 # Plans that end in one cell of this (m, m, rad) grid compete for one place in the beam.
 _CELL, _CELLS = (0.07, 0.07, 2 * np.pi / HEADINGS), (16, 16, 8)
 # Costs are in units of a step's departure from the pace by the whole of it.
-_PROGRESS = 5.0  # reward for a step at the pace
-_NEAR_EDGE, _SIDESTEP = 3.0, 60.0  # at no margin; for each m² of extra width
+_PROGRESS = 4.0  # reward for a step at the pace
+_NEAR_EDGE, _SIDESTEP = 10.0, 100.0  # at no margin; for each m² of extra width
 _UNSAFE, _PER_METRE = 40.0, 1000.0  # for breaking a limit, and for how far
 _DISCOUNT = 0.9  # so that it does not for ever put off a hard step
 
@@ -76,7 +77,9 @@ def search(problem: Search, way: Way, horizon: int) -> tuple[Foot, Foot, Foot]:
     turn, moves = _choose(jax.lax.stop_gradient(problem), way, horizon)
     node, feet = _root(problem, turn), []
     for depth, move in enumerate(moves):
-        node = _extend(problem, node, jnp.asarray(depth), move, length(way(node.last.point)))
+        node = _extend(
+            problem, node, jnp.asarray(depth), move, length(_wanted(problem, way, node.last))
+        )
         feet.append(node.last)
     return node.first, feet[0], feet[1]
 
@@ -111,10 +114,10 @@ def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Arr
 def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array, "horizon 3"]]:
     """The first foot's turn, and the lattice's move to each later one."""
     lattice, turns = floats(_LATTICE), floats(np.resize([0, -1, 1], BEAM))
-    first_way = jax.lax.stop_gradient(way(problem.stance.point))
+    first_way = _wanted(problem, way, problem.stance)
 
     def children(depth: Array, node: _Node) -> tuple[_Node, Array]:
-        wanted = jax.lax.stop_gradient(way(_body(problem, node.last)))
+        wanted = _wanted(problem, way, node.last)
 
         def child(move: Float[Array, "3"]) -> tuple[_Node, Array]:
             new = _extend(problem, node, depth, move, length(wanted))
@@ -182,6 +185,14 @@ def _extend(problem: Search, node: _Node, depth: Array, move: Array, throttle: A
     return _Node(first, before, last, node.weighted + (1 - decay) * share * point, node.cost)
 
 
+def _wanted(problem: Search, way: Way, foot: Foot) -> Float[Array, "2"]:
+    """The way on from a foot. Uphill, pushing off uses up the friction, so steps are shorter."""
+    ground, half = problem.footholds, problem.gait.sole_length / 4 * rotation(foot.heading)[:, 0]
+    toe, heel = (ground.read(ground.heights, foot.point + sense * half) for sense in (1, -1))
+    spare = (STEEPEST - (toe - heel) / (2 * length(half))) * problem.gait.height / problem.pace
+    return jax.lax.stop_gradient(way(_body(problem, foot)) * jnp.clip(spare, 0.5, 1))
+
+
 def _turned(gait: Gait, heading: Array, turn: Array) -> Array:
     """Towards one of the headings at which the sole was tested."""
     unit = 2 * jnp.pi / HEADINGS
@@ -205,9 +216,9 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, way: Array) -
     steering = weights.heading * facing / 2 + weights.turn * (foot.heading - stance.heading) ** 2
     return (
         (forward / problem.pace - throttle) ** 2
-        - _PROGRESS * problem.urgency * progress
+        - _PROGRESS * problem.urgency * progress / jnp.maximum(throttle, 0.5) ** 2
         + _SIDESTEP * aside**2
-        + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 2
+        + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 4
         + (steering + own) / weights.goal
         + jnp.where(broken > 0, _UNSAFE + _PER_METRE * broken, 0)
     )

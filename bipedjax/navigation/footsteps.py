@@ -10,12 +10,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from bipedjax.errors import InputError
+from bipedjax.lipm.command import Command
+from bipedjax.mpc.problem import TOLERANCE
 from bipedjax.navigation.navigator import PATIENCE, Decision
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.planner import compiled_decide, compiled_land, compiled_start
 from bipedjax.navigation.refusal import require_route
 from bipedjax.navigation.setup import Scales, Setup
+from bipedjax.navigation.swing import UNPLANNED, plan_swing
+from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.online import no_contacts
+from bipedjax.terrain.sole import LEAST_SUPPORT, Rest, rest_sole
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +37,18 @@ class FootstepPlan:
     speed: np.ndarray  # m/s, forward, at the touchdown
     phase: np.ndarray  # Phase of the step that begins there
     fallback: np.ndarray  # Fallback; not NONE where the MPC found no safe foothold
+    support: np.ndarray  # share of the sole that the ground carries
+    tilt: np.ndarray  # gradient of the sole
+    clearance: np.ndarray  # m, the least from the swinging sole to the ground
+    fault: np.ndarray  # the first limit that the step breaks, in words; empty if it is safe
 
 
 def plan_footsteps(
-    setup: Setup, start: ArrayLike, goal: ArrayLike, heading: float | None = None
+    setup: Setup,
+    start: ArrayLike,
+    goal: ArrayLike,
+    heading: float | None = None,
+    frame: Frame | None = None,
 ) -> FootstepPlan:
     """The nominal walk, by default facing the goal. Raises InputError if it cannot get there.
 
@@ -44,7 +57,7 @@ def plan_footsteps(
     start, goal = np.asarray(start, float), np.asarray(goal, float)
     planning, reported = Scales.of(setup.planning.tube), Scales.of(setup.reported.tube)
     setup = dataclasses.replace(setup, planning=planning, reported=reported)
-    task = require_route(setup, start, goal)
+    task = require_route(setup, start, goal, frame)
     if heading is None:
         heading = math.atan2(goal[1] - start[1], goal[0] - start[0])
     left = float(setup.gait.width) / 2 * np.array([-math.sin(heading), math.cos(heading)])
@@ -55,30 +68,66 @@ def plan_footsteps(
 
     while int(navigator.phase) != Phase.REST:
         if int(navigator.idle) > PATIENCE:
-            short = math.dist(np.asarray(navigator.foot)[:2], goal)
+            place = np.asarray(navigator.foot, float)[:2]
+            x, y = (frame or Frame()).to_user(place.round(2))
             raise InputError(
-                f"The plan is stuck {short:.1f} m from the goal, with no safe step forward. "
+                f"The plan is stuck at ({x:.10g}, {y:.10g}), {math.dist(place, goal):.1f} m from "
+                "the goal, with no safe step forward. "
                 "Choose another start or goal, survey more points, or raise delta."
                 + ("" if setup.method.route else " The method calibrated looks for a way round.")
             )
         # A planned foothold measures nothing, and must not narrow the next interval.
         navigator = dataclasses.replace(navigator, contacts=untouched)
         decision, interval, _ = compiled_decide(setup, task, navigator)
-        rows.append(_row(setup, *jax.device_get((navigator.foot, decision, interval))))
+        sole = _judge_sole(setup, navigator.other, decision.command)
+        rows.append(_row(setup, *jax.device_get((navigator.foot, decision, interval, *sole))))
         navigator = compiled_land(setup, task, navigator, decision, decision.command.foothold)
     # The first step only shifts the weight onto a foot that is already down.
     columns = {name: np.stack([row[name] for row in rows[1:]]) for name in rows[0]}
     return FootstepPlan(time=setup.gait.duration * np.arange(2, len(rows) + 1), **columns)
 
 
-def _row(setup: Setup, stance: Array, decision: Decision, interval: Array) -> dict[str, Any]:
+@jax.jit
+def _judge_sole(setup: Setup, lifted: Array, command: Command) -> tuple[Rest, Array, Array]:
+    """How the landing sole rests, the clearance of its swing, and whether it is in a hole."""
+    gait, terrain_map, heading = setup.gait, setup.terrain_map, command.following.heading
+    ends = jnp.stack([lifted, command.foothold])
+    rests = jax.vmap(rest_sole, (None, None, 0, None))(gait, terrain_map, ends[:, :2], heading)
+    shapes = () if command.swing else (UNPLANNED,)
+    clearance = plan_swing(gait, terrain_map, ends, rests, heading, *shapes)[2]
+    return jax.tree.map(lambda x: x[1], rests), clearance, terrain_map.in_hole(ends[1, :2])
+
+
+def _row(
+    setup: Setup,
+    stance: Array,
+    decision: Decision,
+    interval: Array,
+    rest: Rest,
+    clearance: Array,
+    in_hole: Array,
+) -> dict[str, Any]:
     foot, following = decision.command.foothold, decision.command.following
     change, half_width = foot[2] - stance[2], (interval[1] - interval[0]) / 2
+    margin = float(setup.gait.max_step_height) - abs(change) - half_width
+    faults = {
+        "in a hole": in_hole,
+        "too high a step": margin < -TOLERANCE,
+        "too little support": rest.support < LEAST_SUPPORT,
+        "too steep": rest.usage > 1,
+        "too near a riser": rest.obstruction > 0,
+        "the swing hits the ground": clearance < 0,
+        "no feasible plan": decision.fallback > 0,
+    }
     return {
         "position": foot,
         "half_width": half_width,
         "height_change": change,
-        "margin": float(setup.gait.max_step_height) - abs(change) - half_width,
+        "margin": margin,
+        "support": rest.support,
+        "tilt": rest.tilt,
+        "clearance": clearance,
+        "fault": next((fault for fault, found in faults.items() if found), ""),
         "side": int(following.side),
         "heading": following.heading,
         "speed": following.start[0, 1],

@@ -8,17 +8,24 @@ from scipy import ndimage
 from bipedjax.errors import InputError
 from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
+from bipedjax.terrain.frame import Frame
+
+_CROSS = np.array([[0, 1, 0], [1, 1, 1], [0, 1, 0]], bool)
 
 
-def require_route(setup: Setup, start: ArrayLike, goal: ArrayLike) -> Task:
+def require_route(
+    setup: Setup, start: ArrayLike, goal: ArrayLike, frame: Frame | None = None
+) -> Task:
     """The task of reaching `goal` with the map's own calibration sample, unless it is refused."""
     task = make_task(setup, jnp.asarray(np.asarray(goal, float), float))
-    if reason := why_refused(setup, task, start):
+    if reason := why_refused(setup, task, start, frame):
         raise InputError(reason)
     return task
 
 
-def why_refused(setup: Setup, task: Task, start: ArrayLike) -> str | None:
+def why_refused(
+    setup: Setup, task: Task, start: ArrayLike, frame: Frame | None = None
+) -> str | None:
     """The cause and its remedy, or None. Only a method with a route looks between the ends."""
     places = {"start": np.asarray(start, float), "goal": np.asarray(task.goal, float)}
     extent = np.asarray(setup.terrain_map.extent)
@@ -32,7 +39,9 @@ def why_refused(setup: Setup, task: Task, start: ArrayLike) -> str | None:
         return reason
     if not setup.method.route or task.route.reaches(jnp.asarray(places["start"], float)):
         return None
-    return f"No safe route exists: {_obstacle(setup, task, places)}"
+    x, y = (frame or Frame()).to_user(_first_blocked(setup, task, places["start"]).round(2))
+    reason = _obstacle(setup, task, places)
+    return f"No safe route exists past ({x:.10g}, {y:.10g}): {reason}"
 
 
 def why_no_step(setup: Setup, task: Task) -> str | None:
@@ -56,6 +65,20 @@ def why_no_step(setup: Setup, task: Task) -> str | None:
             "gait.max_speed and gait.max_reach."
         )
     return None
+
+
+def _first_blocked(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:
+    """The first forbidden node on the way that crosses the fewest."""
+    ground, to_go = setup.traversability, np.pad(task.route.cost, 1, constant_values=np.inf)
+    cost = traversal_cost(setup, task.threshold, task.multiplier)
+    forbidden, spacing = np.asarray(ground.forbidden(setup.gait, cost)), np.asarray(ground.spacing)
+    column, row = np.rint(start / spacing).astype(int)
+    while not forbidden[row, column]:
+        around = to_go[row : row + 3, column : column + 3] + np.where(_CROSS, 0, np.inf)
+        if around.min() >= around[1, 1]:
+            break
+        row, column = np.add((row - 1, column - 1), np.unravel_index(around.argmin(), (3, 3)))
+    return np.array([column, row]) * spacing.astype(float)
 
 
 def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
@@ -82,6 +105,13 @@ def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
             )
         easiest = np.argmin(np.where(nodes & ~hole, cost, np.inf))
         step = rise.flat[easiest]
+        if setup.footholds is not None:
+            wrong = (
+                f"a rise of {step:.2f} m or more, over the limit of {limit:.2f} m"
+                if step > limit
+                else "no foothold within a step's length that is level and supports the sole"
+            )
+            return f"ground with {wrong}. Choose another start or goal."
         return (
             f"ground too steep or too uncertain. At its easiest a step there changes height by "
             f"{step:.2f} ± {cost.flat[easiest] * limit - step:.2f} m, and the limit is "

@@ -167,6 +167,8 @@ def traversal_cost(
     setup: Setup, threshold: Float[Array, ""], multiplier: Float[Array, ""]
 ) -> Float[Array, "rows columns"]:
     """Share of the step height limit that each of the route's nodes needs, under this method."""
+    if setup.footholds is not None:  # their rises hold the survey's intervals already
+        threshold, multiplier = 0 * threshold, 0 * multiplier
     adaptive = setup.method.adaptive
     bounds = jnp.where(adaptive, 0, threshold), jnp.where(adaptive, multiplier, 0)
     return setup.traversability.cost(setup.gait, *bounds)

@@ -10,6 +10,7 @@ from bipedjax.lipm.command import Swing
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.terrain.footholds import Footholds
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.sole import Rest
 
 ENOUGH = 0.02  # m of clearance
 # (departure, summit, arrival, m above the highest ground), the gentlest first.
@@ -20,6 +21,7 @@ _SHAPES = np.array(
         for timing in ((0, 0.5, 0.84), (0, 0.48, 0.74), (0.1, 0.45, 0.84), (0.2, 0.42, 0.82))
     ]
 )
+UNPLANNED = np.array([(0, 0.55, 0.84, 0.12)])  # Digit's swing when it is given none
 _LIFT_OFF, _TOUCHDOWN = 0.04, 0.97  # shares of the step
 _TIMES = np.linspace(0.22, 0.82, 16)  # outside these the foot is only leaving or meeting the ground
 _PATH = np.linspace(0, 1, 17)
@@ -32,11 +34,13 @@ def plan_swing(
     gait: Gait,
     terrain_map: TerrainMap,
     ends: Float[Array, "2 3"],
-    slopes: Float[Array, "2 2"],
+    rests: Rest,
     heading: Float[Array, ""],
+    shapes: np.ndarray = _SHAPES,
 ) -> tuple[Float[Array, "3"], Float[Array, ""], Float[Array, ""]]:
     """The timing, apex and least clearance of a swing between two resting soles."""
-    ends, slopes, heading = jax.lax.stop_gradient((ends, slopes, heading))
+    ends, rests, heading = jax.lax.stop_gradient((ends, rests, heading))
+    slopes = rests.slope(heading)
     size = jnp.stack([gait.sole_length, gait.sole_width]) + _BERTH
     outline, path = apply(rotation(heading), floats(_OUTLINE) * size), floats(_PATH)[:, None]
     centres, tilts = (
@@ -55,10 +59,10 @@ def plan_swing(
         heights = rising + (ends[1, 2] - apex) * _ease(times, summit, _TOUCHDOWN)
         return jnp.min(heights - jnp.interp(_ease(times, departure, arrival), path[:, 0], needed))
 
-    shapes = floats(_SHAPES)
-    clearances = jax.vmap(clearance)(shapes)
+    family = floats(shapes)
+    clearances = jax.vmap(clearance)(family)
     best = jnp.argmax(jnp.minimum(clearances, ENOUGH))
-    return shapes[best, :3], highest + shapes[best, 3], clearances[best]
+    return family[best, :3], highest + family[best, 3], clearances[best]
 
 
 def make_swing(

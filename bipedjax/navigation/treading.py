@@ -113,17 +113,14 @@ def _command(
     gait, heading = setup.gait, following.heading
     points = jnp.stack([lifted[:2], target.point])
     rests = jax.vmap(rest_sole, (None, None, 0, None))(gait, setup.terrain_map, points, heading)
-    slopes = jax.vmap(in_frame, (None, 1))(
-        rotation(heading).T, jnp.stack([rests.pitch, rests.roll])
-    )
     foothold = jnp.where(step.standing, lifted, jnp.append(target.point, rests.height[1]))
     ends = jnp.stack([lifted, foothold])
-    timing, apex, clearance = plan_swing(gait, setup.terrain_map, ends, slopes, heading)
+    timing, apex, clearance = plan_swing(gait, setup.terrain_map, ends, rests, heading)
     command = Command(
         step=step,
         following=following,
         foothold=foothold,
-        slope=slopes[1],
+        slope=rests.slope(heading)[1],
         clearance_height=jnp.maximum(lifted[2], foothold[2]),
         gain=jnp.where(setup.method.torque, setup.metric.gain, 0),
         torque_limit=setup.torque_limit,

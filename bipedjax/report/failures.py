@@ -25,9 +25,14 @@ _MEANINGS = {
     Ending.DIVERGED: "the simulation gave a NaN",
     Ending.REFUSED: "no safe route from its start to its goal",
 }
+_CONTACTS = {
+    "hole_landings": "a foot landed in a hole",
+    "shin_strikes": "a shin struck the ground",
+    "leg_collisions": "the legs collided",
+}
 _FIELDS = ("steps", "start", "com", "foothold", "height_change", "true_height", "centre",
            "half_width", "fallback", "tube_peak", "standing", "landed",
-           "constraint_slack")  # fmt: skip
+           "constraint_slack", "fell", "in_hole", "shin_clearance", "leg_clearance")  # fmt: skip
 
 
 class Failure(NamedTuple):
@@ -86,6 +91,10 @@ def _evidence(record: dict[str, np.ndarray], steps: slice) -> list[str]:
         found.append(
             f"a constraint of yours was {record['constraint_slack'][steps][broken][0]:.3f}"
         )
+    happened = violations(record)
+    found += [
+        text for key, text in _CONTACTS.items() if key in happened and happened[key][steps].any()
+    ]
     errors = (record["true_height"] - record["centre"])[steps]
     widths = record["half_width"][steps]
     if (np.abs(errors) > widths).any():

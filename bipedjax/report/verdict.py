@@ -19,6 +19,11 @@ ENDINGS = {
     "diverged": "diverged",
     "refused": "had no safe route",
 }
+CONTACTS = {
+    "hole_landings": "Footsteps in a hole",
+    "shin_strikes": "Steps in which a shin struck the ground",
+    "leg_collisions": "Steps in which the legs collided",
+}
 
 
 class Rate(NamedTuple):
@@ -87,6 +92,7 @@ def other_rates(summary: Summary, config: Config) -> list[Rate]:
         *([_rate("Footsteps that broke your constraints", broken)] if broken else []),
         _rate("Walking steps with the whole tube at positive energy", figures["positive_energy"]),
         _rate("Footsteps over the height limit", figures["step_violations"]),
+        *(_rate(label, figures[key]) for key, label in CONTACTS.items() if key in figures),
         _rate("Infeasible solves", figures["infeasible"]),
         _rate("Trials that reached the goal", figures["reached"]),
         _rate("Trials that reached it with no unsafe step", figures["succeeded"]),

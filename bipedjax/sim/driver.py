@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from bipedjax.navigation.navigator import Decision, decide
+from bipedjax.lipm.command import Command
+from bipedjax.navigation.navigator import Decision
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.sim.loop import Progress, after_step, filler, start_progress
+from bipedjax.sim.loop import Progress, after_step, before_step, filler, start_progress
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.records import Ending, Rollout
 from bipedjax.sim.scan import (
@@ -92,8 +93,8 @@ def _on_host(
     while True:
         if hasattr(plant, "retire"):
             state = plant.retire(state, np.asarray(progress.ending) != Ending.RUNNING)
-        decision = jit(_decide)(setup, tasks, progress)
-        state, outcome = plant.step(setup.gait, ground, conditions, state, decision.command)
+        decision, command = jit(_decide)(setup, tasks, progress)
+        state, outcome = plant.step(setup.gait, ground, conditions, state, command)
         pose = plant.pose(state) if traced is not None and hasattr(plant, "pose") else None
         rows = tasks, progress, decision, outcome, pose
         progress, piece = jit(_after)(setup, ground, rows, traced)
@@ -107,8 +108,8 @@ def _begin(setup: Setup, tasks: Task, conditions: Conditions, soles: Array) -> P
     )
 
 
-def _decide(setup: Setup, tasks: Task, progress: Progress) -> Decision:
-    return jax.vmap(decide, (None, 0, 0))(setup, tasks, progress.navigator)
+def _decide(setup: Setup, tasks: Task, progress: Progress) -> tuple[Decision, Command]:
+    return jax.vmap(before_step, (None, 0, 0))(setup, tasks, progress)
 
 
 def _after(setup: Setup, ground: Ground, rows: tuple, traced: Traced) -> tuple[Progress, Piece]:

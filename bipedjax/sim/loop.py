@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import length, select
-from bipedjax.lipm.command import Outcome
+from bipedjax.lipm.command import Command, Outcome
 from bipedjax.navigation.navigator import (
     PATIENCE,
     Decision,
@@ -37,16 +37,31 @@ class Progress(eqx.Module):
     ending: Int[Array, ""]  # Ending
     steps: Int[Array, ""]
     rested: Int[Array, ""]  # standing steps at the goal
+    offset: Float[Array, "3"]  # m, from the navigator's places to the true ones; it never sees this
 
 
 def start_progress(
     setup: Setup, task: Task, conditions: Conditions, soles: Float[Array, "2 3"]
 ) -> Progress:
     """Standing on the (left, right) soles."""
-    navigator = start_navigator(setup, soles, conditions.heading)
-    refused = setup.method.route & ~task.route.reaches(conditions.position)
+    offset = jnp.append(0 * task.goal if conditions.offset is None else conditions.offset, 0)
+    navigator = start_navigator(setup, soles - offset[None], conditions.heading)
+    refused = setup.method.route & ~task.route.reaches(conditions.position - offset[:2])
     ending = jnp.where(refused, Ending.REFUSED, Ending.RUNNING).astype(jnp.int32)
-    return Progress(navigator, ending, jnp.int32(0), jnp.int32(0))
+    return Progress(navigator, ending, jnp.int32(0), jnp.int32(0), offset)
+
+
+def before_step(setup: Setup, task: Task, progress: Progress) -> tuple[Decision, Command]:
+    """The navigator's decision, and its command in the true world's places."""
+    decision = decide(setup, task, progress.navigator)
+
+    def moved(command: Command) -> Command:
+        foothold, upcoming = command.foothold + progress.offset, command.upcoming
+        return dataclasses.replace(
+            command, foothold=foothold, upcoming=upcoming and moved(upcoming)
+        )
+
+    return decision, moved(decision.command)
 
 
 def after_step(
@@ -59,13 +74,15 @@ def after_step(
     pose: Float[Array, "frames joints"] | None = None,
 ) -> tuple[Progress, Record, Trace]:
     """Record what happened, and tell the navigator where the foot landed."""
-    navigator = progress.navigator
+    navigator, offset = progress.navigator, progress.offset
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(outcome)]))
-    record, trace = measure(setup, ground, task, navigator, decision, outcome, finite)
-    landed = land(setup, task, navigator, decision, outcome.foothold, outcome.slope)
+    record, trace = measure(setup, ground, task, navigator, decision, outcome, finite, offset)
+    landed = land(setup, task, navigator, decision, outcome.foothold - offset, outcome.slope)
 
     rested = progress.rested + (navigator.phase == Phase.REST).astype(jnp.int32)
-    arrived = (length(outcome.com - task.goal) <= GOAL_RADIUS) & (outcome.speed < AT_REST)
+    arrived = (length(outcome.com - offset[:2] - task.goal) <= GOAL_RADIUS) & (
+        outcome.speed < AT_REST
+    )
     point = outcome.foothold[:2]
     endings = {
         Ending.DIVERGED: ~finite,
@@ -79,7 +96,9 @@ def after_step(
     running = progress.ending == Ending.RUNNING
     # An ended lane still computes with the others, so it keeps its last sound state.
     landed = select(ending == Ending.RUNNING, landed, navigator)
-    progress = select(running, Progress(landed, ending, progress.steps + 1, rested), progress)
+    progress = select(
+        running, Progress(landed, ending, progress.steps + 1, rested, offset), progress
+    )
     results = record, dataclasses.replace(trace, pose=pose)
     return progress, *select(running, results, blank(results))
 
@@ -101,8 +120,8 @@ def walk_step(
     progress: Progress,
 ) -> tuple[Any, Progress, Record, Trace]:
     """One whole step, for plants written in JAX."""
-    decision = decide(setup, task, progress.navigator)
-    stepped, outcome = plant.step(setup.gait, ground, conditions, state, decision.command)
+    decision, command = before_step(setup, task, progress)
+    stepped, outcome = plant.step(setup.gait, ground, conditions, state, command)
     pose = getattr(plant, "pose", lambda _: None)(stepped)
     progress, record, trace = after_step(setup, ground, task, progress, decision, outcome, pose)
     return select(progress.ending == Ending.RUNNING, stepped, state), progress, record, trace

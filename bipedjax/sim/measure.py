@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import length
 from bipedjax.lipm.command import Outcome
@@ -24,11 +24,16 @@ def measure(
     decision: Decision,
     outcome: Outcome,
     finite: Bool[Array, ""],
+    offset: Float[Array, "3"],
 ) -> tuple[Record, Trace]:
-    """`navigator` is from before the landing, so the interval has not seen it."""
+    """`navigator` is from before the landing, so the interval has not seen it.
+
+    The map and the navigator's places lie `offset` short of the true ones.
+    """
     gait, step, mean = setup.gait, navigator.step, setup.terrain_map.mean
-    point = outcome.foothold[:2]
-    true_height, stance_height = ground.height(point), ground.height(navigator.foot[:2])
+    true_point, point = outcome.foothold[:2], (outcome.foothold - offset)[:2]
+    true_height = ground.height(true_point)
+    stance_height = ground.height((navigator.foot + offset)[:2])
     centre, unit, multiplier = reported_interval(setup, task, navigator.contacts, point)
     # The landing of a step that falls is kept: it may be the very step that was too high.
     landed = finite & ~step.standing
@@ -48,7 +53,9 @@ def measure(
     if constrains(setup.terms):
         following = decision.command.following
         turn = following.heading - step.heading
-        footstep = describe_step(gait, setup.terrain_map, navigator.foot, following, point, turn)
+        footstep = describe_step(
+            gait, setup.terrain_map, navigator.foot, following, true_point, turn
+        )
         slack = if_landed(least_slack(setup.terms, footstep, margins=False))
     record = Record(
         active=jnp.array(True),
@@ -78,7 +85,7 @@ def measure(
         heading=step.heading,
         reference=step.start[0],
         constraint_slack=slack,
-        in_hole=landed & (setup.terrain_map.in_hole(point) | ground.in_hole(point)),
+        in_hole=landed & setup.terrain_map.in_hole(true_point),
         shin_clearance=outcome.shin_clearance,
         leg_clearance=outcome.leg_clearance,
     )

@@ -21,6 +21,7 @@ class Conditions(eqx.Module):
     noise: Float[Array, ""]  # m/s, standard deviation on the measured base velocity
     push: Float[Array, ""]  # N, largest horizontal push
     key: PRNGKeyArray  # raw uint32 key of the noise and the pushes
+    offset: Float[Array, "2"] | None = None  # m, where the map's origin really lies
 
 
 class Plant(Protocol):

@@ -51,6 +51,7 @@ def make_trials(
         noise=ones * noise,
         push=ones * push,
         key=jax.random.key_data(keys),
+        offset=jnp.zeros_like(position),
     )
     return Trial(conditions, goal)
 

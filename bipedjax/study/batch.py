@@ -45,7 +45,7 @@ class Job:
 def make_job(config: Config, scene: Scene, setup: Setup) -> Job:
     steps = step_budget(setup)
     setup, ground = jax.device_get((setup, ground_source(config, scene)))
-    return Job(config, setup, ground, population(scene, config), steps, config.seed)
+    return Job(config, setup, ground, population(scene, config, setup), steps, config.seed)
 
 
 def compile_job(job: Job, report: Report) -> int:

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -98,7 +99,7 @@ def pilot_trials(config: Config) -> int:
 def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
     """All that a calibration depends on. Files count by content, so they may be moved."""
     table = asdict(replace(config, mapping=replace(config.mapping, seed=map_seed(config))))
-    for key in ("trials", "seed", "terrain", "survey", "model"):
+    for key in ("trials", "seed", "terrain", "survey", "truth", "model"):
         del table[key]
     return plain(table | {"without": sorted(set(config.without)), "hashes": hashes})
 
@@ -138,7 +139,11 @@ def with_scales(job: Job, planning: Scales, reported: Scales) -> Job:
 
 
 def run_calibration(
-    job: Job, current: dict[str, Any], runner: Runner, given: Calibration | None, chunks: Path
+    job: Callable[[], Job],
+    current: dict[str, Any],
+    runner: Runner,
+    given: Calibration | None,
+    chunks: Path,
 ) -> Calibration:
     """The calibration of a run. It is kept with the chunks, so that a resumed run uses the same."""
     kept = chunks / "calibration.json"
@@ -152,7 +157,7 @@ def run_calibration(
     return calibration
 
 
-def _cached(job: Job, current: dict[str, Any], runner: Runner) -> Calibration:
+def _cached(job: Callable[[], Job], current: dict[str, Any], runner: Runner) -> Calibration:
     """The stored calibration if it still matches; otherwise a new one, which is then stored."""
     config, folder = job.config, cache_dir("calibrations")
     names = (config.terrain, config.survey, config.model)
@@ -166,7 +171,7 @@ def _cached(job: Job, current: dict[str, Any], runner: Runner) -> Calibration:
         except InputError:
             pass  # absent or damaged
         rollouts = folder / digest(current, names)
-        calibration = Calibration(*_calibrate(job, runner, rollouts), current)
+        calibration = Calibration(*_calibrate(job(), runner, rollouts), current)
         write_json(path, calibration.to_json())
         shutil.rmtree(rollouts)
     return calibration
@@ -206,7 +211,7 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
             "No pilot trial took a step, so nothing can be calibrated. Move the goal further "
             "from the start."
         )
-    if planning.get("tube", 0) > largest_planning_tube(job.setup):
+    if job.setup.footholds is None and planning.get("tube", 0) > largest_planning_tube(job.setup):
         planning["tube"] = 1.0  # hurrying would widen the tube further, and never catch up
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
     frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))

@@ -12,8 +12,9 @@ from bipedjax.study.intervals import lower_bound
 from bipedjax.study.result import Result
 
 COVERS = (
-    "A route succeeds if the goal is reached with no fall and no step over the height limit or "
-    "against a constraint of yours. The bound is for trials drawn as these were, in this "
+    "A route succeeds if the goal is reached with no fall, no step over the height limit, in a "
+    "hole or against a constraint of yours, no shin on the ground, and no collision of the legs. "
+    "The bound is for trials drawn as these were, in this "
     "simulator, on this ground and map. A trial that was refused counts as a failure."
 )
 

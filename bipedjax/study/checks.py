@@ -17,6 +17,7 @@ from bipedjax.study.batch import Job, make_job
 from bipedjax.study.calibration import calibrated_parts, pilot_trials
 from bipedjax.study.draws import Population, Stream, draw_trials, population
 from bipedjax.study.scene import Scene, map_seed, require_on_map
+from bipedjax.terrain.frame import Frame
 from bipedjax.tube.contraction import Metric
 
 
@@ -25,8 +26,8 @@ def checked_job(
 ) -> Job:
     require_on_map(config, scene.frame, scene.survey.extent)
     setup = make_setup(config, scene.terrain_map, metric, terms=terms)
-    source = population(scene, config)
-    require_walkable(setup, source)
+    source = population(scene, config, setup)
+    require_walkable(setup, source, scene.frame)
     pilot = range(pilot_trials(config) if calibrated_parts(config) else 0)
     reasons = (_reason(setup, source, scene, map_seed(config), Stream.PILOT, i) for i in pilot)
     if (first := next(reasons, None)) and all(reasons):
@@ -35,13 +36,13 @@ def checked_job(
         return make_job(config, scene, setup)
 
 
-def require_walkable(setup: Setup, source: Population) -> None:
+def require_walkable(setup: Setup, source: Population, frame: Frame | None = None) -> None:
     """Refuse what would stop every trial. A drawn end without a route refuses only its trial."""
     setup, ends = jax.device_put(setup), [source.start, source.goal]
     if source.suggested is not None:
         ends = [source.suggested[i] if end is None else end for i, end in enumerate(ends)]
     if given := [end for end in ends if end is not None]:
-        require_route(setup, given[0], given[-1])
+        require_route(setup, given[0], given[-1], frame)
     elif reason := why_no_step(setup, make_task(setup, setup.terrain_map.extent / 2)):
         raise InputError(reason)
 
@@ -62,7 +63,7 @@ def _reason(
     draws = jax.tree.map(lambda leaf: leaf[0], draw_trials(source, seed, stream, [index]))
     start = draws.conditions.position
     task = make_task(setup, draws.goal, draws.residuals, draws.residual_scales)
-    if reason := why_refused(setup, task, start):
+    if reason := why_refused(setup, task, start, scene.frame):
         ends = scene.frame.to_user(np.array([start, draws.goal], float).round(2))
         return "from ({:.10g}, {:.10g}) to ({:.10g}, {:.10g}). ".format(*ends.ravel()) + reason
     return None

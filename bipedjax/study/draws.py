@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from bipedjax.config import Config, VariationConfig
+from bipedjax.navigation.setup import Setup
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.trials import Trial
 from bipedjax.study.scene import Scene
@@ -39,7 +40,7 @@ class Population:
     start: np.ndarray | None  # the user's
     goal: np.ndarray | None
     suggested: np.ndarray | None  # (2, 2), the site's
-    places: np.ndarray | None  # (n, 2) where a walk may begin or end; None if there are no holes
+    places: np.ndarray | None  # (n, 2) where a walk may begin or end; None for anywhere
     residuals: np.ndarray  # of every surveyed point that did not train the map
     residual_scales: np.ndarray
     deviations: np.ndarray  # the GP's own standard deviation at those points
@@ -47,19 +48,22 @@ class Population:
     vary: VariationConfig
 
 
-def population(scene: Scene, config: Config) -> Population:
+def population(scene: Scene, config: Config, setup: Setup | None = None) -> Population:
     start, goal = (
         None if point is None else scene.frame.to_local(point)
         for point in (config.start, config.goal)
     )
     held_out = np.concatenate([scene.survey.calibration, scene.survey.spare])
     means, scales, deviations = map(np.asarray, _look_up(scene.terrain_map, held_out[:, :2]))
+    places = None if scene.known.all() else _places(scene.known, scene.survey.extent)
+    if setup is not None and setup.footholds is not None and len(room := _standing_room(setup)):
+        places = room
     return Population(
         extent=np.asarray(scene.survey.extent, float),
         start=start,
         goal=goal,
         suggested=scene.suggested,
-        places=None if scene.known.all() else _places(scene.known, scene.survey.extent),
+        places=places,
         residuals=(held_out[:, 2] - means).astype(np.float32),
         residual_scales=scales,
         deviations=deviations,
@@ -99,6 +103,10 @@ def _draw(source: Population, random: np.random.Generator) -> Trial:
     arrays["key"] = random.integers(2**32, size=2, dtype=np.uint32)
     sample = random.choice(len(source.residuals), source.sample_size, replace=False)
     residuals, scales = source.residuals[sample], source.residual_scales[sample]
+    bearing = random.uniform(0, 2 * np.pi)
+    arrays["offset"] = np.float32(source.vary.offset) * np.array(
+        [np.cos(bearing), np.sin(bearing)], np.float32
+    )
     return Trial(Conditions(**arrays), goal.astype(np.float32), residuals, scales)  # pyright: ignore[reportArgumentType]
 
 
@@ -137,6 +145,16 @@ def _places(known: np.ndarray, extent: np.ndarray) -> np.ndarray:
     labels = np.asarray(ndimage.label(clear)[0])  # pyright: ignore[reportIndexIssue]
     nodes = np.argwhere(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
     return (nodes * cell)[:: 1 + len(nodes) // 20_000, ::-1]
+
+
+def _standing_room(setup: Setup) -> np.ndarray:
+    """Places where the map has both feet safe, whichever way the robot faces."""
+    assert setup.footholds is not None
+    cell, margins = np.asarray(setup.footholds.spacing), np.asarray(setup.footholds.margins)
+    room = np.asarray(ndimage.distance_transform_edt(margins.min(0) > 0, cell[::-1]))
+    skip = max(1, round(0.04 / cell.max()))
+    nodes = np.argwhere(room[::skip, ::skip] >= float(setup.gait.width) / 2 + 0.04)
+    return (skip * nodes[:, ::-1] * cell).astype(float)
 
 
 @jax.jit

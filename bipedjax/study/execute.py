@@ -1,5 +1,6 @@
 """From a config to a stored result. Every check comes before the loop is compiled."""
 
+import functools
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -10,6 +11,7 @@ from typing import Any, TypedDict
 import jax
 
 from bipedjax.config import Config
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.folder import claim, require_free
 from bipedjax.io.validate import validate
@@ -26,9 +28,9 @@ from bipedjax.study.outputs import for_user, write_outputs
 from bipedjax.study.plants import controller_digest, robot_digest
 from bipedjax.study.result import Result, load_result, terms_hash
 from bipedjax.study.runner import Runner, open_executor
-from bipedjax.study.scene import Scene, prepare_scene
+from bipedjax.study.scene import Scene, prepare_scene, surveyed_grounds
 from bipedjax.terrain.calibrate import MapModel
-from bipedjax.terrain.map import NO_GUARANTEE
+from bipedjax.terrain.map import COARSE, NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
 
 DEFAULT_TRACES = 4  # the first trials
@@ -71,7 +73,7 @@ def execute(
 ) -> Result:
     """`conclude` returns what to add to the summary."""
     began, config, observer = time.perf_counter(), validate(config), observer or Observer()
-    traced = _traced(config, traces)
+    traced, has_body = _traced(config, traces), ENGINES[config.sim].has_body
     manifest = asdict(config) | {"stream": stream.name.lower(), "traces": sorted(traced)}
     if out is not None:
         require_free(Path(out), manifest, overwrite)
@@ -92,6 +94,7 @@ def execute(
     ):
         scene = scene or prepare_scene(config, observer, map_model)
         notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
+        notes += [] if scene.terrain_map.resolves_a_foot or not has_body else [COARSE]
         notes += [] if scene.terrain_map.conformal else [NO_GUARANTEE]
         notes += [OWN_PARTS] if terms or scene.own_map else []
         for note in notes:
@@ -103,15 +106,17 @@ def execute(
         fingerprint = calibrating.fingerprint(config, hashes)
         if sizes and calibration:
             calibrating.require_fresh(sizes, fingerprint, Path(calibration))
+        hashes |= {"truth": digest(scene.ground, scene.truth_known)} if config.truth else {}
         folder, runner = Path(scratch if out is None else out), Runner(executor, observer)
         with claim(folder, manifest | {"hashes": hashes}, overwrite) as place:
             prepared = time.perf_counter()
             if calibrating.calibrated_parts(config):
-                sizes = calibrating.run_calibration(job, fingerprint, runner, sizes, place)
+                pilot = functools.partial(_calibration_job, job, scene, observer)
+                sizes = calibrating.run_calibration(pilot, fingerprint, runner, sizes, place)
                 job = calibrating.with_scales(
                     job, sizes.scales("planning"), sizes.scales("reported")
                 )
-                require_walkable(job.setup, job.population)
+                require_walkable(job.setup, job.population, scene.frame)
             calibrate_s = time.perf_counter() - prepared - runner.compile_s
             chunks = Chunks(place)
             run_s = runner.walk(job, config.trials, chunks, "Walking", for_user(scene, job))
@@ -136,6 +141,14 @@ def execute(
         return result
 
 
+def _calibration_job(job: Job, scene: Scene, observer: Observer) -> Job:
+    """With a survey, calibration trials never meet the truth."""
+    if scene.measured is None:
+        return job
+    with observer.stage("Fitting the posterior"):
+        return replace(job, ground=surveyed_grounds(job.config, scene))
+
+
 def _traced(config: Config, traces: Iterable[int] | None) -> frozenset[int]:
     traced = frozenset(range(min(DEFAULT_TRACES, config.trials)) if traces is None else traces)
     for index in traced:
@@ -148,6 +161,8 @@ def _scene_hashes(scene: Scene, job: Job) -> dict[str, str]:
     source = job.population
     held_out = (source.residuals, source.residual_scales)
     return {
-        "terrain": digest(scene.ground, scene.known, scene.sampled, scene.suggested),
+        "terrain": digest(
+            scene.measured or scene.ground, scene.known, scene.sampled, scene.suggested
+        ),
         "map": digest(scene.terrain_map, held_out),
     }

@@ -18,6 +18,7 @@ from bipedjax.study.batch import Job
 from bipedjax.study.plants import pose_joints
 from bipedjax.study.scene import Scene, save_scene
 from bipedjax.study.statistics import summarise_tally, tally
+from bipedjax.terrain.gridding import is_known
 
 
 def for_user(scene: Scene, job: Job) -> Callable[[Arrays], Arrays]:
@@ -33,6 +34,10 @@ def for_user(scene: Scene, job: Job) -> Callable[[Arrays], Arrays]:
         places = {
             f"{key}s": scene.frame.to_user(arrays[key]) for key in ("foothold", "start", "goal")
         }
+        if scene.truth_known is not None:
+            feet = np.nan_to_num(arrays["foothold"][..., :2])
+            known = is_known(scene.truth_known, scene.survey.extent, feet)
+            places["in_hole"] = arrays["in_hole"] | (arrays["landed"] & ~known)
         return arrays | places | {key: np.full(count, value) for key, value in constants.items()}
 
     return finish
@@ -70,6 +75,7 @@ def _context(job: Job, scene: Scene) -> dict[str, Any]:
         "map": {
             "model": "own" if scene.own_map else "gp",
             "conformal": scene.terrain_map.conformal,
+            "resolves_a_foot": scene.terrain_map.resolves_a_foot,
             "training_points": len(scene.survey.train),
             "calibration_points": job.population.sample_size,
             "held_out_points": len(errors),

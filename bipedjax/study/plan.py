@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bipedjax.config import READING, Config
 from bipedjax.io.maps import StoredMap
-from bipedjax.io.sites import NAMES
+from bipedjax.io.sites import is_built_in
 from bipedjax.io.storage import atomic, write_json
 from bipedjax.io.validate import validate
 from bipedjax.mpc.export import export_terms
@@ -33,8 +33,10 @@ def map_file(
     path: str | Path, config: Config | None = None, observer: Observer | None = None
 ) -> StoredMap:
     """Map a file from its own points. A built-in terrain is surveyed, as in a run."""
-    source = {"terrain": str(path)} if str(path) in NAMES else {"survey": str(path)}
-    config = replace(config or Config(), **{"terrain": Config.terrain, "survey": None} | source)
+    source = {"terrain": str(path)} if is_built_in(str(path)) else {"survey": str(path)}
+    config = replace(
+        config or Config(), **{"terrain": Config.terrain, "survey": None, "truth": None} | source
+    )
     scene = prepare_scene(validate(config), observer)
     used = {key: asdict(config)[key] for key in (*READING, "seed", "mapping")}
     provenance = {"source": str(path), **used, "versions": versions()}
@@ -60,7 +62,7 @@ def plan(
     require_on_map(config, frame, np.asarray(terrain_map.extent))
     keep_compiled_code()
     setup = make_setup(config, terrain_map, terms=export_terms(terms))
-    steps = plan_footsteps(setup, frame.to_local(start), frame.to_local(goal))
+    steps = plan_footsteps(setup, frame.to_local(start), frame.to_local(goal), frame=frame)
     x, y, z = frame.to_user(steps.position).T
     half_width = steps.half_width.astype(float) / frame.scale[2]
     return {
@@ -79,6 +81,10 @@ def plan(
         "phase": np.array([Phase(phase).name.lower() for phase in steps.phase]),
         "fallback": np.array([Fallback(kind).name.lower() for kind in steps.fallback]),
         "bound": np.full(len(x), "conformal" if terrain_map.conformal else "no guarantee"),
+        "support": _tidy(steps.support),
+        "tilt_deg": _tidy(np.degrees(np.arctan(steps.tilt))),
+        "clearance_m": _tidy(steps.clearance),
+        "fault": steps.fault,
     }
 
 

@@ -58,7 +58,9 @@ def simulate(
     if not np.allclose(site.extent, terrain_map.extent, rtol=1e-5):
         raise InputError("The map and the site differ in size. Fit the map to this site's survey.")
     scene, metric = make_scene(site, survey, terrain_map), tube and tube.metric
-    config = replace(config or Config(), terrain="custom", survey=None, **dict.fromkeys(READING))
+    config = replace(
+        config or Config(), terrain="custom", survey=None, truth=None, **dict.fromkeys(READING)
+    )
     return execute(config, out, Stream.RUN, scene, metric, **options)
 
 

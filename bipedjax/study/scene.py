@@ -12,6 +12,7 @@ from bipedjax.errors import InputError, first_line
 from bipedjax.io.maps import StoredMap, load_map, save_map
 from bipedjax.io.sites import load_site
 from bipedjax.io.storage import read_arrays, write_arrays
+from bipedjax.io.truth import load_truth
 from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.terrain.calibrate import MapModel, calibrate_map
@@ -35,6 +36,9 @@ class Scene:
     suggested: np.ndarray | None = None  # (2, 2) start and goal
     notes: tuple[str, ...] = ()
     own_map: bool = False  # the map is of a user's model, and not of our GP
+    # Only under a truth of its own, and neither is stored.
+    measured: Ground | None = None  # the survey's heights on a grid
+    truth_known: np.ndarray | None = None  # False where the truth has a hole
 
     @property
     def known(self) -> np.ndarray:
@@ -56,18 +60,21 @@ def prepare_scene(
 ) -> Scene:
     """Load, survey and map the config's ground. Cheap checks come before the fit."""
     keep_compiled_code()
-    sampled = config.survey is not None
     site = load_site(config.survey or config.terrain, *(getattr(config, key) for key in READING))
     require_on_map(config, site.frame, site.extent)
-    points = (split_survey if sampled else survey)(site, config.mapping, config.seed)
+    truth = None if config.truth is None else load_truth(config, site)
+    points = (survey if config.survey is None else split_survey)(site, config.mapping, config.seed)
     require_enough(len(points.calibration), config.delta)
     observer = observer or Observer()
-    if map_model is not None:
+    if map_model is None:
+        terrain_map = cached_map(points, config.mapping, map_seed(config), observer)
+    else:
         with observer.stage("Fitting your map"):
             terrain_map = _own_map(map_model, points)
-        return replace(make_scene(site, points, terrain_map, sampled), own_map=True)
-    terrain_map = cached_map(points, config.mapping, map_seed(config), observer)
-    return make_scene(site, points, terrain_map, sampled)
+    scene = make_scene(site, points, terrain_map, config.survey is not None and truth is None)
+    if truth is not None:
+        scene = replace(scene, ground=truth[0], truth_known=truth[1], measured=site.ground)
+    return replace(scene, own_map=map_model is not None)
 
 
 def require_on_map(config: Config, frame: Frame, extent: np.ndarray) -> None:
@@ -98,15 +105,18 @@ def _own_map(map_model: MapModel, points: Survey) -> TerrainMap:
 
 def ground_source(config: Config, scene: Scene) -> Any:
     """The ground of every trial, or the posterior from which each draws its own."""
-    if not scene.sampled:
-        return scene.ground
+    return surveyed_grounds(config, scene) if scene.sampled else scene.ground
+
+
+def surveyed_grounds(config: Config, scene: Scene) -> Any:
+    """The posterior of the ground, given the survey alone."""
     from bipedjax.terrain.posterior import fit_posterior
 
     fitted = scene.terrain_map
     if scene.own_map:  # a model must not be tested on grounds that it made up itself
         fitted = cached_map(scene.survey, config.mapping, map_seed(config), Observer())
     posterior = fit_posterior(fitted, scene.survey, config.mapping, config.seed)
-    return posterior.with_obstacles(scene.ground, scene.known)
+    return posterior.with_obstacles(scene.measured or scene.ground, scene.known)
 
 
 def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observer) -> TerrainMap:

@@ -50,7 +50,7 @@ class Footholds(eqx.Module):
 
 
 def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Footholds:
-    """Test the sole everywhere, once for all walks. Half-widths are `multiplier` times the scale."""
+    """Test the sole everywhere, once for all walks. A half-width is `multiplier` · scale."""
     extent = np.asarray(terrain_map.extent, float)
     count = 257 if extent.max() <= 6.5 else 513
     spacing = extent / (count - 1)

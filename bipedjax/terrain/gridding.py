@@ -8,13 +8,22 @@ from scipy import interpolate, ndimage, spatial
 from bipedjax.errors import InputError
 
 MAX_NODES = 1001  # along a side: cells are 0.1 m up to 100 m, and grow beyond that
+FINEST = 0.02  # m; finer cells show nothing more to a sole, and slow the C engine
 SMALLEST_HOLE = 0.1  # m, radius; a foot bridges a gap narrower than this
 
 
-def ground_shape(extent: np.ndarray) -> tuple[int, int]:
-    """Rows and columns of a site's ground. Few shapes, since each one compiles the simulator."""
-    columns, rows = (min(200 * math.ceil(side / 20 - 1e-6) + 1, MAX_NODES) for side in extent)
-    return max(rows, 201), max(columns, 201)
+def ground_shape(extent: np.ndarray, spacing: float = math.inf) -> tuple[int, int]:
+    """Rows and columns of a site's ground, for data `spacing` apart.
+
+    There are few shapes, since each one compiles the simulator.
+    """
+
+    def nodes(side: float) -> int:
+        coarse = 200 * max(math.ceil(side / 20 - 1e-6), 1)
+        fine = 50 * math.ceil(side / max(spacing, FINEST) / 50 - 0.02)
+        return min(max(coarse, fine) + 1, MAX_NODES)
+
+    return nodes(extent[1]), nodes(extent[0])
 
 
 def grid_nodes(extent: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 
 class Ground(eqx.Module):
@@ -13,14 +13,6 @@ class Ground(eqx.Module):
 
     heights: Float[Array, "rows columns"]  # m
     extent: Float[Array, "2"]  # m, (x, y) of the last node
-    known: Bool[Array, "rows columns"] | None = None  # False in holes that the map may not have
-
-    def in_hole(self, point: Float[Array, "2"]) -> Bool[Array, ""]:
-        if self.known is None:
-            return jnp.array(False)
-        cells = jnp.array(self.known.shape[::-1]) - 1
-        column, row = jnp.clip(jnp.round(point / self.extent * cells).astype(int), 0, cells)
-        return ~jnp.asarray(self.known)[row, column]
 
     def facet(self, point: Float[Array, "2"]) -> tuple[Float[Array, ""], Float[Array, "2"]]:
         """Height and gradient at a point. Beyond the edge, the edge's height continues."""

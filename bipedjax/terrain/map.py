@@ -15,6 +15,10 @@ NO_GUARANTEE = (
     "This map's errors were assumed and not measured, so its bounds, and all that is made from "
     "them, carry no guarantee. Use calibrate_map with held-out points for conformal bounds."
 )
+COARSE = (
+    "The survey is too sparse to show the ground under a sole, so footholds were not checked for "
+    "edges or stones. That needs heights about 5 cm apart, on a site of up to 25 m."
+)
 FOOT_SCALE = 0.08  # m between heights: three along a sole
 ASSUMED_ERRORS = ndtri((np.arange(210) + 0.5) / 210)  # quantiles of a unit Gaussian
 

@@ -118,7 +118,7 @@ def fit_posterior(
         noise=jnp.asarray(np.float64(noise), float),
         noise_roots=roots(float(terrain_map.correlation_length)),
         widening=jnp.maximum(jnp.mean(scores) / (2 / np.pi) ** 0.5, 1),
-        shape=gridding.ground_shape(extent),
+        shape=(survey.known.shape[0], survey.known.shape[1]),
     )
 
 

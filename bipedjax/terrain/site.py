@@ -19,6 +19,7 @@ class Site:
     notes: tuple[str, ...] = ()  # what was assumed or dropped, and warnings
     start: tuple[float, float] | None = None  # m, suggested by a scene
     goal: tuple[float, float] | None = None
+    scanned: bool = False  # `points` are a survey of the ground, which `survey` uses by default
 
     @property
     def extent(self) -> np.ndarray:

@@ -45,6 +45,10 @@ class Rest(eqx.Module):
     support: Float[Array, "*places"]  # share of it that has ground within TOUCHING
     obstruction: Float[Array, "*places"]  # m by which the ground around it is too high, if positive
 
+    def slope(self, heading: Float[Array, ""]) -> Float[Array, "*places 2"]:
+        """Its gradient in world axes."""
+        return apply(rotation(heading), jnp.stack([self.pitch, self.roll], -1))
+
     @property
     def tilt(self) -> Float[Array, "*places"]:
         return length(jnp.stack([self.pitch, self.roll], -1))

@@ -31,8 +31,13 @@ class Survey:
 
 
 def survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Survey:
-    """Sample the true ground at random nodes of a regular grid, as the paper does."""
+    """Sample the true ground at random nodes of a regular grid, as the paper does.
+
+    A built-in course has a dense survey of its own, unless `points` or `grid` ask for another.
+    """
     config = config or SurveyConfig()
+    if site.scanned and (config.points, config.grid) == (SurveyConfig.points, SurveyConfig.grid):
+        return split_survey(site, config, seed)
     if not 2 <= config.grid <= 1000:
         raise InputError(f"The survey grid needs 2 to 1000 nodes a side, not {config.grid}.")
     if not 0 < config.points <= min(config.grid**2, MAX_POINTS):

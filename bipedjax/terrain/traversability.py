@@ -107,8 +107,8 @@ def foothold_traversability(
     # Each place belongs to its nearest foothold. A step from one such area to the next has to
     # make their difference in height, and to clear the ground on the way.
     level, half_width = heights[*nearest], np.asarray(footholds.half_widths)[*nearest]
-    rise = np.maximum(ndimage.morphological_gradient(level, (2, 2)), heights - level)
-    impassable = (rise + half_width > float(gait.max_step_height)) | ~safe.any()
+    rise = np.maximum(ndimage.morphological_gradient(level, (2, 2)), heights - level) + half_width
+    impassable = (rise > float(gait.max_step_height)) | ~safe.any()
     impassable |= gap > float(gait.max_step_length) / 2
     plenty = ndimage.gaussian_filter(np.clip(margins / AMPLE, 0, 1).mean(0), STEP_LENGTH / 2 / cell)
 

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
 from bipedjax.io.configs import differences, from_dict, save_config
-from bipedjax.io.sites import NAMES as BUILT_IN
+from bipedjax.io.sites import is_built_in
 from bipedjax.io.storage import FORMAT, plain, read_json, refuse_overwrite, write_json
 from bipedjax.io.validate import validate
 from bipedjax.mpc.export import export_terms
@@ -108,8 +108,8 @@ def make_problem(
 
 def on_terrain(config: Config, name: str) -> Config:
     """Places belong to the first terrain. Other files share its scaling, and built-ins do not."""
-    unset = dict.fromkeys(READING if name in BUILT_IN else ("crop", "floor"))
-    return replace(config, terrain=name, survey=None, start=None, goal=None, **unset)
+    unset = dict.fromkeys(READING if is_built_in(name) else ("crop", "floor"))
+    return replace(config, terrain=name, survey=None, truth=None, start=None, goal=None, **unset)
 
 
 def _tune(

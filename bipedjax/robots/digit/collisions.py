@@ -1,4 +1,4 @@
-"""How near Digit's legs come to the ground and to each other. Only the soles feel contact forces."""
+"""How near Digit's legs come to the ground and to each other. Only soles feel contact forces."""
 
 import jax
 import jax.numpy as jnp

@@ -1,12 +1,15 @@
-"""Seeded grounds at the scale of a foot. They are frozen: published figures depend on them.
+"""Seeded courses at the scale of a foot. They are frozen: published figures depend on them.
 
 Each is 5 m square, and its obstacle spans the whole of it, so there is no way round.
 """
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
+from bipedjax.terrain.gridding import grid_nodes
+from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.scenarios import Scenario
 
 SIDE, NODES = 5.0, 251  # m; cells of 2 cm
@@ -68,18 +71,25 @@ def rocks(random: Random) -> Scenario:
     return Scenario(heights, SIDE, *_ENDS)
 
 
-OBSTACLES: dict[str, Callable[[Random], Scenario]] = {
+COURSES: dict[str, Callable[[Random], Scenario]] = {
     make.__name__: make for make in (stairs, ramp, blocks, stones, rocks)
 }
 
 
-def obstacle(name: str) -> Scenario | None:
+def course(name: str) -> Scenario | None:
     """From a name such as `stairs`, `stairs-7` or `stairs-7-back`, which swaps start and goal."""
     kind, _, seed = name.removesuffix("-back").partition("-")
-    if kind not in OBSTACLES or not (seed == "" or (seed.isdecimal() and len(seed) < 10)):
+    if kind not in COURSES or not (seed == "" or (seed.isdecimal() and len(seed) < 10)):
         return None
-    made = OBSTACLES[kind](Random([list(OBSTACLES).index(kind), int(seed or 0)]))
+    made = COURSES[kind](Random([list(COURSES).index(kind), int(seed or 0)]))
     return made._replace(start=made.goal, goal=made.start) if name.endswith("-back") else made
+
+
+def scan(ground: Ground) -> np.ndarray:
+    """The (n, 3) heights that a scanner measures on a course."""
+    nodes = grid_nodes(np.asarray(ground.extent, float), (SURVEY_NODES,) * 2).reshape(-1, 2)
+    heights = np.asarray(jax.jit(jax.vmap(ground.height))(nodes))
+    return np.column_stack([nodes, heights + Random(0).normal(0, SURVEY_NOISE, len(nodes))])
 
 
 def _flight(random: Random, half: float, widest: float) -> tuple[np.ndarray, list]:

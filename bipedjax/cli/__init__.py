@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from bipedjax.errors import InputError, is_out_of_memory
 
-# Each is a module in this folder with `main(arguments)`.
+# Each is a module in this folder with `main(arguments)`, which may return an exit status.
 COMMANDS = {
     "run": "Walk a batch of robots over a terrain, and report what happened",
     "inspect": "Show what is read from an elevation file",
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name not in COMMANDS:
         return _fail(f"Unknown command {name!r}. Choose from {', '.join(COMMANDS)}.", 2)
     try:
-        importlib.import_module(f"bipedjax.cli.{name}").main(options)
+        return importlib.import_module(f"bipedjax.cli.{name}").main(options) or 0
     except InputError as error:
         return _fail(str(error), 2)
     except BrokenPipeError:
@@ -57,7 +57,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
     except KeyboardInterrupt:
         return _fail("Interrupted. The same command resumes from saved work.", 128 + signal.SIGINT)
-    return 0
 
 
 def _fail(message: str, status: int) -> int:

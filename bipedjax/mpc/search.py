@@ -25,7 +25,8 @@ from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
 from bipedjax.terrain.sole import STEEPEST
 
 BEAM = 32
-NARROWEST, WIDEST, BACKWARDS = 0.14, 0.37, 0.15  # m, from one foot to the next
+NARROWEST, WIDEST, BACKWARDS = 0.15, 0.37, 0.15  # m, from one foot to the next
+_TRAILING = 0.33  # m that the lower leg reaches behind the foot: turned out, it swings inwards
 _FORWARD = 0.034  # m, about the lattice's spacing
 # A step's (turn, multiples of the forward spacing, m beyond the gait's width).
 _LATTICE = np.array(list(itertools.product((0, -1, 1), range(-1, 15), (0, -0.05, 0.05, 0.1))))
@@ -34,7 +35,7 @@ _CELL, _CELLS = (0.07, 0.07, 2 * np.pi / HEADINGS), (16, 16, 8)
 # Costs are in units of a step's departure from the pace by the whole of it.
 _PROGRESS = 4.0  # reward for a step at the pace
 _NEAR_EDGE, _SIDESTEP = 10.0, 100.0  # at no margin; for each m² of extra width
-_UNSAFE, _PER_METRE = 40.0, 1000.0  # for breaking a limit, and for how far
+_UNSAFE, _PER_METRE = 100.0, 2000.0  # for breaking a limit, and for how far
 _DISCOUNT = 0.9  # so that it does not for ever put off a hard step
 
 
@@ -100,7 +101,9 @@ def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Arr
         # The swing foot too rises by one step's limit at most, so both feet meet on a high tread.
         jnp.abs(foot.height - before.height) - gait.max_step_height - 0.02,
         obstacle - jnp.minimum(before.height, foot.height) - gait.max_step_height - 0.04,
-        NARROWEST - foot.side * left,
+        NARROWEST
+        + _TRAILING * jnp.maximum(foot.side * (foot.heading - stance.heading), 0)
+        - foot.side * left,
         foot.side * left - WIDEST,
         forward - gait.max_step_length,
         -forward - BACKWARDS,

@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from bipedjax.errors import InputError
 from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
+from bipedjax.navigation.route import BARRIER
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
 from bipedjax.terrain.frame import Frame
-
-_CROSS = np.array([[0, 1, 0], [1, 1, 1], [0, 1, 0]], bool)
+from bipedjax.terrain.stances import MOVES, REACH
 
 
 def require_route(
@@ -39,8 +39,9 @@ def why_refused(
         return reason
     if not setup.method.route or task.route.reaches(jnp.asarray(places["start"], float)):
         return None
-    x, y = (frame or Frame()).to_user(_first_blocked(setup, task, places["start"]).round(2))
-    reason = _obstacle(setup, task, places)
+    place = _last_reached(setup, task, places["start"])
+    x, y = (frame or Frame()).to_user(place.round(2))
+    reason = _no_move(setup, place) if setup.footholds else _obstacle(setup, task, places)
     return f"No safe route exists past ({x:.10g}, {y:.10g}): {reason}"
 
 
@@ -67,18 +68,37 @@ def why_no_step(setup: Setup, task: Task) -> str | None:
     return None
 
 
-def _first_blocked(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:
-    """The first forbidden node on the way that crosses the fewest."""
-    ground, to_go = setup.traversability, np.pad(task.route.cost, 1, constant_values=np.inf)
-    cost = traversal_cost(setup, task.threshold, task.multiplier)
-    forbidden, spacing = np.asarray(ground.forbidden(setup.gait, cost)), np.asarray(ground.spacing)
-    column, row = np.rint(start / spacing).astype(int)
-    while not forbidden[row, column]:
-        around = to_go[row : row + 3, column : column + 3] + np.where(_CROSS, 0, np.inf)
-        if around.min() >= around[1, 1]:
-            break
-        row, column = np.add((row - 1, column - 1), np.unravel_index(around.argmin(), (3, 3)))
-    return np.array([column, row]) * spacing.astype(float)
+def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:
+    """Where the way that crosses the least forbidden ground first meets it."""
+    ground, to_go = setup.traversability, np.pad(task.route.cost, REACH, constant_values=np.inf)
+    spacing = np.asarray(ground.spacing, float)
+    moves = MOVES if setup.footholds else MOVES[np.abs(MOVES).sum(1) == 1]
+    prices = None if ground.moves is None else np.minimum(ground.moves, BARRIER)
+    node = np.rint(start / spacing).astype(int)
+    while True:
+        here, ahead = to_go[*(node + REACH)[::-1]], to_go[*(node + REACH + moves).T[::-1]]
+        best = np.argmin(ahead if prices is None else ahead + prices[:, *node[::-1]])
+        if not 0 < here - ahead[best] < BARRIER / 4:
+            return node * spacing
+        node = node + moves[best]
+
+
+def _no_move(setup: Setup, place: np.ndarray) -> str:
+    ground, limit = setup.traversability, float(setup.gait.max_step_height)
+    column, row = np.rint(place / np.asarray(ground.spacing)).astype(int)
+    near = tuple(slice(max(index - 3, 0), index + 4) for index in (row, column))
+    if np.asarray(ground.barred)[near].any():
+        return "your constraints bar the way. Loosen them, or choose another start or goal."
+    if np.asarray(ground.hole)[near].any():
+        cause = "an obstacle or a hole in the survey leaves no room for the feet"
+    elif (rise := np.asarray(ground.rise)[near].max()) > limit:
+        cause = (
+            f"the ground changes height by {rise:.2f} m, with no footholds to take that in steps "
+            f"of {limit:.2f} m"
+        )
+    else:
+        cause = "no foothold within a step is level enough, and known well enough, to bear a sole"
+    return f"{cause}. Choose another start or goal, or survey more points there."
 
 
 def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
@@ -105,13 +125,6 @@ def _obstacle(setup: Setup, task: Task, places: dict[str, np.ndarray]) -> str:
             )
         easiest = np.argmin(np.where(nodes & ~hole, cost, np.inf))
         step = rise.flat[easiest]
-        if setup.footholds is not None:
-            wrong = (
-                f"a rise of {step:.2f} m or more, over the limit of {limit:.2f} m"
-                if step > limit
-                else "no foothold within a step's length that is level and supports the sole"
-            )
-            return f"ground with {wrong}. Choose another start or goal."
         return (
             f"ground too steep or too uncertain. At its easiest a step there changes height by "
             f"{step:.2f} ± {cost.flat[easiest] * limit - step:.2f} m, and the limit is "

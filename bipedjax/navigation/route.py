@@ -1,22 +1,26 @@
 """The cost-to-go to one goal over steppable ground, and the way that it points."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bipedjax.algebra import length, unit
+from bipedjax.algebra import floats, length, unit
 from bipedjax.lipm.gait import Gait
+from bipedjax.terrain.stances import MOVES, REACH
 from bipedjax.terrain.traversability import Traversability, slowness
 
 BARRIER = 2.0e4  # cost of a forbidden node: finite, so that a way out of one is still defined
 _UNSEEN = 1.0e9
 _SWEEPS = 8  # updates between two tests of convergence
+_NEAR_GOAL, _NEARLY_EQUAL = 0.3, 0.05  # m
 _FOLLOW = 0.9  # m of the route that set the direction
 
 
 class Route(eqx.Module):
-    """The solution of the eikonal equation |∇cost| = slowness, with zero cost at the goal."""
+    """The cost-to-go: over smooth ground, the solution of |∇cost| = slowness."""
 
     cost: Float[Array, "rows columns"]  # in metres of easy ground
     descent: Float[Array, "rows columns 2"]  # unit vectors along the cheapest way
@@ -65,6 +69,8 @@ def find_route(
     """Routes from everywhere to `goal`. They are data to the planner, and carry no gradient."""
     given = gait, traversability, step_cost, goal
     gait, traversability, step_cost, goal = jax.lax.stop_gradient(given)
+    if traversability.moves is not None:
+        return _route_by_moves(traversability, traversability.moves, goal)
     per_metre, forbidden = (
         slowness(traversability, step_cost),
         traversability.forbidden(gait, step_cost),
@@ -98,6 +104,33 @@ def find_route(
     west, east, south, north = _neighbours(cost)
     slope = jnp.stack([_downhill(cost, west, east) / dx, _downhill(cost, south, north) / dy], -1)
     return Route(cost, slope / length(slope)[..., None], traversability.spacing)
+
+
+def _route_by_moves(
+    ground: Traversability, moves: Float[Array, "moves rows columns"], goal: Float[Array, "2"]
+) -> Route:
+    """Bellman and Ford's shortest paths. A move that is not allowed costs BARRIER."""
+    (rows, columns), shifts = ground.rise.shape, floats(MOVES) * ground.spacing
+    moves = jnp.minimum(moves, BARRIER + length(shifts)[:, None, None]) + BARRIER * ground.barred
+    nodes = jnp.stack(jnp.meshgrid(jnp.arange(columns), jnp.arange(rows)), -1) * ground.spacing
+    distance = length(nodes - goal)
+
+    def through(cost: Array) -> list[Array]:
+        padded = jnp.pad(cost, REACH, constant_values=_UNSEEN)
+        views = (padded[y : y + rows, x : x + columns] for x, y in (MOVES + REACH).tolist())
+        return [move + view for move, view in zip(moves, views, strict=True)]
+
+    def relax(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        cost = functools.reduce(jnp.minimum, through(carry[0]), carry[0])
+        return cost, jnp.any(cost < carry[0])
+
+    # Standing anywhere near the goal will do, and the nearer the better.
+    start = jnp.where((distance < _NEAR_GOAL) & ~ground.barred, 10 * distance, _UNSEEN)
+    cost, _ = jax.lax.while_loop(lambda carry: carry[1], relax, (start, jnp.array(True)))
+    # Of nearly equal moves the mean is taken, so that open ground is crossed in a straight line.
+    shares = jax.nn.softmax((cost - jnp.stack(through(cost))) / _NEARLY_EQUAL, axis=0)
+    descent = jnp.sum(shares[..., None] * shifts[:, None, None], 0)
+    return Route(cost, descent / length(descent)[..., None], ground.spacing)
 
 
 def no_route(traversability: Traversability) -> Route:

@@ -22,9 +22,9 @@ from bipedjax.terrain.conformal import conformal_bound, require_enough, smooth_b
 from bipedjax.terrain.footholds import Footholds, map_footholds
 from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
+from bipedjax.terrain.stances import stance_traversability
 from bipedjax.terrain.traversability import (
     Traversability,
-    foothold_traversability,
     map_traversability,
 )
 from bipedjax.tube.contraction import Metric
@@ -110,7 +110,7 @@ def make_setup(
     footholds, chooses = None, config.method == "calibrated" and "footholds" not in config.without
     if chooses and terrain_map.resolves_a_foot:
         footholds = map_footholds(gait, terrain_map, float(terrain_map.multiplier(config.delta)))
-        ground = foothold_traversability(gait, terrain_map, footholds)
+        ground = stance_traversability(gait, terrain_map, footholds)
     else:
         ground = map_traversability(gait, terrain_map)
     return Setup(
@@ -167,8 +167,6 @@ def traversal_cost(
     setup: Setup, threshold: Float[Array, ""], multiplier: Float[Array, ""]
 ) -> Float[Array, "rows columns"]:
     """Share of the step height limit that each of the route's nodes needs, under this method."""
-    if setup.footholds is not None:  # their rises hold the survey's intervals already
-        threshold, multiplier = 0 * threshold, 0 * multiplier
     adaptive = setup.method.adaptive
     bounds = jnp.where(adaptive, 0, threshold), jnp.where(adaptive, multiplier, 0)
     return setup.traversability.cost(setup.gait, *bounds)

@@ -139,6 +139,7 @@ def with_scales(job: Job, planning: Scales, reported: Scales) -> Job:
 
 
 def run_calibration(
+    config: Config,
     job: Callable[[], Job],
     current: dict[str, Any],
     runner: Runner,
@@ -148,7 +149,7 @@ def run_calibration(
     """The calibration of a run. It is kept with the chunks, so that a resumed run uses the same."""
     kept = chunks / "calibration.json"
     if not Chunks(chunks).finished():
-        calibration = given or _cached(job, current, runner)
+        calibration = given or _cached(config, job, current, runner)
         write_json(kept, calibration.to_json())
         return calibration
     calibration = load_calibration(kept)
@@ -157,10 +158,11 @@ def run_calibration(
     return calibration
 
 
-def _cached(job: Callable[[], Job], current: dict[str, Any], runner: Runner) -> Calibration:
+def _cached(
+    config: Config, job: Callable[[], Job], current: dict[str, Any], runner: Runner
+) -> Calibration:
     """The stored calibration if it still matches; otherwise a new one, which is then stored."""
-    config, folder = job.config, cache_dir("calibrations")
-    names = (config.terrain, config.survey, config.model)
+    folder, names = cache_dir("calibrations"), (config.terrain, config.survey, config.model)
     path = folder / f"{digest(current | {'hashes': None}, names)}.json"
     with FileLock(path.with_suffix(".lock")):
         try:

@@ -13,6 +13,7 @@ from bipedjax.navigation.setup import Setup
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.trials import Trial
 from bipedjax.study.scene import Scene
+from bipedjax.terrain.footholds import AMPLE, HEADINGS
 from bipedjax.terrain.map import TerrainMap
 
 MIN_INSET = 0.7  # m from the map's edge to a drawn start or goal
@@ -20,6 +21,10 @@ HOLE_CLEARANCE = 0.6  # m
 HEADING_ERROR = np.radians(10)  # at most
 VELOCITY_ERROR = 0.02  # m/s, standard deviation
 SAMPLE_LIMIT = 2000  # calibration points per trial; more would only slow the sort
+_SHIFTS = np.mgrid[-25:26, -25:26].reshape(2, -1).T / 25  # m
+_NEAREST_FIRST = np.array(
+    sorted((s for s in _SHIFTS if np.hypot(*s) <= 1), key=lambda s: np.hypot(*s))
+)
 
 
 class Stream(IntEnum):
@@ -46,6 +51,7 @@ class Population:
     deviations: np.ndarray  # the GP's own standard deviation at those points
     sample_size: int
     vary: VariationConfig
+    setup: Setup | None = None  # if it has footholds, on which drawn ends must then stand
 
 
 def population(scene: Scene, config: Config, setup: Setup | None = None) -> Population:
@@ -55,20 +61,18 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
     )
     held_out = np.concatenate([scene.survey.calibration, scene.survey.spare])
     means, scales, deviations = map(np.asarray, _look_up(scene.terrain_map, held_out[:, :2]))
-    places = None if scene.known.all() else _places(scene.known, scene.survey.extent)
-    if setup is not None and setup.footholds is not None and len(room := _standing_room(setup)):
-        places = room
     return Population(
         extent=np.asarray(scene.survey.extent, float),
         start=start,
         goal=goal,
         suggested=scene.suggested,
-        places=places,
+        places=None if scene.known.all() else _places(scene.known, scene.survey.extent),
         residuals=(held_out[:, 2] - means).astype(np.float32),
         residual_scales=scales,
         deviations=deviations,
         sample_size=min(len(scene.survey.calibration), max(SAMPLE_LIMIT, int(2 / config.delta))),
         vary=config.vary,
+        setup=setup if setup and setup.footholds else None,
     )
 
 
@@ -90,9 +94,13 @@ def _draw(source: Population, random: np.random.Generator) -> Trial:
     # Every number is drawn whether or not it is used, so that runs with other options are paired.
     start, goal = _ends(source, random)
     turn, mass, friction = random.uniform(-1, 1, 3)
+    heading = np.arctan2(*(goal - start)[::-1]) + HEADING_ERROR * turn
+    if source.setup is not None:
+        start = start if source.start is not None else _standing_room(source.setup, start, heading)
+        goal = goal if source.goal is not None else _standing_room(source.setup, goal, heading)
     values = {
         "position": start,
-        "heading": np.arctan2(*(goal - start)[::-1]) + HEADING_ERROR * turn,
+        "heading": heading,
         "velocity": random.normal(0, VELOCITY_ERROR, 2),
         "mass_scale": 1 + source.vary.mass * mass,
         "friction_scale": 1 + source.vary.friction * friction,
@@ -147,14 +155,14 @@ def _places(known: np.ndarray, extent: np.ndarray) -> np.ndarray:
     return (nodes * cell)[:: 1 + len(nodes) // 20_000, ::-1]
 
 
-def _standing_room(setup: Setup) -> np.ndarray:
-    """Places where the map has both feet safe, whichever way the robot faces."""
+def _standing_room(setup: Setup, point: np.ndarray, heading: float) -> np.ndarray:
+    """The nearest place within a metre where the map has both soles safe, or else `point`."""
     assert setup.footholds is not None
-    cell, margins = np.asarray(setup.footholds.spacing), np.asarray(setup.footholds.margins)
-    room = np.asarray(ndimage.distance_transform_edt(margins.min(0) > 0, cell[::-1]))
-    skip = max(1, round(0.04 / cell.max()))
-    nodes = np.argwhere(room[::skip, ::skip] >= float(setup.gait.width) / 2 + 0.04)
-    return (skip * nodes[:, ::-1] * cell).astype(float)
+    layer = np.asarray(setup.footholds.margins)[round(heading / (2 * np.pi) * HEADINGS) % HEADINGS]
+    left = float(setup.gait.width) / 2 * np.array([-np.sin(heading), np.cos(heading)])
+    feet = (point + _NEAREST_FIRST + [[left], [-left]]) / np.asarray(setup.footholds.spacing)
+    margins = ndimage.map_coordinates(layer, feet.T[::-1], order=1, cval=-1).min(1)
+    return point + _NEAREST_FIRST[np.argmax(margins >= AMPLE / 3)]
 
 
 @jax.jit

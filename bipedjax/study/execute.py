@@ -112,7 +112,9 @@ def execute(
             prepared = time.perf_counter()
             if calibrating.calibrated_parts(config):
                 pilot = functools.partial(_calibration_job, job, scene, observer)
-                sizes = calibrating.run_calibration(pilot, fingerprint, runner, sizes, place)
+                sizes = calibrating.run_calibration(
+                    config, pilot, fingerprint, runner, sizes, place
+                )
                 job = calibrating.with_scales(
                     job, sizes.scales("planning"), sizes.scales("reported")
                 )

@@ -15,6 +15,7 @@ from bipedjax.terrain.sole import WIDEST_BOUND, rest_on
 HEADINGS = 24
 AMPLE = 0.06  # m, a margin that no usual landing error uses up
 _TRENCH = 0.3, 0.1  # m; a hollow narrower and deeper than this traps a foot
+_WALL = 0.3, 0.45  # m; ground this high in a square this wide is in the leg's way
 _SWEPT = 0.12  # m, the width of ground that a swinging foot must clear
 _REACH = 0.45  # m from a sole's centre, within which all of its samples lie
 
@@ -65,6 +66,7 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
         (half_widths <= WIDEST_BOUND)
         & (np.asarray(terrain_map.clearance.at(nodes)) >= float(gait.sole_length) / 2)
         & (ndimage.grey_closing(heights, window(_TRENCH[0])) - heights < _TRENCH[1])
+        & (ndimage.maximum_filter(heights, window(_WALL[0])) - heights < _WALL[1])
     )
     border = 64 * int(np.ceil(_REACH / spacing.min() / 32))
     padded, margins = jnp.asarray(np.pad(fine, border, "edge"), float), []

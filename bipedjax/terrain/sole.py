@@ -1,6 +1,8 @@
 """How a flat sole rests on the mapped ground, and whether it may stand there."""
 
 import functools
+import itertools
+import operator
 from collections.abc import Callable
 
 import equinox as eqx
@@ -24,7 +26,8 @@ def _grid(along: tuple | np.ndarray, across: tuple) -> np.ndarray:
 
 
 # Places are a share of the sole's size, plus some metres.
-_UNDER = _grid(np.linspace(-0.48, 0.48, 11), (-0.45, 0, 0.45))
+_STATIONS = 11
+_UNDER = _grid(np.linspace(-0.48, 0.48, _STATIONS), (-0.45, 0, 0.45))
 _MIDDLE = np.abs(_UNDER[:, 0]) < 0.25  # sets the plane, so that an overhanging end does not tilt it
 _RIM = np.vstack([_grid((-0.5, 0.5), (-0.5, 0, 0.5)), _grid((-0.25, 0, 0.25), (-0.5, 0.5))])
 _AROUND = 0.01 * np.sign(_RIM) * (np.abs(_RIM) == 0.5)
@@ -42,7 +45,7 @@ class Rest(eqx.Module):
     height: Float[Array, "*places"]  # m, of its centre
     pitch: Float[Array, "*places"]  # gradient along it
     roll: Float[Array, "*places"]  # gradient across it, to the left
-    support: Float[Array, "*places"]  # share of it that has ground within TOUCHING
+    support: Float[Array, "*places"]  # share of it that is on, or between, ground within TOUCHING
     obstruction: Float[Array, "*places"]  # m by which the ground around it is too high, if positive
 
     def slope(self, heading: Float[Array, ""]) -> Float[Array, "*places 2"]:
@@ -85,7 +88,14 @@ def rest_on(
     )
     level = [heights[i] - pitch * local[i, 0] - roll * local[i, 1] for i in range(len(_SHARES))]
     height = functools.reduce(jnp.maximum, level[:count])
-    touching = sum((height - each <= TOUCHING).astype(height.dtype) for each in level[:count])
+    touching, borne = [height - each <= TOUCHING for each in level[:count]], 0
+    # A rigid sole bridges a hollow, so along each line all between two touches is borne.
+    for first in range(0, count, _STATIONS):
+        line = touching[first : first + _STATIONS]
+        behind, ahead = (
+            list(itertools.accumulate(way, operator.or_)) for way in (line, line[::-1])
+        )
+        borne += sum((a & b).astype(height.dtype) for a, b in zip(behind, ahead[::-1], strict=True))
     around = (each - float(allowed) for each, allowed in zip(level[count:], _ALLOWED, strict=True))
     obstruction = functools.reduce(jnp.maximum, around) - height
-    return Rest(height, pitch, roll, touching / count, obstruction)  # pyright: ignore[reportArgumentType]
+    return Rest(height, pitch, roll, borne / count, obstruction)  # pyright: ignore[reportArgumentType]

@@ -14,6 +14,7 @@ class Swing(eqx.Module):
     summit: Float[Array, ""]  # it is highest
     arrival: Float[Array, ""]  # it is over its foothold
     apex: Float[Array, ""]  # m, its greatest height
+    stretch: Float[Array, ""]  # m, added to the CoM's height by the end of the step
     # m from the foothold, (back, ahead) and (right, left), within which the sole is still safe.
     room: Float[Array, "2 2"]
 

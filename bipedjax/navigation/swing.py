@@ -27,6 +27,7 @@ _TIMES = np.linspace(0.22, 0.82, 16)  # outside these the foot is only leaving o
 _PATH = np.linspace(0, 1, 17)
 _OUTLINE = np.stack(np.meshgrid(np.linspace(-0.5, 0.5, 5), (-0.5, 0.5)), -1).reshape(-1, 2)
 _BERTH = 0.02  # m, added to the sole's length and width
+_BEHIND, _STRETCH = 0.22, 0.04  # m
 _ROOM = np.arange(1, 21) * 0.01  # m; a sole that is safe this far off is not confined
 
 
@@ -66,10 +67,14 @@ def plan_swing(
 
 
 def make_swing(
-    footholds: Footholds, timing: Array, apex: Array, point: Array, heading: Array
+    footholds: Footholds, timing: Array, apex: Array, stance: Array, landing: Array, heading: Array
 ) -> Swing:
-    """With the room that the walker has for correcting its foothold."""
-    point, heading = jax.lax.stop_gradient((point, heading))
+    """With the body's height, and the room that the walker has for correcting its foothold."""
+    stance, landing, heading = jax.lax.stop_gradient((stance, landing, heading))
+    point, back = landing[:2], _BEHIND * rotation(heading)[:, 0]
+    # Straighter legs keep the shins off a riser behind them, but a step down needs its reach.
+    riser = footholds.read(footholds.obstacles, stance[:2] - back) - stance[2]
+    stretch = jnp.clip(riser - 2 * _STRETCH, 0, _STRETCH) * (landing[2] > stance[2] - _STRETCH)
     ways = rotation(heading).T[:, None] * jnp.array([-1, 1])[:, None]  # by axis, then by sense
     places = point + ways[:, :, None] * floats(_ROOM)[:, None]
     margins = jax.vmap(footholds.margin, (0, None))(places.reshape(-1, 2), heading)
@@ -77,7 +82,7 @@ def make_swing(
     least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01)
     safe = jnp.cumprod(margins.reshape(2, 2, -1) >= least, -1)
     room = jnp.where(safe[..., -1], 1.0, _ROOM[0].item() * safe.sum(-1))
-    return Swing(timing[0], timing[1], timing[2], apex, room)
+    return Swing(timing[0], timing[1], timing[2], apex, stretch, room)
 
 
 def _ease(times: Array, first: Array | float, last: Array | float) -> Array:

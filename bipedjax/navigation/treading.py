@@ -62,8 +62,8 @@ def choose_foothold(
     second = select(step.standing | resting, problem.stance, second)
     after = _step_onto(gait, following, first.point, second, resting)
 
-    command, clearance = _command(setup, footholds, step, following, other, first)
-    upcoming, _ = _command(setup, footholds, following, after, foot, second)
+    command, clearance = _command(setup, footholds, step, following, other, foot, first)
+    upcoming, _ = _command(setup, footholds, following, after, foot, command.foothold, second)
     unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | (clearance < 0)
     unsafe &= ~step.standing
     walking = (navigator.memory.ramp >= 2) & (distance > _NEAR + _BRAKING)
@@ -107,7 +107,13 @@ def _step_onto(
 
 
 def _command(
-    setup: Setup, footholds: Footholds, step: Step, following: Step, lifted: Array, target: Foot
+    setup: Setup,
+    footholds: Footholds,
+    step: Step,
+    following: Step,
+    lifted: Array,
+    stance: Array,
+    target: Foot,
 ) -> tuple[Command, Float[Array, ""]]:
     """The swing from `lifted` to the target, and its clearance."""
     gait, heading = setup.gait, following.heading
@@ -125,6 +131,6 @@ def _command(
         gain=jnp.where(setup.method.torque, setup.metric.gain, 0),
         torque_limit=setup.torque_limit,
         external=setup.method.external,
-        swing=make_swing(footholds, timing, apex, target.point, heading),
+        swing=make_swing(footholds, timing, apex, stance, foothold, heading),
     )
     return command, clearance

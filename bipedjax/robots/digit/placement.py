@@ -10,6 +10,8 @@ from bipedjax.robots.digit.dynamics import Dynamics
 
 # From the stance foot to the next, m. At the narrowest, the two are 3 cm from touching.
 NARROWEST, WIDEST, LONGEST = 0.11, 0.75, 0.55
+# The lower leg trails this many m behind the foot, so it swings inwards as the toe turns out.
+_TRAILING, _LEGS_APART = 0.33, 0.13
 
 
 def momentum_velocity(gait: Gait, body: Dynamics, point: Float[Array, "3"]) -> Float[Array, "2"]:
@@ -46,6 +48,15 @@ def landing_point(
     point = command.swing.confine(command, point) if command.swing else point
     rise = jnp.sum(command.slope * (point - command.foothold[:2]))
     return jnp.append(point, command.foothold[2] + rise)
+
+
+def landing_yaw(
+    command: Command, step: Float[Array, "2"], stance_yaw: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The planned heading, or as near to it as keeps the lower legs apart after this `step`."""
+    side, heading = command.following.side, command.following.heading
+    room = side * jnp.sum(rotation(heading)[:, 1] * step) - _LEGS_APART
+    return side * jnp.minimum(side * heading, side * stance_yaw + jnp.maximum(room, 0) / _TRAILING)
 
 
 def balance(

@@ -15,7 +15,7 @@ from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import GRAVITY, TICK, Gait, flow, rotation
 from bipedjax.robots.digit.dynamics import Dynamics
 from bipedjax.robots.digit.gains import Gains
-from bipedjax.robots.digit.placement import balance, landing_point, momentum_velocity
+from bipedjax.robots.digit.placement import balance, landing_point, landing_yaw, momentum_velocity
 from bipedjax.robots.digit.swing import (
     APEX,
     ARRIVAL,
@@ -130,7 +130,8 @@ def advance(
     highest = jnp.max(jnp.stack([lift_off, landing[2], command.clearance_height]))
     apex = jnp.maximum(planned.apex if planned else highest + CLEARANCE, scuffed + CLEARANCE / 2)
     aim = jnp.where(passing.any(), jnp.maximum(landing[2], scuffed), landing[2])
-    end = jnp.stack([landing[0], landing[1], aim, command.following.heading])
+    yaw = landing_yaw(command, (landing - foot)[:2], jnp.sum(memory.feet[0, :, 3] * stance))
+    end = jnp.stack([landing[0], landing[1], aim, yaw])
     swing = swing_acceleration(
         gait.duration - early, memory.feet, end, apex, jnp.array(timing), time
     )
@@ -146,7 +147,8 @@ def advance(
 
     landed = jnp.any(planted & ~stance & ~rising)
     rise = jnp.where(landed, other[2], landing[2]) - foot[2]
-    lift = _lift(gait, memory.height, foot[2], rise, step.standing, remaining)
+    base = foot[2] + (planned.stretch if planned else 0)
+    lift = _lift(gait, memory.height, base, rise, step.standing, remaining)
     height = integrate(memory.height, lift)
 
     weight, pitch = body.mass * GRAVITY, -torque * frame[:, 1]

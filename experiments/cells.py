@@ -9,6 +9,7 @@ METHODS = ("paper", "no-torque", "baseline", "calibrated")
 PARTS = ("ankle", "tube", "intervals", "route")
 DELTAS = {"T1": 0.15, "T2": 0.15, "T3": 0.15, "T4": 0.005, "T5": 0.005}
 CURVE = (0.3, 0.2, 0.1, 0.05)  # at 0.02, no tube on T1 fits the torque limit
+BRIEF = CalibrationConfig(pilot=8, trials=8)  # for runs of which only the goals are read
 SEED = 2000  # and up; lower seeds were used to develop the controller
 
 
@@ -36,7 +37,7 @@ def _trials(sim: str, terrain: str, method: str) -> int:
     if sim == "mjx":
         return 0 if short and method == "calibrated" else 16
     if method in ("paper", "calibrated"):
-        return 112 if short else 64
+        return 64 if short else 32
     return 16 if terrain == "T1" else 0
 
 
@@ -48,6 +49,10 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
                 if trials := _trials(sim, terrain, method):
                     config = replace(_base(terrain), sim=sim, method=method, trials=trials)
                     cells.append(Cell(sim, terrain, method, config))
+    for seed in range(9200, 9205):
+        for method in ("paper", "calibrated"):
+            config = Config("T2", sim="mujoco", method=method, seed=seed, calibrate=BRIEF)
+            cells.append(Cell("surveys", "T2", f"{method} {seed}", config))
     for part in PARTS:
         config = replace(_base("T1"), sim="mujoco", without=(part,), trials=32)
         cells.append(Cell("parts", "T1", f"without {part}", config))

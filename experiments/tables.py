@@ -65,6 +65,7 @@ def _count(key: str) -> Column:
 
 COLUMNS: dict[str, Column] = {
     "Goals [%]": _interval("reached", 100, 0, counted=True),
+    "Safe routes [%]": _interval("succeeded", 100, 0, counted=True),
     "Fell, stuck": lambda summary: f"{summary['fell']}, {summary['stuck']}",
     "ANE": _interval("ane", 1, 4),
     "ANE, momentum": _value("ane_momentum", 4),
@@ -99,8 +100,9 @@ def write_tables(results: Results, folder: Path) -> None:
         "mjx-tracking": _table(where("mjx"), TRACKING, True),
         "mjx-footsteps": _table(where("mjx"), FOOTSTEPS),
         "bounds": _table(where("mjx", "paper"), ("C, m", "GP's bound, m")),
-        "mujoco": _table(where("mujoco"), (*BRIEF, "Positive energy")),
+        "mujoco": _table(where("mujoco"), (*BRIEF, "Positive energy", "Safe routes [%]")),
         "engines": _agreement(where("mjx"), where("mujoco")),
+        "surveys": _table(where("surveys"), ("Goals [%]", "Safe routes [%]", "Fell, stuck")),
         "parts": _table(whole | where("parts"), (*BRIEF, "Infeasible")),
         "models": _table(ours | where("reference"), TRACKING),
         "obstacles": _table(where("scenes"), BRIEF),

@@ -46,25 +46,27 @@ def drive(
     segment: int = 8,
     report: Callable[[int, np.ndarray], None] = lambda done, endings: None,
     jit: Jit = eqx.filter_jit,
+    count: int | None = None,
 ) -> Rollout:
     """What `rollout` gives, as NumPy arrays, in compiled pieces of `segment` steps.
 
     `report(steps done, endings)` is called after each, and `steps=0` only compiles. A plant that
-    is not an `eqx.Module` is called from Python, one step at a time, with batched arguments.
+    is not an `eqx.Module` is called from Python, one step at a time, with batched arguments. Lanes
+    past `count` are padding, and need not be walked.
     """
     world = plant, setup, ground, tasks, conditions
     chosen = None if traced is None else np.asarray(traced, np.int32)
     if isinstance(plant, eqx.Module):
         stages = _compiled(world, steps, segment, chosen, jit)
     else:
-        stages = _on_host(*world, chosen, jit)
+        stages = _on_host(*world, chosen, jit, count)
     pieces = []
     while True:
         done, progress, piece = next(stages)
         pieces.append(jax.device_get(piece))
         endings = np.asarray(progress.ending)
         report(min(done, steps), endings)
-        if done >= steps or Ending.RUNNING not in endings:
+        if done >= steps or Ending.RUNNING not in endings[:count]:
             endings = np.where(endings == Ending.RUNNING, int(Ending.TIMED_OUT), endings)
             walked = np.minimum(progress.steps, steps)
             return Rollout(endings, walked, *_join(pieces, steps))  # pyright: ignore[reportArgumentType]
@@ -87,12 +89,13 @@ def _on_host(
     conditions: Conditions,
     traced: Any,
     jit: Jit,
+    count: int | None,
 ) -> Stages:
     state, soles = plant.reset(setup.gait, ground, conditions)
     progress, done = jit(_begin)(setup, tasks, conditions, soles), 0
     while True:
         if hasattr(plant, "retire"):
-            state = plant.retire(state, np.asarray(progress.ending) != Ending.RUNNING)
+            state = plant.retire(state, np.asarray(progress.ending)[:count] != Ending.RUNNING)
         decision, command = jit(_decide)(setup, tasks, progress)
         state, outcome = plant.step(setup.gait, ground, conditions, state, command)
         pose = plant.pose(state) if traced is not None and hasattr(plant, "pose") else None

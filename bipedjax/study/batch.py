@@ -124,7 +124,7 @@ def _walk_batch(
 
     plant, segment = make_plant(config, setup.terrain_map), ENGINES[config.sim].segment
     world = plant, setup, ground, tasks, trials.conditions
-    rollout = drive(*world, steps, slots, segment, progress, jit)
+    rollout = drive(*world, steps, slots, segment, progress, jit, count)
     longest = max(1, int(rollout.steps[:count].max()))
     records: dict[str, Any] = {
         name: values[:count, :longest] for name, values in _named(rollout.records).items()

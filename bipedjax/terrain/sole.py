@@ -33,7 +33,7 @@ _RIM = np.vstack([_grid((-0.5, 0.5), (-0.5, 0, 0.5)), _grid((-0.25, 0, 0.25), (-
 _AROUND = 0.01 * np.sign(_RIM) * (np.abs(_RIM) == 0.5)
 _RIM_HEIGHT = 0.03  # m, that the ground there may stand above the sole
 # The lower leg leans back from the heel: (m behind it, m of height allowed).
-_BEHIND = np.array([(0.04, 0.12), (0.08, 0.2)])
+_BEHIND = np.array([(0.05, 0.11), (0.09, 0.2)])
 _SHARES = np.vstack([_UNDER, _RIM, [(-0.5, 0)] * len(_BEHIND)])
 _METRES = np.vstack([0 * _UNDER, _AROUND, _BEHIND * (-1, 0)])
 _ALLOWED = np.concatenate([np.full(len(_RIM), _RIM_HEIGHT), _BEHIND[:, 1]])

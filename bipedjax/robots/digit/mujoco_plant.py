@@ -99,8 +99,8 @@ class MujocoPlant:
         walker, outcome = _finish(self.controller, gait, ground, *walked)
         return replace(state, walker=walker, poses=poses[:, POSE_EVERY - 1 :: POSE_EVERY]), outcome
 
-    def retire(self, state: MujocoState, ended: Bool[np.ndarray, " batch"]) -> MujocoState:
-        """Stop simulating the lanes whose trials have ended."""
+    def retire(self, state: MujocoState, ended: Bool[np.ndarray, " first"]) -> MujocoState:
+        """Stop simulating the lanes whose trials have ended, and any past the last of `ended`."""
         return replace(state, running=np.flatnonzero(~np.asarray(ended)))
 
     def pose(self, state: MujocoState) -> Float[np.ndarray, "batch frames 29"]:

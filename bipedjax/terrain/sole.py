@@ -14,7 +14,7 @@ from bipedjax.algebra import apply, floats, length
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.terrain.map import TerrainMap
 
-LEAST_SUPPORT = 0.75  # share of the sole
+LEAST_SUPPORT = 0.7  # share of the sole
 TOUCHING = 0.015  # m; ground this near the sole supports it
 STEEPEST = 0.55  # gradient; friction of 0.7 needs the rest for pushing and braking
 STEEPEST_ROLL = 0.4  # gradient across the sole; the leg's lean needs the rest of the ankle's range
@@ -32,11 +32,11 @@ _MIDDLE = np.abs(_UNDER[:, 0]) < 0.25  # sets the plane, so that an overhanging 
 _RIM = np.vstack([_grid((-0.5, 0.5), (-0.5, 0, 0.5)), _grid((-0.25, 0, 0.25), (-0.5, 0.5))])
 _AROUND = 0.01 * np.sign(_RIM) * (np.abs(_RIM) == 0.5)
 _RIM_HEIGHT = 0.03  # m, that the ground there may stand above the sole
-# The lower leg leans back from the heel: (m behind it, m of height allowed).
-_BEHIND = np.array([(0.05, 0.11), (0.09, 0.2)])
+# The toe's rods rise behind the heel at about 42°, to either side of its middle.
+_BEHIND = _grid((-0.06, -0.085, -0.11, -0.135), (-0.03, 0.03))
 _SHARES = np.vstack([_UNDER, _RIM, [(-0.5, 0)] * len(_BEHIND)])
-_METRES = np.vstack([0 * _UNDER, _AROUND, _BEHIND * (-1, 0)])
-_ALLOWED = np.concatenate([np.full(len(_RIM), _RIM_HEIGHT), _BEHIND[:, 1]])
+_METRES = np.vstack([0 * _UNDER, _AROUND, _BEHIND])
+_ALLOWED = np.concatenate([np.full(len(_RIM), _RIM_HEIGHT), 0.06 - 0.9 * _BEHIND[:, 0]])
 
 
 class Rest(eqx.Module):

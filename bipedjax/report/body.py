@@ -1,4 +1,4 @@
-"""Digit's looks. The simulated model has only contact pads; these shapes change no physics."""
+"""Digit's looks. The simulated model has only the soles; these shapes change no physics."""
 
 import itertools
 from collections.abc import Sequence
@@ -41,8 +41,8 @@ def dressed_digit() -> mujoco.MjSpec:
     """`digit_spec()` with a shell. Its joints, and so its poses, are the same."""
     spec = digit_spec()
     spec.add_material(name="shell", specular=0.35, shininess=0.5)
-    for pad in spec.geoms:
-        pad.rgba = DARK
+    for sole in spec.geoms:
+        sole.rgba = DARK
     for rod in spec.tendons:
         rod.rgba = DARK
     torso = spec.body("torso")

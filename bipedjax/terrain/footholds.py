@@ -62,9 +62,12 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     def window(side: float) -> tuple[int, ...]:
         return tuple(2 * np.round(side / 2 / spacing[::-1]).astype(int) + 1)
 
+    clearance = np.asarray(terrain_map.clearance.at(nodes))
+    # A hole in the survey may hide anything, so no foot swings over one.
+    obstacles = ndimage.maximum_filter(heights + (clearance < -1e-3), window(_SWEPT))
     usable = (
         (half_widths <= WIDEST_BOUND)
-        & (np.asarray(terrain_map.clearance.at(nodes)) >= float(gait.sole_length) / 2)
+        & (clearance >= float(gait.sole_length) / 2)
         & (ndimage.grey_closing(heights, window(_TRENCH[0])) - heights < _TRENCH[1])
         & (ndimage.maximum_filter(heights, window(_WALL[0])) - heights < _WALL[1])
     )
@@ -79,7 +82,7 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
         np.stack(margins),
         heights,
         half_widths,
-        ndimage.maximum_filter(heights, window(_SWEPT)),
+        obstacles,
     )
     return Footholds(*(jnp.asarray(layer, float) for layer in (*layers, spacing)))
 

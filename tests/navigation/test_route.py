@@ -55,7 +55,7 @@ def test_a_marginal_ridge_is_crossed_when_there_is_no_other_way():
     [
         ({"heights": 1.0 * (X > 6)}, "goal is on top of a cliff 1.00 m high"),
         ({"heights": 0.5 * (abs(RADIUS - 1.5) < 0.4)}, "start is enclosed by ground too steep"),
-        ({"known": abs(RADIUS - 1.5) > 0.4}, "start is enclosed by holes"),
+        ({"known": abs(RADIUS - 1.5) > 0.4}, "start is enclosed by obstacles, or holes"),
         ({"known": np.hypot(X - 8, Y - 5) > 1}, "goal is in a hole"),
         ({"heights": 1.5 * np.maximum(X - 6, 0)}, "goal is on ground too steep"),
         ({"gait": GaitConfig(max_step_height=0.02)}, "error bound is 0.029 m"),

@@ -9,6 +9,7 @@ from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Elevation
 from bipedjax.io.sites import NAMES, load_site, site_from_elevation, site_from_heights
+from bipedjax.terrain.courses import COURSES
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.survey import split_survey, survey
 
@@ -37,9 +38,11 @@ def test_the_benchmark_terrains_are_frozen(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_built_in_grounds_share_one_shape_and_raise_no_warning(name):
+def test_built_in_grounds_share_few_shapes_and_raise_no_warning(name):
     site = load_site(name)
-    assert site.ground.heights.shape == (201, 201)
+    assert site.ground.heights.shape == (
+        (251, 251) if name in COURSES else (351, 401) if name == "jacksboro" else (201, 201)
+    )
     assert site.known.all()
     assert site.notes + survey(site).notes == ()
 
@@ -141,3 +144,9 @@ def test_survey_lines_are_refused():
 def test_bad_requests_are_refused(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt()
+
+
+def test_the_ground_keeps_the_datas_own_resolution():
+    heights = np.zeros((601, 601))
+    heights[:, 301] = 0.1  # a kerb 2 cm wide, on 12 m
+    assert float(site_from_heights(heights, 12).ground.heights.max()) == pytest.approx(0.1)

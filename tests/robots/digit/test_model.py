@@ -11,7 +11,7 @@ from bipedjax.lipm.gait import Gait
 from bipedjax.robots.digit.dynamics import Reading, dynamics
 from bipedjax.robots.digit.kinematics import DRIVEN_LINKS, MOTOR_LINKS, Robot
 from bipedjax.robots.digit.mjcf import find_joints, full_qpos
-from bipedjax.robots.digit.model import PAD_RADIUS, digit_model, digit_spec
+from bipedjax.robots.digit.model import digit_model, digit_spec
 from bipedjax.robots.digit.parameters import FOOT_SIZE, SIDES
 from bipedjax.robots.digit.posture import standing_posture
 from bipedjax.robots.digit.whole_body import PRESSURE_LIMITS, Targets, foot_wrenches
@@ -99,10 +99,9 @@ def test_the_standing_posture_rests_on_the_ground(postures):
     model = digit_model()
     for qpos, _, gradient in postures:
         data = posed(model, qpos)
-        gaps = (data.geom_xpos[:, 2] - data.geom_xpos[:, :2] @ gradient) / np.hypot(
-            1, np.hypot(*gradient)
-        )
-        np.testing.assert_allclose(gaps, PAD_RADIUS, atol=2e-4)
+        corners = np.multiply([(1, 1, -1), (1, -1, -1), (-1, 1, -1), (-1, -1, -1)], FOOT_SIZE)
+        corners = data.geom_xpos[:, None] + corners @ data.geom_xmat.reshape(2, 3, 3).mT
+        np.testing.assert_allclose(corners[..., 2], corners[..., :2] @ gradient, atol=2e-4)
         np.testing.assert_allclose(data.ten_length, model.tendon_length0, atol=1e-5)
 
 

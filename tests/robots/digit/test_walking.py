@@ -8,8 +8,18 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from bipedjax import Config, VariationConfig, load_result, run
+from bipedjax import (
+    Config,
+    VariationConfig,
+    load_result,
+    load_site,
+    map_from_heights,
+    run,
+    simulate,
+    survey,
+)
 from bipedjax.navigation.setup import make_setup
 from bipedjax.robots.digit import mujoco_plant as c_engine
 from bipedjax.robots.digit.mjx_plant import MjxPlant
@@ -176,3 +186,13 @@ def test_digit_goes_round_a_slope_that_it_slides_back_from():
     slid = np.nanmax(walked.records.error, 1) > 0.2
     assert slid.sum() >= 4
     assert np.mean(walked.ending[slid] == Ending.REACHED) > 0.8
+
+
+@pytest.mark.parametrize("name", ["stairs-4", "stairs-4-back"])
+def test_digit_takes_stairs_with_no_fault(name):
+    site = load_site(name)
+    heights = ndimage.gaussian_filter(np.asarray(site.ground.heights), 0.6)
+    stages = site, survey(site), map_from_heights(heights, site.extent, 0.003), None
+    result = simulate(*stages, replace(ANKLE, trials=4))
+    assert result.summary["reached"] == 4 and result.summary["succeeded"] >= 3
+    assert np.nanmax(np.abs(result.records["height_change"])) > 0.16

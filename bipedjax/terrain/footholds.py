@@ -46,7 +46,7 @@ class Footholds(eqx.Module):
         return layer.at[row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def _scaled(self, point: Float[Array, "2"]) -> Float[Array, "2"]:
-        last = jnp.array(self.heights.shape[::-1], point.dtype) - 1.001
+        last = jnp.array(self.heights.shape[::-1], float) - 1.001
         return jnp.clip(jnp.nan_to_num(point / self.spacing), 0, last)
 
 

@@ -41,7 +41,7 @@ def test_the_benchmark_terrains_are_frozen(name):
 def test_built_in_grounds_share_few_shapes_and_raise_no_warning(name):
     site = load_site(name)
     assert site.ground.heights.shape == (
-        (251, 251) if name in COURSES else (351, 401) if name == "jacksboro" else (201, 201)
+        (251, 251) if name in COURSES else (451, 451) if name == "jacksboro" else (201, 201)
     )
     assert site.known.all()
     assert site.notes + survey(site).notes == ()

@@ -43,7 +43,10 @@ def study(scans: Path | None, model: Path | None) -> Iterator[tuple[str, Config]
             path = str(scans / f"{name}.npy")
             yield name, replace(BASE, survey=path, truth=path, size=20, relief=0.7, trials=32)
         path = str(scans / "otira_gravel_thinned.ply")
-        yield "river bed", replace(BASE, survey=path, truth=path, start=(20.5, 18), goal=(26, 15))
+        yield (
+            "river bed",
+            replace(BASE, survey=path, truth=path, start=(20.7, 17.8), goal=(25.6, 15.6)),
+        )
     for seed in range(FIRST, FIRST + 8):
         for way, suffix in ways.items():
             config = replace(BASE, terrain=f"stairs-{seed}{suffix}", trials=4)

@@ -22,7 +22,7 @@ from bipedjax.lipm.gait import Gait, in_frame, rotation
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
 from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
-from bipedjax.terrain.sole import STEEPEST
+from bipedjax.terrain.sole import GRIP, STEEPEST
 
 BEAM = 32
 NARROWEST, WIDEST, BACKWARDS = 0.15, 0.37, 0.15  # m, from one foot to the next
@@ -35,6 +35,7 @@ _CELL, _CELLS = (0.07, 0.07, 2 * np.pi / HEADINGS), (16, 16, 8)
 # Costs are in units of a step's departure from the pace by the whole of it.
 _PROGRESS = 4.0  # reward for a step at the pace
 _NEAR_EDGE, _SIDESTEP = 10.0, 100.0  # at no margin; for each m² of extra width
+_SLIPPING = 50.0  # times the square of the share of GRIP used, beyond three quarters
 _UNSAFE, _PER_METRE = 100.0, 2000.0  # for breaking a limit, and for how far
 _DISCOUNT = 0.9  # so that it does not for ever put off a hard step
 
@@ -108,10 +109,21 @@ def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Arr
         forward - gait.max_step_length,
         -forward - BACKWARDS,
         (speed - gait.max_speed) / gait.omega,
+        (friction(gait, ground, stance, foot) - GRIP) * gait.height,
     ]
     if problem.terms:
         limits.append(-least_slack(problem.terms, _footstep(problem, stance, foot)))
     return functools.reduce(jnp.maximum, limits)
+
+
+def friction(gait: Gait, ground: Footholds, stance: Foot, foot: Foot) -> Float[Array, ""]:
+    """Shear over normal force as the feet change, when each leg leans by half of the step."""
+    lean = (foot.point - stance.point) / (2 * gait.height)
+    pushing, braking = (ground.read(ground.slopes, each.point) for each in (stance, foot))
+    return jnp.maximum(
+        length(pushing + lean) / jnp.maximum(1 - jnp.sum(pushing * lean), 0.1),
+        length(braking - lean) / jnp.maximum(1 + jnp.sum(braking * lean), 0.1),
+    )
 
 
 def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array, "horizon 3"]]:
@@ -222,6 +234,8 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, way: Array) -
         - _PROGRESS * problem.urgency * progress / jnp.maximum(throttle, 0.5) ** 2
         + _SIDESTEP * aside**2
         + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 4
+        + _SLIPPING
+        * jnp.maximum(friction(problem.gait, problem.footholds, stance, foot) / GRIP - 0.75, 0) ** 2
         + (steering + own) / weights.goal
         + jnp.where(broken > 0, _UNSAFE + _PER_METRE * broken, 0)
     )

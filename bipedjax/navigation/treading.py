@@ -62,9 +62,9 @@ def choose_foothold(
     second = select(step.standing | resting, problem.stance, second)
     after = _step_onto(gait, following, first.point, second, resting)
 
-    command, clearance = _command(setup, footholds, step, following, other, foot, first)
+    command, sound = _command(setup, footholds, step, following, other, foot, first)
     upcoming, _ = _command(setup, footholds, following, after, foot, command.foothold, second)
-    unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | (clearance < 0)
+    unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | ~sound
     unsafe &= ~step.standing
     walking = (navigator.memory.ramp >= 2) & (distance > _NEAR + _BRAKING)
     phase = jnp.select(
@@ -114,8 +114,8 @@ def _command(
     lifted: Array,
     stance: Array,
     target: Foot,
-) -> tuple[Command, Float[Array, ""]]:
-    """The swing from `lifted` to the target, and its clearance."""
+) -> tuple[Command, Bool[Array, ""]]:
+    """The swing from `lifted` to the target, and whether the map itself bears the search out."""
     gait, heading = setup.gait, following.heading
     points = jnp.stack([lifted[:2], target.point])
     rests = jax.vmap(rest_sole, (None, None, 0, None))(gait, setup.terrain_map, points, heading)
@@ -133,4 +133,4 @@ def _command(
         external=setup.method.external,
         swing=make_swing(footholds, timing, apex, stance, foothold, heading),
     )
-    return command, clearance
+    return command, rests.safe[1] & (clearance >= 0)

@@ -27,6 +27,7 @@ class Footholds(eqx.Module):
     # AMPLE too where the sole uses much of its limits on support and tilt.
     margins: Float[Array, "headings rows columns"]
     heights: Float[Array, "rows columns"]  # m, the map's mean
+    slopes: Float[Array, "rows columns 2"]  # gradient of the sole, at its best heading
     half_widths: Float[Array, "rows columns"]  # m, of the survey's interval
     obstacles: Float[Array, "rows columns"]  # m, the highest ground that a foot passing here meets
     spacing: Float[Array, "2"]  # m
@@ -40,7 +41,7 @@ class Footholds(eqx.Module):
         )[0]
         return (a + s * (b - a)) * (1 - t) + (c + s * (d - c)) * t
 
-    def read(self, layer: Float[Array, "rows columns"], point: Float[Array, "2"]) -> Array:
+    def read(self, layer: Float[Array, "rows columns ..."], point: Float[Array, "2"]) -> Array:
         """One of the other layers, at the nearest node."""
         column, row = (self._scaled(point) + 0.5).astype(jnp.int32)
         return layer.at[row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -73,11 +74,16 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     )
     border = 64 * int(np.ceil(_REACH / spacing.min() / 32))
     padded, margins = jnp.asarray(np.pad(fine, border, "edge"), float), []
+    slopes, best = np.zeros((count, count, 2)), np.full((count, count), -np.inf)
     for heading in np.arange(HEADINGS) * 2 * np.pi / HEADINGS:
         given = (jnp.asarray(np.asarray(value), float) for value in (spacing, heading))
-        safe, usage = map(np.asarray, _test_sole(gait, padded, *given, count))
+        safe, usage, slope = map(np.asarray, _test_sole(gait, padded, *given, count))
         margin = _signed_distance(safe & usable, spacing)
         margins.append(np.minimum(margin, AMPLE * (1 - 0.75 * np.minimum(usage, 1) ** 2)))
+        slopes, best = (
+            np.where((margins[-1] > best)[..., None], slope, slopes),
+            np.maximum(margins[-1], best),
+        )
     layers = (
         np.stack(margins),
         heights,
@@ -90,7 +96,7 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
 @eqx.filter_jit
 def _test_sole(
     gait: Gait, padded: Array, spacing: Array, heading: Array, count: int
-) -> tuple[Bool[Array, "rows columns"], Float[Array, "rows columns"]]:
+) -> tuple[Bool[Array, "rows columns"], Float[Array, "rows columns"], Array]:
     """`padded` has half the spacing, so each sample of all the soles is one shifted view of it."""
     size = 2 * count - 1
 
@@ -99,7 +105,7 @@ def _test_sole(
         return [jax.lax.dynamic_slice(padded, at[::-1], (size, size))[::2, ::2] for at in corners]
 
     rest = rest_on(gait, heading, heights_at)  # pyright: ignore[reportArgumentType]
-    return rest.safe, rest.usage
+    return rest.safe, rest.usage, rest.slope(heading)
 
 
 def _signed_distance(safe: np.ndarray, spacing: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from bipedjax.terrain.map import TerrainMap
 LEAST_SUPPORT = 0.7  # share of the sole
 TOUCHING = 0.015  # m; ground this near the sole supports it
 STEEPEST = 0.55  # gradient; friction of 0.7 needs the rest for pushing and braking
+GRIP = 0.62  # shear over normal force that a planned step may ask of a sole
 STEEPEST_ROLL = 0.4  # gradient across the sole; the leg's lean needs the rest of the ankle's range
 WIDEST_BOUND = 0.03  # m; under a wider interval, the map does not show what the sole stands on
 

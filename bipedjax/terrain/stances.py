@@ -15,6 +15,7 @@ from bipedjax.lipm.gait import Gait
 from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
 from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.sole import GRIP
 from bipedjax.terrain.traversability import Traversability
 
 REACH = 5  # nodes, the longest move
@@ -38,7 +39,7 @@ def stance_traversability(
     columns, rows = 10 * np.ceil(extent / _CELL / 10 - 1e-6).astype(int) + 1
     spacing, nodes = extent / [columns - 1, rows - 1], grid_nodes(extent, (rows, columns))
     limit, longest = float(gait.max_step_height), float(gait.max_step_length)
-    margins, levels = _stances(gait, footholds, nodes)
+    margins, levels, tilts = _stances(gait, footholds, nodes)
     bounds = _read(footholds, np.asarray(footholds.half_widths), nodes)
     tops, costs = np.asarray(footholds.obstacles), []
     for move in MOVES:
@@ -52,6 +53,8 @@ def stance_traversability(
             rise = np.abs(there[:, None] - here).max((0, 1)) + np.minimum(bounds, 0.01)
             allowed = (margin >= _LEAST_MARGIN) & (rise <= limit) & (distance <= longest)
             allowed &= top - np.minimum(here, there).max(0) <= limit
+            tilt = np.maximum(tilts[heading], _beyond(tilts[heading], move, 0))
+            allowed &= tilt + distance / (2 * float(gait.height)) <= GRIP
             usage = np.maximum(
                 1 - margin / AMPLE, np.maximum(rise / limit, distance / longest) ** 3
             )
@@ -69,12 +72,13 @@ def stance_traversability(
     )
 
 
-def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each heading and node, the best stance's margin and the heights of its two feet."""
+def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each heading and node, the best stance's margin, its feet's heights, and their tilt."""
     heights, limit = np.asarray(footholds.heights), float(gait.max_step_height)
     window = 2 * np.round(_SLACK / np.asarray(footholds.spacing)[::-1]).astype(int) + 1
     margins = np.full((HEADINGS, *nodes.shape[:2]), -1, np.float32)
     levels = np.zeros((HEADINGS, 2, *nodes.shape[:2]), np.float32)
+    tilts, steepness = np.zeros_like(margins), np.linalg.norm(footholds.slopes, axis=-1)
     for heading, layer in enumerate(np.asarray(footholds.margins)):
         layer = ndimage.maximum_filter(layer, window)
         for wider, lead in _STANCES:
@@ -86,7 +90,8 @@ def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.nd
             better = (margin > margins[heading]) & (np.ptp(level, axis=0) < limit)
             np.copyto(margins[heading], margin, where=better)
             np.copyto(levels[heading], level, where=better)
-    return margins, levels
+            np.copyto(tilts[heading], _read(footholds, steepness, feet).max(0), where=better)
+    return margins, levels, tilts
 
 
 def _read(footholds: Footholds, layer: np.ndarray, places: np.ndarray) -> np.ndarray:

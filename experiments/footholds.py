@@ -45,7 +45,7 @@ def study(scans: Path | None, model: Path | None) -> Iterator[tuple[str, Config]
         path = str(scans / "otira_gravel_thinned.ply")
         yield (
             "river bed",
-            replace(BASE, survey=path, truth=path, start=(20.7, 17.8), goal=(25.6, 15.6)),
+            replace(BASE, survey=path, truth=path, start=(20.96, 18.07), goal=(25.6, 15.6)),
         )
     for seed in range(FIRST, FIRST + 8):
         for way, suffix in ways.items():

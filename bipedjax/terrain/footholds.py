@@ -84,12 +84,7 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
             np.where((margins[-1] > best)[..., None], slope, slopes),
             np.maximum(margins[-1], best),
         )
-    layers = (
-        np.stack(margins),
-        heights,
-        half_widths,
-        obstacles,
-    )
+    layers = np.stack(margins), heights, slopes, half_widths, obstacles
     return Footholds(*(jnp.asarray(layer, float) for layer in (*layers, spacing)))
 
 

@@ -59,7 +59,7 @@ def search(shared: Shared, start: Start, iterations: int | None) -> Iterate:
 def _step(shared: Shared, horizon: Horizon, state: _Descent) -> _Descent:
     plan, (lower, upper), scale = state.plan, (horizon.lower, horizon.upper), cost_scale(horizon)
     rates = np.append(_RATES, np.full(len(lower) - 2 - len(_RATES), _OTHER_RATE))
-    penalty = (_PENALTY / rates**2).astype(plan.dtype)[:, None, None] * scale[None, None]
+    penalty = scale[None, None] * (_PENALTY / rates**2).astype(plan.dtype)[:, None, None]
     (cost, rows), pull_back = jax.vjp(lambda plan: objective(shared, horizon, plan), plan)
     shifted = rows[2:] + state.multipliers / penalty
     forces = hold(penalty * (shifted - jnp.clip(shifted, lower[2:], upper[2:])))

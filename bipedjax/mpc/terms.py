@@ -44,7 +44,7 @@ def unpack(features: Float[Array, " features"]) -> Footstep:
     return Footstep(foothold, previous, slope, com, speed, turn, heading, side)
 
 
-def _as_pytree(function: Any) -> Callable[[Footstep], Array]:
+def _as_pytree(function: Any) -> Any:
     if not callable(function):
         raise InputError(f"A term needs a function of one Footstep, not {function!r}.")
     return function if isinstance(function, eqx.Module | Partial) else Partial(function)

@@ -59,6 +59,7 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
         None if point is None else scene.frame.to_local(point)
         for point in (config.start, config.goal)
     )
+    known = scene.survey.known
     held_out = np.concatenate([scene.survey.calibration, scene.survey.spare])
     means, scales, deviations = map(np.asarray, _look_up(scene.terrain_map, held_out[:, :2]))
     return Population(
@@ -66,7 +67,7 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
         start=start,
         goal=goal,
         suggested=scene.suggested,
-        places=None if scene.known.all() else _places(scene.known, scene.survey.extent),
+        places=None if known.all() else _places(known, scene.survey.extent),
         residuals=(held_out[:, 2] - means).astype(np.float32),
         residual_scales=scales,
         deviations=deviations,

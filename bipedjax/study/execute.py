@@ -164,7 +164,7 @@ def _scene_hashes(scene: Scene, job: Job) -> dict[str, str]:
     held_out = (source.residuals, source.residual_scales)
     return {
         "terrain": digest(
-            scene.measured or scene.ground, scene.known, scene.sampled, scene.suggested
+            scene.measured or scene.ground, scene.survey.known, scene.sampled, scene.suggested
         ),
         "map": digest(scene.terrain_map, held_out),
     }

@@ -42,7 +42,10 @@ class Scene:
 
     @property
     def known(self) -> np.ndarray:
-        return self.survey.known
+        """What the survey covers, at the ground's nodes. A truth may have more of those."""
+        sizes = zip(self.survey.known.shape, self.ground.heights.shape, strict=True)
+        nearest = (np.rint(np.linspace(0, old - 1, new)).astype(int) for old, new in sizes)
+        return self.survey.known[np.ix_(*nearest)]
 
 
 def make_scene(site: Site, points: Survey, terrain_map: TerrainMap, sampled: bool = False) -> Scene:
@@ -116,7 +119,7 @@ def surveyed_grounds(config: Config, scene: Scene) -> Any:
     if scene.own_map:  # a model must not be tested on grounds that it made up itself
         fitted = cached_map(scene.survey, config.mapping, map_seed(config), Observer())
     posterior = fit_posterior(fitted, scene.survey, config.mapping, config.seed)
-    return posterior.with_obstacles(scene.measured or scene.ground, scene.known)
+    return posterior.with_obstacles(scene.measured or scene.ground, scene.survey.known)
 
 
 def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observer) -> TerrainMap:

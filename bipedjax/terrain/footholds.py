@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
+from bipedjax.algebra import floats
 from bipedjax.lipm.gait import Gait
 from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.map import TerrainMap
@@ -76,14 +77,13 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     padded, margins = jnp.asarray(np.pad(fine, border, "edge"), float), []
     slopes, best = np.zeros((count, count, 2)), np.full((count, count), -np.inf)
     for heading in np.arange(HEADINGS) * 2 * np.pi / HEADINGS:
-        given = (jnp.asarray(np.asarray(value), float) for value in (spacing, heading))
-        safe, usage, slope = map(np.asarray, _test_sole(gait, padded, *given, count))
+        safe, usage, slope = map(
+            np.asarray, _test_sole(gait, padded, floats(spacing), floats(heading), count)
+        )
         margin = _signed_distance(safe & usable, spacing)
         margins.append(np.minimum(margin, AMPLE * (1 - 0.75 * np.minimum(usage, 1) ** 2)))
-        slopes, best = (
-            np.where((margins[-1] > best)[..., None], slope, slopes),
-            np.maximum(margins[-1], best),
-        )
+        better = margins[-1] > best
+        slopes[better], best[better] = slope[better], margins[-1][better]
     layers = np.stack(margins), heights, slopes, half_widths, obstacles
     return Footholds(*(jnp.asarray(layer, float) for layer in (*layers, spacing)))
 

@@ -19,10 +19,8 @@ from bipedjax.terrain.sole import GRIP
 from bipedjax.terrain.traversability import Traversability
 
 REACH = 5  # nodes, the longest move
-# (columns, rows) of each move.
-MOVES = np.array(
-    [m for m in itertools.product(range(-REACH, REACH + 1), repeat=2) if 0 < np.hypot(*m) <= REACH]
-)
+_SQUARE = np.array(list(itertools.product(range(-REACH, REACH + 1), repeat=2)))
+MOVES = _SQUARE[_SQUARE.any(1) & (np.hypot(*_SQUARE.T) <= REACH)]  # (columns, rows) of each
 _CELL = 0.1  # m, at most
 # (m beyond the gait's width, m by which the left foot leads) of the stances that are tried.
 _STANCES = list(itertools.product((0, -0.04, 0.08), (0, -0.1, 0.1, -0.2, 0.2)))

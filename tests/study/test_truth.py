@@ -58,6 +58,15 @@ def test_the_truth_is_stretched_as_its_survey_is(config, files):
     np.testing.assert_allclose(found, points[:, 2], atol=0.01)
 
 
+def test_a_truth_finer_than_its_survey_keeps_its_resolution_and_is_drawn(
+    config, small_run, tmp_path
+):
+    x, y = np.reshape(np.meshgrid(EAST + np.linspace(0, 6, 301), np.linspace(0, 6, 301)), (2, -1))
+    scene = prepare_scene(replace(config, truth=table(tmp_path / "fine.csv", x, y, height(x, y))))
+    assert min(scene.ground.heights.shape) >= 301 > max(scene.survey.known.shape)
+    assert bj.overview(replace(small_run, scene=scene)).axes[0].images
+
+
 def test_a_truth_elsewhere_or_with_no_survey_is_refused(config, files, tmp_path):
     x, y = np.random.default_rng(0).uniform(0, 6, (2, 900))
     with pytest.raises(bj.InputError, match="same coordinates"):

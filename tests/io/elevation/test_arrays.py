@@ -6,7 +6,9 @@ from PIL import Image
 
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.read import read_elevation
-from tests.io.elevation.test_formats import TOP_DOWN
+from tests.io.elevation.test_formats import TOP_DOWN, write_raster
+
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
 
 @pytest.mark.parametrize(("kind", "gain"), [("u1", 10), ("u2", 3001)])

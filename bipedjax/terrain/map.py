@@ -16,10 +16,12 @@ NO_GUARANTEE = (
     "them, carry no guarantee. Use calibrate_map with held-out points for conformal bounds."
 )
 COARSE = (
-    "The survey is too sparse to show the ground under a sole, so footholds were not checked for "
-    "edges or stones. That needs heights about 5 cm apart, on a site of up to 25 m."
+    "The survey is too sparse or too noisy to show the ground under a sole, so footholds were not "
+    "checked for edges or stones. That needs heights about 5 cm apart and good to 1 cm, on a site "
+    "of up to 25 m."
 )
 FOOT_SCALE = 0.08  # m between heights: three along a sole
+_FOOT_ERROR = 0.01  # m, the largest median error at which a sole's support can be judged
 ASSUMED_ERRORS = ndtri((np.arange(210) + 0.5) / 210)  # quantiles of a unit Gaussian
 
 
@@ -42,7 +44,8 @@ class TerrainMap(eqx.Module):
     @property
     def resolves_a_foot(self) -> bool:
         """Whether it can show edges and stones under a sole. Not for use inside `jit`."""
-        return max(float(self.resolution), 1.5 * float(self.mean.spacing.max())) <= FOOT_SCALE
+        spacing = max(float(self.resolution), 1.5 * float(np.max(self.mean.spacing)))
+        return spacing <= FOOT_SCALE and float(np.median(np.abs(self.residuals))) <= _FOOT_ERROR
 
     def in_hole(self, point: Float[Array, "2"]) -> Bool[Array, ""]:
         return self.clearance(point) < -1e-3  # the edge, at zero, is not one

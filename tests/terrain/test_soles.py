@@ -85,3 +85,9 @@ def test_the_courses_are_frozen_and_have_a_dense_survey(name):
     noise = train[:, 2] - jax.vmap(site.ground.height)(train[:, :2])
     assert len(train) > 28_000 and np.std(noise) == pytest.approx(0.003, rel=0.05)
     assert len(bj.survey(site, bj.SurveyConfig(points=500)).train) == 350
+
+
+def test_only_a_map_that_is_both_dense_and_accurate_resolves_a_foot():
+    assert bj.map_from_heights(0 * X, (2, 2), 0.005).resolves_a_foot
+    assert not bj.map_from_heights(0 * X, (2, 2), 0.02).resolves_a_foot
+    assert not bj.map_from_heights(0 * X, (40, 40), 0.005).resolves_a_foot

@@ -162,12 +162,12 @@ def test_a_metric_is_not_certified_beyond_what_it_serves():
 @pytest.mark.parametrize(
     ("config", "error", "message"),
     [
-        (TubeConfig(torque_limit=5), 0.09, "Raise tube.torque_limit"),
+        (TubeConfig(torque_limit=5), 0.09, "raise tube.torque_limit"),
         (TubeConfig(gain_limit=100), 0.09, "tube.gain_limit"),
         (TubeConfig(gain_limit=1e5, metric=(0, 1, 6.2)), 0.02, "too high for control"),
         (TubeConfig(rate=0), 0.09, "tube.rate must be positive"),
         (TubeConfig(metric=(0, np.nan, 0)), 0.09, "three finite numbers"),
-        (CONFIG, np.inf, "Survey more points"),
+        (CONFIG, np.inf, "survey more points"),
     ],
 )
 def test_impossible_limits_are_refused_with_a_remedy(config, error, message):

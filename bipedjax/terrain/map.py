@@ -21,7 +21,7 @@ COARSE = (
     "of up to 25 m."
 )
 FOOT_SCALE = 0.08  # m between heights: three along a sole
-_FOOT_ERROR = 0.01  # m, the largest median error at which a sole's support can be judged
+_FOOT_ERROR = 0.012  # m, the largest error at which a sole's support can be judged
 ASSUMED_ERRORS = ndtri((np.arange(210) + 0.5) / 210)  # quantiles of a unit Gaussian
 
 
@@ -45,7 +45,9 @@ class TerrainMap(eqx.Module):
     def resolves_a_foot(self) -> bool:
         """Whether it can show edges and stones under a sole. Not for use inside `jit`."""
         spacing = max(float(self.resolution), 1.5 * float(np.max(self.mean.spacing)))
-        return spacing <= FOOT_SCALE and float(np.median(np.abs(self.residuals))) <= _FOOT_ERROR
+        # Roughness raises the error in places, and a noisy survey raises it everywhere.
+        noise = float(np.quantile(self.residual_scales, 0.1))
+        return spacing <= FOOT_SCALE and noise <= _FOOT_ERROR
 
     def in_hole(self, point: Float[Array, "2"]) -> Bool[Array, ""]:
         return self.clearance(point) < -1e-3  # the edge, at zero, is not one

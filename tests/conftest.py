@@ -12,6 +12,11 @@ from bipedjax.config import Config, SurveyConfig
 
 
 def pytest_configure(config):
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        # Each takes its own cores, or the runs of both would pin their workers to the first.
+        index, count = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[index::count] or cores)
     # xdist workers and subprocesses inherit the variable, and with it the cache.
     if not hasattr(config, "workerinput"):
         kept = os.environ.get("BIPEDJAX_TEST_CACHE")

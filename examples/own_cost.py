@@ -35,5 +35,6 @@ if __name__ == "__main__":
     )
     result = bj.run(config, terms=TERMS)
     distances = np.linalg.norm(result.records["foothold"][..., :2] - CENTRE, axis=-1)
-    print(f"{result.summary['succeeded']} of {config.trials} routes succeeded.")
+    reached, succeeded = result.summary["reached"], result.summary["succeeded"]
+    print(f"{reached} of {config.trials} routes arrived, {succeeded} with no unsafe step.")
     print(f"The nearest footstep was {np.nanmin(distances) - RADIUS:.2f} m outside the zone.")

@@ -99,8 +99,8 @@ class TestExamples:
         assert gradient[3] == pytest.approx(newton[3], rel=0.01)
 
     def test_digit_respects_the_keep_out_zone_of_own_cost(self, installed):
-        (succeeded, trials), (distance,) = run_example("own_cost", installed)
-        assert succeeded == trials and 0 < distance < 0.6
+        (reached, trials, _), (distance,) = run_example("own_cost", installed)
+        assert reached == trials and 0 < distance < 0.6
 
     def test_own_map(self, installed):
         _, (covered, _), (reached, trials), (inside,) = run_example("own_map", installed)

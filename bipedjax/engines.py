@@ -6,7 +6,7 @@ from typing import NamedTuple
 class Engine(NamedTuple):
     title: str
     has_body: bool  # legs and soles, which can slip and be filmed
-    on_host: bool  # its physics is called from Python, on one ground for the whole batch
+    on_host: bool  # its physics is called from Python
     cpu_lanes: int  # trials in a compiled batch; fixed, so that no trial count compiles anew
     accelerator_lanes: int
     segment: int  # steps between looks at the progress

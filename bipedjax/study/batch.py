@@ -107,7 +107,7 @@ def _walk_batch(
     setup = jax.device_put(job.setup)
     trials = jax.device_put(draws, place)
     tasks = prepare(setup, trials)
-    if isinstance(job.ground, Ground) or lanes == 1:
+    if isinstance(job.ground, Ground):
         ground = jax.device_put(trial_ground(job, indices[0]))
     else:
         grounds = [trial_ground(job, index) for index in indices]

@@ -51,8 +51,6 @@ def devices(config: Config) -> list[Any]:
 
 def batch_lanes(config: Config) -> int:
     engine = ENGINES[config.sim]
-    if engine.on_host and config.survey is not None:
-        return 1  # its lanes share one ground, and drawn grounds must be independent
     lanes = engine.cpu_lanes if jax.default_backend() == "cpu" else engine.accelerator_lanes
     return lanes * len(devices(config))
 

@@ -96,23 +96,42 @@ def find_joints(model: mujoco.MjModel) -> JointLayout:
 
 
 def add_ground(spec: mujoco.MjSpec, ground: Ground) -> mujoco.MjsGeom:
-    """Put `ground` in place of whatever floor `spec` has."""
+    """Put `ground` in place of whatever floor `spec` has. A batch is laid at `ground_origins`."""
     for geom in spec.worldbody.geoms:
         spec.delete(geom)
-    heights, extent = np.asarray(ground.heights, float), np.asarray(ground.extent, float)
+    heights, origins = np.asarray(ground.heights, float), np.unique(ground_origins(ground), axis=0)
+    heights = heights.reshape(-1, *heights.shape[-2:])
+    extent = np.asarray(ground.extent, float).ravel()[:2]
+    names = [GROUND, *(f"{GROUND}-{lane}" for lane in range(1, len(origins)))]
+    rows = zip(names, heights, origins, strict=False)
+    geoms = [_add_height_field(spec, extent, *row) for row in rows]
+    return geoms[0]
+
+
+def ground_origins(ground: Ground) -> Float[np.ndarray, "lanes 3"]:
+    """Where each lane's ground lies. The lanes share a model, so different ones lie far apart."""
+    heights = np.asarray(ground.heights)
+    if heights.ndim == 2 or (heights == heights[0]).all():
+        return np.zeros((1, 3))
+    return np.outer(np.arange(len(heights)), (2 * float(np.max(ground.extent)) + 10, 0, 0))
+
+
+def _add_height_field(
+    spec: mujoco.MjSpec, extent: np.ndarray, name: str, heights: np.ndarray, origin: np.ndarray
+) -> mujoco.MjsGeom:
     relief = max(np.ptp(heights), 1e-6)
     spec.add_hfield(
-        name=GROUND,
+        name=name,
         nrow=heights.shape[0],
         ncol=heights.shape[1],
         size=(*extent / 2, relief, 1),
         userdata=((heights - heights.min()) / relief).ravel(),
     )
     return spec.worldbody.add_geom(
-        name=GROUND,
+        name=name,
         type=mujoco.mjtGeom.mjGEOM_HFIELD,
-        hfieldname=GROUND,
-        pos=(*extent / 2, heights.min()),
+        hfieldname=name,
+        pos=origin + np.append(extent / 2, heights.min()),
         contype=0,
         conaffinity=2**31 - 1,
         condim=3,

@@ -18,8 +18,15 @@ from bipedjax.robots.digit.controller import (
     draw_disturbance,
 )
 from bipedjax.robots.digit.dynamics import Reading
-from bipedjax.robots.digit.mjcf import GROUND, build_scene, find_joints, full_qpos, load_spec
+from bipedjax.robots.digit.mjcf import (
+    build_scene,
+    find_joints,
+    full_qpos,
+    ground_origins,
+    load_spec,
+)
 from bipedjax.sim.plant import Conditions
+from bipedjax.sim.scan import ground_axis
 from bipedjax.terrain.ground import Ground
 from bipedjax.xla import COMPILER_OPTIONS
 
@@ -34,6 +41,7 @@ class MujocoState:
     engine: Batch
     running: Int[np.ndarray, " lanes"]
     poses: Float[np.ndarray, "batch frames 29"]
+    origins: Float[np.ndarray, "lanes 3"]  # m, of each lane's ground in the engine
 
 
 class MujocoPlant:
@@ -49,6 +57,8 @@ class MujocoPlant:
         model, qpos = build_scene(self.spec, ground), np.asarray(reading.qpos)
         engine = Batch(model, len(qpos), nthread=1)
         engine.qpos = [full_qpos(model, self.layout, row) for row in qpos]
+        origins = ground_origins(ground)
+        engine.qpos[:, self.layout.qpos[:3]] += origins
         engine.qvel[:, self.layout.qvel] = reading.qvel
         engine.bind("sensordata")
         mass, friction = np.asarray(conditions.mass_scale), np.asarray(conditions.friction_scale)
@@ -57,9 +67,9 @@ class MujocoPlant:
             engine.expand("body_inertia")[:] *= mass[:, None, None]
             engine.set_const()
         if np.any(friction != 1):
-            engine.expand("geom_friction")[:, model.geom(GROUND).id, 0] *= friction
+            engine.expand("geom_friction")[:, model.geom_bodyid == 0, 0] *= friction[:, None]
         poses = np.repeat(qpos[:, None], gait.ticks // POSE_EVERY, 1)
-        return MujocoState(walker, engine, np.arange(len(qpos)), poses), soles
+        return MujocoState(walker, engine, np.arange(len(qpos)), poses, origins), soles
 
     def step(
         self,
@@ -81,7 +91,7 @@ class MujocoPlant:
                 qvel[:, layout.qvel],
                 touch,
             )
-            row[:, :3] += layout.base_offset
+            row[:, :3] = qpos[:, layout.qpos[:3]] + layout.base_offset - state.origins
             stepping, output, sample = _tick(
                 self.controller, gait, command, disturbance, stepping, row, index
             )
@@ -125,9 +135,18 @@ def _packed_tick(
     return stepping, jnp.concatenate([actuation.torques, actuation.wrench]), sample
 
 
-_begin = jax.jit(jax.vmap(Controller.begin, (None, None, None, 0)))
+@jax.jit
+def _begin(controller: Controller, gait: Gait, ground: Ground, conditions: Conditions) -> Any:
+    return jax.vmap(controller.begin, (None, ground_axis(ground), 0))(gait, ground, conditions)
+
+
+@jax.jit
+def _finish(controller: Controller, gait: Gait, ground: Ground, *walked: Any) -> Any:
+    axes = None, ground_axis(ground), *[0] * len(walked)
+    return jax.vmap(controller.finish, axes)(gait, ground, *walked)
+
+
 _draw = jax.jit(jax.vmap(draw_disturbance, (None, 0, 0)))
 _tick = jax.jit(
     jax.vmap(_packed_tick, (None, None, 0, 0, 0, 0, None)), compiler_options=COMPILER_OPTIONS
 )
-_finish = jax.jit(jax.vmap(Controller.finish, (None, None, None, 0, 0, 0, 0, 0)))

@@ -32,8 +32,10 @@ if TYPE_CHECKING:
     from bipedjax.sim.scan import rollout
     from bipedjax.study.certify import certify
     from bipedjax.study.plan import map_file, plan
+    from bipedjax.study.refine import add_heights, refine
     from bipedjax.study.result import Result, load_result
     from bipedjax.study.run import design_tube, rerun, run, simulate
+    from bipedjax.study.sites import calibrate
     from bipedjax.study.statistics import summarise
     from bipedjax.terrain.calibrate import calibrate_map
     from bipedjax.terrain.fit import fit_map
@@ -67,6 +69,8 @@ _HOMES = {
     "sim.scan": "rollout",
     "study.certify": "certify",
     "study.plan": "map_file plan",
+    "study.refine": "add_heights refine",
+    "study.sites": "calibrate",
     "study.result": "Result load_result",
     "study.run": "design_tube rerun run simulate",
     "study.statistics": "summarise",
@@ -99,6 +103,8 @@ __all__ = [
     "TubeConfig",
     "VariationConfig",
     "Walks",
+    "add_heights",
+    "calibrate",
     "calibrate_map",
     "certify",
     "close_workers",
@@ -118,6 +124,7 @@ __all__ = [
     "plan",
     "plot_tuning",
     "read_elevation",
+    "refine",
     "replay",
     "rerun",
     "rollout",

@@ -114,6 +114,8 @@ class CalibrationConfig:
     """Trials that fix the planner's sizes. By default 8, or `trials` / 8 if that is more."""
     trials: int | None = None
     """Trials that fix the reported sizes. By default 32, or 2 / delta if that is more."""
+    ground: Literal["survey", "truth"] = "survey"
+    """Walk them on grounds drawn from the survey, or on the very ground that is then tested."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ class Config:
     terrain: str = "T3"
     """T1 to T5, stairs, blocks, stones, rocks, another built-in terrain, or an elevation file."""
     survey: str | None = None
-    """Measured heights, in place of a terrain. Without --truth, trials walk on their posterior."""
+    """Measured heights or a stored map. Without --truth, trials walk on grounds drawn from it."""
     size: float | None = None
     """Stretch the longer side to this many metres."""
     relief: float | None = None
@@ -164,3 +166,5 @@ class Config:
     """Which of a scan's floors to walk on, counted from 1, the lowest."""
     truth: str | None = None
     """The true ground under --survey, in the same coordinates. Only the trials meet it."""
+    refine: int = 0
+    """Heights to measure on the true ground before walking, chosen in rounds along the route."""

@@ -13,6 +13,8 @@ COMMANDS = {
     "inspect": "Show what is read from an elevation file",
     "map": "Fit, calibrate and store a map of an elevation file",
     "plan": "Plan footsteps on a map or a survey",
+    "refine": "Say where to measure next, to firm up a route",
+    "calibrate": "Calibrate on many sites, for use on another",
     "certify": "Bound the probability that a whole route succeeds",
     "tune": "Tune delta and the weights by gradient",
     "replay": "Render one trial of a finished run",
@@ -21,7 +23,7 @@ USAGE = "\n".join(
     [
         "usage: bipedjax COMMAND [OPTIONS]\n",
         "Safe biped navigation over uncertain terrain.\n",
-        *(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items()),
+        *(f"  {name:11}{purpose}" for name, purpose in COMMANDS.items()),
         "\n`bipedjax COMMAND --help` lists a command's options.",
     ]
 )

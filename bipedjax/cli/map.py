@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import tyro
 
 from bipedjax.cli.options import Mapping, parse
+from bipedjax.config import READING
 from bipedjax.errors import InputError
+
+if TYPE_CHECKING:
+    from bipedjax.io.maps import StoredMap
+    from bipedjax.runtime.progress import Observer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,9 +20,11 @@ class Map(Mapping):
     """Fit, calibrate and store a map of an elevation file."""
 
     file: tyro.conf.Positional[str]
-    """The elevation file, or a built-in terrain."""
+    """The elevation file, or a built-in terrain. With --add, a stored map."""
     out: Path | None = None
     """The map file to write. By default NAME.map.npz in this folder."""
+    add: Path | None = None
+    """More heights in the same coordinates, which the map takes without a new fit."""
 
 
 def main(arguments: list[str]) -> None:
@@ -34,7 +42,10 @@ def main(arguments: list[str]) -> None:
     from bipedjax.study.plan import map_file
     from bipedjax.terrain.conformal import gaussian_bound
 
-    stored = map_file(command.file, config, terminal)
+    if command.add is None:
+        stored = map_file(command.file, config, terminal)
+    else:
+        stored = _with_heights(command, command.add, terminal)
     save_map(out, stored, command.overwrite)
     for note in stored.notes:
         terminal.notice(note)
@@ -47,3 +58,38 @@ def main(arguments: list[str]) -> None:
         f"At {100 - 100 * config.delta:g}%, heights are within {bound:.3f} m "
         f"of the map (the GP's own bound is {own:.3f} m).\nWrote {out}."
     )
+
+
+def open_map(command: Mapping, file: str, observer: "Observer") -> "StoredMap":
+    """A stored map, or else the map of an elevation file."""
+    from bipedjax.io.maps import is_stored_map, load_map
+    from bipedjax.study.plan import map_file
+
+    if not is_stored_map(file):
+        return map_file(file, command.settings, observer)
+    if any(getattr(command, name) is not None for name in READING) and not command.config:
+        raise InputError(
+            "A stored map cannot be stretched, cropped or read anew. Do so in `bipedjax map`."
+        )
+    return load_map(file)
+
+
+def _with_heights(command: Map, path: Path, observer: "Observer") -> "StoredMap":
+    import numpy as np
+
+    from bipedjax.io.elevation.read import read_elevation
+    from bipedjax.io.maps import is_stored_map, load_map
+    from bipedjax.study.refine import add_heights
+
+    if not is_stored_map(command.file):
+        raise InputError(f"--add needs a stored map. Run `bipedjax map {command.file}` first.")
+    if command.size or command.relief:
+        raise InputError(
+            "Added heights are in the map's own coordinates. Drop --size and --relief."
+        )
+    stored = load_map(command.file)
+    read = read_elevation(path, command.crop, command.units, command.up, command.columns)
+    for note in read.notes:
+        observer.notice(note)
+    points = read.to_file(np.concatenate([read.points, read.obstacles]))
+    return add_heights(stored, points, command.seed)

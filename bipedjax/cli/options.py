@@ -42,7 +42,7 @@ class Simulating(Configured):
     traces: tuple[int, ...] | None = None
     """Trials to keep at the control rate. By default the first four."""
     calibration: Path | None = None
-    """The calibration.json of an earlier run. By default from the cache, or made anew."""
+    """From `bipedjax calibrate` or an earlier run. By default from the cache, or made anew."""
     workers: int | None = None
     """CPU worker processes. By default one for each core; 0 runs in this process."""
     scheduler: str | None = None

@@ -7,7 +7,7 @@ from typing import Literal
 import tyro
 
 from bipedjax.cli.options import Mapping, parse
-from bipedjax.config import READING, Config, GaitConfig, MpcConfig, TubeConfig
+from bipedjax.config import Config, GaitConfig, MpcConfig, TubeConfig
 from bipedjax.errors import InputError
 
 UNSAFE = 3  # exit status
@@ -46,19 +46,12 @@ def main(arguments: list[str]) -> int:
     paths = [command.out / f"footsteps.{suffix}" for suffix in ("csv", "json", "png")]
     for path in paths:
         refuse_overwrite(path, command.overwrite)
-    from bipedjax.io.maps import is_stored_map, load_map
+    from bipedjax.cli.map import open_map
     from bipedjax.report.soles import write_soles
-    from bipedjax.study.plan import map_file, plan, write_plan
+    from bipedjax.study.plan import plan, write_plan
     from bipedjax.terrain.map import COARSE
 
-    if not is_stored_map(command.file):
-        stored = map_file(command.file, config, terminal)
-    elif all(getattr(config, name) is None for name in READING) or command.config:
-        stored = load_map(command.file)
-    else:
-        raise InputError(
-            "A stored map cannot be stretched, cropped or read anew. Do so in `bipedjax map`."
-        )
+    stored = open_map(command, command.file, terminal)
     notes = [*stored.notes, *([] if stored.terrain_map.resolves_a_foot else [COARSE])]
     for note in notes:
         terminal.notice(note)

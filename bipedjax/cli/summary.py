@@ -6,19 +6,21 @@ from bipedjax.cli.display import say, show_table
 
 # Key, label and number format.
 ROWS = (
-    ("coverage", "Footsteps inside the interval", ".1%"),
     ("step_violations", "Footsteps over the height limit", ".2%"),
     ("constraint_violations", "Footsteps against your constraints", ".2%"),
     ("hole_landings", "Footsteps in a hole", ".2%"),
     ("shin_strikes", "Steps with a shin on the ground", ".2%"),
     ("leg_collisions", "Steps with the legs colliding", ".2%"),
-    ("tube_invariance", "Steps inside the tube", ".1%"),
-    ("positive_energy", "Walking steps at positive energy", ".1%"),
+    ("coverage", "Inside the interval, mean over trials", ".1%"),
+    ("half_width", "  its half-width, m", ".3f"),
+    ("tube_invariance", "Inside the tube, mean over trials", ".1%"),
+    ("tube_radius", "  its radius", ".4f"),
+    ("tube_torque", "  the torque that it needs, N m", ".1f"),
+    ("positive_energy", "Positive energy, planned", ".1%"),
+    ("measured_energy", "Positive energy, measured", ".1%"),
     ("infeasible", "Infeasible solves", ".2%"),
     ("threshold", "Conformal bound C, m", ".3f"),
     ("gp_threshold", "The model's own Gaussian bound, m", ".3f"),
-    ("half_width", "Half-width at the feet, m", ".3f"),
-    ("tube_radius", "Tube radius", ".4f"),
     ("ane", "Tracking error (CoM velocity)", ".4f"),
     ("ane_momentum", "Tracking error (momentum)", ".4f"),
     ("steps_mean", "Footsteps to the goal", ".1f"),
@@ -28,24 +30,33 @@ FAILURES = ("fell", "stuck", "timed_out", "left_map", "diverged", "refused")
 
 
 def show_summary(summary: dict[str, Any]) -> None:
+    from bipedjax.study.statistics import per_trial_rate
+
     config = summary["config"]
-    endings = [("reached", "Reached the goal", ".1%"), ("succeeded", "With no unsafe step", ".1%")]
+    endings = [
+        ("succeeded", "Routes that succeeded", ".1%"),
+        ("reached", "Reached the goal", ".1%"),
+    ]
     endings += [
         (key, key.replace("_", " ").capitalize(), ".1%") for key in FAILURES if summary[key]
     ]
     if summary["certified"] < summary["trials"]:
-        endings.append(("certified", "Tube certified at the trial's C", ".1%"))
+        endings.append(("certified", "Tube within the torque limit", ".1%"))
     ground, promise = config["survey"] or config["terrain"], 100 - 100 * config["delta"]
+    rates = {key: per_trial_rate(summary, key) for key in ("coverage", "tube_invariance")}
+    figures = summary["intervals"] | rates
     show_table(
         f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {promise:g}%",
         ("", "Value", "95% interval", "Count"),
         (
-            _row(summary["intervals"][key], label, style)
+            _row(figures[key], label, style)
             for key, label, style in (*endings, *ROWS)
-            if key in summary["intervals"]
+            if key in figures
         ),
     )
-    say("Intervals are over trials, because the steps of one trial are correlated.")
+    say(
+        "Intervals are over trials, because the steps of one trial are correlated. Counts pool all steps."
+    )
     say(
         f"Prepared in {summary['prepare_s']:.1f} s, compiled in {summary['compile_s']:.1f} s, "
         f"calibrated in {summary['calibrate_s']:.1f} s, walked in {summary['run_s']:.1f} s."

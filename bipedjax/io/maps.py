@@ -53,6 +53,8 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
     arrays |= {name: getattr(stored.terrain_map, name).coefficients for name in _SPLINES}
     arrays |= {f"survey_{name}": getattr(stored.survey, name) for name in _SURVEY}
     arrays["resolution"] = stored.terrain_map.resolution
+    if (gaps := stored.terrain_map.gaps) is not None:
+        arrays |= {"gaps": gaps.coefficients, "added": stored.terrain_map.added}
     arrays |= {"spacing": stored.terrain_map.mean.spacing, "header": json.dumps(header)}
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -105,6 +107,9 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
     spacing = jnp.asarray(data["spacing"], float)
     parts: dict[str, Any] = {name: jnp.asarray(data[name], float) for name in _ARRAYS}
     parts |= {name: Spline(jnp.asarray(data[name], float), spacing) for name in _SPLINES}
+    if "gaps" in data:
+        parts["gaps"] = Spline(jnp.asarray(data["gaps"], float), spacing)
+        parts["added"] = int(data["added"])
     points = {name: data[f"survey_{name}"] for name in _SURVEY}
     conformal = header["conformal"] if header["version"] > 1 else not _assumed(data)
     resolution = data["resolution"] if "resolution" in data else point_spacing(points["train"])

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Elevation
 from bipedjax.io.elevation.hints import parse_hints
 from bipedjax.io.elevation.stretch import extent_of, stretched
+from bipedjax.io.maps import StoredMap
 from bipedjax.io.obstacles import obstacle_grids
 from bipedjax.terrain import gridding
 from bipedjax.terrain.builtin import SIZES, benchmark_heights, jacksboro_heights
@@ -75,6 +77,34 @@ def load_site(
 
 def is_built_in(name: str) -> bool:
     return name in NAMES or course(name) is not None
+
+
+def require_on_map(config: Config, frame: Frame, extent: np.ndarray) -> None:
+    for name, point in (("start", config.start), ("goal", config.goal)):
+        if point is None:
+            continue
+        local = frame.to_local(point)
+        if (local < 0).any() or (local > extent).any():
+            x, y = np.sort(frame.to_user([np.zeros(2), extent]), axis=0).T
+            raise InputError(
+                f"The {name} ({point[0]:.10g}, {point[1]:.10g}) is off the map. Choose x from "
+                f"{x[0]:.9g} to {x[1]:.9g} and y from {y[0]:.9g} to {y[1]:.9g}."
+            )
+
+
+def site_from_map(stored: StoredMap) -> Site:
+    """The ground as a stored map has it."""
+    points, extent = (
+        np.concatenate([stored.survey.train, stored.survey.calibration]),
+        stored.survey.extent,
+    )
+    shape = gridding.ground_shape(extent, float(stored.terrain_map.resolution))
+    nodes = gridding.grid_nodes(extent, np.maximum(shape, stored.survey.known.shape).tolist())
+    ground = Ground(stored.terrain_map.mean.at(nodes), jnp.asarray(extent, float))
+    notes = tuple(note for note in stored.notes if note not in stored.survey.notes)
+    return Site(
+        ground, gridding.is_known(stored.survey.known, extent, nodes), points, stored.frame, notes
+    )
 
 
 def site_from_heights(heights: ArrayLike, extent: ArrayLike) -> Site:

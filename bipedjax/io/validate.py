@@ -28,6 +28,7 @@ RULES: dict[str, Rule] = {
     "delta": SHARE,
     "trials": _within(1, 10**8),
     "seed": _within(0, 2**31 - 1),
+    "refine": _within(0, 10**5),
     "mapping.points": _within(10, 10**6),
     "mapping.grid": _within(4, 2000),
     "mapping.calibration_share": SHARE,
@@ -86,6 +87,11 @@ def validate(config: Config) -> Config:
             "Give --terrain (the true ground) or --survey (measurements), not both. "
             "Beside --survey, the true ground is --truth."
         )
+    if config.survey is not None and config.truth is None:
+        if config.refine:
+            raise InputError("--refine measures on --truth. Without one, use `bipedjax refine`.")
+        if config.calibrate.ground == "truth":
+            raise InputError("--calibrate.ground truth needs --truth beside --survey.")
     least = least_calibration_trials(config.delta)
     if config.calibrate.trials is not None and config.calibrate.trials < least:
         raise InputError(

@@ -18,7 +18,7 @@ from bipedjax.mpc.terms import Constraint, Cost, Terms, as_terms
 from bipedjax.navigation.keep_out import keep_out
 from bipedjax.navigation.method import Method
 from bipedjax.navigation.route import Route, find_route, no_route
-from bipedjax.terrain.conformal import conformal_bound, require_enough, smooth_bound
+from bipedjax.terrain.conformal import require_enough, smooth_bound
 from bipedjax.terrain.footholds import Footholds, map_footholds
 from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
@@ -65,7 +65,7 @@ class Setup(eqx.Module):
     footholds: Footholds | None = None  # if the method chooses among them, and the map shows them
 
     def bound(self, scores: Float[Array, " k"]) -> Float[Array, ""]:
-        exact = conformal_bound(scores, self.delta)
+        exact = self.terrain_map.bound(scores, self.delta)
         if self.smooth is None:
             return exact
         return jnp.where(self.smooth, smooth_bound(scores, self.delta), exact)
@@ -101,7 +101,7 @@ def make_setup(
     if not terrain_map.conformal:
         logging.getLogger("bipedjax").warning(NO_GUARANTEE)
     terms = as_terms(terms)
-    require_enough(len(terrain_map.residuals), config.delta)
+    require_enough(terrain_map.calibration_points, config.delta)
     gait = Gait.from_config(config.gait)
     if metric is None:
         metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))

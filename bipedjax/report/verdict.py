@@ -7,8 +7,10 @@ from typing import Any, Literal, NamedTuple
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.navigation.method import Method
+from bipedjax.study.promises import calibration_holds, tube_faults
+from bipedjax.study.statistics import per_trial_rate
 
-Finding = Literal["kept", "missed", "undecided", "no data", "not promised"]
+Finding = Literal["kept", "missed", "undecided", "no data", "not promised", "no useful tube"]
 Summary = dict[str, Any]
 
 ENDINGS = {
@@ -24,6 +26,13 @@ CONTACTS = {
     "shin_strikes": "Steps in which a shin struck the ground",
     "leg_collisions": "Steps in which the legs collided",
 }
+CALIBRATED_ON = {
+    "truth": "The calibration walked the very ground that was then tested, as no real user can.",
+    "survey": "The calibration saw only grounds drawn from the survey, and promises nothing on "
+    "any other.",
+    "sites": "The calibration was made on other sites. It promises a mean over such sites, and "
+    "nothing of this one alone.",
+}
 
 
 class Rate(NamedTuple):
@@ -31,6 +40,8 @@ class Rate(NamedTuple):
     estimate: dict[str, Any]  # value, low, high, total and count, as in the summary
     promise: float | None = None  # the least share
     status: Finding = "not promised"
+    size: str = ""  # of the tube or interval, without which its rate says little
+    aim: float | None = None  # the share that it was calibrated for, on other ground
 
 
 def percent(share: float, rounding: Callable[[float], int] = round, digits: int = 1) -> str:
@@ -67,10 +78,16 @@ def promised_rates(summary: Summary, config: Config) -> list[Rate]:
         ("tube_invariance", "tube", "Steps inside the tube", conformal and bool(method.torque)),
     ):
         estimate, size = summary["intervals"][key], calibration.get(part)
+        aim = None
         if size:
             label, promised = f"{label}, mean over trials", conformal and size["guaranteed"]
-            estimate = _per_trial(summary["intervals"][f"{key}_per_trial"], estimate)
-        rates.append(_rate(label, estimate, 1 - config.delta if promised else None))
+            estimate = per_trial_rate(summary, key)
+            if promised and not calibration_holds(summary):
+                promised, aim = False, 1 - config.delta
+        rate = _rate(label, estimate, 1 - config.delta if promised else None)
+        if part == "tube" and method.torque and rate.status != "missed" and tube_faults(summary):
+            rate = rate._replace(promise=None, status="no useful tube")
+        rates.append(rate._replace(size=_size(summary, part), aim=aim))
     return rates
 
 
@@ -86,11 +103,12 @@ def other_rates(summary: Summary, config: Config) -> list[Rate]:
     # Under a calibrated tube this figure is about another tube, and would read as a contradiction.
     label = "Of steps that began inside the tube on ground within C of the map, those that stayed"
     theorem = _rate(label, figures["conditional_invariance"], 1 if proved else None)
-    broken = figures.get("constraint_violations")
+    broken, energy = figures.get("constraint_violations"), figures.get("measured_energy")
     return [
         *([] if method.scaled_tube else [theorem]),
         *([_rate("Footsteps that broke your constraints", broken)] if broken else []),
-        _rate("Walking steps with the whole tube at positive energy", figures["positive_energy"]),
+        _rate("Planned steps with the whole tube at positive energy", figures["positive_energy"]),
+        *([_rate("All steps whose measured energy stayed positive", energy)] if energy else []),
         _rate("Footsteps over the height limit", figures["step_violations"]),
         *(_rate(label, figures[key]) for key, label in CONTACTS.items() if key in figures),
         _rate("Infeasible solves", figures["infeasible"]),
@@ -100,12 +118,12 @@ def other_rates(summary: Summary, config: Config) -> list[Rate]:
 
 
 def headline(summary: Summary) -> str:
-    trials, reached = summary["trials"], summary["reached"]
+    trials, safe = summary["trials"], summary["succeeded"]
     if trials == 1:
-        return f"The one trial {'reached' if reached else 'did not reach'} its goal."
-    if reached in (0, trials):
-        return f"{'All' if reached else 'None of the'} {trials:,} trials reached the goal."
-    return f"{reached:,} of {trials:,} trials reached the goal."
+        return f"The one route {'succeeded' if safe else 'failed'}."
+    if safe in (0, trials):
+        return f"{'All' if safe else 'None of the'} {trials:,} routes succeeded."
+    return f"{safe:,} of {trials:,} routes succeeded."
 
 
 def method_name(config: Config) -> str:
@@ -125,9 +143,14 @@ def outcome(summary: Summary) -> str:
 
 
 def finding(rate: Rate) -> str:
-    if rate.status == "no data":
+    if rate.estimate["value"] is None:
         return f"{rate.label}: there were none to measure."
-    seen = f"{rate.label}: {percent(rate.estimate['value'])} ({span(rate.estimate)})."
+    seen = f"{rate.label}: {percent(rate.estimate['value'])} ({span(rate.estimate)})"
+    seen += f", at a {rate.size}." if rate.size else "."
+    if rate.status == "no useful tube":
+        return f"{seen} A tube of that size certifies nothing, whatever its rate."
+    if rate.aim is not None:
+        return f"{seen} It was calibrated for {100 * rate.aim:g}% on other ground: no promise here."
     if rate.promise is None:
         return f"{seen} This run promises no rate."
     promise = f"the promised {100 * rate.promise:g}%"
@@ -159,20 +182,17 @@ def caveats(summary: Summary, config: Config) -> list[str]:
         found.append("The planner had no height or energy constraint.")
     if summary["ground"] == "posterior":
         found.append(
-            "The terrains were drawn from the map's posterior, so they share the map's "
-            "assumptions. The real ground may differ from all of them."
-        )
-    if missing := summary["trials"] - summary["certified"]:
-        found.append(
-            f"The tube was not certified in {missing:,} of {summary['trials']:,} trials: at their "
-            "error bound C, the torque limit or the contraction condition does not hold."
+            "The grounds were drawn from the survey's posterior. The real one may hold a kind of "
+            "hazard that no point of the survey met."
         )
     if not method.adaptive:
         found.append(
             "The interval's guarantee is for places drawn like the survey's. Footsteps that a "
             "planner chose are not, so they can be covered less often."
         )
-    if summary["calibration"]:
+    if calibration := summary["calibration"]:
+        ground = calibration.get("ground", "truth" if summary["ground"] == "true" else "survey")
+        found.append(CALIBRATED_ON[ground])
         found.append(
             "A calibrated rate is promised on average over calibrations, and aims just above "
             "1 − δ. One calibration can fall a little short."
@@ -201,7 +221,9 @@ def _rate(label: str, estimate: dict[str, Any], promise: float | None = None) ->
     return Rate(label, estimate, promise, judge(estimate, promise))
 
 
-def _per_trial(mean: dict[str, Any], pooled: dict[str, Any]) -> dict[str, Any]:
-    """Trials that all agree give a t interval of no width. The pooled one allows for that."""
-    bounds = pooled if mean["low"] is None or mean["high"] - mean["low"] < 1e-9 else mean
-    return pooled | {"value": mean["value"], "low": bounds["low"], "high": bounds["high"]}
+def _size(summary: Summary, part: str) -> str:
+    key, words = {
+        "tube": ("tube_radius", "mean radius of {:.3g}"),
+        "interval": ("half_width", "mean half-width of {:.3g} m"),
+    }[part]
+    return "" if summary[key] is None else words.format(summary[key])

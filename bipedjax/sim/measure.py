@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import length
 from bipedjax.lipm.command import Outcome
-from bipedjax.lipm.gait import TICK
+from bipedjax.lipm.gait import TICK, orbital_energy
 from bipedjax.mpc.terms import constrains, describe_step, least_slack
 from bipedjax.navigation.navigator import Decision, Navigator
 from bipedjax.navigation.setup import Setup, Task, reported_interval, scaled_tube, tube_scale
@@ -49,6 +49,7 @@ def measure(
     def if_landed(value: Array) -> Array:
         return jnp.where(landed, value, jnp.nan)
 
+    energy = orbital_energy(gait.omega, state)
     slack = None
     if constrains(setup.terms):
         following = decision.command.following
@@ -88,6 +89,7 @@ def measure(
         in_hole=landed & setup.terrain_map.in_hole(true_point),
         shin_clearance=outcome.shin_clearance,
         leg_clearance=outcome.leg_clearance,
+        orbital_energy=jnp.min(jnp.where(state[:, 1] > 0, energy, -jnp.abs(energy))),
     )
     sizes = jax.vmap(tube.size)(times)
     return record, Trace(state, outcome.velocity, reference, sizes, outcome.torque, None)

@@ -63,6 +63,8 @@ class Record(eqx.Module):
     # m, as in `Outcome`; None for a walker with no legs.
     shin_clearance: Float[Array, "*steps"] | None = None
     leg_clearance: Float[Array, "*steps"] | None = None
+    # J/kg, the least that the measured state had; negative too if it was moving backwards.
+    orbital_energy: Float[Array, "*steps"] | None = None
 
 
 class Trace(eqx.Module):

@@ -22,10 +22,13 @@ from bipedjax.study.draws import Population, Stream, draw_trials, population, te
 from bipedjax.study.plants import batch_lanes, devices, make_plant
 from bipedjax.study.scene import Scene, ground_source
 from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.sampling import SampledGrounds
+from bipedjax.tube.tube import Tube
 
 Report = Callable[[float], None]
 
 TRACED_LANES = 16  # in one pass over a batch; fixed, because it is a compiled shape
+COPIED_NODES = 2**24  # of a batch's ground, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Job:
 
     config: Config
     setup: Setup
-    ground: Any  # a Ground, or the posterior from which each trial draws its own
+    ground: Ground | SampledGrounds  # from the latter, each trial draws its own
     population: Population
     steps: int  # after which a trial has timed out
     seed: int
@@ -44,7 +47,7 @@ class Job:
 
 def make_job(config: Config, scene: Scene, setup: Setup) -> Job:
     steps = step_budget(setup)
-    setup, ground = jax.device_get((setup, ground_source(config, scene)))
+    setup, ground = jax.device_get((setup, ground_source(scene)))
     return Job(config, setup, ground, population(scene, config, setup), steps, config.seed)
 
 
@@ -77,14 +80,9 @@ def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:
 
 
 def trial_ground(job: Job, index: int) -> Ground:
-    return draw_ground(job.ground, job.seed, job.stream, index)
-
-
-def draw_ground(source: Any, seed: int, stream: Stream, index: int) -> Ground:
-    """A trial's ground, from what `ground_source` gave."""
-    if isinstance(source, Ground):
-        return source
-    return _draw_ground(source, terrain_key(seed, stream, index))
+    if isinstance(job.ground, Ground):
+        return job.ground
+    return job.ground.draw(terrain_key(job.seed, job.stream, index))
 
 
 @contextmanager
@@ -107,10 +105,10 @@ def _walk_batch(
     setup = jax.device_put(job.setup)
     trials = jax.device_put(draws, place)
     tasks = prepare(setup, trials)
-    if isinstance(job.ground, Ground):
-        ground = jax.device_put(trial_ground(job, indices[0]))
-    else:
-        grounds = [trial_ground(job, index) for index in indices]
+    grounds = [trial_ground(job, index) for index in indices]
+    if isinstance(job.ground, Ground) and lanes * job.ground.heights.size > COPIED_NODES:
+        ground = jax.device_put(job.ground)
+    else:  # a shared ground too, so that one program serves it and the calibration's drawn ones
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *grounds)
         ground = jax.device_put(_pad_lanes(stacked, lanes), place)
     slots = np.zeros(min(lanes, TRACED_LANES), np.int32)
@@ -129,6 +127,9 @@ def _walk_batch(
     records: dict[str, Any] = {
         name: values[:count, :longest] for name, values in _named(rollout.records).items()
     }
+    scale = np.where(job.setup.method.scaled_tube, job.setup.reported.tube, 1)
+    tube = jax.device_get(tasks.tube)
+    torques = scale * np.asarray(_peak_torques(tube))[:count]
     records |= {
         "index": np.array(indices),
         "ending": rollout.ending[:count],
@@ -136,7 +137,8 @@ def _walk_batch(
         "start": starts,
         "goal": goals,
         "threshold": np.asarray(tasks.threshold)[:count],
-        "certified": np.asarray(tasks.tube.certified)[:count],
+        "certified": tube.certified[:count] & (torques <= job.setup.torque_limit),
+        "tube_torque": torques,
         "mass_scale": draws.conditions.mass_scale[:count],
         "friction_scale": draws.conditions.friction_scale[:count],
     }
@@ -146,7 +148,7 @@ def _walk_batch(
         for name, values in _named(rollout.traces).items()
     }
     if not isinstance(job.ground, Ground):  # a replay must not depend on drawing it again
-        traces |= {f"trace/{i}/ground": np.asarray(trial_ground(job, i).heights) for i in traced}
+        traces |= {f"trace/{i}/ground": grounds[i - indices[0]].heights for i in traced}
     return records, traces
 
 
@@ -161,5 +163,5 @@ def _pad_lanes(batch: Any, lanes: int) -> Any:
 
 
 @jax.jit
-def _draw_ground(posterior: Any, key: jax.Array) -> Ground:
-    return posterior.draw(key)
+def _peak_torques(tubes: Tube) -> jax.Array:
+    return jax.vmap(lambda tube: tube.peak_torque)(tubes)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from filelock import FileLock
 
-from bipedjax.config import Config
+from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
 from bipedjax.io.configs import differences
 from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write_json
@@ -24,6 +24,7 @@ from bipedjax.runtime.chunks import Chunks
 from bipedjax.study.arrival import require_an_arrival
 from bipedjax.study.batch import Job
 from bipedjax.study.draws import Stream
+from bipedjax.study.likeness import FEATURES
 from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import map_seed
@@ -31,12 +32,26 @@ from bipedjax.study.scene import map_seed
 PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
 HURRY = 0.65  # the share of its top speed that the planner's tube may force the robot to
 COVERS = (
-    "For a new trial drawn like the calibration trials (same robot, controller, config, map, "
-    "terrain, and distribution of starts, goals and variations), the expected share of its steps "
-    "outside the tube is at most delta, and so is that of its footsteps outside the interval. The "
-    "expectation is over the new trial and the calibration trials. A fall counts as outside. It "
-    "does not bound the chance that a whole route succeeds; `bipedjax certify` does."
+    "For a new trial {}, with the same robot, controller and config, and starts, goals and "
+    "variations drawn alike, the expected share of its steps outside the tube is at most delta, "
+    "and so is that of its footsteps outside the interval. The expectation is over that trial and "
+    "the calibration. A fall counts as outside. {}It does not bound the chance that a whole route "
+    "succeeds; `bipedjax certify` does."
 )
+SCOPES = {
+    "truth": ("on this very ground and map", ""),
+    "survey": (
+        "on a ground drawn from this survey as the calibration's were",
+        "On any other ground, the real one included, those rates are only an aim. ",
+    ),
+    "sites": (
+        "on a new site that is exchangeable with these, is surveyed as they were and has a route",
+        "That is a mean over sites, and one site can fall far short. ",
+    ),
+}
+MODEL_ERROR = 0.05  # m of terrain error that stand for the pendulum's own, on smooth ground
+# What may differ between the sites of a calibration.
+_OF_THE_SITE = (*READING, "start", "goal", "mapping", "calibrate", "refine")
 
 
 @dataclass(frozen=True)
@@ -54,28 +69,35 @@ class Calibration:
     tube: Size | None  # None if the method leaves that part out
     interval: Size | None
     fingerprint: dict[str, Any]
+    ground: str = "truth"  # what its trials walked on: a key of SCOPES
+    sites: list[dict[str, Any]] | None = None  # with `describe_survey` of each
 
-    def scales(self, use: str) -> Scales:
+    def scales(self, use: str, setup: Setup) -> Scales:
         sizes = {name: size for name in ("tube", "interval") if (size := getattr(self, name))}
-        return Scales.of(**{name: getattr(size, use) for name, size in sizes.items()})
+        values = {name: getattr(size, use) for name, size in sizes.items()}
+        if self.ground == "sites" and self.tube:
+            values["tube"] *= site_unit(setup)
+            if use == "planning":
+                values["tube"] = _walkable(values["tube"], setup)
+        return Scales.of(**values)
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self) | {"covers": COVERS}
+        return asdict(self) | {"covers": COVERS.format(*SCOPES[self.ground])}
 
-    def warnings(self) -> list[str]:
+    def warnings(self, steers: bool = True) -> list[str]:
         found = []
         for name, size in (("tube", self.tube), ("interval", self.interval)):
             if size and not size.guaranteed:
                 found.append(
                     f"No {name} size gives the guarantee: too many calibration trials fell or too "
                     f"few walked ({size.trials}). The largest size seen is reported, with no "
-                    "promise. Raise delta or calibrate.trials."
+                    "promise. Raise delta, or calibrate on more trials or sites."
                 )
-            elif size and size.reported > size.planning:
+            elif steers and size and size.reported > size.planning:
                 found.append(
                     f"The calibrated {name} (size {size.reported:.3g}) is wider than the one that "
-                    f"the planner allows for ({size.planning:.3g}). Its rate is still guaranteed, "
-                    "but the planner's margins do not cover it. If the two are close, more "
+                    f"the planner allows for ({size.planning:.3g}). The planner's margins do not "
+                    "cover it. If the two are close, more "
                     "calibrate.pilot trials help; if not, the ground is too rough for this delta."
                 )
         return found
@@ -104,6 +126,18 @@ def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
     return plain(table | {"without": sorted(set(config.without)), "hashes": hashes})
 
 
+def portable(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
+    """The `fingerprint` of a calibration over sites, which leaves the site out."""
+    kept = {key: value for key, value in hashes.items() if key not in ("terrain", "map")}
+    return {k: v for k, v in fingerprint(config, kept).items() if k not in _OF_THE_SITE}
+
+
+def site_unit(setup: Setup) -> float:
+    """The tube scale that counts as 1 across sites. A tube in proportion to C alone would vanish
+    on smooth ground, where the robot still differs from the pendulum."""
+    return 1 + MODEL_ERROR / max(float(setup.terrain_map.threshold(setup.delta)), 1e-6)
+
+
 def load_calibration(path: Path) -> Calibration:
     content = read_json(path)
     calibration = parse_calibration(content, path)
@@ -119,7 +153,10 @@ def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:
     try:
         sizes = [content[name] and Size(**content[name]) for name in ("tube", "interval")]
         if all(size is None or (size.planning >= 0 and size.reported >= 0) for size in sizes):
-            return Calibration(sizes[0], sizes[1], dict(content["fingerprint"]))
+            ground, sites = content.get("ground", "truth"), content.get("sites")
+            complete = sites and all(float(site[key]) >= 0 for site in sites for key in FEATURES)
+            if ground in SCOPES and (ground != "sites" or complete):
+                return Calibration(sizes[0], sizes[1], dict(content["fingerprint"]), ground, sites)
     except (KeyError, TypeError, ValueError):
         pass
     raise InputError(f"{path} is not a calibration. Give the calibration.json of a run.")
@@ -131,6 +168,11 @@ def require_fresh(calibration: Calibration, current: dict[str, Any], path: Path)
             f"The calibration {path} does not match this run: {'; '.join(changes)}. "
             "Leave --calibration out to calibrate anew."
         )
+
+
+def require_same(first: dict[str, Any], other: dict[str, Any]) -> None:
+    if changes := differences(first, other):
+        raise InputError(f"All sites need the same settings, but {'; '.join(changes)}.")
 
 
 def with_scales(job: Job, planning: Scales, reported: Scales) -> Job:
@@ -173,7 +215,9 @@ def _cached(
         except InputError:
             pass  # absent or damaged
         rollouts = folder / digest(current, names)
-        calibration = Calibration(*_calibrate(job(), runner, rollouts), current)
+        calibration = Calibration(
+            *_calibrate(job(), runner, rollouts), current, config.calibrate.ground
+        )
         write_json(path, calibration.to_json())
         shutil.rmtree(rollouts)
     return calibration
@@ -213,13 +257,18 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
             "No pilot trial took a step, so nothing can be calibrated. Move the goal further "
             "from the start."
         )
-    if job.setup.footholds is None and planning.get("tube", 0) > largest_planning_tube(job.setup):
-        planning["tube"] = 1.0  # hurrying would widen the tube further, and never catch up
+    if "tube" in planning:
+        planning["tube"] = _walkable(planning["tube"], job.setup)
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
     frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))
     records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")
     sizes = {part: _size(scores(records, part), planning[part], config.delta) for part in parts}
     return sizes.get("tube"), sizes.get("interval")
+
+
+def _walkable(scale: float, setup: Setup) -> float:
+    """Past the largest, hurrying would widen the tube further, and never catch up."""
+    return 1.0 if setup.footholds is None and scale > largest_planning_tube(setup) else scale
 
 
 def largest_planning_tube(setup: Setup) -> float:
@@ -230,7 +279,10 @@ def largest_planning_tube(setup: Setup) -> float:
 
 
 def _size(needed: list[np.ndarray], planning: float, delta: float) -> Size:
-    reported = controlled_size(needed, delta)
+    return checked_size(planning, controlled_size(needed, delta), needed)
+
+
+def checked_size(planning: float, reported: float, needed: list[np.ndarray]) -> Size:
     if math.isfinite(reported):
         return Size(planning, reported, True, len(needed))
     seen = [float(row[np.isfinite(row)].max(initial=0)) for row in needed]

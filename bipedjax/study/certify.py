@@ -15,8 +15,13 @@ COVERS = (
     "A route succeeds if the goal is reached with no fall, no step over the height limit, in a "
     "hole or against a constraint of yours, no shin on the ground, and no collision of the legs. "
     "The bound is for trials drawn as these were, in this "
-    "simulator, on this ground and map. A trial that was refused counts as a failure."
+    "simulator, with this map, {}. A trial that was refused counts as a failure."
 )
+GROUNDS = {
+    "true": "on this true ground",
+    "posterior": "on grounds as rough as the survey allows. It cannot cover a kind of hazard that "
+    "no point of the survey met",
+}
 
 
 def certify(
@@ -50,5 +55,5 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
         "independent_steps_bound": (1 - config.delta) ** steps if known else None,
         "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
         "variations": asdict(config.vary),
-        "covers": COVERS,
+        "covers": COVERS.format(GROUNDS[summary["ground"]]),
     }

@@ -1,39 +1,35 @@
 """Refuse a study that cannot walk before its loop is compiled, and explain refused trials."""
 
-from contextlib import nullcontext
-
 import jax
 import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
+from bipedjax.io.sites import require_on_map
 from bipedjax.mpc.terms import Terms
 from bipedjax.navigation.refusal import require_route, why_no_step, why_refused
 from bipedjax.navigation.setup import Setup, make_setup, make_task
 from bipedjax.runtime.chunks import Chunks
-from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import Job, make_job
 from bipedjax.study.calibration import calibrated_parts, pilot_trials
-from bipedjax.study.draws import Population, Stream, draw_trials, population
-from bipedjax.study.scene import Scene, map_seed, require_on_map
+from bipedjax.study.draws import Population, Stream, draw_trials
+from bipedjax.study.scene import Scene, map_seed
 from bipedjax.terrain.frame import Frame
 from bipedjax.tube.contraction import Metric
 
 
-def checked_job(
-    config: Config, scene: Scene, metric: Metric | None, terms: Terms, observer: Observer
-) -> Job:
+def checked_job(config: Config, scene: Scene, metric: Metric | None, terms: Terms) -> Job:
     require_on_map(config, scene.frame, scene.survey.extent)
     setup = make_setup(config, scene.terrain_map, metric, terms=terms)
-    source = population(scene, config, setup)
+    job = make_job(config, scene, setup)
+    source = job.population
     require_walkable(setup, source, scene.frame)
     pilot = range(pilot_trials(config) if calibrated_parts(config) else 0)
     reasons = (_reason(setup, source, scene, map_seed(config), Stream.PILOT, i) for i in pilot)
     if (first := next(reasons, None)) and all(reasons):
         raise InputError(f"None of the {len(pilot)} pilot trials has a route. The first is {first}")
-    with observer.stage("Fitting the posterior") if scene.sampled else nullcontext():
-        return make_job(config, scene, setup)
+    return job
 
 
 def require_walkable(setup: Setup, source: Population, frame: Frame | None = None) -> None:

@@ -51,6 +51,7 @@ class Population:
     deviations: np.ndarray  # the GP's own standard deviation at those points
     sample_size: int
     vary: VariationConfig
+    grouped: bool = False
     setup: Setup | None = None  # if it has footholds, on which drawn ends must then stand
 
 
@@ -60,7 +61,10 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
         for point in (config.start, config.goal)
     )
     known = scene.survey.known
-    held_out = np.concatenate([scene.survey.calibration, scene.survey.spare])
+    # A refined map's two groups of points must not be mixed, so every trial has the map's own.
+    spare = scene.survey.spare[: 0 if (grouped := scene.terrain_map.added > 0) else None]
+    held_out = np.concatenate([scene.survey.calibration, spare])
+    size = min(len(scene.survey.calibration), max(SAMPLE_LIMIT, int(2 / config.delta)))
     means, scales, deviations = map(np.asarray, _look_up(scene.terrain_map, held_out[:, :2]))
     return Population(
         extent=np.asarray(scene.survey.extent, float),
@@ -71,7 +75,8 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
         residuals=(held_out[:, 2] - means).astype(np.float32),
         residual_scales=scales,
         deviations=deviations,
-        sample_size=min(len(scene.survey.calibration), max(SAMPLE_LIMIT, int(2 / config.delta))),
+        sample_size=len(held_out) if grouped else size,
+        grouped=grouped,
         vary=config.vary,
         setup=setup if setup and setup.footholds else None,
     )
@@ -83,7 +88,7 @@ def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable
 
 
 def terrain_key(seed: int, stream: Stream, index: int) -> np.ndarray:
-    """The key of a trial's own ground, when grounds are drawn from the posterior."""
+    """The key of a trial's own ground, when grounds are drawn from the survey."""
     return _generator(seed, stream, index, 1).integers(2**32, size=2, dtype=np.uint32)
 
 
@@ -111,6 +116,7 @@ def _draw(source: Population, random: np.random.Generator) -> Trial:
     arrays: dict = {name: np.asarray(value, np.float32) for name, value in values.items()}
     arrays["key"] = random.integers(2**32, size=2, dtype=np.uint32)
     sample = random.choice(len(source.residuals), source.sample_size, replace=False)
+    sample = np.sort(sample) if source.grouped else sample
     residuals, scales = source.residuals[sample], source.residual_scales[sample]
     bearing = random.uniform(0, 2 * np.pi)
     arrays["offset"] = np.float32(source.vary.offset) * np.array(

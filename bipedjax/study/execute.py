@@ -24,8 +24,11 @@ from bipedjax.study import calibration as calibrating
 from bipedjax.study.batch import Job
 from bipedjax.study.checks import checked_job, refusal_notes, require_walkable
 from bipedjax.study.draws import Stream
+from bipedjax.study.likeness import unlike_notes
+from bipedjax.study.outlook import outlook_note, walk_outlook
 from bipedjax.study.outputs import for_user, write_outputs
 from bipedjax.study.plants import controller_digest, robot_digest
+from bipedjax.study.promises import tube_notes
 from bipedjax.study.result import Result, load_result, terms_hash
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import Scene, prepare_scene, surveyed_grounds
@@ -35,17 +38,19 @@ from bipedjax.tube.contraction import Metric
 
 DEFAULT_TRACES = 4  # the first trials
 SAMPLED = (
-    "There is no ground truth, so each trial walks on a terrain drawn from the map's posterior. "
-    "The figures are only as good as that model of the ground."
+    "There is no ground truth, so each trial walks on a ground drawn from the survey's posterior, "
+    "with errors as large as the held-out ones and as rough as the survey allows."
 )
 OWN_PARTS = "This run used your own terms or map model. Its config does not hold them."
+
+Conclude = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 class Options(TypedDict, total=False):
     """How a run is carried out and kept."""
 
     overwrite: bool  # replace what the output folder holds
-    calibration: str | Path | None  # an earlier run's calibration.json
+    calibration: str | Path | None  # from an earlier run, or from `calibrate`
     workers: int | None  # CPU processes; 0 for this process, None to choose
     scheduler: str | None  # address of a dask.distributed scheduler
     traces: Iterable[int] | None  # trials to keep at the control rate
@@ -60,7 +65,7 @@ def execute(
     stream: Stream,
     scene: Scene | None = None,
     metric: Metric | None = None,
-    conclude: Callable[[dict[str, Any]], dict[str, Any]] = lambda summary: {},
+    conclude: Conclude = lambda summary: {},
     *,
     overwrite: bool = False,
     calibration: str | Path | None = None,
@@ -99,30 +104,32 @@ def execute(
         notes += [OWN_PARTS] if terms or scene.own_map else []
         for note in notes:
             observer.notice(note)
-        job = replace(
-            checked_job(config, scene, metric, terms, observer), stream=stream, traces=traced
-        )
+        job = replace(checked_job(config, scene, metric, terms), stream=stream, traces=traced)
         hashes |= _scene_hashes(scene, job) | ({"metric": digest(metric)} if metric else {})
         fingerprint = calibrating.fingerprint(config, hashes)
         if sizes and calibration:
-            calibrating.require_fresh(sizes, fingerprint, Path(calibration))
+            current = calibrating.portable(config, hashes) if sizes.sites else fingerprint
+            calibrating.require_fresh(sizes, current, Path(calibration))
         hashes |= {"truth": digest(scene.ground, scene.truth_known)} if config.truth else {}
         folder, runner = Path(scratch if out is None else out), Runner(executor, observer)
         with claim(folder, manifest | {"hashes": hashes}, overwrite) as place:
             prepared = time.perf_counter()
             if calibrating.calibrated_parts(config):
-                pilot = functools.partial(_calibration_job, job, scene, observer)
+                pilot = functools.partial(_calibration_job, job, scene)
                 sizes = calibrating.run_calibration(
                     config, pilot, fingerprint, runner, sizes, place
                 )
-                job = calibrating.with_scales(
-                    job, sizes.scales("planning"), sizes.scales("reported")
-                )
+                scales = (sizes.scales(use, job.setup) for use in ("planning", "reported"))
+                job = calibrating.with_scales(job, *scales)
                 require_walkable(job.setup, job.population, scene.frame)
             calibrate_s = time.perf_counter() - prepared - runner.compile_s
             chunks = Chunks(place)
             run_s = runner.walk(job, config.trials, chunks, "Walking", for_user(scene, job))
-            warnings = (sizes.warnings() if sizes else []) + refusal_notes(job, scene, chunks)
+            outlook = None
+            if scene.sampled and not scene.terrain_map.resolves_a_foot:
+                identity = manifest, hashes, sizes and sizes.to_json()
+                outlook = walk_outlook(job, scene, runner, identity)
+            warnings = _calibration_notes(sizes, job) + refusal_notes(job, scene, chunks)
             for warning in warnings:
                 observer.notice(warning)
             header = {
@@ -132,23 +139,46 @@ def execute(
                 "run_s": run_s,
                 "notes": notes + warnings,
                 "calibration": sizes and sizes.to_json(),
+                "outlook": outlook,
                 "versions": versions(),
                 "hashes": hashes,
                 "terms": describe_terms(terms),
             }
-            write_outputs(folder, job, scene, chunks, header, conclude, observer)
+            write_outputs(
+                folder, job, scene, chunks, header, _findings(conclude, observer), observer
+            )
         result = replace(load_result(folder), terms=terms)
         if out is None:
             return replace(result, records=dict(result.records), directory=None)
         return result
 
 
-def _calibration_job(job: Job, scene: Scene, observer: Observer) -> Job:
-    """With a survey, calibration trials never meet the truth."""
-    if scene.measured is None:
+def _calibration_job(job: Job, scene: Scene) -> Job:
+    """Calibration trials meet the truth only if the config asks for that."""
+    if job.config.calibrate.ground == "truth":
         return job
-    with observer.stage("Fitting the posterior"):
-        return replace(job, ground=surveyed_grounds(job.config, scene))
+    return replace(job, ground=surveyed_grounds(scene, rough=False))
+
+
+def _calibration_notes(sizes: calibrating.Calibration | None, job: Job) -> list[str]:
+    if sizes is None:
+        return []
+    unlike = unlike_notes(job.setup.terrain_map, sizes.sites) if sizes.sites else []
+    return sizes.warnings(steers=job.setup.footholds is None) + unlike
+
+
+def _findings(conclude: Conclude, observer: Observer) -> Conclude:
+    """`conclude`, with the notes that need the finished figures."""
+
+    def findings(summary: dict[str, Any]) -> dict[str, Any]:
+        notes = tube_notes(summary)
+        if summary["outlook"]:
+            notes.insert(0, outlook_note(summary["outlook"], summary["intervals"]["succeeded"]))
+        for note in notes:
+            observer.notice(note)
+        return {"notes": summary["notes"] + notes} | conclude(summary)
+
+    return findings
 
 
 def _traced(config: Config, traces: Iterable[int] | None) -> frozenset[int]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bipedjax.config import READING, Config
+from bipedjax.config import READING, CalibrationConfig, Config
 from bipedjax.io.maps import StoredMap
-from bipedjax.io.sites import is_built_in
+from bipedjax.io.sites import is_built_in, require_on_map
 from bipedjax.io.storage import atomic, write_json
 from bipedjax.io.validate import validate
 from bipedjax.mpc.export import export_terms
@@ -22,7 +22,7 @@ from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import make_setup
 from bipedjax.runtime.cache import keep_compiled_code, versions
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.scene import prepare_scene, require_on_map
+from bipedjax.study.scene import prepare_scene
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.map import TerrainMap
 
@@ -35,8 +35,10 @@ def map_file(
     """Map a file from its own points. A built-in terrain is surveyed, as in a run."""
     source = {"terrain": str(path)} if is_built_in(str(path)) else {"survey": str(path)}
     config = replace(
-        config or Config(), **{"terrain": Config.terrain, "survey": None, "truth": None} | source
+        config or Config(),
+        **{"terrain": Config.terrain, "survey": None, "truth": None, "refine": 0} | source,
     )
+    config = replace(config, calibrate=CalibrationConfig())
     scene = prepare_scene(validate(config), observer)
     used = {key: asdict(config)[key] for key in (*READING, "seed", "mapping")}
     provenance = {"source": str(path), **used, "versions": versions()}

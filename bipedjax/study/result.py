@@ -1,7 +1,7 @@
 """A finished run, as its folder holds it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,13 +47,12 @@ class Result:
                 f"This run's own terms were {names}, and a folder holds no code. Pass the same "
                 "ones to load_result, or repeat the run with --traces for the trials to replay."
             )
-        planning = reported = None
-        if self.summary["calibration"]:
-            calibration = parse_calibration(self.summary["calibration"], "summary.json")
-            planning, reported = calibration.scales("planning"), calibration.scales("reported")
-        return make_setup(
-            self.config, self.scene.terrain_map, self.metric, planning, reported, terms=self.terms
-        )
+        setup = make_setup(self.config, self.scene.terrain_map, self.metric, terms=self.terms)
+        if not self.summary["calibration"]:
+            return setup
+        calibration = parse_calibration(self.summary["calibration"], "summary.json")
+        planning, reported = (calibration.scales(use, setup) for use in ("planning", "reported"))
+        return replace(setup, planning=planning, reported=reported)
 
     def __repr__(self) -> str:
         return f"<Result: {self.summary['reached']} of {self.summary['trials']} reached the goal>"

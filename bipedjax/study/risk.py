@@ -11,19 +11,22 @@ def allowed_loss(trials: int, delta: float) -> float:
     return (delta * (trials + 1) - 1) / trials
 
 
-def least_size(scores: Sequence[np.ndarray], loss: float) -> float:
+def least_size(
+    scores: Sequence[np.ndarray], loss: float, shares: Sequence[float] | None = None
+) -> float:
     """The least size at which the mean, over trials, of the share of steps outside is <= loss.
 
     Each array holds one trial's steps, as the size that each needs. NaN is always outside.
-    The answer is infinite if no size will do.
+    The answer is infinite if no size will do. `shares` weigh the trials, and sum to one.
     """
     if not scores or loss < -1e-12:
         return math.inf
     sizes = np.concatenate(scores).astype(float)
     sizes[np.isnan(sizes)] = math.inf
-    weights = np.concatenate([np.full(len(trial), 1 / len(trial)) for trial in scores])
+    counts = np.array([len(trial) for trial in scores])
+    weights = np.repeat(np.divide(shares or 1 / len(scores), counts), counts)
     order = np.argsort(-sizes)
-    spent = np.cumsum(weights[order]) / len(scores)
+    spent = np.cumsum(weights[order])
     outside = int(np.searchsorted(spent, loss + 1e-12, side="right"))
     return float(sizes[order[min(outside, len(sizes) - 1)]])
 

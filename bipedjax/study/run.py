@@ -13,13 +13,13 @@ from bipedjax.io.storage import EARLIER_RELEASE, FORMAT
 from bipedjax.io.validate import validate
 from bipedjax.navigation.setup import make_setup
 from bipedjax.runtime.arrays import Arrays
-from bipedjax.study.batch import draw_ground, make_job, walk_chunk
-from bipedjax.study.draws import Stream
+from bipedjax.study.batch import make_job, walk_chunk
+from bipedjax.study.draws import Stream, terrain_key
 from bipedjax.study.execute import Options, execute
 from bipedjax.study.plants import batch_lanes
 from bipedjax.study.result import Result, group_traces
 from bipedjax.study.runner import open_executor
-from bipedjax.study.scene import ground_source, make_scene
+from bipedjax.study.scene import make_scene
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.site import Site
@@ -59,7 +59,12 @@ def simulate(
         raise InputError("The map and the site differ in size. Fit the map to this site's survey.")
     scene, metric = make_scene(site, survey, terrain_map), tube and tube.metric
     config = replace(
-        config or Config(), terrain="custom", survey=None, truth=None, **dict.fromkeys(READING)
+        config or Config(),
+        terrain="custom",
+        survey=None,
+        truth=None,
+        refine=0,
+        **dict.fromkeys(READING),
     )
     return execute(config, out, Stream.RUN, scene, metric, **options)
 
@@ -97,6 +102,11 @@ def _with_ground(result: Result, stream: Stream, index: int, kept: Arrays) -> tu
     trace = dict(kept)
     if "ground" in trace:
         return trace, Ground(jnp.asarray(trace.pop("ground")), result.scene.ground.extent)
-    # Format 1 kept no drawn ground.
-    source = ground_source(result.config, result.scene)
-    return trace, draw_ground(source, result.config.seed, stream, index)
+    scene, config = result.scene, result.config
+    if not scene.sampled:
+        return trace, scene.ground
+    # Format 1 kept no drawn ground, and drew from the GP's posterior.
+    from bipedjax.terrain.posterior import fit_posterior
+
+    posterior = fit_posterior(scene.terrain_map, scene.survey, config.mapping, config.seed)
+    return trace, posterior.draw(jnp.asarray(terrain_key(config.seed, stream, index)))

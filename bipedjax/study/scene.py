@@ -2,24 +2,25 @@
 
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from bipedjax.config import READING, Config, SurveyConfig
 from bipedjax.errors import InputError, first_line
-from bipedjax.io.maps import StoredMap, load_map, save_map
-from bipedjax.io.sites import load_site
+from bipedjax.io.maps import StoredMap, is_stored_map, load_map, save_map
+from bipedjax.io.sites import load_site, require_on_map, site_from_map
 from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.io.truth import load_truth
 from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
 from bipedjax.runtime.progress import Observer
+from bipedjax.study.refine import measure_truth, refine_in_rounds
 from bipedjax.terrain.calibrate import MapModel, calibrate_map
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.sampling import SampledGrounds, sampled_grounds
 from bipedjax.terrain.site import Site
 from bipedjax.terrain.survey import Survey, split_survey, survey
 
@@ -32,7 +33,7 @@ class Scene:
     survey: Survey
     terrain_map: TerrainMap
     frame: Frame
-    sampled: bool = False  # each trial walks on its own draw from the map's posterior
+    sampled: bool = False  # each trial walks on its own ground, drawn from the survey
     suggested: np.ndarray | None = None  # (2, 2) start and goal
     notes: tuple[str, ...] = ()
     own_map: bool = False  # the map is of a user's model, and not of our GP
@@ -43,9 +44,7 @@ class Scene:
     @property
     def known(self) -> np.ndarray:
         """What the survey covers, at the ground's nodes. A truth may have more of those."""
-        sizes = zip(self.survey.known.shape, self.ground.heights.shape, strict=True)
-        nearest = (np.rint(np.linspace(0, old - 1, new)).astype(int) for old, new in sizes)
-        return self.survey.known[np.ix_(*nearest)]
+        return _nearest(self.survey.known, self.ground.heights.shape)
 
 
 def make_scene(site: Site, points: Survey, terrain_map: TerrainMap, sampled: bool = False) -> Scene:
@@ -63,34 +62,53 @@ def prepare_scene(
 ) -> Scene:
     """Load, survey and map the config's ground. Cheap checks come before the fit."""
     keep_compiled_code()
-    site = load_site(config.survey or config.terrain, *(getattr(config, key) for key in READING))
+    observer, stored = observer or Observer(), _stored_survey(config, map_model)
+    if stored is None:
+        site = load_site(
+            config.survey or config.terrain, *(getattr(config, key) for key in READING)
+        )
+    else:
+        site = site_from_map(stored)
     require_on_map(config, site.frame, site.extent)
     truth = None if config.truth is None else load_truth(config, site)
-    points = (survey if config.survey is None else split_survey)(site, config.mapping, config.seed)
-    require_enough(len(points.calibration), config.delta)
-    observer = observer or Observer()
-    if map_model is None:
-        terrain_map = cached_map(points, config.mapping, map_seed(config), observer)
+    ends = _ends_to_refine(config, site) if config.refine else None
+    if stored is not None:
+        points, terrain_map = stored.survey, stored.terrain_map
     else:
-        with observer.stage("Fitting your map"):
-            terrain_map = _own_map(map_model, points)
+        sample = survey if config.survey is None else split_survey
+        points = sample(site, config.mapping, config.seed)
+        require_enough(len(points.calibration), config.delta)
+        if map_model is None:
+            terrain_map = cached_map(points, config.mapping, map_seed(config), observer)
+        else:
+            with observer.stage("Fitting your map"):
+                terrain_map = _own_map(map_model, points)
+    if ends is not None:
+        measure = measure_truth(*truth or (site.ground, site.known))
+        seeded = replace(config, seed=map_seed(config))
+        terrain_map, points = refine_in_rounds(terrain_map, points, ends, seeded, measure, observer)
     scene = make_scene(site, points, terrain_map, config.survey is not None and truth is None)
     if truth is not None:
         scene = replace(scene, ground=truth[0], truth_known=truth[1], measured=site.ground)
     return replace(scene, own_map=map_model is not None)
 
 
-def require_on_map(config: Config, frame: Frame, extent: np.ndarray) -> None:
-    for name, point in (("start", config.start), ("goal", config.goal)):
-        if point is None:
-            continue
-        local = frame.to_local(point)
-        if (local < 0).any() or (local > extent).any():
-            x, y = np.sort(frame.to_user([np.zeros(2), extent]), axis=0).T
-            raise InputError(
-                f"The {name} ({point[0]:.10g}, {point[1]:.10g}) is off the map. Choose x from "
-                f"{x[0]:.9g} to {x[1]:.9g} and y from {y[0]:.9g} to {y[1]:.9g}."
-            )
+def _stored_survey(config: Config, map_model: MapModel | None) -> StoredMap | None:
+    if config.survey is None or not is_stored_map(config.survey):
+        return None
+    if map_model or config.size is not None or config.relief is not None or config.crop:
+        raise InputError(
+            "A stored map cannot be stretched, cropped or fitted anew. Do so in `bipedjax map`."
+        )
+    return load_map(config.survey)
+
+
+def _ends_to_refine(config: Config, site: Site) -> np.ndarray:
+    pairs = (config.start, site.start), (config.goal, site.goal)
+    ends = [own if given is None else site.frame.to_local(given) for given, own in pairs]
+    if any(end is None for end in ends):
+        raise InputError("--refine measures along one route. Give --start X Y and --goal X Y.")
+    return np.array(ends, float)
 
 
 def _own_map(map_model: MapModel, points: Survey) -> TerrainMap:
@@ -106,20 +124,22 @@ def _own_map(map_model: MapModel, points: Survey) -> TerrainMap:
         ) from error
 
 
-def ground_source(config: Config, scene: Scene) -> Any:
-    """The ground of every trial, or the posterior from which each draws its own."""
-    return surveyed_grounds(config, scene) if scene.sampled else scene.ground
+def ground_source(scene: Scene) -> Ground | SampledGrounds:
+    """The ground of every trial, or else the pessimistic ones from which each draws its own."""
+    return surveyed_grounds(scene, rough=True) if scene.sampled else scene.ground
 
 
-def surveyed_grounds(config: Config, scene: Scene) -> Any:
-    """The posterior of the ground, given the survey alone."""
-    from bipedjax.terrain.posterior import fit_posterior
+def surveyed_grounds(scene: Scene, rough: bool) -> SampledGrounds:
+    """Grounds that fit the survey. Where it resolves a foot, there is only one kind."""
+    measured, shape = scene.measured or scene.ground, scene.ground.heights.shape
+    measured = replace(measured, heights=_nearest(np.asarray(measured.heights), shape))
+    rough |= scene.terrain_map.resolves_a_foot
+    return sampled_grounds(scene.terrain_map, scene.survey, measured, rough)
 
-    fitted = scene.terrain_map
-    if scene.own_map:  # a model must not be tested on grounds that it made up itself
-        fitted = cached_map(scene.survey, config.mapping, map_seed(config), Observer())
-    posterior = fit_posterior(fitted, scene.survey, config.mapping, config.seed)
-    return posterior.with_obstacles(scene.measured or scene.ground, scene.survey.known)
+
+def _nearest(grid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    sizes = zip(grid.shape, shape, strict=True)
+    return grid[np.ix_(*(np.rint(np.linspace(0, old - 1, new)).astype(int) for old, new in sizes))]
 
 
 def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observer) -> TerrainMap:

@@ -22,6 +22,7 @@ STEP_RATES = (
     "tube_invariance",
     "conditional_invariance",
     "positive_energy",
+    "measured_energy",
     "infeasible",
     "constraint_violations",
     "hole_landings",
@@ -63,6 +64,8 @@ def tally(records: Records) -> Tally:
         "ane_momentum": (records["error_momentum"], tracked),
         "torque_rms": (records["torque_rms"], tracked),
     }
+    if "orbital_energy" in records:
+        per_step["measured_energy"] = ~fell & (records["orbital_energy"] > 0), tracked
     sums = {name: _sum(*pair) for name, pair in per_step.items()}
     for kind in Phase:
         steps = tracked & (phase == kind)
@@ -77,6 +80,8 @@ def tally(records: Records) -> Tally:
         "steps_mean": (landed.sum(axis=1), reached),
         "sim_time_mean": (active.sum(axis=1) * records["step_time"], reached),
     }
+    if "tube_torque" in records:
+        per_trial["tube_torque"] = records["tube_torque"], everyone
     for name in ("coverage", "tube_invariance"):
         hits, steps = sums[name].T
         per_trial[f"{name}_per_trial"] = (hits / np.maximum(steps, 1), steps > 0)
@@ -112,6 +117,16 @@ def summarise_tally(sums: Tally) -> dict[str, Any]:
         "intervals": {name: estimate._asdict() for name, estimate in overall.items()},
         "by_phase": by_phase,
     }
+
+
+def per_trial_rate(summary: dict[str, Any], name: str) -> dict[str, Any]:
+    """The mean of each trial's own rate, which calibration controls, with the pooled count.
+
+    Trials that all agree give a t interval of no width. The pooled one allows for that.
+    """
+    mean, pooled = summary["intervals"][f"{name}_per_trial"], summary["intervals"][name]
+    bounds = pooled if mean["low"] is None or mean["high"] - mean["low"] < 1e-9 else mean
+    return pooled | {"value": mean["value"], "low": bounds["low"], "high": bounds["high"]}
 
 
 def _sum(values: np.ndarray, counted: np.ndarray) -> np.ndarray:

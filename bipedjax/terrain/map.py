@@ -18,9 +18,11 @@ NO_GUARANTEE = (
 COARSE = (
     "The survey is too sparse or too noisy to show the ground under a sole, so footholds were not "
     "checked for edges or stones. That needs heights about 5 cm apart and good to 1 cm, on a site "
-    "of up to 25 m."
+    "of up to 25 m. `bipedjax refine` says where to measure them."
 )
 FOOT_SCALE = 0.08  # m between heights: three along a sole
+# A refined map shows the ground under a sole where its fourth-nearest point is within this many m.
+GAP_NEIGHBOUR, WIDEST_GAP = 4, 0.115
 _FOOT_ERROR = 0.012  # m, the largest error at which a sole's support can be judged
 ASSUMED_ERRORS = ndtri((np.arange(210) + 0.5) / 210)  # quantiles of a unit Gaussian
 
@@ -40,6 +42,10 @@ class TerrainMap(eqx.Module):
     conformal: Bool[Array, ""] = eqx.field(default=True, converter=jnp.asarray)
     # m between the heights that it was made from.
     resolution: Float[Array, ""] = eqx.field(default=np.inf, converter=floats)
+    # Only once heights were added: m to the GAP_NEIGHBOUR-th training point, and how many of the
+    # last residuals are of added points.
+    gaps: Spline | None = None
+    added: int = eqx.field(default=0, static=True)
 
     @property
     def resolves_a_foot(self) -> bool:
@@ -49,19 +55,37 @@ class TerrainMap(eqx.Module):
         noise = float(np.quantile(self.residual_scales, 0.1))
         return spacing <= FOOT_SCALE and noise <= _FOOT_ERROR
 
+    def resolves(self, places: np.ndarray) -> np.ndarray:
+        """At which of the (..., 2) places it does so. A refined map does only along its route."""
+        if self.gaps is None or not self.resolves_a_foot:
+            return np.full(places.shape[:-1], self.resolves_a_foot)
+        return np.asarray(self.gaps.at(places)) <= WIDEST_GAP
+
+    @property
+    def calibration_points(self) -> int:
+        """In the smaller of its groups, which sets the least δ."""
+        return min(len(self.residuals) - self.added, self.added or len(self.residuals))
+
+    def bound(self, scores: Float[Array, " k"], delta: ArrayLike) -> Float[Array, ""]:
+        """The conformal bound. Added points are exchangeable only among themselves."""
+        if not self.added:
+            return conformal_bound(scores, delta)
+        groups = scores[: -self.added], scores[-self.added :]
+        return jnp.maximum(*(conformal_bound(group, delta) for group in groups))
+
     def in_hole(self, point: Float[Array, "2"]) -> Bool[Array, ""]:
         return self.clearance(point) < -1e-3  # the edge, at zero, is not one
 
     def threshold(self, delta: ArrayLike) -> Float[Array, ""]:
         """The paper's C: one half-width for the whole map, m."""
-        return conformal_bound(jnp.abs(self.residuals), delta)
+        return self.bound(jnp.abs(self.residuals), delta)
 
     def half_width(self, point: Float[Array, "2"], delta: ArrayLike) -> Float[Array, ""]:
         """Half-width of the interval that follows the map's local error, m."""
         return self.multiplier(delta) * self.scale(point)
 
     def multiplier(self, delta: ArrayLike) -> Float[Array, ""]:
-        return conformal_bound(jnp.abs(self.residuals) / self.residual_scales, delta)
+        return self.bound(jnp.abs(self.residuals) / self.residual_scales, delta)
 
 
 def map_from_heights(

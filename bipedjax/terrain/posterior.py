@@ -1,4 +1,4 @@
-"""Grounds drawn from a map's GP posterior, to simulate on when the true ground is unknown.
+"""The GP posterior's grounds, which a run of format 1 walked on and its replay must draw again.
 
 A draw is the map's mean, plus the error that the GP makes on a ground drawn from its prior
 (Matheron's rule). The GP's noise term is kept as relief, smooth over the map's correlation
@@ -8,7 +8,6 @@ surveyed points. Its spread is `TerrainMap.std` times `widening`, since a fitted
 overconfident. It is still Gaussian: it has no rock or ditch that the survey gave no hint of.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -48,15 +47,6 @@ class Posterior(eqx.Module):
     noise_roots: Roots
     widening: Float[Array, ""]  # held-out errors over what the GP expects of them, at least 1
     shape: tuple[int, int] = eqx.field(static=True)  # of a drawn ground
-    solid: Float[Array, "_rows _columns"] | None = None  # m, tops of obstacles; -inf elsewhere
-
-    def with_obstacles(self, measured: Ground, known: np.ndarray) -> "Posterior":
-        """Keep in every draw what stands a step above the map, where the map has no points."""
-        if known.all() or known.shape != self.shape:
-            return self
-        mean = self.mean.at(gridding.grid_nodes(np.asarray(self.extent), self.shape))
-        stands = ~known & (measured.heights > mean + 0.15)
-        return replace(self, solid=jnp.where(stands, measured.heights, -jnp.inf))
 
     def draw(self, key: PRNGKeyArray) -> Ground:
         noise_key, relief_key, *keys = jax.random.split(key, 2 + len(self.roots))
@@ -76,10 +66,7 @@ class Posterior(eqx.Module):
             self.mean.coefficients + self.widening * error.coefficients, self.mean.spacing
         )
         nodes = jnp.asarray(gridding.grid_nodes(np.ones(2), self.shape), prior.dtype)
-        heights = surface.at(nodes * self.extent[None, None])
-        return Ground(
-            heights if self.solid is None else jnp.maximum(heights, self.solid), self.extent
-        )
+        return Ground(surface.at(nodes * self.extent[None, None]), self.extent)
 
 
 def fit_posterior(

@@ -36,7 +36,7 @@ class Lane(NamedTuple):
     vector: Any  # see `Tunables.from_vector`
     price: Any  # of certain failure, in units of the loss's scale
     trials: Trial
-    grounds: Ground | None  # one for each trial, if they are drawn from the posterior
+    grounds: Ground | None  # one for each trial, if they are drawn from the survey
 
 
 class Means(NamedTuple):

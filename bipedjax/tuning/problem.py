@@ -66,6 +66,8 @@ class Terrain:
     ) -> None:
         with jax.enable_x64(False):
             scene = prepare_scene(config, observer, map_model)
+            if scene.terrain_map.added:
+                raise InputError("Tuning needs a random survey, not a refined one. Use the first.")
             setup = make_setup(replace(config, sim="lipm"), scene.terrain_map)
             if reason := why_no_step(setup, make_task(setup, scene.terrain_map.extent / 2)):
                 raise InputError(reason)

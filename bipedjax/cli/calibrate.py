@@ -1,0 +1,55 @@
+"""`bipedjax calibrate`."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import tyro
+
+from bipedjax.cli.options import Configured, parse
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+
+TRIALS = 4  # on each site: more sites tighten the bound, and more trials hardly do
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibrate(Configured):
+    """Calibrate on many sites, for use on another with --calibration. --trials is for each site."""
+
+    sites: tyro.conf.Positional[tuple[str, ...]] = ()
+    """True grounds: elevation files or built-in terrains. Each is surveyed, mapped and walked."""
+    out: Path = Path("calibration.json")
+    """The file to write."""
+    workers: int | None = None
+    """CPU worker processes. By default one for each core; 0 runs in this process."""
+    scheduler: str | None = None
+    """Address of a dask.distributed scheduler that is to run the trials."""
+
+
+def main(arguments: list[str]) -> None:
+    command = parse(Calibrate, "calibrate", arguments, Config(trials=TRIALS))
+    config = command.settings
+    if config.survey or config.truth or config.terrain != Config.terrain:
+        raise InputError(
+            "Name the sites after `calibrate`, without --terrain, --survey or --truth."
+        )
+    if command.terms or command.map_model:
+        raise InputError("--terms and --map-model belong to one site. Leave them out.")
+    from bipedjax.cli.display import Terminal, say
+    from bipedjax.study.sites import calibrate
+
+    content = calibrate(
+        [
+            replace(config, terrain=site, seed=config.seed + i)
+            for i, site in enumerate(command.sites)
+        ],
+        command.out,
+        overwrite=command.overwrite,
+        workers=command.workers,
+        scheduler=command.scheduler,
+        observer=Terminal(),
+    )
+    say(
+        f"Calibrated on {len(content['sites'])} sites, after a pilot on others. {content['covers']}"
+    )
+    say(f"Wrote {command.out}. Give it to `run` or `certify` as --calibration.")

@@ -1,0 +1,39 @@
+"""When a rate in a summary is a promise, and when a tube is of any use."""
+
+from typing import Any
+
+LEAST_POSITIVE = 0.99  # share of the planned walking steps
+
+
+def tube_faults(summary: dict[str, Any]) -> list[str]:
+    """Why the reported tube certifies nothing, whatever share of the steps it holds."""
+    faults, energy = [], summary["positive_energy"]
+    if missing := summary["trials"] - summary["certified"]:
+        needs = summary.get("tube_torque") or 0
+        limit = summary["config"]["tube"]["torque_limit"]
+        faults.append(
+            f"it needs {needs:.0f} N m at its edge, and the limit is {limit:g}"
+            if needs > limit
+            else f"in {missing:,} of {summary['trials']:,} trials it breaks the torque limit or "
+            "does not contract"
+        )
+    if energy is not None and energy < LEAST_POSITIVE:
+        faults.append(
+            f"all of it has positive orbital energy in only {energy:.1%} of planned steps"
+        )
+    return faults
+
+
+def tube_notes(summary: dict[str, Any]) -> list[str]:
+    if summary["config"]["method"] not in ("paper", "calibrated"):
+        return []
+    faults = tube_faults(summary)
+    return [f"No useful tube exists here: {', and '.join(faults)}."] * bool(faults)
+
+
+def calibration_holds(summary: dict[str, Any]) -> bool:
+    """Whether the trials' grounds were drawn as the calibration's were."""
+    ground = summary["calibration"].get("ground", "truth")
+    if ground == "survey":
+        return summary["ground"] == "posterior" and summary["map"]["resolves_a_foot"]
+    return ground != "sites"  # that one promises a mean over sites, and nothing of a single one

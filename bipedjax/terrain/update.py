@@ -1,0 +1,122 @@
+"""Add heights to a fitted map. Only the ground around them changes, and nothing is trained."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import spatial
+
+from bipedjax.errors import InputError
+from bipedjax.terrain import gridding, residuals
+from bipedjax.terrain.calibrate import KNOTS, score_grids
+from bipedjax.terrain.fit import within_neighbours
+from bipedjax.terrain.map import FOOT_SCALE, GAP_NEIGHBOUR, WIDEST_GAP, TerrainMap
+from bipedjax.terrain.spline import Spline
+from bipedjax.terrain.survey import Survey
+
+HELD_OUT = 0.15  # share of the new points; they are dear, so it is less than a survey's
+LEAST_HELD_OUT = 20  # fewer would give no useful bound
+_NEIGHBOURS = 16
+_SMOOTHING = (1e-3, 0.03, 0.3)  # tried in turn, for noisy heights
+
+
+def add_heights(
+    terrain_map: TerrainMap, survey: Survey, points: np.ndarray, seed: int = 0
+) -> tuple[TerrainMap, Survey]:
+    """The map and survey with (n, 3) more points, in local metres.
+
+    Chosen points are not exchangeable with the first survey's. So a random share of them is held
+    out as a group of its own, and every bound is the larger of the two groups' bounds.
+    """
+    new = _unmeasured(survey, np.asarray(points, float))
+    new = np.random.default_rng([seed, len(survey.train)]).permutation(new)
+    count = round(HELD_OUT * len(new))
+    count *= terrain_map.added + count >= LEAST_HELD_OUT
+    survey = replace(
+        survey,
+        train=np.concatenate([survey.train, new[count:]]),
+        calibration=np.concatenate([survey.calibration, new[:count]]),
+    )
+    train, extent, added = survey.train, survey.extent, terrain_map.added + count
+    tree = spatial.KDTree(train[:, :2])
+    spacings = np.asarray(tree.query(train[:, :2], [GAP_NEIGHBOUR + 1])[0])[:, 0]
+    spacing = float(np.median(spacings[-(len(new) - count) :]))
+    knots = next((n for n in KNOTS if extent.max() / (n - 1) < spacing / 3), KNOTS[-1])
+    shape = (max(knots, len(terrain_map.mean.coefficients) - 2),) * 2
+    nodes = gridding.grid_nodes(extent, shape)
+    mean, scale, std = (
+        np.array(spline.at(nodes), float)
+        for spline in (terrain_map.mean, terrain_map.scale, terrain_map.std)
+    )
+
+    # The new surface takes over within one spacing of a new point, and fades out by three.
+    distance = spatial.KDTree(new[count:, :2]).query(nodes, distance_upper_bound=3 * spacing)[0]
+    near = np.isfinite(distance)
+    weight = np.clip((3 - np.asarray(distance)[near] / spacing) / 2, 0, 1)
+    weight = weight**2 * (3 - 2 * weight)
+    gaps, around = map(np.asarray, tree.query(nodes[near], 8))
+    used = np.unique(around)
+    errors = np.zeros((len(_SMOOTHING), len(train)))
+    for row, smoothing in zip(errors, _SMOOTHING, strict=True):
+        row[used] = train[used, 2] - _interpolate(tree, train, train[used, :2], smoothing, 1)
+    best = int(np.abs(errors[:, -(len(new) - count) :]).mean(1).argmin())
+    mean[near] += weight * (_interpolate(tree, train, nodes[near], _SMOOTHING[best]) - mean[near])
+    # Errors are those of the neighbours when left out, and grow on leaving the points behind.
+    local = np.maximum(np.abs(errors[best][around]).mean(1), 10 * residuals.SMALLEST_SCALE)
+    growth = np.maximum(gaps[:, GAP_NEIGHBOUR - 1] / np.median(spacings[around], 1), 1) ** 2
+    local = np.minimum(local * growth, np.maximum(local, scale[near]))
+    std[near] += weight * (local * np.sqrt(np.pi / 2) - std[near])
+    scale[near] += weight * (local - scale[near])
+
+    resolution = min(gridding.point_spacing(train), float(terrain_map.resolution))
+    scored = score_grids(mean, scale, std, survey.calibration, extent, survey.known, resolution)
+    gap = np.asarray(tree.query(nodes, [GAP_NEIGHBOUR], distance_upper_bound=2 * WIDEST_GAP)[0])
+    gap = np.minimum(gap[..., 0], 2 * WIDEST_GAP)
+    if (gap <= WIDEST_GAP).mean() * extent.prod() > 1:  # m², enough to walk on
+        scored = replace(scored, resolution=min(resolution, FOOT_SCALE))  # `gaps` says where
+    return replace(
+        scored, conformal=terrain_map.conformal, gaps=Spline.within(gap, extent), added=added
+    ), survey
+
+
+def _unmeasured(survey: Survey, points: np.ndarray) -> np.ndarray:
+    """Those on the map, less repeats: one on both sides of the split would score as perfect."""
+    inside = ((points[:, :2] >= -1e-3) & (points[:, :2] <= survey.extent + 1e-3)).all(1)
+    if inside.mean() < 0.5:
+        raise InputError(
+            f"{np.sum(~inside):,} of the {len(points):,} new points are off the map. Give them in "
+            "the coordinates of its survey."
+        )
+    old, points = np.concatenate([survey.train, survey.calibration]), points[inside]
+    millimetres = np.rint(points[:, :2] * 1000) @ np.array([1, 1j])
+    points = points[np.sort(np.unique(millimetres, return_index=True)[1])]
+    points = points[spatial.KDTree(old[:, :2]).query(points[:, :2])[0] > 1e-3]
+    if not len(points):
+        raise InputError("The map holds all of these points already. Measure new places.")
+    return points
+
+
+def _interpolate(
+    tree: spatial.KDTree, points: np.ndarray, places: np.ndarray, smoothing: float, skip: int = 0
+) -> np.ndarray:
+    """A thin-plate spline through the points nearest to each place, less the first `skip`."""
+
+    def plate(distance: np.ndarray) -> np.ndarray:
+        return distance**2 * np.log(np.maximum(distance, 1e-9))
+
+    count, heights = min(_NEIGHBOURS, len(points) - skip), []
+    for chunk in np.array_split(places, 1 + len(places) // 4096):
+        distance, index = (np.asarray(part)[:, skip:] for part in tree.query(chunk, skip + count))
+        unit = np.median(distance, 1, keepdims=True)
+        offsets = (points[index, :2] - chunk[:, None]) / unit[..., None]
+        system = np.zeros((len(chunk), count + 3, count + 3))
+        system[:, :count, :count] = plate(
+            np.linalg.norm(offsets[:, None] - offsets[:, :, None], axis=-1)
+        )
+        system[:, :count, count], system[:, :count, count + 1 :] = 1, offsets
+        system[:, count:, :count] = system[:, :count, count:].swapaxes(1, 2)
+        # The last three keep it solvable for points in a line.
+        system += np.diag([smoothing] * count + [0, -1e-6, -1e-6])
+        here = np.hstack([plate(distance / unit), np.tile([1, 0, 0], (len(chunk), 1))])
+        weights = np.linalg.solve(system, here[..., None])[:, :count, 0]
+        heights.append(np.sum(weights * points[index, 2], 1))
+    return within_neighbours(points, places, np.concatenate(heights), skip)

@@ -74,8 +74,8 @@ class _Node(NamedTuple):
 Way = Callable[[Float[Array, "2"]], Float[Array, "2"]]  # to the goal; shorter than 1 to slow down
 
 
-def search(problem: Search, way: Way, horizon: int) -> tuple[Foot, Foot, Foot]:
-    """The next three footholds of the best plan of `horizon` + 1 that the search finds."""
+def search(problem: Search, way: Way, horizon: int) -> tuple[Foot, Foot]:
+    """The next two footholds of the best plan of `horizon` + 1 that the search finds."""
     turn, moves = _choose(jax.lax.stop_gradient(problem), way, horizon)
     node, feet = _root(problem, turn), []
     for depth, move in enumerate(moves):
@@ -83,7 +83,7 @@ def search(problem: Search, way: Way, horizon: int) -> tuple[Foot, Foot, Foot]:
             problem, node, jnp.asarray(depth), move, length(_wanted(problem, way, node.last))
         )
         feet.append(node.last)
-    return node.first, feet[0], feet[1]
+    return node.first, feet[0]
 
 
 def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Array, ""]:
@@ -134,7 +134,7 @@ def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array
     def children(depth: Array, node: _Node) -> tuple[_Node, Array]:
         wanted = _wanted(problem, way, node.last)
 
-        def child(move: Float[Array, "3"]) -> tuple[_Node, Array]:
+        def child(*move: Array) -> tuple[_Node, Array]:
             new = _extend(problem, node, depth, move, length(wanted))
             cost = _cost(problem, node.before, new.before, new.last, wanted)
             new = new._replace(cost=node.cost + _DISCOUNT ** (depth + 1) * cost)
@@ -143,11 +143,14 @@ def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array
                 problem, problem.swing, problem.stance, new.first, first_way
             )
 
-        return jax.vmap(child)(lattice)
+        # Nested, so that what depends on the turn alone is computed once for each.
+        by_turn = lattice.reshape(3, -1, 3)
+        each = jax.vmap(jax.vmap(child, (None, 0, 0)), (0, None, None))
+        return each(by_turn[:, 0, 0], by_turn[0, :, 1], by_turn[0, :, 2])
 
     def deepen(nodes: _Node, depth: Array) -> tuple[_Node, Int[Array, " beam"]]:
         grown = jax.vmap(children, (None, 0))(depth, nodes)
-        grown, totals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), grown)
+        grown, totals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), grown)
         kept = _best_of_cells(grown.last, jnp.nan_to_num(totals, nan=jnp.inf))
         return jax.tree.map(lambda x: x[kept], grown), kept
 
@@ -178,7 +181,9 @@ def _root(problem: Search, turn: Float[Array, ""]) -> _Node:
     return _Node(first, stance, first, jnp.zeros_like(stance.point), jnp.zeros_like(turn))
 
 
-def _extend(problem: Search, node: _Node, depth: Array, move: Array, throttle: Array) -> _Node:
+def _extend(
+    problem: Search, node: _Node, depth: Array, move: Array | tuple, throttle: Array
+) -> _Node:
     """One more foot. After it, the plan is taken to go on at a share `throttle` of the pace."""
     gait, ground, (turn, count, wider) = problem.gait, problem.footholds, move
     decay = jnp.exp(-gait.omega * gait.duration)

@@ -50,7 +50,7 @@ def choose_foothold(
         pace=cruising_step(setup),
         urgency=jnp.minimum(1 + navigator.idle / _IMPATIENT, 4.0),
     )
-    first, second, _ = search(problem, way, setup.horizon)
+    first, second = search(problem, way, setup.horizon)
 
     # While both feet are down, they stay where they are.
     starting = navigator.phase == Phase.STAND

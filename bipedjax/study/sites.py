@@ -81,7 +81,7 @@ def calibrate(
     with jax.enable_x64(False), open_executor(first, workers, scheduler) as executor:
         runner, loss = Runner(executor, observer), allowed_loss(len(order) - pilots, first.delta)
         piloted = [walk(configs[index], None, runner) for index in order[:pilots]]
-        planning = {p: _planning(sum((each[p] for each in piloted), []), loss) for p in parts}
+        planning = {p: _planning([row for each in piloted for row in each[p]], loss) for p in parts}
         frozen = {part: Size(size, size, False, 0) for part, size in planning.items()}
         planner = Calibration(frozen.get("tube"), frozen.get("interval"), fingerprint, "sites")
         walked = [walk(configs[index], planner, runner) for index in order[pilots:]]

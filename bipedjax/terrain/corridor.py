@@ -63,8 +63,8 @@ def choose_places(
     count, aside, scouted, needed = min(ways, key=lambda way: way[0])
 
     difficulty = ndimage.gaussian_filter(np.minimum(hardness, 30) * (aside < FINE), 0.4 / FINE)
-    order = np.select([scouted, needed], [-2e3, -1e3]) + (aside - WALKED) / (0.03 + difficulty)
-    order = np.where(needed, np.select([scouted], [-2e3], -1e3) - difficulty, order)
+    widening = (aside - WALKED) / (0.03 + difficulty)
+    order = np.where(needed, -1e3 * (1 + scouted) - difficulty, widening)
     chosen = np.argsort(order[wanted], kind="stable")[:budget]
     return nodes[wanted][chosen], int(scouted.sum()), count
 

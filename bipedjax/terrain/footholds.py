@@ -36,20 +36,25 @@ class Footholds(eqx.Module):
     def margin(self, point: Float[Array, "2"], heading: Float[Array, ""]) -> Float[Array, ""]:
         layer = jnp.round(heading * (HEADINGS / (2 * jnp.pi))).astype(jnp.int32) % HEADINGS
         scaled = self._scaled(point)
-        (column, row), (s, t) = scaled.astype(jnp.int32), scaled % 1
-        (a, b), (c, d) = jax.lax.dynamic_slice(
-            self.margins, (layer, row, column), (1, 2, 2), allow_negative_indices=False
-        )[0]
+        (column, row), (s, t) = scaled.astype(jnp.int32), scaled - jnp.floor(scaled)
+        rows, columns = self.heights.shape
+        first = (layer * rows + row) * columns + column
+        a, b, c, d = (_take(self.margins.ravel(), first + i) for i in (0, 1, columns, columns + 1))
         return (a + s * (b - a)) * (1 - t) + (c + s * (d - c)) * t
 
     def read(self, layer: Float[Array, "rows columns ..."], point: Float[Array, "2"]) -> Array:
         """One of the other layers, at the nearest node."""
         column, row = (self._scaled(point) + 0.5).astype(jnp.int32)
-        return layer.at[row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return _take(layer.reshape(-1, *layer.shape[2:]), row * layer.shape[1] + column)
 
     def _scaled(self, point: Float[Array, "2"]) -> Float[Array, "2"]:
         last = jnp.array(self.heights.shape[::-1], float) - 1.001
         return jnp.clip(jnp.nan_to_num(point / self.spacing), 0, last)
+
+
+def _take(values: Array, index: Array) -> Array:
+    """By one flat index, which XLA fuses with its neighbours. It stores a pair of them first."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Footholds:

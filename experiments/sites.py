@@ -1,0 +1,80 @@
+"""Small sites cut from real elevation files, written as a true ground and surveys of it."""
+
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from bipedjax import load_site, read_elevation
+
+SIDE, NODES = 6.0, 201  # m
+ROUTE = 3.6  # m, through the middle
+DENSE = 121  # heights along a side
+NOISE = 0.003  # m
+
+
+class Ground(NamedTuple):
+    name: str
+    heights: np.ndarray  # m, rows up in y
+    side: float  # m
+    start: tuple[float, float]
+    goal: tuple[float, float]
+
+
+def crop(path: Path, number: int) -> Ground:
+    """A window of 24 to 100 cells, turned at random, with a relief of 0.1 to 0.5 m."""
+    name, grid = f"{path.stem}-{number}", read_elevation(path).grid
+    assert grid is not None
+    random = _generator(name)
+    while True:
+        cells = random.uniform(24, min(100, min(grid.shape) / 1.45))
+        offsets = np.linspace(-0.5, 0.5, NODES) * cells
+        window = (offsets + 1j * offsets[:, None]) * np.exp(2j * np.pi * random.random())
+        centre = random.uniform(0, grid.shape)
+        places = [centre[0] + window.imag, centre[1] + window.real]
+        if np.isfinite(ndimage.map_coordinates(grid, places, order=1, cval=np.nan)).all():
+            break
+    filled = np.where(np.isfinite(grid), grid, np.nanmedian(grid))
+    heights = ndimage.map_coordinates(filled, places, order=3, mode="nearest")
+    heights = random.uniform(0.1, 0.5) * (heights - heights.min()) / np.ptp(heights)
+    way = ROUTE / 2 * np.exp(2j * np.pi * random.random())
+    ends = [(SIDE / 2 + end.real, SIDE / 2 + end.imag) for end in (-way, way)]
+    return Ground(name, heights, SIDE, *ends)
+
+
+def course(name: str) -> Ground:
+    site = load_site(name)
+    assert site.start is not None and site.goal is not None
+    heights = np.asarray(site.ground.heights, float)
+    return Ground(name, heights, float(site.extent[0]), site.start, site.goal)
+
+
+def write_truth(ground: Ground, folder: Path) -> str:
+    count, path = len(ground.heights), folder / f"{ground.name}.asc"
+    header = f"ncols {count}\nnrows {count}\nxllcenter 0\nyllcenter 0\n"
+    header += f"cellsize {ground.side / (count - 1):.9g}"
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, ground.heights[::-1], "%.4f", header=header, comments="")
+    return str(path)
+
+
+def write_survey(ground: Ground, count: int, folder: Path) -> str:
+    """`count` noisy heights from a fine grid, with its corners, so that the extent is the same."""
+    random, nodes = _generator(f"{ground.name} {count}"), np.indices((DENSE, DENSE)).reshape(2, -1)
+    corner = (nodes % (DENSE - 1) == 0).all(0)
+    nodes = nodes[:, np.argsort(random.random(DENSE**2) - corner)[:count]] / (DENSE - 1)
+    heights = ndimage.map_coordinates(ground.heights, nodes * (len(ground.heights) - 1), order=1)
+    path = folder / f"{ground.name}-{count}.csv"
+    write_points(np.c_[nodes[::-1].T * ground.side, heights + random.normal(0, NOISE, count)], path)
+    return str(path)
+
+
+def write_points(points: np.ndarray, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, points, "%.4f", ",", header="x,y,z", comments="")
+
+
+def _generator(name: str) -> np.random.Generator:
+    return np.random.default_rng(zlib.crc32(name.encode()))

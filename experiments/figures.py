@@ -11,7 +11,9 @@ from experiments.tables import Results
 
 
 def draw(results: Results, out: Path) -> None:
-    walks = {c.terrain: r for c, r in results.items() if (c.group, c.label) == ("mjx", "paper")}
+    walks = {
+        c.terrain: r.runs[0] for c, r in results.items() if (c.group, c.label) == ("mjx", "paper")
+    }
     if walks:
         figure = Figure(figsize=(14, 3.4 * len(walks)), layout="constrained")
         rows = figure.subplots(len(walks), 3, squeeze=False, width_ratios=(1, 1.3, 1.1))

@@ -9,15 +9,13 @@ from typing import Literal
 
 import tyro
 
-from bipedjax import InputError, Result, load_result, run
+from bipedjax import Config, InputError, Result, load_result, run
 from bipedjax.study.plants import controller_digest
 from experiments.cells import Cell, full_study, quick_study
 from experiments.figures import draw
-from experiments.tables import write_tables
+from experiments.tables import Surveys, write_tables
 
-Group = Literal[
-    "mjx", "mujoco", "surveys", "parts", "scenes", "lipm", "curve", "reference", "files"
-]
+Group = Literal["mjx", "mujoco", "strict", "parts", "scenes", "lipm", "curve", "reference", "files"]
 
 
 def main(
@@ -39,29 +37,35 @@ def main(
     out = out / "quick" if quick else out
     results = {}
     for cell in quick_study() if quick else full_study(model, list(files)):
-        folder = out / cell.folder
-        if (folder / "summary.json").exists():
-            results[cell] = _stored(cell, folder)
-        elif not only or cell.group in only:
-            try:
-                results[cell] = run(cell.config, folder)
-            except InputError as error:
-                if cell.group not in ("files", "scenes"):
-                    raise
-                print(f"{cell.folder} is refused: {error}", flush=True)  # it has no safe route
-                continue
-            summary = results[cell].summary
-            print(f"{cell.folder}: {summary['reached']} of {summary['trials']} goals", flush=True)
+        runs = [_run(cell, config, out / path, only) for path, config in cell.runs.items()]
+        if all(runs):
+            results[cell] = Surveys([result for result in runs if result])
     out.mkdir(parents=True, exist_ok=True)
     write_tables(results, out)
     draw(results, out)
     print(f"The tables and figures are in {out}.")
 
 
-def _stored(cell: Cell, folder: Path) -> Result:
+def _run(cell: Cell, config: Config, folder: Path, only: tuple[Group, ...]) -> Result | None:
+    if (folder / "summary.json").exists():
+        return _stored(config, folder)
+    if only and cell.group not in only:
+        return None
+    try:
+        result = run(config, folder)
+    except InputError as error:
+        if cell.group not in ("files", "scenes") or not str(error).startswith("No"):
+            raise
+        print(f"{folder} is refused: {error}", flush=True)  # it has no safe route
+        return None
+    print(f"{folder}: {result.summary['reached']} of {config.trials} goals", flush=True)
+    return result
+
+
+def _stored(config: Config, folder: Path) -> Result:
     result = load_result(folder)
-    same_code = result.summary["hashes"]["controller"] == controller_digest(cell.config)
-    if result.config != cell.config or not same_code:
+    same_code = result.summary["hashes"]["controller"] == controller_digest(config)
+    if result.config != config or not same_code:
         raise InputError(f"{folder} was made by other code or settings. Choose another --out.")
     return result
 

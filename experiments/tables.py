@@ -1,4 +1,4 @@
-"""The study's tables, as CSV. Brackets hold 95% intervals, taken over trials."""
+"""The study's tables, as CSV. Brackets hold 95% intervals, taken over surveys."""
 
 import csv
 import math
@@ -9,9 +9,28 @@ from typing import Any
 import numpy as np
 
 from bipedjax import Result, summarise
+from bipedjax.study.promises import tube_faults
+from bipedjax.study.statistics import per_trial_rate, summarise_surveys
 from experiments.cells import Cell
 
-Results = dict[Cell, Result]
+
+class Surveys:
+    """One cell's runs, and their figures together."""
+
+    def __init__(self, runs: list[Result]) -> None:
+        self.runs, self.config = runs, runs[0].config
+        self.summary = pooled([_per_trial(run) for run in runs])
+        for key in ("coverage", "tube_invariance"):
+            self.summary["intervals"][key] = per_trial_rate(self.summary, key)
+        useful = sum(not tube_faults(run.summary) for run in runs)
+        self.summary |= {"delta": self.config.delta, "useful": f"{useful}/{len(runs)}"}
+
+
+def pooled(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return summarise_surveys(runs) if len(runs) > 1 else summarise(runs[0])
+
+
+Results = dict[Cell, Surveys]
 Column = Callable[[dict[str, Any]], str]
 Table = list[list[str]]  # a header, then the rows
 
@@ -75,7 +94,11 @@ COLUMNS: dict[str, Column] = {
     "Half-width, m": _value("half_width", 3),
     "Too high": _count("step_violations"),
     "Infeasible": _count("infeasible"),
-    "Positive energy": _count("positive_energy"),
+    "δ": lambda summary: f"{summary['delta']:g}",
+    "Tube's torque, N m": _value("tube_torque", 0),
+    "Useful tubes": lambda summary: summary["useful"],
+    "Positive energy, planned": _count("positive_energy"),
+    "Positive energy, measured": _count("measured_energy"),
     "Inside when promised": _count("conditional_invariance"),
     "Steps": _value("steps_mean", 1),
     "Time, s": _value("sim_time_mean", 1),
@@ -84,7 +107,13 @@ COLUMNS: dict[str, Column] = {
 }
 TRACKING = ("Goals [%]", "Fell, stuck", "ANE", "ANE, momentum", "In tube, %", "Radius")
 FOOTSTEPS = ("Covered, %", "Half-width, m", "Too high", "Infeasible", "Steps", "Time, s")
-BRIEF = ("Goals [%]", "ANE", "In tube, %", "Radius", "Covered, %", "Half-width, m", "Too high")
+BRIEF = ("δ", "Safe routes [%]", "Goals [%]", "ANE", "In tube, %", "Radius", *FOOTSTEPS[:3])
+TUBES = (
+    "Tube's torque, N m",
+    "Useful tubes",
+    "Positive energy, planned",
+    "Positive energy, measured",
+)
 
 
 def write_tables(results: Results, folder: Path) -> None:
@@ -100,15 +129,15 @@ def write_tables(results: Results, folder: Path) -> None:
         "mjx-tracking": _table(where("mjx"), TRACKING, True),
         "mjx-footsteps": _table(where("mjx"), FOOTSTEPS),
         "bounds": _table(where("mjx", "paper"), ("C, m", "GP's bound, m")),
-        "mujoco": _table(where("mujoco"), (*BRIEF, "Positive energy", "Safe routes [%]")),
+        "mujoco": _table(where("mujoco"), BRIEF + TUBES),
+        "strict": _table(where("strict"), BRIEF + TUBES),
         "engines": _agreement(where("mjx"), where("mujoco")),
-        "surveys": _table(where("surveys"), ("Goals [%]", "Safe routes [%]", "Fell, stuck")),
         "parts": _table(whole | where("parts"), (*BRIEF, "Infeasible")),
         "models": _table(ours | where("reference"), TRACKING),
         "obstacles": _table(where("scenes"), BRIEF),
         "patchy": _halves(where("scenes")),
-        "files": _table(where("files"), (*BRIEF, "Positive energy")),
-        "pendulum": _table(where("lipm"), (*BRIEF[:3], "Covered, %", "Inside when promised")),
+        "files": _table(where("files"), BRIEF + TUBES),
+        "pendulum": _table(where("lipm"), (*BRIEF, "Inside when promised")),
     }
     for name, table in sections.items():
         if table[1:]:
@@ -132,10 +161,10 @@ def _agreement(first: Results, second: Results) -> Table:
     rows = []
     for cell, result in first.items():
         if (other := others.get((cell.terrain, cell.label))) is not None:
-            count = min(result.summary["trials"], other.summary["trials"])
+            count = min(result.config.trials, other.config.trials)
             pair = [
-                summarise({key: values[:count] for key, values in _per_trial(run).items()})
-                for run in (result, other)
+                pooled([_per_trial(run, count) for run in cell_runs.runs])
+                for cell_runs in (result, other)
             ]
             change = f"{100 * (pair[0]['ane'] / pair[1]['ane'] - 1):+.1f}"
             rows.append([cell.terrain, cell.label, *map(COLUMNS["Goals [%]"], pair), change])
@@ -145,24 +174,24 @@ def _agreement(first: Results, second: Results) -> Table:
 def _halves(results: Results) -> Table:
     """Beside the least single C about the map's mean that would cover these very footsteps."""
     rows = []
-    for result in (result for cell, result in results.items() if cell.terrain == "patchy"):
-        records, middle = _per_trial(result), float(result.scene.ground.extent[0]) / 2
-        points = np.nan_to_num(records["foothold"][..., :2])
-        errors = np.abs(records["true_height"] - result.scene.terrain_map.mean.at(points))
-        for name, half in (
-            ("smooth", points[..., 0] < middle),
-            ("rough", points[..., 0] >= middle),
-        ):
-            landed = records["landed"] & half
-            summary = summarise(records | {"landed": landed})
-            needed = np.quantile(np.asarray(errors)[landed], 1 - result.config.delta)
-            columns = (COLUMNS[column](summary) for column in ("Covered, %", "Half-width, m"))
-            rows.append([name, str(landed.sum()), *columns, f"{needed:.3f}"])
+    for surveys in (result for cell, result in results.items() if cell.terrain == "patchy"):
+        for name in ("smooth", "rough"):
+            halves, errors = [], []
+            for result in surveys.runs:
+                records, middle = _per_trial(result), float(result.scene.ground.extent[0]) / 2
+                points = np.nan_to_num(records["foothold"][..., :2])
+                landed = records["landed"] & ((points[..., 0] < middle) == (name == "smooth"))
+                mapped = np.asarray(result.scene.terrain_map.mean.at(points))
+                errors += np.abs(records["true_height"] - mapped)[landed].tolist()
+                halves.append(records | {"landed": landed})
+            needed = np.quantile(errors, 1 - surveys.config.delta)
+            columns = (COLUMNS[column](pooled(halves)) for column in FOOTSTEPS[:2])
+            rows.append([name, str(len(errors)), *columns, f"{needed:.3f}"])
     return [["Half", "Footsteps", "Covered, %", "Half-width, m", "C needed, m"], *rows]
 
 
-def _per_trial(result: Result) -> dict[str, Any]:
-    return {key: values for key, values in result.records.items() if values.ndim}
+def _per_trial(result: Result, count: int | None = None) -> dict[str, Any]:
+    return {key: values[:count] for key, values in result.records.items() if values.ndim}
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:

@@ -1,6 +1,6 @@
 """Every reported figure, from the per-step records alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,13 @@ STEP_RATES = (
 def summarise(records: Records) -> dict[str, Any]:
     """The figures of summary.json, from `Result.records` or `numpy.load("trials.npz")`."""
     return summarise_tally(tally(records))
+
+
+def summarise_surveys(runs: Sequence[Records]) -> dict[str, Any]:
+    """`summarise` over runs on different surveys. Each interval takes a whole run as one draw."""
+    tallies = [tally(records) for records in runs]
+    sums = {name: np.stack([each[name].sum(0) for each in tallies]) for name in tallies[0]}
+    return summarise_tally(sums, clustered=True)
 
 
 def tally(records: Records) -> Tally:
@@ -102,8 +109,8 @@ def violations(records: Records) -> dict[str, np.ndarray]:
     return {name: records["landed"] & steps for name, steps in found.items()}
 
 
-def summarise_tally(sums: Tally) -> dict[str, Any]:
-    estimates = {name: _estimate(name, *pair.T) for name, pair in sums.items()}
+def summarise_tally(sums: Tally, clustered: bool = False) -> dict[str, Any]:
+    estimates = {name: _estimate(name, *pair.T, clustered) for name, pair in sums.items()}
     overall = {name: estimate for name, estimate in estimates.items() if "/" not in name}
     by_phase: dict[str, dict[str, Any]] = {}
     for name, estimate in estimates.items():
@@ -111,7 +118,7 @@ def summarise_tally(sums: Tally) -> dict[str, Any]:
             phase, figure = name.split("/")
             by_phase.setdefault(phase, {})[figure] = estimate._asdict()
     return {
-        "trials": len(sums["reached"]),
+        "trials": overall["reached"].total,
         **{name: overall[name].count for name in TRIAL_RATES},
         **{name: figure.value for name, figure in overall.items() if name not in TRIAL_RATES},
         "intervals": {name: estimate._asdict() for name, estimate in overall.items()},
@@ -135,10 +142,10 @@ def _sum(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return np.stack([total, counted.sum(axis=1)], axis=1)
 
 
-def _estimate(name: str, sums: np.ndarray, totals: np.ndarray) -> Estimate:
-    if name in TRIAL_RATES:
+def _estimate(name: str, sums: np.ndarray, totals: np.ndarray, clustered: bool) -> Estimate:
+    if name in TRIAL_RATES and not clustered:
         return intervals.trial_rate(int(sums.sum()), int(totals.sum()))
-    if name.rpartition("/")[2] in STEP_RATES:
+    if name.rpartition("/")[2] in STEP_RATES + TRIAL_RATES:
         return intervals.step_rate(sums, totals)
     estimate = intervals.mean(sums, totals)
     ceiling = 1 if name.endswith("_per_trial") else np.inf

@@ -76,7 +76,7 @@ def test_a_run_loads_summarises_and_reports(old, name, tmp_path):
     assert result.setup.metric.rate == stored["metric"]["rate"]
     bj.write_report(result, tmp_path / "report")
     page = (tmp_path / "report/report.html").read_text(encoding="utf-8")
-    assert f"All {stored['trials']} trials reached the goal" in page
+    assert f"All {stored['trials']} routes succeeded" in page
     # That run's map came from `map_from_heights`.
     assert ("carry no guarantee" in page) == (name == "digit")
     assert contents(old) == before

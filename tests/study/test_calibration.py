@@ -7,6 +7,8 @@ from scipy import stats
 import bipedjax as bj
 from bipedjax.study import calibration, execute
 
+ON_TRUTH = bj.CalibrationConfig(ground="truth")
+
 
 class Notices(bj.Observer):
     def __init__(self):
@@ -18,7 +20,7 @@ class Notices(bj.Observer):
 
 @pytest.fixture(scope="module")
 def config(small):
-    return replace(small, method="calibrated", trials=128)
+    return replace(small, method="calibrated", trials=128, calibrate=ON_TRUTH)
 
 
 @pytest.fixture(scope="module")

@@ -51,7 +51,7 @@ def study(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def result(study):
-    return lambda *key: load_result(study / CELLS[key].folder)
+    return lambda *key: load_result(study / next(iter(CELLS[key].runs)))
 
 
 def test_the_quick_study_writes_its_tables_and_figures_and_resumes(study):
@@ -61,7 +61,7 @@ def test_the_quick_study_writes_its_tables_and_figures_and_resumes(study):
     tables = written()
     assert all(f"\nT4,{label}," in tables for _, label in CELLS if label != "0.3")
     assert (study / "terrains.png").stat().st_size > 20_000
-    kept, lost = (study / CELLS["lipm", name].folder for name in ("paper", "baseline"))
+    kept, lost = (study / next(iter(CELLS["lipm", name].runs)) for name in ("paper", "baseline"))
     before = (kept / "summary.json").stat().st_mtime_ns
     lost.rename(study / "moved")
     paper.main(study.parent, quick=True)

@@ -6,7 +6,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -73,8 +73,11 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    with atomic(path) as file:
-        np.savez(file, allow_pickle=False, format=FORMAT, **arrays)
+    # Not by `np.savez`, which before NumPy 2.2 takes `allow_pickle` for one more array.
+    with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, values in ({"format": FORMAT} | arrays).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asanyarray(values), allow_pickle=False)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -91,7 +94,11 @@ def open_arrays(path: Path) -> np.lib.npyio.NpzFile:
         if path.is_file() and not zipfile.is_zipfile(path):  # NumPy would leave it open
             raise zipfile.BadZipFile
         stored = np.load(path, allow_pickle=False)
-        check_format(stored["format"].item(), path)
+        with ExitStack() as refusal:  # Windows cannot replace a file that is still open
+            if isinstance(stored, np.lib.npyio.NpzFile):
+                refusal.callback(stored.close)
+            check_format(stored["format"].item(), path)
+            refusal.pop_all()
     except InputError:
         raise
     except FileNotFoundError:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import sys
 import time
@@ -12,11 +13,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
 from bipedjax import _IMPORTED
 from bipedjax.errors import InputError
+from bipedjax.runtime.compiled import take_over
+from bipedjax.runtime.eviction import size_limit, trim
 
 PACKAGE = Path(__file__).parent.parent
 # The code that walks a pendulum. It may not import from the layers below it.
@@ -31,18 +33,23 @@ METHOD = (
     "navigation",
     "sim",
 )
+TRIM_EVERY = 600  # s, in a process that lives for many runs
+
+_trimmed: dict[Path, float] = {}
 
 
 def cache_dir(kind: str) -> Path:
     """The folder for one kind of entry, under BIPEDJAX_CACHE or the platform's cache."""
-    root = os.environ.get("BIPEDJAX_CACHE") or user_cache_path("bipedjax")
-    folder = Path(root).expanduser() / kind
+    folder = _root() / kind
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot make the cache {folder}: {error.strerror}. Set BIPEDJAX_CACHE elsewhere."
         ) from None
+    if time.monotonic() - _trimmed.get(folder.parent, -math.inf) > TRIM_EVERY:
+        trim(folder.parent, size_limit())
+        _trimmed[folder.parent] = time.monotonic()
     return folder
 
 
@@ -51,8 +58,12 @@ def keep_compiled_code() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir("xla")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        # JAX decides at its first compilation whether there is a cache.
-        compilation_cache.reset_cache()
+    if jax.config.values["jax_compilation_cache_dir"] == str(_root() / "xla"):
+        take_over(cache_dir("xla"))
+
+
+def _root() -> Path:
+    return Path(os.environ.get("BIPEDJAX_CACHE") or user_cache_path("bipedjax")).expanduser()
 
 
 def digest(*parts: Any) -> str:

@@ -15,6 +15,8 @@ from filelock import FileLock
 from bipedjax.errors import InputError
 from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.runtime.cache import METHOD, cache_dir, digest, source_digest, versions
+from bipedjax.runtime.compiled import compiling_in_turn
+from bipedjax.runtime.eviction import mark_used
 from bipedjax.xla import COMPILER_OPTIONS
 
 _TRACED_CODE = (*METHOD, "robots", "runtime/programs.py")
@@ -40,16 +42,27 @@ def _load(function: Callable, arguments: tuple[Any, ...]) -> tuple[Callable, Any
     context = (source_digest(*_TRACED_CODE), versions(), jax.default_backend())
     name = digest(function.__module__, function.__name__, _outline(arguments), context)
     path = cache_dir("programs") / f"{name}.npz"
-    # One worker traces and compiles. The others wait, and then find both on disk.
-    with FileLock(path.with_suffix(".lock")):
-        try:
-            stored = read_arrays(path)
-        except InputError:  # absent or damaged
-            stored = _trace(function, arguments, path)
+    # One worker traces and compiles. The others wait, and then all load from the disk at once.
+    lock = FileLock(path.with_suffix(".lock"))
+    with compiling_in_turn(lock):
+        if (stored := _read(path)) is None:
+            lock.acquire()
+            if (stored := _read(path)) is None:
+                stored = _trace(function, arguments, path)
+            else:
+                lock.release()
         program = jax.export.deserialize(bytearray(stored["program"]))
         shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in program.in_avals]
         compiled = jax.jit(program.call, compiler_options=COMPILER_OPTIONS).lower(*shapes).compile()
     return compiled, jax.tree.structure(_skeleton(json.loads(stored["results"].item())))
+
+
+def _read(path: Path) -> dict[str, np.ndarray] | None:
+    mark_used(path)
+    try:
+        return read_arrays(path)
+    except InputError:  # absent or damaged
+        return None
 
 
 def _trace(function: Callable, arguments: tuple[Any, ...], path: Path) -> dict[str, np.ndarray]:

@@ -22,7 +22,7 @@ from rich.table import Table
 from rich.text import Text
 
 from bipedjax.io.storage import read_json, write_json
-from bipedjax.runtime.pool import cores
+from bipedjax.runtime.machine import cores
 
 NAMES = ("mpc", "lipm", "physics", "digit", "gp", "tuning", "scale")
 ROOT = Path(__file__).parent.parent

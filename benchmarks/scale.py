@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 import tyro
 
-from bipedjax.runtime.pool import cores
+from bipedjax.runtime.machine import cores
 
 COMMAND = (sys.executable, "-m", "bipedjax")
 

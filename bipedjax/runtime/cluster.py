@@ -1,15 +1,30 @@
 """The same chunks on a dask.distributed cluster."""
 
+import logging
 import os
-from collections.abc import Callable, Iterable, Iterator
+import pickle
+import queue
+import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
 from bipedjax.errors import InputError
-from bipedjax.runtime.cache import source_digest
-from bipedjax.runtime.pool import Call, Listener, cores
+from bipedjax.runtime.cache import source_digest, versions
+from bipedjax.runtime.devices import Hardware, local_hardware
+from bipedjax.runtime.machine import COMPILE_MEMORY, WORKER_MEMORY, cores
+from bipedjax.runtime.pool import Call, Listener
+from bipedjax.runtime.progress import Observer
 
 CONNECT_TIMEOUT = 10  # s
+WORKER_TIMEOUT = 1800  # s with no worker at all; a batch queue may take a while to start one
+FETCH_TIMEOUT = 60.0  # s for a finished chunk to arrive, doubled at each further try
+LOOK_EVERY = 3.0  # s, at the cluster's health while no chunk finishes
+PAUSE_SHARE = 0.8  # of its memory limit, at which dask pauses a worker
+# Another version of any of these may walk a trial differently, or fail to read a job.
+MATCHED = ("jax", "jaxlib", "mujoco", "mujoco-mjx", "equinox", "numpy")
 
 
 class Cluster:
@@ -27,50 +42,143 @@ class Cluster:
                 f"No dask scheduler answers at {address} ({error}). Start `dask scheduler`, "
                 "or leave --scheduler out to run on this machine."
             ) from None
+        self.address, self.observer = address, Observer()
+        self._hardware: dict[str, Hardware] = {}  # by worker, of those that have answered
+        self._warned = False
+        logging.getLogger("distributed.client").addFilter(self._while_connected)
 
     @property
     def size(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))
+        with self._connected():
+            return max(1, sum(self.client.nthreads().values()))
+
+    def report_to(self, observer: Observer) -> None:
+        self.observer = observer
+
+    def hardware(self) -> list[Hardware]:
+        return list(self._hardware.values())
 
     def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
 
-        waiting, positions, finished = enumerate(tasks), {}, as_completed(loop=self.client.loop)
+        waiting, positions, finished = enumerate(tasks), {}, queue.SimpleQueue()
 
         def top_up() -> None:
             # Few tasks in flight bound the memory; workers that join later still get some.
             for position, task in islice(waiting, max(0, 2 * self.size - len(positions))):
-                future = self.client.submit(_execute, source_digest(), _Opaque(task), pure=False)
+                with self._connected():
+                    future = self.client.submit(
+                        _execute, source_digest(), _Parcel(task), pure=False
+                    )
                 positions[future] = position
-                finished.add(future)
+                future.add_done_callback(finished.put)
 
+        patience = FETCH_TIMEOUT
+        self._await_workers()
         top_up()
-        for future in finished:
+        while positions:
             try:
-                result = future.result()
+                future = finished.get(timeout=LOOK_EVERY)
+                with self._connected():
+                    worker, hardware, result = future.result(timeout=patience)
+            except queue.Empty:
+                self._await_workers()
+                top_up()
+                continue
+            except TimeoutError:  # a slow network, or its worker died with the result
+                if future.status == "error":
+                    raise
+                patience *= 2
+                future.add_done_callback(finished.put)
+                continue
             except KilledWorker:
                 raise ChildProcessError(
                     "A chunk killed several dask workers. Give each worker more memory."
                 ) from None
-            position = positions.pop(future)
+            self._hardware[worker], position = hardware, positions.pop(future)
             top_up()
             yield position, result
 
     def close(self) -> None:
-        self.client.close()
+        try:
+            self.client.close()
+        finally:
+            logging.getLogger("distributed.client").removeFilter(self._while_connected)
+
+    def _await_workers(self) -> None:
+        began, told = time.monotonic(), False
+        while not (limits := self._memory_limits()):
+            if time.monotonic() - began > WORKER_TIMEOUT:
+                raise ConnectionError(
+                    f"The dask scheduler had no worker for {WORKER_TIMEOUT / 60:g} minutes. Start "
+                    f"one with `dask worker {self.address}`, and repeat the command."
+                )
+            if not told:
+                self.observer.notice(
+                    f"The dask scheduler has no workers. Waiting up to {WORKER_TIMEOUT / 60:g} "
+                    f"minutes for `dask worker {self.address}`."
+                )
+                told = True
+            time.sleep(LOOK_EVERY)
+        least, needed = min(limits), (WORKER_MEMORY + COMPILE_MEMORY) / PAUSE_SHARE
+        if least < needed and not self._warned:
+            self.observer.notice(
+                f"A dask worker is limited to {least / 1e9:.1f} GB, and compiling Digit can take "
+                f"{needed:.1f} GB. If workers restart, start them with --memory-limit 4GB."
+            )
+            self._warned = True
+
+    def _memory_limits(self) -> list[float]:
+        with self._connected():
+            info = self.client.sync(self.client.scheduler.identity)
+        return [worker["memory_limit"] or float("inf") for worker in info["workers"].values()]
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        """Dask shows a lost scheduler by many kinds of error, according to when it notices."""
+        from distributed.comm import CommClosedError
+
+        lost = ConnectionError(
+            f"Lost the dask scheduler at {self.address}. Start it again and repeat the command, "
+            "which resumes from the chunks saved in its --out."
+        )
+        if self.client.status != "running":
+            raise lost
+        try:
+            yield
+        except Exception as error:
+            if self.client.status != "running" or isinstance(
+                error, CancelledError | CommClosedError
+            ):
+                raise lost from None
+            raise
+
+    def _while_connected(self, record: logging.LogRecord) -> bool:
+        """Dask logs a traceback for each attempt to reach a scheduler that has gone."""
+        return self.client.status == "running"
 
 
-class _Opaque:
-    """Keeps dask from reading a task's tuples and dataclasses as a graph."""
+class _Parcel:
+    """A task that dask cannot mistake for a graph, and that is unpacked only by matching code."""
 
     def __init__(self, task: Call) -> None:
-        self.function: Callable[..., Any] = task[0]
-        self.arguments = task[1]
+        self.versions = {name: found for name, found in versions().items() if name in MATCHED}
+        self.task = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
 
 
-def _execute(source: str, task: _Opaque) -> Any:
+def _execute(source: str, parcel: _Parcel) -> tuple[str, Hardware, Any]:
+    from distributed import get_worker
+
     if source != source_digest():
         raise InputError("A dask worker has another version of bipedjax. Install the same on all.")
+    worker = get_worker().address
+    for name, wanted in parcel.versions.items():
+        if (found := versions()[name]) != wanted:
+            raise InputError(
+                f"The dask worker at {worker} has {name} {found}, and this machine has {wanted}. "
+                "Install the same on all."
+            )
     # These workers are not pinned, and XLA's batched factorisations can deadlock on few threads.
     os.environ.setdefault("PJRT_NPROC", str(max(8, len(cores()))))
-    return task.function(*task.arguments, lambda news: None)
+    function, arguments = pickle.loads(parcel.task)
+    return worker, local_hardware(), function(*arguments, lambda news: None)

@@ -1,4 +1,4 @@
-"""Where chunks run: in this process, on one pinned process per core, or on a dask cluster."""
+"""Where chunks run: in this process, on one process per core, or on a dask cluster."""
 
 import atexit
 import os
@@ -13,6 +13,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
+from filelock import BaseFileLock
+
+from bipedjax.runtime.devices import HOST, Hardware, local_hardware
+from bipedjax.runtime.machine import claim_core, free_memory, usable_cores, workers_that_fit
+from bipedjax.runtime.progress import Observer
 from bipedjax.runtime.worker import receive, send
 
 # function(*arguments, report) runs on a worker, and calls report(news) as it goes.
@@ -30,6 +35,14 @@ class Executor(Protocol):
         """(position, result) of each task, as they finish. `tasks` is consumed lazily."""
         ...
 
+    def report_to(self, observer: Observer) -> None:
+        """Tell `observer` of whatever holds the work back."""
+        ...
+
+    def hardware(self) -> list[Hardware]:
+        """An entry for each process that walks trials."""
+        ...
+
 
 class InProcess:
     size = 1
@@ -38,23 +51,26 @@ class InProcess:
         for position, (function, arguments) in enumerate(tasks):
             yield position, function(*arguments, partial(listener, position))
 
+    def report_to(self, observer: Observer) -> None:
+        """Nothing holds this process back."""
 
-def cores() -> list[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
+    def hardware(self) -> list[Hardware]:
+        return [local_hardware()]
 
 
 class Pool:
     """Workers that start when first needed, and keep their compiled code from run to run.
 
     They are fresh interpreters, so a script needs no `__main__` guard and a notebook works.
+    Each is pinned to a core that no other run has claimed, or else left to the system's scheduler.
     """
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
-        self._messages: queue.SimpleQueue[tuple[int, str, Any]] = queue.SimpleQueue()
+        self.shortage: str | None = None  # why there are fewer workers than the run could use
+        self._claims: dict[int, BaseFileLock] = {}
+        self._messages: queue.SimpleQueue[tuple[int, Any, str, Any]] = queue.SimpleQueue()
         self._lock = threading.Lock()
 
     def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
@@ -76,7 +92,9 @@ class Pool:
                 for slot in range(self.size):
                     assign(slot)
                 while running:
-                    slot, kind, content = self._messages.get()
+                    slot, sender, kind, content = self._messages.get()
+                    if sender is not self.processes.get(slot):  # it was stopped on purpose
+                        continue
                     if kind == "progress":
                         listener(running[slot], content)
                     elif kind == "result":
@@ -89,6 +107,20 @@ class Pool:
                 if running:  # replies to abandoned tasks must not reach the next run
                     self.close()
 
+    def report_to(self, observer: Observer) -> None:
+        if self.shortage:
+            observer.notice(self.shortage)
+
+    def hardware(self) -> list[Hardware]:
+        return [HOST] * max(1, len(self.processes))
+
+    def resize(self, size: int) -> None:
+        """Stop the workers beyond `size`, and keep the others with their compiled code."""
+        with self._lock:
+            self.size = size
+            for slot in [slot for slot in self.processes if slot >= size]:
+                self._stop(slot)
+
     def start(self, count: int, module: str) -> None:
         """Have the first workers import `module` while the caller is still preparing."""
         with self._lock:
@@ -96,17 +128,25 @@ class Pool:
                 self._process(slot, module)
 
     def close(self) -> None:
-        for process in self.processes.values():
-            process.kill()
-            process.wait()
-            with suppress(OSError):
-                assert process.stdin is not None
-                process.stdin.close()
-        self.processes, self._messages = {}, queue.SimpleQueue()
+        for slot in list(self.processes):
+            self._stop(slot)
+        self._messages = queue.SimpleQueue()
+
+    def _stop(self, slot: int) -> None:
+        process = self.processes.pop(slot)
+        process.kill()
+        process.wait()
+        with suppress(OSError):
+            assert process.stdin is not None
+            process.stdin.close()
+        if slot in self._claims:
+            self._claims.pop(slot).release()
 
     def _process(self, slot: int, *modules: str) -> subprocess.Popen[bytes]:
         if slot not in self.processes:
-            core = cores()[slot % len(cores())]
+            core = "any"
+            if claim := claim_core():
+                core, self._claims[slot] = claim
             root = str(Path(__file__).parents[2])
             path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), root]))
             self.processes[slot] = process = subprocess.Popen(
@@ -126,27 +166,33 @@ def _forward(slot: int, process: subprocess.Popen[bytes], messages: queue.Simple
     try:
         with process.stdout as pipe:
             while True:
-                messages.put((slot, *pickle.loads(receive(pipe))))
+                messages.put((slot, process, *pickle.loads(receive(pipe))))
     except EOFError:
         reason = f"A worker ended with status {process.wait()}, perhaps for lack of memory"
-        messages.put((slot, "error", ChildProcessError(f"{reason}. Try fewer --workers.")))
+        messages.put((slot, process, "error", ChildProcessError(f"{reason}. Try fewer --workers.")))
     except Exception as error:
-        messages.put((slot, "error", error))
+        messages.put((slot, process, "error", error))
 
 
-_pools: dict[int, Pool] = {}
+_shared = Pool(1)
 
 
-def shared_pool(size: int) -> Pool:
-    """The process's one pool. Asking for another size replaces it."""
-    if size not in _pools:
-        close_workers()
-        _pools[size] = Pool(size)
-    return _pools[size]
+def shared_pool(size: int | None, batches: int) -> Pool:
+    """The process's one pool. With no `size`, as large as the cores and the memory allow."""
+    _shared.shortage = None
+    if size is None:
+        usable = usable_cores()
+        size = min(usable, workers_that_fit(len(_shared.processes)))
+        if size < min(usable, batches):
+            _shared.shortage = (
+                f"Using {size} of {usable} cores, because only {free_memory() / 1e9:.1f} GB of "
+                "memory is free. Free some, or set --workers."
+            )
+    _shared.resize(size)
+    return _shared
 
 
 @atexit.register
 def close_workers() -> None:
     """Stop the worker processes and free their memory. The next run starts new ones."""
-    while _pools:
-        _pools.popitem()[1].close()
+    _shared.close()

@@ -1,4 +1,7 @@
-"""A worker process: `python -m bipedjax.runtime.worker CORE [MODULE...]`, fed through pipes."""
+"""A worker process: `python -m bipedjax.runtime.worker CORE [MODULE...]`, fed through pipes.
+
+CORE is the one to pin to, or `any`.
+"""
 
 import ctypes
 import importlib
@@ -36,21 +39,24 @@ def release_memory() -> None:
 
 
 def main() -> None:
-    # XLA sizes its thread pool from the affinity. With one thread it runs batched
-    # factorisations inline; with two, they can wait on each other for ever.
-    if hasattr(os, "sched_setaffinity"):
+    # With one thread XLA runs batched factorisations inline; with two, they can wait on each
+    # other for ever. A worker that is not pinned would otherwise start one for each core.
+    os.environ.update(PJRT_NPROC="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    if sys.argv[1] != "any":
         os.sched_setaffinity(0, {int(sys.argv[1])})
-    else:
-        os.environ.setdefault("PJRT_NPROC", "8")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's prints must not enter the replies
+    # On Windows, loading NumPy's libraries waits for any read of standard input to end.
+    requests = os.fdopen(os.dup(0), "rb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
     tasks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
             while True:
-                tasks.put(receive(sys.stdin.buffer))
+                tasks.put(receive(requests))
         finally:
             os._exit(0)  # the pipe closes when the parent ends, even by kill -9
 

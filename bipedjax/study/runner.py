@@ -13,7 +13,9 @@ from bipedjax.errors import InputError
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.cluster import Cluster
-from bipedjax.runtime.pool import Executor, InProcess, cores, shared_pool
+from bipedjax.runtime.devices import DeviceReport, describe_device
+from bipedjax.runtime.machine import cores
+from bipedjax.runtime.pool import Executor, InProcess, shared_pool
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job, compile_job, walk_chunk
 from bipedjax.study.plants import batch_lanes, devices
@@ -29,6 +31,14 @@ class Runner:
     compile_s: float = 0.0  # includes starting the workers
     _compiled: int = field(default=0, init=False)  # workers that are ready
     _lanes: int = field(default=0, init=False)  # of their batches; a cluster's devices may differ
+
+    def __post_init__(self) -> None:
+        self.executor.report_to(self.observer)
+
+    def device(self, config: Config) -> DeviceReport:
+        """Where the trials walk. A cluster's devices are known once it has compiled."""
+        remote = isinstance(self.executor, Cluster)
+        return describe_device(self.executor, ENGINES[config.sim].on_host, remote)
 
     def walk(
         self,
@@ -96,13 +106,14 @@ def open_executor(config: Config, workers: int | None, scheduler: str | None) ->
         return
     accelerated = jax.default_backend() != "cpu" and not ENGINES[config.sim].on_host
     small = not ENGINES[config.sim].has_body and config.trials <= SMALL_LIPM_JOB
-    if workers is None:
-        workers = 0 if accelerated or small or len(devices(config)) > 1 else len(cores())
+    if workers is None and (accelerated or small or len(devices(config)) > 1):
+        workers = 0
     elif workers and accelerated:
         raise InputError("Workers use only the CPU. Drop --workers, or set JAX_PLATFORMS=cpu.")
-    if not workers:
+    if workers == 0:
         yield InProcess()
         return
-    pool = shared_pool(min(workers, len(cores())))
-    pool.start(-(-config.trials // batch_lanes(config)), walk_chunk.__module__)
+    batches = -(-config.trials // batch_lanes(config))
+    pool = shared_pool(workers and min(workers, len(cores())), batches)
+    pool.start(batches, walk_chunk.__module__)
     yield pool

@@ -1,14 +1,16 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import psutil
 import pytest
 
 from bipedjax.errors import InputError
-from bipedjax.runtime.pool import Pool, cores
+from bipedjax.runtime.machine import cores
+from bipedjax.runtime.pool import Pool
 
 TASKS = """
 import os, time
@@ -18,6 +20,14 @@ def whereabouts(report):
     print("a stray print")
     report("halfway")
     return os.getpid(), os.sched_getaffinity(0)
+
+def standard_input(report):
+    return os.path.samestat(os.fstat(0), os.stat(os.devnull))
+
+def xla_threads(report):
+    import glob, jax
+    jax.devices()
+    return sum("XLAEigen" in open(name).read() for name in glob.glob("/proc/self/task/*/comm"))
 
 def refuse(report):
     raise InputError("bad input")
@@ -41,7 +51,8 @@ def tasks(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def pool():
+def pool(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))  # apart from other runs' claims
     pool = Pool(len(cores()[:2]))
     yield pool
     pool.close()
@@ -54,6 +65,43 @@ def test_each_worker_keeps_its_own_core_from_run_to_run(pool, tasks):
     assert first == second
     assert [first[slot][1] for slot in range(pool.size)] == [{core} for core in cores()[:2]]
     assert news.count((0, "halfway")) == 2
+
+
+def test_a_second_run_is_pinned_only_to_cores_that_the_first_has_left(pool, tasks, monkeypatch):
+    only = cores()[0]
+    monkeypatch.setattr("bipedjax.runtime.machine.cores", lambda: [only])
+    with closing(Pool(1)) as second:
+        pool.start(1, "os")
+        second.start(1, "os")
+        assert str(only) in pool.processes[0].args and "any" in second.processes[0].args
+        assert dict(second.map([(tasks.whereabouts, ())], print))[0][1] == set(cores())
+        pool.close()
+        second.close()
+        assert dict(second.map([(tasks.whereabouts, ())], print))[0][1] == {only}
+        assert str(only) in second.processes[0].args
+
+
+def test_a_worker_that_is_not_pinned_gives_xla_one_thread(pool, tasks, monkeypatch):
+    monkeypatch.setattr("bipedjax.runtime.pool.claim_core", lambda: None)
+    monkeypatch.setenv("NPROC", "2")  # XLA takes this for the number of cores
+    assert dict(pool.map([(tasks.xla_threads, ())], print)) == {0: 1}
+
+
+def test_tasks_do_not_arrive_on_the_standard_input_that_libraries_probe(pool, tasks):
+    assert dict(pool.map([(tasks.standard_input, ())], print)) == {0: True}
+
+
+def test_resizing_keeps_the_first_workers_and_replaces_the_stopped(pool, tasks):
+    def workers(size):
+        pool.resize(size)
+        answers = dict(pool.map([(tasks.whereabouts, ())] * size, print))
+        return [answers[slot][0] for slot in range(size)]
+
+    first, second = workers(2)
+    pool.resize(1)
+    assert not psutil.pid_exists(second)
+    kept, new = workers(2)
+    assert kept == first and new != second
 
 
 def test_failures_reach_the_caller_and_the_pool_recovers(pool, tasks):

@@ -25,6 +25,7 @@ LOOK_EVERY = 3.0  # s, at the cluster's health while no chunk finishes
 PAUSE_SHARE = 0.8  # of its memory limit, at which dask pauses a worker
 # Another version of any of these may walk a trial differently, or fail to read a job.
 MATCHED = ("jax", "jaxlib", "mujoco", "mujoco-mjx", "equinox", "numpy")
+_LOGGERS = ("distributed.client", "distributed.batched")
 
 
 class Cluster:
@@ -45,7 +46,8 @@ class Cluster:
         self.address, self.observer = address, Observer()
         self._hardware: dict[str, Hardware] = {}  # by worker, of those that have answered
         self._warned = False
-        logging.getLogger("distributed.client").addFilter(self._while_connected)
+        for name in _LOGGERS:
+            logging.getLogger(name).addFilter(self._worth_logging)
 
     @property
     def size(self) -> int:
@@ -103,7 +105,8 @@ class Cluster:
         try:
             self.client.close()
         finally:
-            logging.getLogger("distributed.client").removeFilter(self._while_connected)
+            for name in _LOGGERS:
+                logging.getLogger(name).removeFilter(self._worth_logging)
 
     def _await_workers(self) -> None:
         began, told = time.monotonic(), False
@@ -153,9 +156,10 @@ class Cluster:
                 raise lost from None
             raise
 
-    def _while_connected(self, record: logging.LogRecord) -> bool:
+    def _worth_logging(self, record: logging.LogRecord) -> bool:
         """Dask logs a traceback for each attempt to reach a scheduler that has gone."""
-        return self.client.status == "running"
+        closed = record.exc_info is not None and isinstance(record.exc_info[1], OSError)
+        return self.client.status == "running" and not closed
 
 
 class _Parcel:

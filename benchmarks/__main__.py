@@ -21,6 +21,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from bipedjax.errors import InputError
 from bipedjax.io.storage import read_json, write_json
 from bipedjax.runtime.machine import cores
 
@@ -39,7 +40,11 @@ def main(arguments: list[str]) -> int:
     if unknown := [name for name in options.names if name not in NAMES]:
         parser.error(f"There is no benchmark {unknown[0]}. Choose from {', '.join(NAMES)}.")
     if options.child:
-        write_json(options.child, _measure(options.names[0], options.quick))
+        try:
+            write_json(options.child, _measure(options.names[0], options.quick))
+        except InputError as error:
+            print(error, file=sys.stderr)
+            return 2
         return 0
     try:
         options.out.mkdir(parents=True, exist_ok=True)
@@ -96,7 +101,9 @@ def show(results: dict[str, dict[str, Any]]) -> None:
             target = f"{_text(row['target'])} {'met' if met else 'MISSED'}"
             compiling = [_text(row[key]) for key in ("compile_s", "peer_compile_s") if key in row]
             table.add_row(*(Text(_text(cell)) for cell in (*cells, target, " / ".join(compiling))))
-        qualities = {_text(row["quality"]): row["work"] for row in result["rows"]}
+        qualities = {
+            _text(row["quality"]): f"{row['work']}, against {row['peer']}" for row in result["rows"]
+        }
         notes += [f"{work}: {quality}" for quality, work in qualities.items()] + result["lines"]
         machines.setdefault(_describe(result["hardware"]), []).append(name)
     notes += [f"{', '.join(names)}: {machine}" for machine, names in machines.items()]

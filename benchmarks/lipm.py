@@ -1,12 +1,15 @@
-"""Monte Carlo on the pendulum, against a NumPy loop with IPOPT: `python -m benchmarks lipm`.
+"""Monte Carlo on the pendulum, against a NumPy loop with CasADi: `python -m benchmarks lipm`.
 
 We are timed as a worker of `bipedjax run` is: drawing the trials, their bounds and tubes, walking,
 and collecting every record. The peer walks the first few of the same trials.
 """
 
+from benchmarks.ipopt import IpoptPlanner
+from benchmarks.nlp import PeerPlanner
 from benchmarks.peer.loop import walk
 from benchmarks.peer.navigator import Course
 from benchmarks.peer.pendulum import Pendulum
+from benchmarks.sqp import SqpPlanner
 from benchmarks.walks import SEED, compare, our_walks, paper_job, peer_trials, rates, timed
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import compile_job, walk_chunk
@@ -18,20 +21,22 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
     compiling = timed(compile_job, job, lambda _: None)
     ours = timed(walk_chunk, job, 0, routes, lambda _: None)
 
-    building, trials = timed(Course, job.setup, job.ground), peer_trials(job, compared)
-    course = building.result
-    peer = timed(lambda: [walk(course, each, Pendulum(course, each), job.steps) for each in trials])
     reached = int((ours.result["ending"] == Ending.REACHED).sum())
-    quality = compare(our_walks(ours.result), peer.result)
-    return [
-        {
+    trials, walked = peer_trials(job, compared), our_walks(ours.result)
+
+    def row(name: str, planner: type[PeerPlanner], target: float) -> dict:
+        building = timed(Course, job.setup, job.ground, planner)
+        course = building.result
+        peer = timed(lambda: [walk(course, t, Pendulum(course, t), job.steps) for t in trials])
+        return {
             "work": f"LIPM Monte Carlo, {routes:,} routes",
-            "peer": "NumPy loop with IPOPT",
+            "peer": f"NumPy loop with {name}",
             "unit": "trials/s",
             **rates(ours, routes, peer, compared),
-            "target": 100,
-            "quality": quality | {"routes": routes, "routes_reached": reached},
+            "target": target,
+            "quality": compare(walked, peer.result) | {"routes": routes, "routes_reached": reached},
             "compile_s": compiling.seconds,
             "peer_compile_s": building.seconds,
         }
-    ]
+
+    return [row("compiled SQP", SqpPlanner, 50), row("IPOPT", IpoptPlanner, 100)]

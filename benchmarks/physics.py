@@ -1,8 +1,9 @@
-"""Our MJX physics against stock `mjx.step` on the full linkage: `python -m benchmarks physics`.
+"""Our MJX physics against stock `mjx.step`: `python -m benchmarks physics`.
 
-Both drop the same robots onto T3 and hold their joints. They share the time step, the number of
-Newton steps, the friction cone, the ground and the compiler's options. The C engine, converged and
-in float64 on the full linkage, judges both.
+The stock engine gets our own model and, unless the run is quick, the full linkage too. All drop the
+same robots onto T3 and hold their joints. They share the time step, the number of Newton steps, the
+friction cone, the ground and the compiler's options. The C engine, converged and in float64 on the
+full linkage, judges them.
 """
 
 from collections.abc import Callable
@@ -62,38 +63,38 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
     lanes = engine.cpu_lanes if jax.default_backend() == "cpu" else engine.accelerator_lanes
     ground = load_site("T3").ground
     starts = draw_starts(ground, lanes, seed)
-    linkage = linkage_model(ground)
+    linkage = stock_model(ground, True)
     linked = np.array([full_qpos(linkage, find_joints(linkage), qpos) for qpos in starts])
-    repeats = 1 if quick else 3
-    with jax.default_matmul_precision("highest"):
-        compiling, ours = _time(our_drop(ground), (starts,), repeats)
-        peer_compiling, peer = _time(stock_drop(linkage), (linked,), repeats)
-    truth = np.array([converged_drop(linkage_model(ground), qpos) for qpos in linked[:JUDGED]])
+    repeats, simulated = 1 if quick else 3, lanes * STEPS * TIME_STEP
+    compiling, ours = _time(our_drop(ground), (starts,), repeats)
+    truth = np.array([converged_drop(stock_model(ground, True), qpos) for qpos in linked[:JUDGED]])
 
     def gap(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
         worst = 1e3 * np.linalg.norm(first[:JUDGED] - second[:JUDGED], axis=-1).max(1)
         return {"median": float(np.median(worst)), "worst": float(worst.max())}
 
-    simulated = lanes * STEPS * TIME_STEP
-    quality = {
-        "lanes": lanes,
-        "torso_gap_mm": gap(ours.result, peer.result),
-        "our_gap_to_c_engine_mm": gap(ours.result, truth),
-        "peer_gap_to_c_engine_mm": gap(peer.result, truth),
-        "torso_travel_mm": gap(truth, truth[:, :1]),
-    }
-    return [
-        {
+    def row(name: str, model: mujoco.MjModel, qpos: np.ndarray, target: float) -> dict:
+        peer_compiling, peer = _time(stock_drop(model), (qpos,), repeats)
+        quality = {
+            "lanes": lanes,
+            "torso_gap_mm": gap(ours.result, peer.result),
+            "our_gap_to_c_engine_mm": gap(ours.result, truth),
+            "peer_gap_to_c_engine_mm": gap(peer.result, truth),
+            "torso_travel_mm": gap(truth, truth[:, :1]),
+        }
+        return {
             "work": "Digit physics in MJX",
-            "peer": f"stock vmapped mjx.step, {linkage.nv} degrees of freedom",
+            "peer": f"stock vmapped mjx.step, {name}, {model.nv} degrees of freedom",
             "unit": "simulated s/s",
             **rates(ours, simulated, peer, simulated),
-            "target": 3,
+            "target": target,
             "quality": quality,
             "compile_s": compiling,
             "peer_compile_s": peer_compiling,
         }
-    ]
+
+    rows = [row("our model", stock_model(ground, False), starts, 2)]
+    return rows if quick else [*rows, row("full linkage", linkage, linked, 3)]
 
 
 def draw_starts(ground: Ground, count: int, seed: int) -> np.ndarray:
@@ -106,8 +107,9 @@ def draw_starts(ground: Ground, count: int, seed: int) -> np.ndarray:
     return qpos
 
 
-def linkage_model(ground: Ground) -> mujoco.MjModel:
-    spec = digit_spec(full=True)
+def stock_model(ground: Ground, full: bool) -> mujoco.MjModel:
+    """Digit on `ground` as a height field: our own model, or the `full` linkage."""
+    spec = digit_spec(full=full)
     add_ground(spec, ground)
     return spec.compile()
 
@@ -130,8 +132,9 @@ def our_drop(ground: Ground) -> Callable:
     return drop
 
 
-def stock_drop(linkage: mujoco.MjModel) -> Callable:
-    hold, model, empty = Hold.of(linkage), mjx.put_model(linkage), mjx.make_data(linkage)
+def stock_drop(digit: mujoco.MjModel) -> Callable:
+    hold = Hold.of(digit)
+    model, empty = mjx.put_model(digit, impl="jax"), mjx.make_data(digit, impl="jax")
 
     def drop(start: jax.Array) -> jax.Array:
         # Like ours, it carries only what the next step reads.
@@ -166,6 +169,7 @@ def _time(drop: Callable, starts: tuple[np.ndarray, ...], repeats: int) -> tuple
         jax.jit(jax.vmap(drop), compiler_options=COMPILER_OPTIONS),
         jax.device_put(starts),
     )
-    compiling = timed(lambda: program.lower(*inputs).compile())
-    runs = [timed(lambda: np.asarray(compiling.result(*inputs))) for _ in range(repeats)]
+    with jax.default_matmul_precision("highest"):
+        compiling = timed(lambda: program.lower(*inputs).compile())
+        runs = [timed(lambda: np.asarray(compiling.result(*inputs))) for _ in range(repeats)]
     return compiling.seconds, min(runs, key=lambda run: run.seconds)

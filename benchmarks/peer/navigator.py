@@ -1,4 +1,4 @@
-"""The navigator of the method `paper`. It calls IPOPT, and only in the steps that need a solve."""
+"""The navigator of the method `paper`. It calls CasADi, and only in the steps that need a solve."""
 
 import math
 from types import SimpleNamespace
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.ipopt import IpoptPlanner
+from benchmarks.nlp import PeerPlanner
 from benchmarks.peer.constants import (
     ARRIVED,
     EDGE_CLEARANCE,
@@ -43,7 +44,9 @@ class Trial(NamedTuple):
 class Course:
     """What all trials share, built once."""
 
-    def __init__(self, setup: Setup, ground: Ground) -> None:
+    def __init__(
+        self, setup: Setup, ground: Ground, planner: type[PeerPlanner] = IpoptPlanner
+    ) -> None:
         terrain_map = setup.terrain_map
         self.gait, self.floor = Gait(setup.gait), Floor(ground)
         self.mean, self.clearance = Surface(terrain_map.mean), Surface(terrain_map.clearance)
@@ -51,7 +54,7 @@ class Course:
         self.gain = np.asarray(setup.metric.gain).tolist()
         self.metric = np.asarray(setup.metric.matrix, float)
         self.torque_limit = float(setup.torque_limit)
-        self.planner = IpoptPlanner(setup.gait, setup.weights, terrain_map, setup.horizon)
+        self.planner = planner(setup.gait, setup.weights, terrain_map, setup.horizon)
 
 
 class Navigator:

@@ -1,9 +1,9 @@
 """The footstep MPC solved by CasADi's SQP method with DAQP: the strongest peer that we know.
 
 The whole solver is generated as C, compiled for this processor, and called through
-`Function.buffer`, which converts nothing. Each setting was the quickest of those that match
-IPOPT's plans as closely as ours do: no line search, and no convexification, which costs time and
-fails on some of these problems.
+`Function.buffer`, which converts nothing. It stops at our tolerances, which bring its plans as close
+to IPOPT's as ours come. It has no line search and no convexification: clipping the Hessian's
+eigenvalues costs time, and fails on some of these problems.
 """
 
 import os

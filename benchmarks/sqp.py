@@ -1,8 +1,8 @@
 """The footstep MPC solved by CasADi's SQP method with DAQP: the strongest peer that we know.
 
 The whole solver is generated as C, compiled for this processor, and called through
-`Function.buffer`, which converts nothing. It stops at our tolerances, which bring its plans as close
-to IPOPT's as ours come. It has no line search and no convexification: clipping the Hessian's
+`Function.buffer`, which converts nothing. It stops at our tolerances, which bring its plans as
+close to IPOPT's as ours come. It has no line search and no convexification: clipping the Hessian's
 eigenvalues costs time, and fails on some of these problems.
 """
 

@@ -81,12 +81,13 @@ class Cluster:
         while positions:
             try:
                 future = finished.get(timeout=LOOK_EVERY)
-                with self._connected():
-                    worker, hardware, result = future.result(timeout=patience)
             except queue.Empty:
                 self._await_workers()
                 top_up()
                 continue
+            try:
+                with self._connected():
+                    worker, hardware, result = future.result(timeout=patience)
             except TimeoutError:  # a slow network, or its worker died with the result
                 if future.status == "error":
                     raise
@@ -139,7 +140,7 @@ class Cluster:
     @contextmanager
     def _connected(self) -> Iterator[None]:
         """Dask shows a lost scheduler by many kinds of error, according to when it notices."""
-        from distributed.comm import CommClosedError
+        from distributed.comm.core import CommClosedError
 
         lost = ConnectionError(
             f"Lost the dask scheduler at {self.address}. Start it again and repeat the command, "

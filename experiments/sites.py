@@ -24,7 +24,7 @@ class Ground(NamedTuple):
 
 
 def crop(path: Path, number: int) -> Ground:
-    """A window of 24 to 100 cells, turned at random, with a relief of 0.1 to 0.5 m."""
+    """A window of 24 to 100 cells, turned at random, with a relief of 0.15 to 0.8 m."""
     name, grid = f"{path.stem}-{number}", read_elevation(path).grid
     assert grid is not None
     random = _generator(name)
@@ -38,7 +38,7 @@ def crop(path: Path, number: int) -> Ground:
             break
     filled = np.where(np.isfinite(grid), grid, np.nanmedian(grid))
     heights = ndimage.map_coordinates(filled, places, order=3, mode="nearest")
-    heights = random.uniform(0.1, 0.5) * (heights - heights.min()) / np.ptp(heights)
+    heights = random.uniform(0.15, 0.8) * (heights - heights.min()) / np.ptp(heights)
     way = ROUTE / 2 * np.exp(2j * np.pi * random.random())
     ends = [(SIDE / 2 + end.real, SIDE / 2 + end.imag) for end in (-way, way)]
     return Ground(name, heights, SIDE, *ends)

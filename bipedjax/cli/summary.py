@@ -57,7 +57,8 @@ def show_summary(summary: dict[str, Any]) -> None:
     say("Intervals are over trials, because the steps of one trial are correlated.")
     say(
         f"Prepared in {summary['prepare_s']:.1f} s, compiled in {summary['compile_s']:.1f} s, "
-        f"calibrated in {summary['calibrate_s']:.1f} s, walked in {summary['run_s']:.1f} s."
+        f"calibrated in {summary['calibrate_s']:.1f} s, walked in {summary['run_s']:.1f} s. "
+        f"Device: {summary['device']['name']}."
     )
 
 

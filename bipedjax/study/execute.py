@@ -6,9 +6,10 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import jax
+from numpy.lib.npyio import NpzFile
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
@@ -130,6 +131,8 @@ def execute(
                 identity = manifest, hashes, sizes and sizes.to_json()
                 outlook = walk_outlook(job, scene, runner, identity)
             warnings = _calibration_notes(sizes, job) + refusal_notes(job, scene, chunks)
+            device = runner.device(config)
+            warnings += [device.warning] if device.warning else []
             for warning in warnings:
                 observer.notice(warning)
             header = {
@@ -140,6 +143,7 @@ def execute(
                 "notes": notes + warnings,
                 "calibration": sizes and sizes.to_json(),
                 "outlook": outlook,
+                "device": device.summary | {"name": device.text},
                 "versions": versions(),
                 "hashes": hashes,
                 "terms": describe_terms(terms),
@@ -149,7 +153,9 @@ def execute(
             )
         result = replace(load_result(folder), terms=terms)
         if out is None:
-            return replace(result, records=dict(result.records), directory=None)
+            # Windows cannot delete the scratch folder while a file in it is open.
+            with cast(NpzFile, result.records) as records:
+                return replace(result, records=dict(records), directory=None)
         return result
 
 

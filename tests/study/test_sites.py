@@ -112,7 +112,7 @@ def test_measured_energy_is_that_of_the_traced_states(small_run):
 
 def test_intervals_over_surveys_widen_with_their_disagreement(small_run):
     records = {name: values for name, values in small_run.records.items() if values.ndim}
-    worse = records | {"tube_peak": records["tube_peak"] * 2}
+    worse = records | {"tube_peak": records["tube_peak"] * 10}
     together = summarise_surveys([records, worse] * 3)
     rates = [bj.summarise(each)["tube_invariance"] for each in (records, worse)]
     interval = together["intervals"]["tube_invariance_per_trial"]

@@ -1,4 +1,4 @@
-"""MuJoCo's constraint problem, solved by a Newton method cut to Digit's rows.
+"""MuJoCo's constraint problem, solved by a Newton method cut to a biped's rows.
 
 MJX's general solver spends most of a step on its line search and on assembling cone Hessians.
 Here each row's force is a projection of its residual, whose derivative is the Hessian.

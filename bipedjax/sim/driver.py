@@ -12,7 +12,14 @@ from jaxtyping import Array, ArrayLike
 from bipedjax.lipm.command import Command
 from bipedjax.navigation.navigator import Decision
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.sim.loop import Progress, after_step, before_step, filler, start_progress
+from bipedjax.sim.loop import (
+    Progress,
+    after_step,
+    before_step,
+    filler,
+    require_commands,
+    start_progress,
+)
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.records import Ending, Rollout
 from bipedjax.sim.scan import (
@@ -54,6 +61,7 @@ def drive(
     is not an `eqx.Module` is called from Python, one step at a time, with batched arguments. Lanes
     past `count` are padding, and need not be walked.
     """
+    require_commands(plant, setup)
     world = plant, setup, ground, tasks, conditions
     chosen = None if traced is None else np.asarray(traced, np.int32)
     if isinstance(plant, eqx.Module):

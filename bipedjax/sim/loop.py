@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import length, select
-from bipedjax.lipm.command import Command, Outcome
+from bipedjax.errors import InputError
+from bipedjax.lipm.command import Command
 from bipedjax.navigation.navigator import (
     PATIENCE,
-    Decision,
-    Navigator,
     decide,
     land,
     start_navigator,
 )
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.setup import Setup, Task
+from bipedjax.navigation.velocity import VelocitySetup, follow, start_steering, steer
+from bipedjax.sim.footfalls import measure_footfall
 from bipedjax.sim.measure import measure
 from bipedjax.sim.plant import Conditions, Plant
 from bipedjax.sim.records import Ending, Record, Trace
@@ -33,11 +34,21 @@ REST_STEPS, MOST_REST_STEPS = 2, 6
 class Progress(eqx.Module):
     """All of a walk's state but the plant's. It no longer changes once the walk has ended."""
 
-    navigator: Navigator
+    navigator: Any  # a Navigator, or the Steering of a walker that takes velocities
     ending: Int[Array, ""]  # Ending
     steps: Int[Array, ""]
     rested: Int[Array, ""]  # standing steps at the goal
     offset: Float[Array, "3"]  # m, from the navigator's places to the true ones; it never sees this
+
+
+def require_commands(plant: Any, setup: Setup) -> None:
+    """Refuse a setup whose navigator gives commands that the plant does not take."""
+    gives = "velocity" if isinstance(setup, VelocitySetup) else "footholds"
+    if (takes := getattr(plant, "takes", "footholds")) != gives:
+        raise InputError(
+            f"The walker takes {takes}, and the setup gives {gives}. Use walker.adapt(setup), on a "
+            "setup from make_setup."
+        )
 
 
 def start_progress(
@@ -45,14 +56,18 @@ def start_progress(
 ) -> Progress:
     """Standing on the (left, right) soles."""
     offset = jnp.append(0 * task.goal if conditions.offset is None else conditions.offset, 0)
-    navigator = start_navigator(setup, soles - offset[None], conditions.heading)
+    start = start_steering if isinstance(setup, VelocitySetup) else start_navigator
+    navigator = start(setup, soles - offset[None], conditions.heading)
     refused = setup.method.route & ~task.route.reaches(conditions.position - offset[:2])
     ending = jnp.where(refused, Ending.REFUSED, Ending.RUNNING).astype(jnp.int32)
     return Progress(navigator, ending, jnp.int32(0), jnp.int32(0), offset)
 
 
-def before_step(setup: Setup, task: Task, progress: Progress) -> tuple[Decision, Command]:
+def before_step(setup: Setup, task: Task, progress: Progress) -> tuple[Any, Any]:
     """The navigator's decision, and its command in the true world's places."""
+    if isinstance(setup, VelocitySetup):
+        command = steer(setup, task, progress.navigator)
+        return command, command
     decision = decide(setup, task, progress.navigator)
 
     def moved(command: Command) -> Command:
@@ -69,27 +84,35 @@ def after_step(
     ground: Ground,
     task: Task,
     progress: Progress,
-    decision: Decision,
-    outcome: Outcome,
+    decision: Any,
+    outcome: Any,
     pose: Float[Array, "frames joints"] | None = None,
 ) -> tuple[Progress, Record, Trace]:
     """Record what happened, and tell the navigator where the foot landed."""
     navigator, offset = progress.navigator, progress.offset
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(outcome)]))
-    record, trace = measure(setup, ground, task, navigator, decision, outcome, finite, offset)
-    landed = land(setup, task, navigator, decision, outcome.foothold - offset, outcome.slope)
+    judged = setup, ground, task, navigator, decision, outcome, finite, offset
+    foot, com = outcome.foothold - offset, outcome.com - offset[:2]
+    if isinstance(setup, VelocitySetup):
+        record, trace = measure_footfall(*judged)
+        moved = com, outcome.heading, foot, outcome.landed
+        landed = follow(setup, task, navigator, decision, *moved)
+        rested = jnp.where(decision.phase == Phase.REST, progress.rested + 1, 0)
+        restless = False  # it may drift off the goal, and come back
+    else:
+        record, trace = measure(*judged)
+        landed = land(setup, task, navigator, decision, foot, outcome.slope)
+        rested = progress.rested + (navigator.phase == Phase.REST).astype(jnp.int32)
+        restless = rested >= MOST_REST_STEPS
 
-    rested = progress.rested + (navigator.phase == Phase.REST).astype(jnp.int32)
-    arrived = (length(outcome.com - offset[:2] - task.goal) <= GOAL_RADIUS) & (
-        outcome.speed < AT_REST
-    )
+    arrived = (length(com - task.goal) <= GOAL_RADIUS) & (outcome.speed < AT_REST)
     point = outcome.foothold[:2]
     endings = {
         Ending.DIVERGED: ~finite,
         Ending.FELL: outcome.fell,
         Ending.LEFT_MAP: jnp.any((point < 0) | (point > ground.extent)),
         Ending.REACHED: (rested >= REST_STEPS) & arrived,
-        Ending.STUCK: (landed.idle > PATIENCE) | (rested >= MOST_REST_STEPS),
+        Ending.STUCK: (landed.idle > PATIENCE) | restless,
     }
     ending = jnp.select(list(endings.values()), [int(e) for e in endings]).astype(jnp.int32)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 from bipedjax.algebra import in_precision
 from bipedjax.errors import InputError
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.sim.loop import Progress, blank, start_walk, walk_step
+from bipedjax.sim.loop import Progress, blank, require_commands, start_walk, walk_step
 from bipedjax.sim.plant import Conditions, Plant
 from bipedjax.sim.records import Ending, Record, Rollout, Trace
 from bipedjax.sim.trials import Trial, make_tasks
@@ -70,6 +70,7 @@ def _rollout(
 def start_batch(
     plant: Plant, setup: Setup, ground: Ground, tasks: Task, conditions: Conditions
 ) -> State:
+    require_commands(plant, setup)
     each = jax.vmap(lambda *row: start_walk(plant, setup, *row), (ground_axis(ground), 0, 0))
     return strongly_typed(each(ground, tasks, conditions))
 

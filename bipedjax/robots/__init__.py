@@ -1,1 +1,38 @@
-"""Robots, with their controllers and plants."""
+"""Robots, with their controllers and plants. Each name is imported when it is first used."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bipedjax.navigation.limits import Limits
+    from bipedjax.robots.digit.walker import digit_walker
+    from bipedjax.robots.proving import measure_limits
+    from bipedjax.robots.signals import Action, FootholdCommand, Observation, Policy, Stance
+    from bipedjax.robots.walker import Walker
+
+_HOMES = {
+    "navigation.limits": "Limits",
+    "robots.digit.walker": "digit_walker",
+    "robots.proving": "measure_limits",
+    "robots.signals": "Action FootholdCommand Observation Policy Stance",
+    "robots.walker": "Walker",
+}
+
+__all__ = [
+    "Action",
+    "FootholdCommand",
+    "Limits",
+    "Observation",
+    "Policy",
+    "Stance",
+    "Walker",
+    "digit_walker",
+    "measure_limits",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"bipedjax.{home}"), name)
+    raise AttributeError(f"module 'bipedjax.robots' has no attribute {name!r}")

@@ -10,11 +10,11 @@ from jaxtyping import Float, Int
 
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import TICK
-from bipedjax.robots.digit.model import CONTACT_SOLREF, digit_spec
-from bipedjax.robots.digit.parameters import ARM, FOOT, GROUND_FRICTION, LEG, MOTORS, SIDES
+from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.digit.parameters import ARM, FOOT, LEG, MOTORS, SIDES
+from bipedjax.robots.ground import add_ground, set_solver
 from bipedjax.terrain.ground import Ground
 
-GROUND = "bipedjax-ground"
 _FREE, _BALL, _SLIDE = (getattr(mujoco.mjtJoint, f"mjJNT_{n}") for n in ("FREE", "BALL", "SLIDE"))
 
 
@@ -95,52 +95,6 @@ def find_joints(model: mujoco.MjModel) -> JointLayout:
     )
 
 
-def add_ground(spec: mujoco.MjSpec, ground: Ground) -> mujoco.MjsGeom:
-    """Put `ground` in place of whatever floor `spec` has. A batch is laid at `ground_origins`."""
-    for geom in spec.worldbody.geoms:
-        spec.delete(geom)
-    heights, origins = np.asarray(ground.heights, float), np.unique(ground_origins(ground), axis=0)
-    heights = heights.reshape(-1, *heights.shape[-2:])
-    extent = np.asarray(ground.extent, float).ravel()[:2]
-    names = [GROUND, *(f"{GROUND}-{lane}" for lane in range(1, len(origins)))]
-    rows = zip(names, heights, origins, strict=False)
-    geoms = [_add_height_field(spec, extent, *row) for row in rows]
-    return geoms[0]
-
-
-def ground_origins(ground: Ground) -> Float[np.ndarray, "lanes 3"]:
-    """Where each lane's ground lies. The lanes share a model, so different ones lie far apart."""
-    heights = np.asarray(ground.heights)
-    if heights.ndim == 2 or (heights == heights[0]).all():
-        return np.zeros((1, 3))
-    return np.outer(np.arange(len(heights)), (2 * float(np.max(ground.extent)) + 10, 0, 0))
-
-
-def _add_height_field(
-    spec: mujoco.MjSpec, extent: np.ndarray, name: str, heights: np.ndarray, origin: np.ndarray
-) -> mujoco.MjsGeom:
-    relief = max(np.ptp(heights), 1e-6)
-    spec.add_hfield(
-        name=name,
-        nrow=heights.shape[0],
-        ncol=heights.shape[1],
-        size=(*extent / 2, relief, 1),
-        userdata=((heights - heights.min()) / relief).ravel(),
-    )
-    return spec.worldbody.add_geom(
-        name=name,
-        type=mujoco.mjtGeom.mjGEOM_HFIELD,
-        hfieldname=name,
-        pos=origin + np.append(extent / 2, heights.min()),
-        contype=0,
-        conaffinity=2**31 - 1,
-        condim=3,
-        priority=100,
-        friction=(GROUND_FRICTION, 0.01, 0.005),
-        solref=CONTACT_SOLREF,
-    )
-
-
 def build_scene(spec: mujoco.MjSpec, ground: Ground) -> mujoco.MjModel:
     """The robot on `ground`. Its last two sensors give the force that presses on each foot."""
     spec = spec.copy()
@@ -151,11 +105,7 @@ def build_scene(spec: mujoco.MjSpec, ground: Ground) -> mujoco.MjModel:
         spec.add_sensor(
             type=mujoco.mjtSensor.mjSENS_TOUCH, objtype=mujoco.mjtObj.mjOBJ_SITE, objname=site.name
         )
-    spec.option.cone = mujoco.mjtCone.mjCONE_ELLIPTIC  # the ground's friction is ours to model
-    # The C engine stops iterating when it has converged, so a high cap costs it little.
-    spec.option.iterations = spec.option.ls_iterations = 50
-    # A run that diverges must end as such, and not start again from the origin.
-    spec.option.disableflags |= mujoco.mjtDisableBit.mjDSBL_AUTORESET.value
+    set_solver(spec)
     return spec.compile()
 
 

@@ -1,40 +1,30 @@
 """Digit in MJX."""
 
-import contextlib
 import functools
-import io
-from typing import Any
+from dataclasses import dataclass
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import mujoco
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from bipedjax.algebra import attitude
-from bipedjax.lipm.command import Command, Outcome
-from bipedjax.lipm.gait import TICK, Gait
-from bipedjax.robots.digit.controller import (
-    POSE_EVERY,
-    Actuation,
-    Controller,
-    Walker,
-    draw_disturbance,
-)
+from bipedjax.lipm.gait import TICK
+from bipedjax.robots.contact import CONTACT_SOLREF, GROUND_FRICTION
+from bipedjax.robots.digit.controller import Actuation, Controller
 from bipedjax.robots.digit.dynamics import Reading
-from bipedjax.robots.digit.model import CONTACT_SOLREF, TIME_STEP, digit_spec
-from bipedjax.robots.digit.parameters import FOOT, FOOT_SIZE, GROUND_FRICTION, SIDES
+from bipedjax.robots.digit.model import TIME_STEP, digit_spec
+from bipedjax.robots.digit.parameters import FOOT, FOOT_SIZE, SIDES
+from bipedjax.robots.digit.rig import DigitRig
 from bipedjax.robots.digit.soles import CONTACTS, sole_contacts
-from bipedjax.robots.digit.stepping import Stepping
-from bipedjax.sim.constraints import Constraints, solve_constraints
+from bipedjax.robots.mjx_physics import Simulator, mjx, solve_rows
+from bipedjax.robots.mjx_plant import WalkerInMjx
+from bipedjax.robots.rig import Rig
+from bipedjax.robots.signals import Readout
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
-
-with contextlib.redirect_stdout(
-    io.StringIO()
-):  # it prints that its optional Warp backend is absent
-    from mujoco import mjx
 
 _CONTACTS = 2 * CONTACTS
 _RADIUS = 0.01  # m, of the spheres that stand for contacts; only their lowest point matters
@@ -47,53 +37,31 @@ class Physics(eqx.Module):
     warm_start: Float[Array, "28"]
 
 
-class MjxState(eqx.Module):
-    walker: Walker
-    physics: Physics
-    poses: Float[Array, "frames 29"]
+@dataclass(frozen=True)
+class DigitSimulator:
+    substeps: int = round(TICK / TIME_STEP)
+    fingerprint = "digit"  # what stored programs know it by
+
+    def start(self, qpos: Float[Array, "29"], velocity: Float[Array, "2"]) -> Physics:
+        qvel = jnp.zeros(28).at[:2].set(velocity)
+        return Physics(Reading(qpos, qvel, jnp.zeros(2)), jnp.zeros_like(qvel))
+
+    def read(self, state: Physics) -> Readout:
+        return Readout(state.reading.qpos, state.reading.qvel, state.reading.touch)
+
+    def step(
+        self, ground: Ground, conditions: Conditions, state: Physics, ctrl: Array, wrench: Array
+    ) -> Physics:
+        return physics_step(ground, conditions, state, Actuation(ctrl, wrench))
 
 
-class MjxPlant(eqx.Module):
+class MjxPlant(WalkerInMjx):
     """Digit and its whole-body controller in MJX, as a plant for `rollout`."""
 
     controller: Controller = eqx.field(default_factory=Controller.digit)
-
-    def reset(
-        self, gait: Gait, ground: Ground, conditions: Conditions
-    ) -> tuple[MjxState, Float[Array, "2 3"]]:
-        walker, reading, soles = self.controller.begin(gait, ground, conditions)
-        physics = Physics(reading, jnp.zeros_like(reading.qvel))
-        poses = jnp.tile(reading.qpos, (gait.ticks // POSE_EVERY, 1))
-        return MjxState(walker, physics, poses), soles
-
-    def step(
-        self, gait: Gait, ground: Ground, conditions: Conditions, state: MjxState, command: Command
-    ) -> tuple[MjxState, Outcome]:
-        disturbance = draw_disturbance(gait, conditions, state.walker)
-
-        def tick(carry: tuple[Stepping, Physics], index: Int[Array, ""]) -> tuple:
-            stepping, physics = carry
-            stepping, actuation, sample = self.controller.tick(
-                gait, command, disturbance, stepping, physics.reading, index
-            )
-            moved = jax.lax.fori_loop(
-                0,
-                round(TICK / TIME_STEP),
-                lambda _, physics: physics_step(ground, conditions, physics, actuation),
-                physics,
-            )
-            return (stepping, moved), (sample, physics.reading.qpos)
-
-        (stepping, physics), (samples, poses) = jax.lax.scan(
-            tick, (state.walker.stepping, state.physics), jnp.arange(gait.ticks)
-        )
-        walker, outcome = self.controller.finish(
-            gait, ground, command, state.walker, stepping, samples, poses
-        )
-        return MjxState(walker, physics, poses[POSE_EVERY - 1 :: POSE_EVERY]), outcome
-
-    def pose(self, state: MjxState) -> Float[Array, "frames 29"]:
-        return state.poses
+    rig: Rig = eqx.field(default_factory=DigitRig)
+    simulator: Simulator = eqx.field(static=True, default=DigitSimulator())
+    takes: str = eqx.field(static=True, default="footholds")
 
 
 def physics_step(
@@ -148,16 +116,7 @@ def advance(model: mjx.Model, data: mjx.Data) -> tuple[mjx.Data, Float[Array, " 
         *(mjx.transmission, mjx.fwd_velocity, mjx.fwd_actuation, mjx.fwd_acceleration),
     ):
         data = stage(model, data)
-    made: Any = data._impl
-    # MuJoCo orders its rows: equalities, dry friction, limits, contacts.
-    index = np.arange(made.nefc - 3 * _CONTACTS)
-    dry = (index >= made.ne) & (index < made.ne + made.nf)
-    most = jnp.where(dry, made.efc_frictionloss[: len(index)], jnp.inf)
-    least = jnp.where(index < made.ne + made.nf, -most, 0)
-    friction = model.pair_friction[0, 0]
-    rows = Constraints(made.efc_J, made.efc_aref, made.efc_D, least, most, friction)
-    mass = mjx.full_m(model, data)
-    acceleration, forces = solve_constraints(mass, data.qfrc_smooth, rows, data.qacc_warmstart)
+    acceleration, forces = solve_rows(model, data, _CONTACTS, data.qacc_warmstart)
     return mjx.euler(model, data.replace(qacc=acceleration)), forces
 
 

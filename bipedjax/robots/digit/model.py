@@ -12,7 +12,6 @@ from bipedjax.robots.digit import parameters
 from bipedjax.robots.digit.parameters import ARM, HINGES, LEG, RODS, SIDES, Link, Vector
 
 TIME_STEP = 0.0025  # s
-CONTACT_SOLREF = (0.005, 1.0)
 _LOOP = {"solref": (0.005, 1.0), "solimp": (0.99, 0.99, 0.001, 0.5, 2)}
 
 

@@ -6,6 +6,8 @@ Source: the simulation model published by Oregon State University's Dynamic Robo
 
 from typing import NamedTuple
 
+from bipedjax.robots.contact import GROUND_FRICTION as GROUND_FRICTION
+
 Vector = tuple[float, float, float]
 
 
@@ -113,7 +115,6 @@ FOOT = "toe-roll"
 FOOT_CENTRE = (0, -0.0437, -0.0255)  # of the foot plate, in the foot link's frame
 FOOT_TILT = -60  # of the plate about that frame's x axis
 FOOT_SIZE = (0.1175, 0.04, 0.0115)  # half length, half width, half thickness
-GROUND_FRICTION = 0.7
 
 # The source's collision shapes of the lower leg, as capsules: link, both ends, and radius.
 LIMBS = (

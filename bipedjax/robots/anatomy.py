@@ -1,0 +1,202 @@
+"""A user's MJCF, made ready to walk: its floor removed, its soles found, and our sensors added."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from bipedjax.errors import InputError
+from bipedjax.robots.feet import Pad, find_pads
+from bipedjax.robots.ground import set_solver
+
+_OBJECT, _SENSOR = mujoco.mjtObj, mujoco.mjtSensor
+_NET_FORCE = (2, 3, 1)  # a contact sensor's (data, reduce, num)
+OWN_SENSORS = 27  # values that we add to `sensordata`: see `_add_sensors`
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """The robot with no ground, and what its standing pose shows."""
+
+    spec: mujoco.MjSpec
+    model: mujoco.MjModel
+    torso: int
+    pose: Float[np.ndarray, " nq"]  # over the origin, with its lowest point at zero height
+    height: float  # m, of the CoM in that pose
+    soles: Float[np.ndarray, "2 3"]  # m, their middles in that pose
+    pads: tuple[Pad, ...]
+    grounded: tuple[str, ...]  # the geoms that the ground stops
+
+
+def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
+    """A copy of a model that compiles."""
+    if not isinstance(model, mujoco.MjSpec) and not (model and Path(model).is_file()):
+        raise InputError(f"The model {model} does not exist. Give the path of an MJCF file.")
+    try:
+        own = isinstance(model, mujoco.MjSpec)
+        spec = model.copy() if own else mujoco.MjSpec.from_file(str(Path(model).resolve()))
+        spec.compiler.fusestatic = spec.compiler.discardvisual = False  # or names would vanish
+        spec.compile()
+    except ValueError as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"MuJoCo cannot load the model: {cause}. Mend the file.") from None
+    return spec
+
+
+def find_anatomy(
+    spec: mujoco.MjSpec, torso: str, feet: tuple[str, str], pose: Any, servo: Any
+) -> Anatomy:
+    """`spec` is changed in place. The other arguments are `Walker`'s."""
+    for index, geom in enumerate(spec.geoms):
+        geom.name = geom.name or f"bipedjax-geom-{index}"
+    model = spec.compile()
+    if len(feet) != 2:
+        raise InputError(f"feet must name two bodies, the left and the right, not {feet!r}.")
+    root, *ends = (_find(model, "body", name) for name in (torso, *feet))
+    if not model.njnt or model.jnt_bodyid[0] != root or model.jnt_type[0] != 0:
+        raise InputError(
+            f"The model's first joint is not a free joint of {torso}. Name the body that has the "
+            "<freejoint/> as the torso, and put it first."
+        )
+    data, grounded = mujoco.MjData(model), _grounded(model)
+    data.qpos = _standing(model, pose)
+    mujoco.mj_kinematics(model, data)
+    mujoco.mj_comPos(model, data)
+    pads = find_pads(model, data, ends, grounded)
+    lows = [np.concatenate([pad.lowest for pad in pads if pad.side == side]) for side in (0, 1)]
+    soles = np.array([[*(low.min(0) + low.max(0))[:2] / 2, low[:, 2].min()] for low in lows])
+    if soles[0, 1] <= soles[1, 1]:
+        raise InputError(
+            f"{feet[0]} is not on the left of {feet[1]}. Give the left foot first, and a pose that "
+            "faces along x."
+        )
+    origin = np.append(soles[:, :2].mean(0), soles[:, 2].min())
+    for end, sole in zip(ends, soles, strict=True):
+        spec.body(model.body(end).name).add_site(
+            name=f"bipedjax-sole-{end}",
+            pos=data.xmat[end].reshape(3, 3).T @ (sole - data.xpos[end]),
+            quat=data.xquat[end] * (1, -1, -1, -1),
+            group=5,
+        )
+    _remove_scenery(spec, model)
+    _add_sensors(spec, torso, dict(zip(feet, ends, strict=True)))
+    if servo is not None:
+        _add_servos(spec, model, servo)
+    set_solver(spec)
+    spec.option.impratio = 1
+    data.qpos[:3] -= origin
+    return Anatomy(
+        spec=spec,
+        model=spec.compile(),
+        torso=root,
+        pose=data.qpos.copy(),
+        height=float(data.subtree_com[root, 2] - origin[2]),
+        soles=soles - origin,
+        pads=tuple(pad.moved(-origin) for pad in pads),
+        grounded=tuple(model.geom(geom).name for geom in grounded),
+    )
+
+
+def _find(model: mujoco.MjModel, kind: str, name: str) -> int:
+    count = {"body": model.nbody, "joint": model.njnt, "key": model.nkey}[kind]
+    names = [getattr(model, kind)(index).name for index in range(count)]
+    if name not in names:
+        known = ", ".join(filter(None, names)) or "none"
+        raise InputError(f"The model has no {kind} named {name}. It has: {known}.")
+    return names.index(name)
+
+
+def _standing(model: mujoco.MjModel, pose: Any) -> np.ndarray:
+    if isinstance(pose, str):
+        return model.key_qpos[_find(model, "key", pose)]
+    qpos = model.qpos0.copy()
+    if isinstance(pose, dict):
+        for name, angle in pose.items():
+            qpos[model.jnt_qposadr[_find(model, "joint", name)]] = angle
+    elif pose is not None:
+        if np.shape(pose) != (model.nq - 7,):
+            raise InputError(
+                f"The pose has shape {np.shape(pose)}, and the model has {model.nq - 7} joint "
+                "angles. Give them all, or a keyframe's name, or a dict by joint name."
+            )
+        qpos[7:] = pose
+    return qpos
+
+
+def _grounded(model: mujoco.MjModel) -> list[int]:
+    """The geoms that the model's own floor stops, or all that collide if it has no floor."""
+    fixed = model.body_weldid[model.geom_bodyid] == 0
+    kind, affinity = model.geom_contype, model.geom_conaffinity
+    meets = ((kind[:, None] & affinity[fixed]) | (affinity[:, None] & kind[fixed])).any(1)
+    for first, second in zip(model.pair_geom1, model.pair_geom2, strict=True):
+        meets[[first, second]] |= fixed[[second, first]]
+    if not (meets & ~fixed).any():
+        meets = (kind | affinity) != 0
+    return np.flatnonzero(meets & ~fixed).tolist()
+
+
+def _remove_scenery(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
+    """Delete the geoms that are fixed to the world. Contact sensors on them watch the world."""
+    fixed = np.flatnonzero(model.body_weldid[model.geom_bodyid] == 0)
+    names = {model.geom(geom).name for geom in fixed}
+    for sensor in spec.sensors:
+        for end in ("obj", "ref"):
+            is_geom = getattr(sensor, f"{end}type") == _OBJECT.mjOBJ_GEOM
+            if is_geom and getattr(sensor, f"{end}name") in names:
+                if sensor.type != _SENSOR.mjSENS_CONTACT:
+                    raise InputError(
+                        f"The sensor {sensor.name} measures from the floor, which the terrain "
+                        "replaces. Remove it: only contact sensors may name the floor."
+                    )
+                setattr(sensor, f"{end}type", _OBJECT.mjOBJ_BODY)
+                setattr(sensor, f"{end}name", "world")
+    for pair in spec.pairs:
+        if names & {pair.geomname1, pair.geomname2}:
+            spec.delete(pair)
+    for name in names:
+        spec.delete(spec.geom(name))
+
+
+def _add_sensors(spec: mujoco.MjSpec, torso: str, feet: dict[str, int]) -> None:
+    """The CoM, its velocity and the angular momentum; each sole's place, normal and force."""
+    for kind in ("COM", "LINVEL", "ANGMOM"):
+        sensor = getattr(_SENSOR, f"mjSENS_SUBTREE{kind}")
+        spec.add_sensor(type=sensor, objtype=_OBJECT.mjOBJ_BODY, objname=torso)
+    for sensor in (_SENSOR.mjSENS_FRAMEPOS, _SENSOR.mjSENS_FRAMEZAXIS):
+        for end in feet.values():
+            spec.add_sensor(type=sensor, objtype=_OBJECT.mjOBJ_SITE, objname=f"bipedjax-sole-{end}")
+    for foot in feet:
+        spec.add_sensor(
+            type=_SENSOR.mjSENS_CONTACT,
+            objtype=_OBJECT.mjOBJ_XBODY,
+            objname=foot,
+            reftype=_OBJECT.mjOBJ_BODY,
+            refname="world",
+            intprm=_NET_FORCE,
+        )
+
+
+def _add_servos(spec: mujoco.MjSpec, model: mujoco.MjModel, servo: ArrayLike) -> None:
+    """Make each motor give torque = kp (ctrl − q) − kd q̇, within the limits that it had."""
+    try:
+        stiffness, damping = (np.broadcast_to(gain, model.nu) for gain in servo)  # pyright: ignore[reportGeneralTypeIssues]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"servo must be (kp, kd), each a number or one for each of the {model.nu} actuators."
+        ) from None
+    for index, motor in enumerate(spec.actuators):
+        if model.actuator_biastype[index] != 0 or motor.trntype != mujoco.mjtTrn.mjTRN_JOINT:
+            raise InputError(f"The actuator {motor.name} is not a joint's <motor>. Drop servo.")
+        gear, kp, kd = motor.gear[0], stiffness[index], damping[index]
+        if model.actuator_ctrllimited[index]:
+            limits = np.sort(motor.gainprm[0] * motor.ctrlrange)
+            limited = model.actuator_forcelimited[index]
+            motor.forcerange = np.clip(limits, *motor.forcerange) if limited else limits
+            motor.forcelimited = mujoco.mjtLimited.mjLIMITED_TRUE
+        motor.ctrllimited = mujoco.mjtLimited.mjLIMITED_FALSE
+        motor.biastype = mujoco.mjtBias.mjBIAS_AFFINE
+        motor.gainprm[0], motor.biasprm[:3] = kp / gear, (0, -kp / gear**2, -kd / gear**2)

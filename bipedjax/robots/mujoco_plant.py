@@ -1,0 +1,199 @@
+"""Any walker in MuJoCo's C engine. Everything here is batched."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from mujoco.batch import Batch, SimulationError
+
+from bipedjax.lipm.gait import Gait
+from bipedjax.robots import control
+from bipedjax.robots.checks import as_input_error, call_act
+from bipedjax.robots.ground import ground_origins
+from bipedjax.robots.signals import Action, Readout
+from bipedjax.robots.walker import Walker
+from bipedjax.sim.plant import Conditions
+from bipedjax.sim.scan import ground_axis
+from bipedjax.terrain.ground import Ground
+from bipedjax.xla import COMPILER_OPTIONS
+
+
+@dataclass(frozen=True)
+class MujocoState:
+    """`engine` is stepped in place, so a state can be stepped only once."""
+
+    memory: Any  # the controller's: batched in JAX, and otherwise a list
+    ledger: Any  # the rig's
+    count: int  # steps so far
+    engine: Batch
+    running: Int[np.ndarray, " lanes"]
+    poses: Float[np.ndarray, "batch frames nq"]
+    origins: Float[np.ndarray, "lanes 3"]  # m, of each lane's ground in the engine
+
+
+class WalkerInMujoco:
+    """A plant for `drive`. The controller may be JAX's or plain Python."""
+
+    def __init__(self, walker: Walker) -> None:
+        walker.check()
+        self.takes, self.controller, self.port = walker.takes, walker.controller, walker.port()
+        self.rig, self.in_jax = walker.rig(), walker.in_jax
+        parts = self.rig, self.controller if self.in_jax else None, self.port.sizes
+        leaves, tree = jax.tree.flatten(parts)
+        self._arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
+        self._fixed = tree, tuple(None if eqx.is_array(x) else x for x in leaves)
+
+    def reset(
+        self, gait: Gait, ground: Ground, conditions: Conditions
+    ) -> tuple[MujocoState, Float[Array, "batch 2 3"]]:
+        frames = control.kept_poses(self.rig, gait)
+        stance, ledger, memory = self._program(_begin)(gait, ground, conditions)
+        qpos, given = np.asarray(stance.qpos), jax.device_get(conditions)
+        if not self.in_jax:
+            with as_input_error("The controller's start"):
+                memory = [self.controller.start(row) for row in _rows(stance, range(len(qpos)))]
+        engine = self.port.start(ground, qpos, given.velocity, given.friction_scale)
+        if np.any(given.mass_scale != 1):
+            engine.expand("body_mass")[:] *= given.mass_scale[:, None]
+            engine.expand("body_inertia")[:] *= given.mass_scale[:, None, None]
+            engine.set_const()
+        poses, lanes = np.repeat(qpos[:, None], len(frames), 1), np.arange(len(qpos))
+        state = MujocoState(memory, ledger, 0, engine, lanes, poses, ground_origins(ground))
+        return state, stance.soles
+
+    def step(
+        self, gait: Gait, ground: Ground, conditions: Conditions, state: MujocoState, command: Any
+    ) -> tuple[MujocoState, Any]:
+        engine, port, memory, samples = state.engine, self.port, state.memory, []
+        wrench, count = engine.xfrc_applied[:, port.torso], np.int32(state.count)
+        given = gait, command, self._program(_draw)(gait, conditions, count)
+        tick = self._program(_tick) if self.in_jax else functools.partial(self._tick, state)
+        sensed = np.zeros((self.rig.ticks(gait), engine.nsim, sum(port.sizes)), gait.height.dtype)
+        for index, row in enumerate(sensed):
+            port.read(engine, state.origins, row)
+            memory, output, sample = tick(*given, memory, row, index)
+            output = np.asarray(output)
+            port.write(engine, output[:, :-6])
+            wrench[:] = output[:, -6:]
+            self._advance(state)
+            samples.append(sample)
+        samples = jax.tree.map(lambda *leaves: np.stack(leaves, 1), *samples)
+        poses = sensed[..., : port.sizes[0]].swapaxes(0, 1)
+        walked = conditions, command, state.ledger, samples, poses
+        ledger, outcome = self._program(_finish)(gait, ground, *walked)
+        poses = poses[:, control.kept_poses(self.rig, gait)]
+        state = replace(state, memory=memory, ledger=ledger, count=state.count + 1, poses=poses)
+        return state, outcome
+
+    def retire(self, state: MujocoState, ended: Bool[np.ndarray, " first"]) -> MujocoState:
+        """Stop simulating the lanes whose trials have ended, and any past the last of `ended`."""
+        return replace(state, running=np.flatnonzero(~np.asarray(ended)))
+
+    def pose(self, state: MujocoState) -> Float[np.ndarray, "batch frames nq"]:
+        return state.poses
+
+    def _advance(self, state: MujocoState) -> None:
+        """A lane that fails gets a NaN velocity, so that the loop ends its trial as diverged."""
+        engine, lanes = state.engine, state.running
+        # MuJoCo would put zeros in place of such controls, and walk on.
+        sound = (np.abs(engine.ctrl[lanes]) < 1e10).all(1) & np.isfinite(engine.qvel[lanes, 0])
+        engine.qvel[lanes[~sound]] = np.nan
+        try:
+            engine.step(lanes[sound], self.port.substeps)
+        except SimulationError as error:
+            engine.qvel[error.ids] = np.nan
+
+    def _tick(self, state: MujocoState, *given: Any) -> tuple[list, np.ndarray, Any]:
+        """One control period around a controller in Python."""
+        gait, command, disturbance, memory, row, index = given
+        seen, order, truth = self._program(_observe)(gait, command, disturbance, row, index)
+        memory, ctrl = list(memory), np.zeros_like(state.engine.ctrl)
+        torque = np.zeros(len(row), row.dtype)
+        lanes = state.running[np.isfinite(row[state.running]).all(1)]
+        for lane, inputs in zip(lanes, _rows((seen, order), lanes), strict=True):
+            memory[lane], action = call_act(self.controller, ctrl.shape[1], memory[lane], *inputs)
+            ctrl[lane], torque[lane] = action.ctrl, action.torque
+        wrench, sample = self._program(_account)(disturbance, order, truth, torque, index)
+        return memory, np.hstack([ctrl, wrench]), sample
+
+    def _program(self, function: Callable) -> Callable:
+        return functools.partial(_compiled(function, *self._fixed), self._arrays)
+
+
+@functools.lru_cache(64)
+def _compiled(function: Callable, tree: Any, fixed: tuple) -> Callable:
+    """`function((rig, controller, sizes), ...)`. `eqx.filter_jit` costs too much for each tick."""
+
+    def program(arrays: list, *given: Any) -> Any:
+        leaves = [y if x is None else x for x, y in zip(arrays, fixed, strict=True)]
+        return function(jax.tree.unflatten(tree, leaves), *given)
+
+    return jax.jit(program, compiler_options=COMPILER_OPTIONS if function is _tick else None)
+
+
+def _rows(batch: Any, lanes: Any) -> list:
+    leaves, tree = jax.tree.flatten(batch)
+    leaves = [np.array(leaf) for leaf in leaves]
+    return [jax.tree.unflatten(tree, [leaf[lane] for leaf in leaves]) for lane in lanes]
+
+
+def _readout(sizes: tuple[int, int, int], row: Float[Array, " values"]) -> Readout:
+    """One array comes in from the engine and one goes out, as each copy costs."""
+    nq, nv, _ = sizes
+    return Readout(row[:nq], row[nq : nq + nv], row[nq + nv :])
+
+
+def _begin(parts: tuple, gait: Gait, ground: Ground, conditions: Conditions) -> Any:
+    rig, controller, _ = parts
+
+    def begin(ground: Ground, conditions: Conditions) -> Any:
+        stance, ledger = rig.place(gait, ground, conditions)
+        memory = None if controller is None else control.first_memory(controller, stance)
+        return stance, ledger, memory
+
+    return jax.vmap(begin, (ground_axis(ground), 0))(ground, conditions)
+
+
+def _draw(parts: tuple, gait: Gait, conditions: Conditions, count: Array) -> Any:
+    return jax.vmap(lambda row: control.draw_disturbance(parts[0], gait, row, count))(conditions)
+
+
+def _tick(parts: tuple, gait: Gait, *rest: Any) -> Any:
+    (rig, controller, sizes), (*rows, index) = parts, rest
+
+    def tick(command: Any, disturbance: Any, memory: Any, row: Array) -> Any:
+        given = gait, command, disturbance, memory, _readout(sizes, row), index
+        memory, ctrl, wrench, sample = control.control(rig, controller, *given)
+        return memory, jnp.concatenate([ctrl, wrench]), sample
+
+    return jax.vmap(tick)(*rows)
+
+
+def _observe(parts: tuple, gait: Gait, *rest: Any) -> Any:
+    (rig, _, sizes), (*rows, index) = parts, rest
+
+    def observe(command: Any, disturbance: Any, row: Array) -> Any:
+        return control.observe(rig, gait, command, disturbance, _readout(sizes, row), index)
+
+    return jax.vmap(observe)(*rows)
+
+
+def _account(parts: tuple, *rest: Any) -> Any:
+    *rows, index = rest
+
+    def account(disturbance: Any, order: Any, truth: Any, torque: Array) -> Any:
+        action = Action(jnp.zeros(0), torque)
+        return control.account(parts[0], disturbance, order, truth, action, index)
+
+    return jax.vmap(account)(*rows)
+
+
+def _finish(parts: tuple, gait: Gait, ground: Ground, *walked: Any) -> Any:
+    axes = None, ground_axis(ground), *[0] * len(walked)
+    return jax.vmap(parts[0].finish, axes)(gait, ground, *walked)

@@ -1,0 +1,170 @@
+"""A walker: a model, its controller, and the few facts that a trial needs of them."""
+
+import hashlib
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import equinox as eqx
+import jax
+import mujoco
+import numpy as np
+
+from bipedjax.errors import InputError
+from bipedjax.navigation.limits import Limits, within_limits
+from bipedjax.navigation.setup import Setup
+from bipedjax.navigation.velocity import velocity_setup
+from bipedjax.robots.anatomy import Anatomy, find_anatomy, read_spec
+from bipedjax.robots.checks import as_input_error, check_controller
+from bipedjax.robots.port import PlainPort, Port
+from bipedjax.robots.rig import Rig
+from bipedjax.robots.sensor_rig import FootholdRig, VelocityRig
+from bipedjax.robots.signals import Policy
+
+if TYPE_CHECKING:
+    from bipedjax.robots.mjx_physics import Simulator
+
+_PLACES = re.compile("^_|path|nbuffer|signature")  # of a model: these depend on where it lies
+
+
+@dataclass(frozen=True, eq=False)
+class Walker:
+    """A biped and its controller.
+
+    Both engines run a walker through `rig`, and through `port` or `simulator`. These work for any
+    MJCF, and a subclass may replace them with ones that are cut to its robot, as Digit does.
+    """
+
+    model: str | Path | mujoco.MjSpec
+    """An MJCF. The terrain replaces all that is fixed to its world."""
+    controller: Policy
+    torso: str
+    """The body that has the free joint."""
+    feet: tuple[str, str]
+    """The bodies that carry the left sole and the right."""
+    pose: Any = None
+    """Standing: a keyframe's name, all joint angles, or a dict of some. By default `qpos0`."""
+    takes: Literal["velocity", "footholds"] = "velocity"
+    """The kind of command that the controller follows."""
+    limits: Limits = field(default_factory=Limits)
+    servo: Any = None
+    """(kp, kd) of a PD loop at the rate of the physics, which makes `ctrl` each motor's angle."""
+    files: tuple[str | Path, ...] = ()
+    """Code and weights whose contents belong in the `fingerprint`."""
+
+    def plant(self, sim: str = "mujoco") -> Any:
+        """The walker in the C engine, "mujoco", or in "mjx". Its faults are found here."""
+        if sim == "mujoco":
+            from bipedjax.robots.mujoco_plant import WalkerInMujoco
+
+            return WalkerInMujoco(self)
+        if sim != "mjx":
+            raise InputError(f"A robot cannot walk in {sim!r}. Use the sim mujoco or mjx.")
+        if not self.in_jax:
+            raise InputError(
+                "A controller in plain Python cannot run in MJX. Use the sim mujoco, or write it "
+                "in JAX as an equinox.Module."
+            )
+        from bipedjax.robots.mjx_plant import WalkerInMjx
+
+        self.check()
+        return WalkerInMjx(self.controller, self.rig(), self.simulator(), self.takes)
+
+    def adapt(self, setup: Setup) -> Setup:
+        """A setup that gives this walker its kind of command, on routes within its limits."""
+        if self.takes == "velocity":
+            setup = velocity_setup(setup, self.limits)
+        return within_limits(setup, self.limits)
+
+    @property
+    def in_jax(self) -> bool:
+        return isinstance(self.controller, eqx.Module)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the compiled model, the facts, `files`, and a JAX controller's numbers."""
+        model, kind = read_spec(self.model).compile(), type(self.controller).__qualname__
+        parts: list[Any] = [kind, self.controller.period, self.torso, self.feet, self.takes]
+        parts += [self.limits, list(self.pose) if isinstance(self.pose, dict) else None]
+        numbers = self.pose, self.servo, self.controller if self.in_jax else None
+        for leaf in jax.tree.leaves(numbers):
+            parts.append(np.asarray(leaf).tobytes() if eqx.is_array_like(leaf) else _name(leaf))
+        hashed = hashlib.sha256(repr(parts).encode() + model.names)
+        for holder in (model, model.opt):
+            for name in dir(holder):  # but not the paths, so that the files may be moved
+                value = getattr(holder, name)
+                if isinstance(value, np.ndarray | float | int) and not _PLACES.search(name):
+                    hashed.update(np.asarray(value).tobytes())
+        for file in self.files:
+            hashed.update(Path(file).read_bytes())
+        return hashed.hexdigest()[:20]
+
+    @cached_property
+    def anatomy(self) -> Anatomy:
+        return find_anatomy(read_spec(self.model), self.torso, self.feet, self.pose, self.servo)
+
+    def check(self) -> None:
+        """Raise an `InputError` if the parts do not fit. It compiles no walk."""
+        if self.takes not in ("velocity", "footholds"):
+            raise InputError(f'takes must be "velocity" or "footholds", not {self.takes!r}.')
+        for name in ("period", "start", "act"):
+            if not hasattr(self.controller, name):
+                raise InputError(f"The controller has no {name}. It needs period, start and act.")
+        self._substeps()
+        footholds = self.takes == "footholds"
+        check_controller(self.controller, self.in_jax, footholds, self.anatomy, self.rig())
+
+    def rig(self) -> Rig:
+        """What sets it down, feeds its controller and measures its steps."""
+        kind = FootholdRig if self.takes == "footholds" else VelocityRig
+        return kind.of(self.anatomy, float(self.controller.period))
+
+    def port(self) -> Port:
+        """Its place in the C engine."""
+        return PlainPort(self.anatomy, self._substeps())
+
+    def simulator(self) -> "Simulator":
+        """Its physics in MJX."""
+        from bipedjax.robots.mjx_physics import PadSimulator
+
+        return PadSimulator(self.anatomy, self._substeps())
+
+    def _substeps(self) -> int:
+        period, timestep = float(self.controller.period), self.anatomy.model.opt.timestep
+        substeps = round(period / timestep)
+        if substeps < 1 or not np.isclose(substeps * timestep, period):
+            raise InputError(
+                f"The model's time step of {timestep:g} s does not divide the controller's period "
+                f"of {period:g} s. Change one of them."
+            )
+        return substeps
+
+
+def build_walker(make: Callable[..., Walker], model: str | None, policy: str | None) -> Walker:
+    """Call a user's `make(model=, policy=)` with those that are given, and check what it returns.
+
+    The function's file and the policy's become part of the walker's fingerprint.
+    """
+    given = {name: path for name, path in (("model", model), ("policy", policy)) if path}
+    for name, path in given.items():
+        if not Path(path).exists():
+            raise InputError(f"The {name} {path} does not exist. Check the path.")
+    name = getattr(make, "__name__", "The robot's function")
+    with as_input_error(name):
+        walker = make(**given)
+    if not isinstance(walker, Walker):
+        raise InputError(f"{name} returned a {type(walker).__name__}. It must return a Walker.")
+    code = Path(inspect.getfile(make)) if inspect.isfunction(make) else None
+    weights = [Path(policy), *sorted(Path(policy).rglob("*"))] if policy else []
+    files = [file for file in (code, *weights) if file and file.is_file()]
+    walker = replace(walker, files=(*walker.files, *files))
+    walker.check()
+    return walker
+
+
+def _name(leaf: Any) -> str:
+    return leaf if isinstance(leaf, str) else getattr(leaf, "__name__", type(leaf).__name__)

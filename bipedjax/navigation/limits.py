@@ -69,7 +69,7 @@ def within_limits(setup: Setup, limits: Limits) -> Setup:
 
     Where the navigator chooses footholds, it judges each of them and the setup stays as it is.
     """
-    values, ground = [getattr(limits, name) for name in FEATURES], setup.traversability
+    values, ground = np.array([getattr(limits, name) for name in FEATURES]), setup.traversability
     if ground.moves is not None or np.isinf(values).all():
         return setup
     relief = map_relief(setup.terrain_map, float(setup.delta), ground.rise.shape)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bipedjax.algebra import floats, length, select, unit
+from bipedjax.algebra import length, select, unit
 from bipedjax.navigation.keep_out import keep_out
 from bipedjax.navigation.limits import Limits
 from bipedjax.navigation.phases import Phase
@@ -65,7 +65,8 @@ def velocity_setup(setup: Setup, limits: Limits) -> VelocitySetup:
     parts = {field.name: getattr(setup, field.name) for field in fields(Setup)}
     parts |= {"method": replace(setup.method, **unused), "traversability": ground}
     parts |= {"footholds": None, "slope_avoidance": None}
-    return VelocitySetup(**parts, pace=floats([limits.speed, limits.sideways, limits.turn_rate]))
+    pace = jnp.array([limits.speed, limits.sideways, limits.turn_rate], float)
+    return VelocitySetup(**parts, pace=pace)
 
 
 def start_steering(setup: Setup, soles: Float[Array, "2 3"], heading: Float[Array, ""]) -> Steering:

@@ -37,8 +37,10 @@ def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
     if not isinstance(model, mujoco.MjSpec) and not (model and Path(model).is_file()):
         raise InputError(f"The model {model} does not exist. Give the path of an MJCF file.")
     try:
-        own = isinstance(model, mujoco.MjSpec)
-        spec = model.copy() if own else mujoco.MjSpec.from_file(str(Path(model).resolve()))
+        if isinstance(model, str | Path):
+            spec = mujoco.MjSpec.from_file(str(Path(model).resolve()))
+        else:
+            spec = model.copy()
         spec.compiler.fusestatic = spec.compiler.discardvisual = False  # or names would vanish
         spec.compile()
     except ValueError as error:

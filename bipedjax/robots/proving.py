@@ -24,7 +24,7 @@ from bipedjax.terrain.map import map_from_heights
 
 HARDEST = {"slope": 0.64, "ledge": 0.24, "roughness": 0.064}  # the top of each search
 SIDE = 5.0  # m, of a course
-_ENDS = (0.8, SIDE / 2), (SIDE - 0.8, SIDE / 2)
+_ENDS = np.array([(0.8, SIDE / 2), (SIDE - 0.8, SIDE / 2)])
 _RAMP = 1.6  # m long
 _SKEW = np.radians(40)  # at most, between the way and the fall line
 _WAVELENGTHS = 0.5, 2.5  # m
@@ -66,7 +66,7 @@ def measure_limits(
             "share above 0 and at most 1."
         )
     plant, random, vary = walker.plant(config.sim), np.random.default_rng(config.seed), config.vary
-    level = map_from_heights(np.zeros((11, 11)), (SIDE, SIDE), 0.02)
+    level = map_from_heights(np.zeros((11, 11)), np.full(2, SIDE), 0.02)
     level = replace(level, conformal=True)  # no bound is reported, so there is nothing to warn of
     free = replace(walker.limits, **dict.fromkeys(FEATURES, math.inf))
     setup = replace(walker, limits=free).adapt(make_setup(config, level))

@@ -19,7 +19,11 @@ from bipedjax.robots.digit.model import TIME_STEP, digit_spec
 from bipedjax.robots.digit.parameters import FOOT, FOOT_SIZE, SIDES
 from bipedjax.robots.digit.rig import DigitRig
 from bipedjax.robots.digit.soles import CONTACTS, sole_contacts
-from bipedjax.robots.mjx_physics import Simulator, mjx, solve_rows
+from bipedjax.robots.mjx_physics import (
+    Simulator,
+    mjx,  # pyright: ignore[reportAttributeAccessIssue]
+    solve_rows,
+)
 from bipedjax.robots.mjx_plant import WalkerInMjx
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Readout

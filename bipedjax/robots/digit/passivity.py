@@ -61,6 +61,8 @@ class PassivityController(Controller):
             spring_damping=0,
         )
         feedforward = motor_torques(gains, body, replace(targets, ankle_moment=moment))
+        # Two batched factorisations that do not wait for each other can deadlock a CPU's threads.
+        body = replace(body, jacobian=body.jacobian + 0 * feedforward[..., None])
         error, rate_error = motor_errors(body, targets)
         tracked = ~(targets.planted[:, None] & _TOES[None])
         torques = feedforward - tracked * self.damping[None] * (rate_error + self.rate * error)

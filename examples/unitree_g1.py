@@ -43,5 +43,5 @@ def make(model: str, policy: str) -> robots.Walker:
         feet=("left_ankle_roll_link", "right_ankle_roll_link"),
         pose=REST,
         servo=(KP, KD),
-        limits=robots.Limits(speed=0.5),
+        limits=robots.Limits(speed=0.65),  # at 0.5 m/s bumps hold its toes for longer
     )

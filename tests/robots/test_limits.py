@@ -1,0 +1,49 @@
+"""Slope, ledges and roughness, and routes that keep within a walker's limits of them."""
+
+import re
+
+import numpy as np
+import pytest
+
+from bipedjax import Config, make_setup, map_from_heights
+from bipedjax.navigation.limits import Limits, why_beyond_limits, within_limits
+from bipedjax.navigation.relief import map_relief, relief
+from bipedjax.navigation.setup import make_task
+
+X, Y = np.meshgrid(*[np.linspace(0, 5, 101)] * 2)
+START, GOAL = np.float32([0.7, 1.0]), np.float32([4.3, 1.0])
+
+
+def test_each_feature_has_its_size_and_a_ramp_has_no_other():
+    def largest(heights):
+        return relief(heights, np.full(2, 0.05))[:, 10:-10, 10:-10].max((1, 2))
+
+    assert largest(0.3 * X + 0.4 * Y) == pytest.approx([0.5, 0, 0], abs=1e-6)
+    assert largest(0.1 * (X > 2.51))[1] == pytest.approx(0.1)
+    ripples = 0.02 * np.sin(2 * np.pi * Y / 0.35)
+    assert largest(0.3 * X + ripples)[2] == pytest.approx(0.02 / np.sqrt(2), rel=0.03)
+
+
+@pytest.mark.parametrize("length", [0.05, 10.0])
+def test_a_maps_error_counts_as_roughness_only_if_it_varies_within_a_step(length):
+    level = map_from_heights(np.zeros((11, 11)), (5, 5), 0.03, correlation_length=length)
+    roughness = map_relief(level, 0.15, (32, 32))[2]
+    np.testing.assert_allclose(roughness, 0.03 * (length < 1), atol=0.001)
+
+
+def test_a_route_goes_round_a_slope_beyond_the_limit_or_is_refused_with_the_reason():
+    """The ground rises by 0.3 m, over 1 m in the south and over 4 m in the north."""
+    run = np.interp(Y, (1.5, 3.5), (1, 4))[::10, ::10]
+    heights = 0.3 * np.clip((X[::10, ::10] - 2.5) / run + 0.5, 0, 1)
+    setup = make_setup(Config(), map_from_heights(heights, (5, 5), 0.002))
+
+    def planned(slope):
+        limited = within_limits(setup, Limits(slope=slope))
+        task = make_task(limited, GOAL)
+        return task.route, why_beyond_limits(limited, task, START)
+
+    (straight, _), (around, allowed), (_, reason) = map(planned, (1.0, 0.2, 0.05))
+    assert abs(straight.direction(START, GOAL)[1]) < 0.1 and around.direction(START, GOAL)[1] > 0.5
+    assert allowed is None
+    found = re.search(r"slope may be ([\d.]+) .* limit is 0\.050", reason)
+    assert float(found[1]) == pytest.approx(0.3 / 4, abs=0.01)

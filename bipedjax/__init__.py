@@ -5,11 +5,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bipedjax import lipm, mpc, navigation, sim, terrain, tube
+    from bipedjax import lipm, mpc, navigation, robots, sim, terrain, tube
     from bipedjax.config import (
         CalibrationConfig,
         Config,
         GaitConfig,
+        LimitsConfig,
         MpcConfig,
         SurveyConfig,
         TubeConfig,
@@ -50,7 +51,8 @@ if TYPE_CHECKING:
 _IMPORTED = time.time()
 _HOMES = {
     "config": (
-        "CalibrationConfig Config GaitConfig MpcConfig SurveyConfig TubeConfig VariationConfig"
+        "CalibrationConfig Config GaitConfig LimitsConfig MpcConfig SurveyConfig TubeConfig "
+        "VariationConfig"
     ),
     "errors": "InputError",
     "io.configs": "load_config save_config",
@@ -84,7 +86,7 @@ _HOMES = {
     "tuning.tune": "tune",
     "tuning.walks": "Walks",
 }
-_PACKAGES = ("lipm", "terrain", "tube", "mpc", "navigation", "sim")
+_PACKAGES = ("lipm", "terrain", "tube", "mpc", "navigation", "sim", "robots")
 
 __all__ = [
     "AttentiveKernel",
@@ -92,6 +94,7 @@ __all__ = [
     "Config",
     "GaitConfig",
     "InputError",
+    "LimitsConfig",
     "MjxPlant",
     "MpcConfig",
     "Observer",
@@ -127,6 +130,7 @@ __all__ = [
     "refine",
     "replay",
     "rerun",
+    "robots",
     "rollout",
     "run",
     "save_config",

@@ -119,6 +119,18 @@ class CalibrationConfig:
 
 
 @dataclass(frozen=True)
+class LimitsConfig:
+    """Ground that routes avoid, as `bipedjax limits` measures it. By default the robot's own."""
+
+    slope: float | None = None
+    """Steepest gradient."""
+    ledge: float | None = None
+    """Highest sudden step, m."""
+    roughness: float | None = None
+    """Largest root mean square of the heights about the local plane, m."""
+
+
+@dataclass(frozen=True)
 class Config:
     """One Monte Carlo run."""
 
@@ -149,7 +161,7 @@ class Config:
     seed: int = 0
     """Seed of every random draw."""
     model: str | None = None
-    """Your own Digit v3 MJCF, for --sim mujoco."""
+    """An MJCF for the function of --robot, or else your own Digit v3, for --sim mujoco."""
     mapping: SurveyConfig = field(default_factory=SurveyConfig)
     gait: GaitConfig = field(default_factory=GaitConfig)
     mpc: MpcConfig = field(default_factory=MpcConfig)
@@ -168,3 +180,8 @@ class Config:
     """The true ground under --survey, in the same coordinates. Only the trials meet it."""
     refine: int = 0
     """Heights to measure on the true ground before walking, chosen in rounds along the route."""
+    policy: str | None = None
+    """A file or folder of weights, for the function of --robot."""
+    controller: Literal["whole-body", "passivity"] = "whole-body"
+    """Digit's low level: ours, or a passivity-based one like the paper's."""
+    limits: LimitsConfig = field(default_factory=LimitsConfig)

@@ -34,7 +34,15 @@ class Configured:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simulating(Configured):
+class Walking(Configured):
+    """The base of the commands that take a robot."""
+
+    robot: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:FUNCTION")] = None
+    """Run this file, and walk what its function makes of --model and --policy, not Digit."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulating(Walking):
     """The base of the commands that run trials."""
 
     out: Path | None = None

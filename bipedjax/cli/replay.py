@@ -12,7 +12,7 @@ from bipedjax.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Replay:
-    """Render one trial of Digit on its terrain, or open it in MuJoCo's viewer."""
+    """Render one trial on its terrain, or open it in MuJoCo's viewer."""
 
     directory: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="DIR")]
     """The folder of a finished run."""
@@ -32,6 +32,8 @@ class Replay:
     """The camera's place: 0 in front of the robot, 90 on its left, 180 behind it."""
     overwrite: bool = False
     """Replace the file if it exists."""
+    robot: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:FUNCTION")] = None
+    """The run's own robot. It is needed only to walk a trial again."""
 
 
 def main(arguments: list[str]) -> None:
@@ -42,7 +44,7 @@ def main(arguments: list[str]) -> None:
     from bipedjax.report.replay import replay, view
     from bipedjax.study.result import load_result
 
-    result, trial = load_result(command.directory), command.trial
+    result, trial = load_result(command.directory, robot=command.robot), command.trial
     if command.viewer:
         view(result, trial, window=command.window, angle=command.angle, observer=Terminal())
         return

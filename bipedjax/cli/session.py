@@ -31,6 +31,7 @@ def options(command: Simulating) -> "Options":
         "workers": command.workers,
         "scheduler": command.scheduler,
         "traces": command.traces,
+        "robot": command.robot,
         "observer": Terminal(),
         **command.parts(),  # pyright: ignore[reportReturnType]
     }

@@ -40,10 +40,14 @@ def show_summary(summary: dict[str, Any]) -> None:
     endings += [
         (key, key.replace("_", " ").capitalize(), ".1%") for key in FAILURES if summary[key]
     ]
-    if summary["certified"] < summary["trials"]:
+    if summary.get("certified", summary["trials"]) < summary["trials"]:
         endings.append(("certified", "Tube within the torque limit", ".1%"))
     ground, promise = config["survey"] or config["terrain"], 100 - 100 * config["delta"]
-    rates = {key: per_trial_rate(summary, key) for key in ("coverage", "tube_invariance")}
+    rates = {
+        key: per_trial_rate(summary, key)
+        for key in ("coverage", "tube_invariance")
+        if key in summary
+    }
     figures = summary["intervals"] | rates
     show_table(
         f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {promise:g}%",

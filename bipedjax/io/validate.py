@@ -60,6 +60,9 @@ RULES: dict[str, Rule] = {
     "vary.noise": NOT_NEGATIVE,
     "vary.push": NOT_NEGATIVE,
     "vary.offset": _within(0, 0.5),
+    "limits.slope": NOT_NEGATIVE,
+    "limits.ledge": NOT_NEGATIVE,
+    "limits.roughness": NOT_NEGATIVE,
     "calibrate.pilot": _within(1, 10**6),
     "calibrate.trials": _within(1, 10**6),
 }
@@ -76,8 +79,8 @@ def validate(config: Config) -> Config:
             raise InputError(f"{name} is empty. Give a name, or leave it out.")
         if value is not None and name in RULES and not RULES[name][0](value):
             raise InputError(f"{name} must be {RULES[name][1]}, not {value}.")
-    if config.model is not None and not ENGINES[config.sim].on_host:
-        raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
+    if config.controller != Config.controller and not ENGINES[config.sim].has_body:
+        raise InputError("The pendulum has no --controller. Add --sim mujoco or --sim mjx.")
     if config.without and config.method != "calibrated":
         raise InputError("--without removes parts of the method calibrated. Drop it or --method.")
     if config.truth is not None and config.survey is None:

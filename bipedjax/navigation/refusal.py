@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike
 from scipy import ndimage
 
 from bipedjax.errors import InputError
+from bipedjax.navigation.limits import why_beyond_limits
 from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
 from bipedjax.navigation.route import BARRIER
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
@@ -39,6 +40,8 @@ def why_refused(
         return reason
     if not setup.method.route or task.route.reaches(jnp.asarray(places["start"], float)):
         return None
+    if reason := why_beyond_limits(setup, task, start, frame):
+        return reason
     place = _last_reached(setup, task, places["start"])
     x, y = (frame or Frame()).to_user(place.round(2))
     reason = _no_move(setup, place) if setup.footholds else _obstacle(setup, task, places)

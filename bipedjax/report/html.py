@@ -20,6 +20,7 @@ from bipedjax.report import maps, tracking, verdict
 from bipedjax.report.failures import LOOK_BACK, OUTCOMES, failed_trials, failures
 from bipedjax.report.overview import overview, title
 from bipedjax.report.sample import example_trial
+from bipedjax.study.promises import has_tube
 from bipedjax.study.result import Result
 
 MOST_ROWS = 20  # failures in the table
@@ -79,7 +80,7 @@ def page(result: Result) -> str:
         "number": lambda value: f"{value:#.3g}" if value < 10 else f"{value:,.1f}",
     }
     return environment.get_template("page.html").render(
-        title=title(config),
+        title=title(result),
         summary=summary,
         config=config,
         has_body=ENGINES[config.sim].has_body,
@@ -90,7 +91,11 @@ def page(result: Result) -> str:
         others=verdict.other_rates(summary, config),
         caveats=verdict.caveats(summary, config),
         certificate=result.certificate and verdict.certificate_text(result.certificate),
-        means={label: summary["intervals"][key] | {"unit": unit} for key, label, unit in MEANS},
+        means={
+            label: summary["intervals"][key] | {"unit": unit}
+            for key, label, unit in MEANS
+            if key in summary
+        },
         pictures=_pictures(result, len(failed) > 0),
         failed=len(failed),
         outcomes={name: int(np.sum(endings == ending)) for ending, name in OUTCOMES.items()},
@@ -122,9 +127,13 @@ def _pictures(result: Result, any_failed: bool) -> dict[str, list[Picture]]:
     if result.records["steps"].any():
         pictures["Intervals and tubes"] = [
             draw(maps.plot_profile, CHART, "Each interval was fixed before the foot touched."),
-            draw(tracking.plot_tube_use, CHART, "A step that ends in a fall is never held."),
         ]
-    if trial in result.traces and result.records["steps"][trial]:
+    tracks = has_tube(result.summary) and result.records["steps"].any()
+    if tracks:
+        pictures["Intervals and tubes"] += [
+            draw(tracking.plot_tube_use, CHART, "A step that ends in a fall is never held.")
+        ]
+    if tracks and trial in result.traces and result.records["steps"][trial]:
         pictures["Intervals and tubes"] += [
             draw(portrait, CHART, "Mid-walk. Energy is positive between a foot's asymptotes."),
             draw(
@@ -134,7 +143,7 @@ def _pictures(result: Result, any_failed: bool) -> dict[str, list[Picture]]:
             ),
         ]
     method = Method.from_config(result.config)
-    if method.torque and result.records["steps"].any():
+    if method.torque and tracks:
         source = "An external torque" if method.external else "The stance ankle's torque"
         pictures["Torques"] = [
             draw(tracking.plot_torque, CHART, f"{source}, at the control rate."),

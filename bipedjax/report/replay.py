@@ -91,11 +91,11 @@ def prepare(
     trace, ground = rerun(result, trial)
     names = ("landed", "foothold", "heading", "true_height", "centre", "half_width")
     landed, footholds, headings, truth, centre, width = read_trial(result, trial, *names)
-    steps, per_step, joints = trace["pose"].shape
+    steps, per_step, coordinates = trace["pose"].shape
     duration = result.config.gait.step_time
     # Pose j of a step is from the end of its (j + 1)-th period.
     times = (duration * np.arange(steps)[:, None] + PERIOD * (1 + np.arange(per_step))).ravel()
-    poses = trace["pose"].reshape(-1, joints).astype(float)
+    poses = trace["pose"].reshape(-1, coordinates).astype(float)
     sound = np.logical_and.accumulate((np.abs(poses) < 1e6).all(axis=1))
     first, last = window or (0, np.inf)
     if sound.all():
@@ -115,10 +115,14 @@ def prepare(
     prints = Footprints(
         footholds[landed, :2], turned[landed], (np.abs(truth - centre) <= width)[landed]
     )
-    model = build_stage(ground, result.scene.known, prints, read_rows(result, "goal", [trial])[0])
+    goal, joints = (
+        read_rows(result, "goal", [trial])[0],
+        result.summary.get("pose_joints", FORMAT_1_JOINTS),
+    )
+    model = build_stage(ground, result.scene.known, prints, goal, result.drawing)
     return model, {
         "times": times[chosen],
-        "poses": _by_name(model, poses[chosen], result.summary.get("pose_joints", FORMAT_1_JOINTS)),
+        "poses": poses[chosen] if result.drawing else _by_name(model, poses[chosen], joints),
         "cameras": cameras[chosen],
         "prints": np.array([model.geom(f"print-{i}").id for i in range(landed.sum())], int),
         "landings": duration * (np.flatnonzero(landed) + 1),

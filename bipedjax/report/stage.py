@@ -1,4 +1,4 @@
-"""The set of a replay: Digit, the ground, its footprints, the goal and the light."""
+"""The set of a replay: the robot, the ground, its footprints, the goal and the light."""
 
 from typing import NamedTuple
 
@@ -29,10 +29,14 @@ class Footprints(NamedTuple):
 
 
 def build_stage(
-    ground: Ground, known: np.ndarray, prints: Footprints, goal: np.ndarray
+    ground: Ground,
+    known: np.ndarray,
+    prints: Footprints,
+    goal: np.ndarray,
+    drawing: str | None = None,
 ) -> mujoco.MjModel:
     """The model to film. Footprint i is the geom `print-i`."""
-    spec = dressed_digit()
+    spec = dressed_digit() if drawing is None else mujoco.MjSpec.from_string(drawing)
     floor = add_ground(spec, ground)
     _add_texture(spec, "ground", mujoco.mjtTexture.mjTEXTURE_2D, _paint(ground, known))
     material = spec.add_material(name="ground", specular=0, shininess=0)
@@ -109,7 +113,7 @@ def _light(spec: mujoco.MjSpec) -> None:
     )
     # Only a spot that travels with the robot casts shadows. They are then sharp on a map of any
     # size, and its light has faded where the shadow map ends and would leave speckles.
-    spec.body("torso").add_light(
+    spec.worldbody.first_body().add_light(
         mode=mujoco.mjtCamLight.mjCAMLIGHT_TRACK,
         pos=sun,
         dir=-sun,

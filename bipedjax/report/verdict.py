@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.navigation.method import Method
-from bipedjax.study.promises import calibration_holds, tube_faults
+from bipedjax.study.promises import calibration_holds, has_tube, tube_faults
 from bipedjax.study.statistics import per_trial_rate
 
 Finding = Literal["kept", "missed", "undecided", "no data", "not promised", "no useful tube"]
@@ -77,6 +77,8 @@ def promised_rates(summary: Summary, config: Config) -> list[Rate]:
         ("coverage", "interval", "Footsteps inside the height interval", conformal),
         ("tube_invariance", "tube", "Steps inside the tube", conformal and bool(method.torque)),
     ):
+        if key not in summary:
+            continue
         estimate, size = summary["intervals"][key], calibration.get(part)
         aim = None
         if size:
@@ -93,28 +95,29 @@ def promised_rates(summary: Summary, config: Config) -> list[Rate]:
 
 def other_rates(summary: Summary, config: Config) -> list[Rate]:
     method, figures = Method.from_config(config), summary["intervals"]
-    # The theorem is for the pendulum under the map's error alone, in the certified tube itself.
+    labels = {
+        "constraint_violations": "Footsteps that broke your constraints",
+        "positive_energy": "Planned steps with the whole tube at positive energy",
+        "measured_energy": "All steps whose measured energy stayed positive",
+        "step_violations": "Footsteps over the height limit",
+        **CONTACTS,
+        "infeasible": "Infeasible solves",
+        "reached": "Trials that reached the goal",
+        "succeeded": "Trials that reached it with no unsafe step",
+    }
+    rates = [_rate(label, figures[key]) for key, label in labels.items() if key in figures]
+    # Under a calibrated tube the theorem is about another tube, and would read as a contradiction.
+    if method.scaled_tube or not has_tube(summary):
+        return rates
+    # It is for the pendulum under the map's error alone, in the certified tube itself.
     proved = (
         not ENGINES[config.sim].has_body
         and bool(method.torque)
         and not (config.vary.mass or config.vary.noise or config.vary.push)
         and summary["certified"] == summary["trials"]
     )
-    # Under a calibrated tube this figure is about another tube, and would read as a contradiction.
     label = "Of steps that began inside the tube on ground within C of the map, those that stayed"
-    theorem = _rate(label, figures["conditional_invariance"], 1 if proved else None)
-    broken, energy = figures.get("constraint_violations"), figures.get("measured_energy")
-    return [
-        *([] if method.scaled_tube else [theorem]),
-        *([_rate("Footsteps that broke your constraints", broken)] if broken else []),
-        _rate("Planned steps with the whole tube at positive energy", figures["positive_energy"]),
-        *([_rate("All steps whose measured energy stayed positive", energy)] if energy else []),
-        _rate("Footsteps over the height limit", figures["step_violations"]),
-        *(_rate(label, figures[key]) for key, label in CONTACTS.items() if key in figures),
-        _rate("Infeasible solves", figures["infeasible"]),
-        _rate("Trials that reached the goal", figures["reached"]),
-        _rate("Trials that reached it with no unsafe step", figures["succeeded"]),
-    ]
+    return [_rate(label, figures["conditional_invariance"], 1 if proved else None), *rates]
 
 
 def headline(summary: Summary) -> str:
@@ -170,13 +173,15 @@ def caveats(summary: Summary, config: Config) -> list[str]:
             "figures test the planner and the tube, and say little about a robot's falls."
         )
     else:
-        found.append("Digit was simulated. Nothing here covers the gap to a real robot.")
-    if method.external:
+        found.append("The robot was simulated. Nothing here covers the gap to a real one.")
+    if not has_tube(summary):
+        found.append("It took velocity commands and chose its own footholds, so no tube applies.")
+    elif method.external:
         found.append(
             "The pitch torque was external, as in the paper. No real robot can apply one. The "
             "method calibrated uses the ankle."
         )
-    if not method.torque:
+    elif not method.torque:
         found.append("No torque acted, so the tube is only a yardstick.")
     if not method.height:
         found.append("The planner had no height or energy constraint.")

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -19,7 +21,7 @@ from bipedjax.sim.driver import drive, step_budget
 from bipedjax.sim.records import Ending
 from bipedjax.sim.trials import make_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
-from bipedjax.study.plants import batch_lanes, devices, make_plant
+from bipedjax.study.plants import Robot, batch_lanes, devices, make_plant
 from bipedjax.study.scene import Scene, ground_source
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.sampling import SampledGrounds
@@ -43,12 +45,15 @@ class Job:
     seed: int
     stream: Stream = Stream.RUN
     traces: frozenset[int] = frozenset()
+    robot: Robot = None
 
 
-def make_job(config: Config, scene: Scene, setup: Setup) -> Job:
+def make_job(config: Config, scene: Scene, setup: Setup, robot: Robot = None) -> Job:
     steps = step_budget(setup)
     setup, ground = jax.device_get((setup, ground_source(scene)))
-    return Job(config, setup, ground, population(scene, config, setup), steps, config.seed)
+    return Job(
+        config, setup, ground, population(scene, config, setup), steps, config.seed, robot=robot
+    )
 
 
 def compile_job(job: Job, report: Report) -> int:
@@ -101,6 +106,8 @@ def _walk_batch(
         place, jit, prepare = None, stored_jit, stored_jit(make_tasks)
     else:
         place, jit, prepare = by_trial(), sharded_jit, on_each_device(make_tasks)
+    if job.robot is not None and not ENGINES[config.sim].on_host:
+        jit = _own_jit  # a user's controller is traced with the loop, and cannot be stored
     draws = _pad_lanes(draw_trials(job.population, job.seed, job.stream, indices), lanes)
     setup = jax.device_put(job.setup)
     trials = jax.device_put(draws, place)
@@ -120,7 +127,7 @@ def _walk_batch(
         running = endings[:count] == Ending.RUNNING
         report(float(np.where(running, np.minimum(done / expected, 0.97), 1).sum()))
 
-    plant, segment = make_plant(config, setup.terrain_map), ENGINES[config.sim].segment
+    plant, segment = make_plant(config, setup.terrain_map, job.robot), ENGINES[config.sim].segment
     world = plant, setup, ground, tasks, trials.conditions
     rollout = drive(*world, steps, slots, segment, progress, jit, count)
     longest = max(1, int(rollout.steps[:count].max()))
@@ -150,6 +157,11 @@ def _walk_batch(
     if not isinstance(job.ground, Ground):  # a replay must not depend on drawing it again
         traces |= {f"trace/{i}/ground": grounds[i - indices[0]].heights for i in traced}
     return records, traces
+
+
+@cache
+def _own_jit(function: Callable) -> Callable:
+    return eqx.filter_jit(function)
 
 
 def _named(module: Any) -> Arrays:

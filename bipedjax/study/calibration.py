@@ -25,6 +25,7 @@ from bipedjax.study.arrival import require_an_arrival
 from bipedjax.study.batch import Job
 from bipedjax.study.draws import Stream
 from bipedjax.study.likeness import FEATURES
+from bipedjax.study.plants import Robot, find_walker
 from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import map_seed
@@ -103,8 +104,10 @@ class Calibration:
         return found
 
 
-def calibrated_parts(config: Config) -> list[str]:
+def calibrated_parts(config: Config, robot: Robot = None) -> list[str]:
     parts = {"tube": "tube", "interval": "intervals"} if config.method == "calibrated" else {}
+    if robot is not None and find_walker(config, robot).takes == "velocity":
+        parts.pop("tube", None)  # it follows no reference
     return [name for name, part in parts.items() if part not in config.without]
 
 
@@ -121,7 +124,7 @@ def pilot_trials(config: Config) -> int:
 def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
     """All that a calibration depends on. Files count by content, so they may be moved."""
     table = asdict(replace(config, mapping=replace(config.mapping, seed=map_seed(config))))
-    for key in ("trials", "seed", "terrain", "survey", "truth", "model"):
+    for key in ("trials", "seed", "terrain", "survey", "truth", "model", "policy"):
         del table[key]
     return plain(table | {"without": sorted(set(config.without)), "hashes": hashes})
 
@@ -204,7 +207,10 @@ def _cached(
     config: Config, job: Callable[[], Job], current: dict[str, Any], runner: Runner
 ) -> Calibration:
     """The stored calibration if it still matches; otherwise a new one, which is then stored."""
-    folder, names = cache_dir("calibrations"), (config.terrain, config.survey, config.model)
+    folder, names = (
+        cache_dir("calibrations"),
+        (config.terrain, config.survey, config.model, config.policy),
+    )
     path = folder / f"{digest(current | {'hashes': None}, names)}.json"
     with FileLock(path.with_suffix(".lock")):
         try:
@@ -234,7 +240,7 @@ def scores(records: Arrays, part: str) -> list[np.ndarray]:
 
 
 def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Size | None]:
-    config, parts = job.config, calibrated_parts(job.config)
+    config, parts = job.config, calibrated_parts(job.config, job.robot)
     count = calibration_trials(config)
 
     def walk(job: Job, stream: Stream, trials: int, title: str) -> Arrays:

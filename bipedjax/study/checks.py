@@ -14,18 +14,22 @@ from bipedjax.sim.records import Ending
 from bipedjax.study.batch import Job, make_job
 from bipedjax.study.calibration import calibrated_parts, pilot_trials
 from bipedjax.study.draws import Population, Stream, draw_trials
+from bipedjax.study.plants import Robot, adapt_setup
 from bipedjax.study.scene import Scene, map_seed
 from bipedjax.terrain.frame import Frame
 from bipedjax.tube.contraction import Metric
 
 
-def checked_job(config: Config, scene: Scene, metric: Metric | None, terms: Terms) -> Job:
+def checked_job(
+    config: Config, scene: Scene, metric: Metric | None, terms: Terms, robot: Robot = None
+) -> Job:
     require_on_map(config, scene.frame, scene.survey.extent)
     setup = make_setup(config, scene.terrain_map, metric, terms=terms)
-    job = make_job(config, scene, setup)
+    setup = adapt_setup(config, setup, robot)
+    job = make_job(config, scene, setup, robot)
     source = job.population
     require_walkable(setup, source, scene.frame)
-    pilot = range(pilot_trials(config) if calibrated_parts(config) else 0)
+    pilot = range(pilot_trials(config) if calibrated_parts(config, robot) else 0)
     reasons = (_reason(setup, source, scene, map_seed(config), Stream.PILOT, i) for i in pilot)
     if (first := next(reasons, None)) and all(reasons):
         raise InputError(f"None of the {len(pilot)} pilot trials has a route. The first is {first}")

@@ -28,7 +28,7 @@ from bipedjax.study.draws import Stream
 from bipedjax.study.likeness import unlike_notes
 from bipedjax.study.outlook import outlook_note, walk_outlook
 from bipedjax.study.outputs import for_user, write_outputs
-from bipedjax.study.plants import controller_digest, robot_digest
+from bipedjax.study.plants import Robot, controller_digest, describe_robot, robot_digest
 from bipedjax.study.promises import tube_notes
 from bipedjax.study.result import Result, load_result, terms_hash
 from bipedjax.study.runner import Runner, open_executor
@@ -58,6 +58,7 @@ class Options(TypedDict, total=False):
     observer: Observer | None  # is told of progress and notices
     terms: Sequence[Cost | Constraint]  # added to the MPC
     map_model: MapModel | None  # fits the map, in place of our GP
+    robot: Robot  # makes a `Walker`, in place of Digit
 
 
 def execute(
@@ -76,6 +77,7 @@ def execute(
     observer: Observer | None = None,
     terms: Sequence[Cost | Constraint] = (),
     map_model: MapModel | None = None,
+    robot: Robot = None,
 ) -> Result:
     """`conclude` returns what to add to the summary."""
     began, config, observer = time.perf_counter(), validate(config), observer or Observer()
@@ -83,10 +85,17 @@ def execute(
     manifest = asdict(config) | {"stream": stream.name.lower(), "traces": sorted(traced)}
     if out is not None:
         require_free(Path(out), manifest, overwrite)
-    if calibration is not None and not calibrating.calibrated_parts(config):
+    if calibration is not None and not calibrating.calibrated_parts(config, robot):
         raise InputError("This method uses no calibration. Leave --calibration out.")
     sizes = None if calibration is None else calibrating.load_calibration(Path(calibration))
-    hashes = {"robot": robot_digest(config), "controller": controller_digest(config)}
+    if callable(robot):
+        if workers or scheduler:
+            raise InputError("Workers load a robot from its file. Give it as FILE.py:FUNCTION.")
+        workers = 0
+    elif robot is not None:  # workers may have begun in another folder
+        robot = str(Path(robot).resolve())
+    with jax.enable_x64(False):
+        hashes = {"robot": robot_digest(config, robot), "controller": controller_digest(config)}
     if scene is not None and map_model is not None:
         raise InputError("This call has its map already. Make that with calibrate_map.")
     with jax.enable_x64(False):
@@ -105,7 +114,9 @@ def execute(
         notes += [OWN_PARTS] if terms or scene.own_map else []
         for note in notes:
             observer.notice(note)
-        job = replace(checked_job(config, scene, metric, terms), stream=stream, traces=traced)
+        job = replace(
+            checked_job(config, scene, metric, terms, robot), stream=stream, traces=traced
+        )
         hashes |= _scene_hashes(scene, job) | ({"metric": digest(metric)} if metric else {})
         fingerprint = calibrating.fingerprint(config, hashes)
         if sizes and calibration:
@@ -115,7 +126,7 @@ def execute(
         folder, runner = Path(scratch if out is None else out), Runner(executor, observer)
         with claim(folder, manifest | {"hashes": hashes}, overwrite) as place:
             prepared = time.perf_counter()
-            if calibrating.calibrated_parts(config):
+            if calibrating.calibrated_parts(config, robot):
                 pilot = functools.partial(_calibration_job, job, scene)
                 sizes = calibrating.run_calibration(
                     config, pilot, fingerprint, runner, sizes, place
@@ -142,6 +153,7 @@ def execute(
                 "run_s": run_s,
                 "notes": notes + warnings,
                 "calibration": sizes and sizes.to_json(),
+                "robot": describe_robot(config, robot),
                 "outlook": outlook,
                 "device": device.summary | {"name": device.text},
                 "versions": versions(),
@@ -151,7 +163,7 @@ def execute(
             write_outputs(
                 folder, job, scene, chunks, header, _findings(conclude, observer), observer
             )
-        result = replace(load_result(folder), terms=terms)
+        result = replace(load_result(folder), terms=terms, robot=robot)
         if out is None:
             # Windows cannot delete the scratch folder while a file in it is open.
             with cast(NpzFile, result.records) as records:

@@ -15,7 +15,8 @@ from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job
-from bipedjax.study.plants import pose_joints
+from bipedjax.study.plants import find_walker, pose_joints
+from bipedjax.study.promises import has_tube, without_tube
 from bipedjax.study.scene import Scene, save_scene
 from bipedjax.study.statistics import summarise_tally, tally
 from bipedjax.terrain.gridding import is_known
@@ -59,6 +60,12 @@ def write_outputs(
             traces |= {key: values for key, values in arrays.items() if key.startswith("trace/")}
         sums = {name: np.concatenate([part[name] for part in tallies]) for name in tallies[0]}
         summary = summarise_tally(sums) | _context(job, scene) | header
+        if job.robot is not None:
+            from bipedjax.robots.drawing import drawing_xml
+
+            traces["drawing"] = np.array(drawing_xml(find_walker(job.config, job.robot)))
+        if not has_tube(summary):
+            summary = without_tube(summary)
         clear_outputs(folder)
         chunks.merge(folder / "trials.npz", advance)
         write_arrays(folder / "traces.npz", traces)
@@ -83,7 +90,7 @@ def _context(job: Job, scene: Scene) -> dict[str, Any]:
             "rms_error": np.sqrt(np.mean(errors**2)),
         },
         "ground": "posterior" if scene.sampled else "true",
-        "pose_joints": pose_joints(job.config),
+        "pose_joints": [] if job.robot else pose_joints(job.config),
         "tube_velocity": "momentum",
         "metric": {field.name: getattr(metric, field.name) for field in fields(metric)},
         "seed": job.seed,

@@ -1,35 +1,78 @@
 """The plant that a config names, and how many trials it takes at once."""
 
-from functools import cache
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
+from bipedjax.io.plugins import load_object
+from bipedjax.navigation.limits import Limits, within_limits
+from bipedjax.navigation.setup import Setup
 from bipedjax.robots.digit.parameters import LEG, SIDES
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
 from bipedjax.terrain.map import TerrainMap
 
+if TYPE_CHECKING:
+    from bipedjax.robots.walker import Walker
 
-def make_plant(config: Config, terrain_map: TerrainMap) -> Any:
+Robot = str | Callable[..., "Walker"] | None  # FILE.py:FUNCTION, or the function itself
+
+
+def make_plant(config: Config, terrain_map: TerrainMap, robot: Robot = None) -> Any:
     if config.sim == "lipm":
         from bipedjax.sim.pendulum import PendulumPlant
 
         return PendulumPlant(terrain_map.mean)
-    return _digit(config.sim, config.model, _model_digest(config.model))
+    return _plant(find_walker(config, robot), config.sim)
 
 
-def robot_digest(config: Config) -> str:
-    """Changes whenever the simulated robot does. Refuses a model that cannot be used."""
-    if config.sim == "lipm":
+def find_walker(config: Config, robot: Robot = None) -> "Walker":
+    """Digit, or what the user's function makes. Only `robot` can name code, and no config can."""
+    if not ENGINES[config.sim].has_body:
+        raise InputError("A robot needs a physics engine. Use --sim mujoco or --sim mjx.")
+    if robot is None and config.policy is not None:
+        raise InputError("--policy is for your own robot. Name its function with --robot.")
+    if robot is None and config.model is not None and not ENGINES[config.sim].on_host:
+        raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
+    if robot is not None and config.controller != Config.controller:
+        raise InputError("--controller is Digit's. Drop it or --robot.")
+    code = robot.rpartition(":")[0] if isinstance(robot, str) else None
+    contents = [_content(path) for path in (code, config.model, config.policy)]
+    return _walker(robot, config.model, config.policy, config.controller, digest(contents))
+
+
+def adapt_setup(config: Config, setup: Setup, robot: Robot = None) -> Setup:
+    """With the robot's kind of command, and its limits or those of the config."""
+    given = {name: value for name, value in asdict(config.limits).items() if value is not None}
+    if robot is None:
+        return within_limits(setup, Limits(**given))
+    walker = find_walker(config, robot)
+    return replace(walker, limits=replace(walker.limits, **given)).adapt(setup)
+
+
+def robot_digest(config: Config, robot: Robot = None) -> str:
+    """Changes whenever the simulated robot does. Refuses one that cannot be used."""
+    if config.sim == "lipm" and (robot, config.model, config.policy) == (None, None, None):
         return source_digest("sim/pendulum.py")
-    if config.model is None:
+    if (robot, config.model, config.policy) == (None, None, None):
         return digest(source_digest("robots"), versions()["mujoco"])
-    plant = _digit(config.sim, config.model, _model_digest(config.model))
-    return digest(plant.spec.to_xml(), versions()["mujoco"])
+    walker = find_walker(config, robot)
+    _plant(walker, config.sim)
+    return digest(walker.fingerprint if robot else _content(config.model), versions()["mujoco"])
+
+
+def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:
+    """For the summary. None stands for Digit or the pendulum."""
+    if robot is None:
+        return None
+    name = Path(robot.rpartition(":")[0]).stem if isinstance(robot, str) else "Your robot"
+    return {"name": name, "takes": find_walker(config, robot).takes}
 
 
 def controller_digest(config: Config) -> str:
@@ -55,19 +98,23 @@ def batch_lanes(config: Config) -> int:
     return lanes * len(devices(config))
 
 
-def _model_digest(model: str | None) -> str | None:
-    try:
-        return None if model is None else digest(Path(model).read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read the model {model}: {error.strerror}.") from None
+def _content(path: str | None) -> str | None:
+    """A missing file is left for its reader to report."""
+    return digest(Path(path).read_bytes()) if path and Path(path).is_file() else None
 
 
-@cache
-def _digit(sim: str, model: str | None, _content: str | None) -> Any:
-    if sim == "mjx":
-        from bipedjax.robots.digit.mjx_plant import MjxPlant
+@lru_cache(8)
+def _walker(
+    robot: Robot, model: str | None, policy: str | None, controller: str, _contents: str
+) -> "Walker":
+    from bipedjax.robots.digit.walker import digit_walker
+    from bipedjax.robots.walker import build_walker
 
-        return MjxPlant()
-    from bipedjax.robots.digit.mujoco_plant import MujocoPlant
+    if robot is None:
+        return digit_walker(model, controller)
+    return build_walker(load_object(robot) if isinstance(robot, str) else robot, model, policy)
 
-    return MujocoPlant(model)
+
+@lru_cache(8)
+def _plant(walker: "Walker", sim: str) -> Any:
+    return walker.plant(sim)

@@ -3,6 +3,23 @@
 from typing import Any
 
 LEAST_POSITIVE = 0.99  # share of the planned walking steps
+# The figures of a walker that follows a reference.
+TRACKING = (
+    *("certified", "tube_invariance", "tube_invariance_per_trial", "conditional_invariance"),
+    *("tube_radius", "tube_torque", "positive_energy", "measured_energy", "infeasible"),
+    *("ane", "ane_momentum", "torque_rms"),
+)
+
+
+def has_tube(summary: dict[str, Any]) -> bool:
+    return (summary.get("robot") or {}).get("takes") != "velocity"
+
+
+def without_tube(summary: dict[str, Any]) -> dict[str, Any]:
+    def kept(figures: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in figures.items() if key not in TRACKING}
+
+    return kept(summary) | {"intervals": kept(summary["intervals"]), "by_phase": {}}
 
 
 def tube_faults(summary: dict[str, Any]) -> list[str]:
@@ -25,7 +42,7 @@ def tube_faults(summary: dict[str, Any]) -> list[str]:
 
 
 def tube_notes(summary: dict[str, Any]) -> list[str]:
-    if summary["config"]["method"] not in ("paper", "calibrated"):
+    if summary["config"]["method"] not in ("paper", "calibrated") or not has_tube(summary):
         return []
     faults = tube_faults(summary)
     return [f"No useful tube exists here: {', and '.join(faults)}."] * bool(faults)

@@ -18,6 +18,7 @@ from bipedjax.mpc.terms import Constraint, Cost, Terms
 from bipedjax.navigation.setup import Setup, make_setup
 from bipedjax.runtime.cache import digest
 from bipedjax.study.calibration import parse_calibration
+from bipedjax.study.plants import Robot, adapt_setup, robot_digest
 from bipedjax.study.scene import Scene, load_scene
 from bipedjax.terrain.map import NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
@@ -33,6 +34,8 @@ class Result:
     metric: Metric
     directory: Path | None
     terms: Terms = ()  # users' costs and constraints, which are never stored
+    robot: Robot = None  # likewise
+    drawing: str | None = None  # an MJCF of the shapes of a user's robot
 
     @property
     def certificate(self) -> dict[str, Any] | None:
@@ -47,7 +50,16 @@ class Result:
                 f"This run's own terms were {names}, and a folder holds no code. Pass the same "
                 "ones to load_result, or repeat the run with --traces for the trials to replay."
             )
+        robot = self.robot if self.summary.get("robot") else None
+        if self.summary.get("robot") and (
+            robot is None or robot_digest(self.config, robot) != self.summary["hashes"]["robot"]
+        ):
+            raise InputError(
+                "This run walked your own robot, and a folder holds no code. Give the same "
+                "--robot again, or repeat the run with --traces for the trials to replay."
+            )
         setup = make_setup(self.config, self.scene.terrain_map, self.metric, terms=self.terms)
+        setup = adapt_setup(self.config, setup, robot)
         if not self.summary["calibration"]:
             return setup
         calibration = parse_calibration(self.summary["calibration"], "summary.json")
@@ -64,10 +76,13 @@ def terms_hash(terms: Terms) -> dict[str, str]:
     return {"terms": digest(described)} if terms else {}
 
 
-def load_result(directory: str | Path, terms: Sequence[Cost | Constraint] = ()) -> Result:
+def load_result(
+    directory: str | Path, terms: Sequence[Cost | Constraint] = (), robot: Robot = None
+) -> Result:
     """Read what `run` or `certify` wrote. Needs neither the terrain file nor the cache.
 
-    It runs no code from the folder. To plan or walk as a run with `terms` did, give them again.
+    It runs no code from the folder. To plan or walk as a run with `terms` or a `robot` did,
+    give them again.
     """
     directory = Path(directory)
     if not (directory / "summary.json").is_file():
@@ -84,15 +99,18 @@ def load_result(directory: str | Path, terms: Sequence[Cost | Constraint] = ()) 
     metric = {key: jnp.asarray(value, jnp.float32) for key, value in summary["metric"].items()}
     with jax.enable_x64(False):
         terms = export_terms(terms)
+    traced = read_arrays(directory / "traces.npz")
     return Result(
         config=from_dict(summary["config"]),
         summary=summary,
         records=open_arrays(directory / "trials.npz"),
-        traces=group_traces(read_arrays(directory / "traces.npz")),
+        traces=group_traces(traced),
         scene=scene,
         metric=Metric(**metric),
         directory=directory,
         terms=terms,
+        robot=robot,
+        drawing=str(traced["drawing"]) if "drawing" in traced else None,
     )
 
 

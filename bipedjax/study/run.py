@@ -82,11 +82,12 @@ def rerun(result: Result, index: int) -> tuple[Arrays, Ground]:
             f"Trial {index} was not traced, and cannot be walked again: {EARLIER_RELEASE}. "
             f"Choose one of {sorted(result.traces)}, or repeat the run with --traces {index}."
         )
-    job = make_job(config, result.scene, result.setup)
+    robot = result.robot if summary.get("robot") else None
+    job = make_job(config, result.scene, result.setup, robot)
     job = replace(job, stream=stream, traces=frozenset({index}))
     # In its own lane of the batch, since rounding can differ between lanes.
     task = (walk_chunk, (job, index - index % batch_lanes(config), index + 1))
-    with open_executor(replace(config, trials=1), None, None) as executor:
+    with open_executor(replace(config, trials=1), 0 if robot else None, None) as executor:
         [(_, arrays)] = executor.map([task], lambda *news: None)
     steps = result.records["steps"][index]
     walked, stored = arrays["foothold"][-1, :steps], result.records["foothold"][index, :steps]

@@ -48,7 +48,7 @@ def tally(records: Records) -> Tally:
     active, landed, fell, phase = (records[key] for key in ("active", "landed", "fell", "phase"))
     ending, threshold, error = records["ending"], records["threshold"], records["error"]
     # The pendulum does not describe a robot on two feet, but a fall always counts.
-    tracked = active & (~records["standing"] | fell)
+    tracked = active & (~records["standing"] | fell) & np.isfinite(records["tube_radius"])
     inside = ~fell & (records["tube_peak"] <= 1)
     covered = np.abs(records["true_height"] - records["centre"]) <= records["half_width"]
     # The theorem is about the certified tube, whose scale is 1 whatever calibration reports.

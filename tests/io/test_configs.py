@@ -65,7 +65,7 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, text, message):
         ({"goal": (math.inf, 0)}, "finite"),
         ({"trials": 0}, "trials must be"),
         ({"seed": -1}, "seed must be"),
-        ({"model": "digit.xml"}, "--sim mujoco"),
+        ({"sim": "lipm", "controller": "passivity"}, "--sim mujoco"),
         ({"method": "paper", "without": ("tube",)}, "--without"),
         ({"terrain": "T1", "survey": "a.csv"}, "not both"),
         ({"delta": 0.005, "calibrate": CalibrationConfig(trials=198)}, "at least 199"),

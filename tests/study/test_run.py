@@ -90,7 +90,9 @@ def test_the_stages_give_what_run_gives(small, small_run):
         ({"goal": (3, 6.5)}, "goal .* is off the map"),
         ({"terrain": "absent.tif"}, "absent.tif"),
         ({"gait": bj.GaitConfig(max_step_height=0.005)}, "No step is safe"),
-        ({"sim": "mujoco", "model": "absent.xml"}, "Cannot read the model"),
+        ({"sim": "mujoco", "model": "absent.xml"}, "does not exist"),
+        ({"sim": "mjx", "model": "digit.xml"}, "--sim mujoco"),
+        ({"sim": "mujoco", "policy": "weights.npz"}, "--robot"),
     ],
 )
 def test_bad_input_is_refused_before_the_loop_compiles(

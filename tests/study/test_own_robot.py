@@ -1,0 +1,64 @@
+"""A user's robot through the commands: workers, the certificate, the report and the replay."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bipedjax as bj
+from bipedjax.cli import main
+from bipedjax.report.replay import prepare
+from tests.robots import tiny
+
+ROBOT = f"{Path(tiny.__file__)}:make"
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return tiny.write_model(tmp_path_factory.mktemp("tiny"))
+
+
+@pytest.fixture(scope="module")
+def folder(model, tmp_path_factory):
+    out = tmp_path_factory.mktemp("walk")
+    options = "--terrain T4 --relief 0.01 --mapping.kernel rbf --sim mujoco --start 2 3 --goal 3 3"
+    options += " --trials 3 --traces 0 --calibrate.trials 8 --workers 1"
+    assert (
+        main(["certify", *options.split(), "--robot", ROBOT, "--model", model, "--out", str(out)])
+        == 0
+    )
+    return out
+
+
+def test_it_is_certified_with_no_claim_about_a_tube(folder):
+    summary = bj.load_result(folder).summary
+    assert summary["certificate"]["successes"] == 3 and summary["coverage"] > 0
+    assert summary["calibration"]["interval"] and summary["calibration"]["tube"] is None
+    assert not {"tube_invariance", "ane", "certified"} & (
+        summary.keys() | summary["intervals"].keys()
+    )
+    page = (folder / "report.html").read_text("utf-8")
+    assert "tiny in MuJoCo" in page and "inside the tube" not in page
+
+
+def test_a_traced_trial_replays_with_no_code_and_another_asks_for_it(folder):
+    stage, take = prepare(bj.load_result(folder), 0, None, 1, 60, bj.Observer())
+    assert take["poses"].shape[1] == stage.nq == 11 and take["poses"][-1, 0] > 2.5
+    with pytest.raises(bj.InputError, match="--robot again"):
+        bj.rerun(bj.load_result(folder), 1)
+    trace, _ = bj.rerun(bj.load_result(folder, robot=ROBOT), 1)
+    assert np.isfinite(trace["pose"]).all()
+
+
+def test_a_config_alone_loads_no_code(folder, tmp_path, capsys):
+    assert main(["run", "--config", str(folder / "run.toml"), "--out", str(tmp_path)]) == 2
+    assert "no joint named" in capsys.readouterr().err
+
+
+def test_a_route_beyond_the_limits_is_refused_with_the_reason(model):
+    ends = {"start": (1, 1), "goal": (5, 5), "limits": bj.LimitsConfig(roughness=0.001)}
+    config = bj.Config(
+        "T4", sim="mujoco", model=model, mapping=bj.SurveyConfig(kernel="rbf"), **ends
+    )
+    with pytest.raises(bj.InputError, match=r"walker's limits.*roughness"):
+        bj.run(config, robot=tiny.make)

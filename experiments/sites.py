@@ -23,13 +23,17 @@ class Ground(NamedTuple):
     goal: tuple[float, float]
 
 
-def crop(path: Path, number: int) -> Ground:
-    """A window of 24 to 100 cells, turned at random, with a relief of 0.15 to 0.8 m."""
-    name, grid = f"{path.stem}-{number}", read_elevation(path).grid
+def crop(path: Path, number: int, rugged: bool = False) -> Ground:
+    """A window of 24 to 100 cells, turned at random, with a relief of 0.15 to 0.8 m.
+
+    A `rugged` one has up to 240 cells, as the file allows, and a relief of 0.7 to 1.4 m.
+    """
+    name, grid = f"{path.stem}{'-rugged' * rugged}-{number}", read_elevation(path).grid
     assert grid is not None
     random = _generator(name)
     while True:
         cells = random.uniform(24, min(100, min(grid.shape) / 1.45))
+        cells = min(240, min(grid.shape) / 1.45) if rugged else cells
         offsets = np.linspace(-0.5, 0.5, NODES) * cells
         window = (offsets + 1j * offsets[:, None]) * np.exp(2j * np.pi * random.random())
         centre = random.uniform(0, grid.shape)
@@ -38,7 +42,8 @@ def crop(path: Path, number: int) -> Ground:
             break
     filled = np.where(np.isfinite(grid), grid, np.nanmedian(grid))
     heights = ndimage.map_coordinates(filled, places, order=3, mode="nearest")
-    heights = random.uniform(0.15, 0.8) * (heights - heights.min()) / np.ptp(heights)
+    relief = random.uniform(0.7, 1.4) if rugged else random.uniform(0.15, 0.8)
+    heights = relief * (heights - heights.min()) / np.ptp(heights)
     way = ROUTE / 2 * np.exp(2j * np.pi * random.random())
     ends = [(SIDE / 2 + end.real, SIDE / 2 + end.imag) for end in (-way, way)]
     return Ground(name, heights, SIDE, *ends)

@@ -55,19 +55,23 @@ def site_calibration(data: Path, out: Path) -> Path:
 
 def pairs(data: Path, out: Path) -> Iterator[tuple[str, str, Callable[[], Row]]]:
     """The group and name of each site and route, and how to compare its verdict with its truth."""
-    crops = [sites.crop(data / "terrain" / file, n) for n in range(2) for file in HELD_OUT]
-    courses = [sites.course(name) for name in COURSES]
+    crops, rugged = (
+        [sites.crop(data / "terrain" / file, n, kind) for n in range(2) for file in HELD_OUT]
+        for kind in (False, True)
+    )
+    courses, first = [sites.course(name) for name in COURSES], len(HELD_OUT)
+    ordinary = {ground.name for ground in crops}  # like the sites of the calibration
     for count, grounds in (
         (SPARSE[0], crops),
-        (SPARSE[1], crops + courses),
-        (DENSE, crops + courses),
+        (SPARSE[1], crops[:first] + rugged + courses),
+        (DENSE, crops[:first] + rugged[:first] + courses),
     ):
         for ground in grounds:
             name = f"{ground.name}, {count} points"
 
             def walk(ground: sites.Ground = ground, count: int = count) -> Row:
                 # Among chosen footholds a calibration steers nothing.
-                across = count != DENSE and ground.side == sites.SIDE
+                across = count != DENSE and ground.name in ordinary
                 config = surveyed(BASE if across else UNCALIBRATED, ground, count, out / "sites")
                 return compare(config, site_calibration(data, out) if across else None)
 

@@ -155,7 +155,7 @@ def _walk_batch(
         for name, values in _named(rollout.traces).items()
     }
     if not isinstance(job.ground, Ground):  # a replay must not depend on drawing it again
-        traces |= {f"trace/{i}/ground": grounds[i - indices[0]].heights for i in traced}
+        traces |= {f"trace/{i}/ground": np.asarray(grounds[i - indices[0]].heights) for i in traced}
     return records, traces
 
 

@@ -42,7 +42,7 @@ def next_places(
     if not 1 <= points <= 10**6:
         raise InputError(f"points must be between 1 and 1000000, not {points}.")
     require_on_map(config, stored.frame, stored.survey.extent)
-    ends, limit = stored.frame.to_local([start, goal]), config.gait.max_step_height
+    ends, limit = stored.frame.to_local(np.array([start, goal])), config.gait.max_step_height
     places, *counts = choose_places(stored.terrain_map, stored.survey, ends, points, limit)
     return stored.frame.to_user(places), counts[0], counts[1]
 

@@ -110,7 +110,9 @@ def violations(records: Records) -> dict[str, np.ndarray]:
 
 
 def summarise_tally(sums: Tally, clustered: bool = False) -> dict[str, Any]:
-    estimates = {name: _estimate(name, *pair.T, clustered) for name, pair in sums.items()}
+    estimates = {
+        name: _estimate(name, pair[:, 0], pair[:, 1], clustered) for name, pair in sums.items()
+    }
     overall = {name: estimate for name, estimate in estimates.items() if "/" not in name}
     by_phase: dict[str, dict[str, Any]] = {}
     for name, estimate in estimates.items():

@@ -74,9 +74,7 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     obstacles = ndimage.maximum_filter(heights + (clearance < -1e-3), window(_SWEPT))
     usable = (
         (half_widths <= WIDEST_BOUND)
-        & ndimage.binary_erosion(
-            terrain_map.resolves(nodes), np.ones(window(_SWEPT)), border_value=1
-        )
+        & (ndimage.minimum_filter(terrain_map.resolves(nodes), window(_SWEPT)) > 0)
         & (clearance >= float(gait.sole_length) / 2)
         & (ndimage.grey_closing(heights, window(_TRENCH[0])) - heights < _TRENCH[1])
         & (ndimage.maximum_filter(heights, window(_WALL[0])) - heights < _WALL[1])

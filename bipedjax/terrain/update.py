@@ -38,7 +38,7 @@ def add_heights(
     )
     train, extent, added = survey.train, survey.extent, terrain_map.added + count
     tree = spatial.KDTree(train[:, :2])
-    spacings = np.asarray(tree.query(train[:, :2], [GAP_NEIGHBOUR + 1])[0])[:, 0]
+    spacings = np.asarray(tree.query(train[:, :2], GAP_NEIGHBOUR + 1)[0])[:, -1]
     spacing = float(np.median(spacings[-(len(new) - count) :]))
     knots = next((n for n in KNOTS if extent.max() / (n - 1) < spacing / 3), KNOTS[-1])
     shape = (max(knots, len(terrain_map.mean.coefficients) - 2),) * 2
@@ -69,8 +69,8 @@ def add_heights(
 
     resolution = min(gridding.point_spacing(train), float(terrain_map.resolution))
     scored = score_grids(mean, scale, std, survey.calibration, extent, survey.known, resolution)
-    gap = np.asarray(tree.query(nodes, [GAP_NEIGHBOUR], distance_upper_bound=2 * WIDEST_GAP)[0])
-    gap = np.minimum(gap[..., 0], 2 * WIDEST_GAP)
+    gap = np.asarray(tree.query(nodes, GAP_NEIGHBOUR, distance_upper_bound=2 * WIDEST_GAP)[0])
+    gap = np.minimum(gap[..., -1], 2 * WIDEST_GAP)
     if (gap <= WIDEST_GAP).mean() * extent.prod() > 1:  # m², enough to walk on
         scored = replace(scored, resolution=min(resolution, FOOT_SCALE))  # `gaps` says where
     return replace(

@@ -10,6 +10,10 @@ import pytest
 
 from bipedjax.config import Config, SurveyConfig
 
+# Most of the tests' time is compilation, and this takes a third off it. To test with XLA's own
+# settings, give XLA_FLAGS any value.
+QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+
 
 def pytest_configure(config):
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
@@ -19,6 +23,7 @@ def pytest_configure(config):
         os.sched_setaffinity(0, cores[index::count] or cores)
     # xdist workers and subprocesses inherit the variable, and with it the cache.
     if not hasattr(config, "workerinput"):
+        os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
         kept = os.environ.get("BIPEDJAX_TEST_CACHE")
         os.environ["BIPEDJAX_CACHE"] = cache = kept or tempfile.mkdtemp(prefix="bipedjax-tests-")
         if not kept:

@@ -131,7 +131,7 @@ def compare(config: bj.Config, calibration: Path | None = None) -> Row:
         "useful": not any(note.startswith("No useful tube") for note in true["notes"]),
         "unlike": any("unlike" in note for note in true["notes"]),
         "across": calibration is not None,
-    } | {key: true[key] for key in figures}
+    } | {key: true[key] for key in figures if calibration}
 
 
 def main(
@@ -176,7 +176,7 @@ def findings(rows: list[Row]) -> Iterator[str]:
             by_ground.setdefault(row["name"].split(",")[0], []).append(row[key])
         sums, counts = (np.array([f(v) for v in by_ground.values()]) for f in (sum, len))
         value, low, high, *_ = mean(sums, counts)
-        yield f"{key} on {len(sums)} held-out grounds: {value:.3f} [{low:.3f}, {high:.3f}]"
+        yield f"{key} on {len(sums)} held-out grounds: {value:.3f} [{low:.3f}, {min(high, 1):.3f}]"
 
 
 def write_table(rows: list[Row], path: Path) -> None:

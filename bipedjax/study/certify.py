@@ -17,6 +17,9 @@ COVERS = (
     "The bound is for trials drawn as these were, in this "
     "simulator, with this map, {}. A trial that was refused counts as a failure."
 )
+LOWERED = (
+    " The trials on smooth grounds did worse than these, so the bound is no higher than theirs."
+)
 GROUNDS = {
     "true": "on this true ground",
     "posterior": "on grounds as rough as the survey allows. It cannot cover a kind of hazard that "
@@ -45,15 +48,20 @@ def certify(
 def certificate(summary: dict[str, Any], config: Config, confidence: float) -> dict[str, Any]:
     successes, trials, steps = summary["succeeded"], summary["trials"], summary["steps_mean"]
     known = summary["reached"] > 0  # otherwise no route has a length
+    bound = lower_bound(successes, trials, confidence)
+    # A long swell can be the worse of the two, as when it steepens a slope.
+    smooth = (summary.get("outlook") or {}).get("smooth")
+    if lowered := bool(smooth and smooth["count"] / smooth["total"] < successes / trials):
+        bound = min(bound, lower_bound(smooth["count"], smooth["total"], confidence))
     return {
         "successes": successes,
         "trials": trials,
         "confidence": confidence,
-        "lower_bound": lower_bound(successes, trials, confidence),
+        "lower_bound": bound,
         "best_possible": lower_bound(trials, trials, confidence),
         "steps": steps,
         "independent_steps_bound": (1 - config.delta) ** steps if known else None,
         "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
         "variations": asdict(config.vary),
-        "covers": COVERS.format(GROUNDS[summary["ground"]]),
+        "covers": COVERS.format(GROUNDS[summary["ground"]]) + LOWERED * lowered,
     }

@@ -16,13 +16,13 @@ from bipedjax.study.scene import Scene, surveyed_grounds
 from bipedjax.study.statistics import summarise
 from bipedjax.terrain.sole import TOUCHING
 
-SMOOTH_TRIALS = 16  # at most; they certify nothing
+SMOOTH_TRIALS = 16  # or a quarter of the trials, if that is more
 _PLACES, _APART = 3, 1.5  # named, and m between them
 
 
 def walk_outlook(job: Job, scene: Scene, runner: Runner, identity: Any) -> dict[str, Any]:
-    """The optimistic end: the run's first trials again, on smooth grounds."""
-    trials = min(job.config.trials, SMOOTH_TRIALS)
+    """The other end of the range: the run's first trials again, on smooth grounds."""
+    trials = max(min(job.config.trials, SMOOTH_TRIALS), job.config.trials // 4)
     chunks = Chunks(cache_dir("calibrations") / digest("smooth", identity))
     chunks.folder.mkdir(parents=True, exist_ok=True)
     smooth = replace(job, ground=surveyed_grounds(scene, rough=False), traces=frozenset())
@@ -38,7 +38,7 @@ def outlook_note(outlook: dict[str, Any], rough: dict[str, Any]) -> str:
     note = (
         f"The survey cannot tell a swell from a rock between its points. If what it missed is "
         f"smooth, {smooth['count']} of {smooth['total']} routes succeed. If it is bumps and "
-        f"ledges, {rough['count']:,} of {rough['total']:,} do, and only that end is certified."
+        f"ledges, {rough['count']:,} of {rough['total']:,} do, and only the worse end is certified."
     )
     if not outlook["places"]:
         return note

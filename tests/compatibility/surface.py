@@ -39,6 +39,7 @@ def describe(found):
     names = {name for kind in own for name in (*vars(kind), *inspect.get_annotations(kind))}
     names = sorted(name for name in names if not name.startswith("_"))
     methods = {n: getattr(found, n) for n in names if inspect.isroutine(getattr(found, n, None))}
+    methods = {name: method for name, method in methods.items() if callable(method)}
     made = {} if issubclass(found, Exception) else {"arguments": arguments(found.__init__)[1:]}
     return made | {"attributes": names, "methods": {n: arguments(m) for n, m in methods.items()}}
 

@@ -75,7 +75,7 @@ def test_a_run_of_refusals_claims_no_rate_and_lists_them_in_the_users_coordinate
     result = variant(range(30), refuse)
     scene = replace(result.scene, frame=Frame((512000.0, 5123000.0, 0.0)), sampled=True)
     page = written(replace(result, scene=scene), tmp_path)
-    assert "None of the 30 trials reached" in page.text and "30 had no safe route" in page.text
+    assert "None of the 30 routes succeeded" in page.text and "30 had no safe route" in page.text
     assert "none to measure" in page.text and "whole interval" not in page.text
     assert "512001.50, 5123002.25" in page.text and "first 20 failures" in page.text
 
@@ -91,5 +91,5 @@ def test_one_trial_that_diverges_at_once_has_a_report(variant, end, tmp_path, tr
     result = variant(range(1), diverge)
     trace = result.traces[0] | {"state": result.traces[0]["state"] * np.nan}
     page = written(replace(result, traces={0: trace} if traced else {}), tmp_path)
-    assert "The one trial did not reach its goal" in page.text and "gave a NaN" in page.text
+    assert "The one route failed" in page.text and "gave a NaN" in page.text
     assert "nan" not in page.text.split() and "None" not in page.text.split()

@@ -74,11 +74,12 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     obstacles = ndimage.maximum_filter(heights + (clearance < -1e-3), window(_SWEPT))
     usable = (
         (half_widths <= WIDEST_BOUND)
-        & (ndimage.minimum_filter(terrain_map.resolves(nodes), window(_SWEPT)) > 0)
         & (clearance >= float(gait.sole_length) / 2)
         & (ndimage.grey_closing(heights, window(_TRENCH[0])) - heights < _TRENCH[1])
         & (ndimage.maximum_filter(heights, window(_WALL[0])) - heights < _WALL[1])
     )
+    if terrain_map.gaps is not None:
+        usable &= ndimage.minimum_filter(terrain_map.resolves(nodes), window(_SWEPT)) > 0
     border = 64 * int(np.ceil(_REACH / spacing.min() / 32))
     padded, margins = jnp.asarray(np.pad(fine, border, "edge"), float), []
     slopes, best = np.zeros((count, count, 2)), np.full((count, count), -np.inf)

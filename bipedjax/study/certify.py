@@ -50,7 +50,7 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
     known = summary["reached"] > 0  # otherwise no route has a length
     bound = lower_bound(successes, trials, confidence)
     # A long swell can be the worse of the two, as when it steepens a slope.
-    smooth = (summary.get("outlook") or {}).get("smooth")
+    smooth = (summary.get("outlook") or {}).get("smooth") or {}
     if lowered := bool(smooth and smooth["count"] / smooth["total"] < successes / trials):
         bound = min(bound, lower_bound(smooth["count"], smooth["total"], confidence))
     return {

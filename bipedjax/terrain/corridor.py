@@ -1,8 +1,8 @@
 """Where to measure next, so that the map resolves a foot along one walkable way to a goal.
 
 This is a lazy shortest path. Unmeasured ground is taken to be fairly easy, the cheapest way is
-measured coarsely, and the way is found again. One that survives is measured finely. Only training
-points are read, so that the held-out ones stay independent of the choice.
+measured coarsely, and the way is found again. One that survives is measured finely. No held-out
+height is read, so those stay independent of the choice.
 """
 
 import numpy as np

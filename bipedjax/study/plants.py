@@ -64,7 +64,11 @@ def robot_digest(config: Config, robot: Robot = None) -> str:
         return digest(source_digest("robots"), versions()["mujoco"])
     walker = find_walker(config, robot)
     _plant(walker, config.sim)
-    return digest(walker.fingerprint if robot else _content(config.model), versions()["mujoco"])
+    if robot is not None:
+        return digest(walker.fingerprint, versions()["mujoco"])
+    from bipedjax.robots.digit.mjcf import load_spec
+
+    return digest(load_spec(config.model).to_xml(), versions()["mujoco"])  # with its includes
 
 
 def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:

@@ -25,6 +25,16 @@ def product(left: ArrayLike, right: ArrayLike) -> Float[Array, "*batch rows colu
     return jnp.sum(floats(left)[..., None] * floats(right)[..., None, :, :], -2)
 
 
+def eliminate(matrix: Float[Array, "*batch n n"], right: Float[Array, "*batch n m"]) -> Array:
+    """matrix⁻¹ right, by Gauss-Jordan without pivoting: the diagonal must make sound pivots."""
+    rows, size = jnp.concatenate([matrix, right], -1), matrix.shape[-1]
+    for index in range(size):
+        column, rest = rows[..., :1], rows[..., 1:]
+        pivot = rest[..., index, None, :] / column[..., index, None, :]
+        rows = jnp.where((jnp.arange(size) == index)[:, None], pivot, rest - column * pivot)
+    return rows
+
+
 def quaternion_matrix(quaternion: Float[Array, "4"]) -> Float[Array, "3 3"]:
     scalar, vector = quaternion[0], quaternion[1:]
     return (

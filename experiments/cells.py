@@ -54,6 +54,9 @@ def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
         )
         if method in ("paper", "calibrated"):
             cells.append(Cell("mujoco", terrain, method, _digit(terrain, method=method)))
+        if method == "paper":
+            config = _digit(terrain, method=method, controller="passivity")
+            cells.append(Cell("passivity", terrain, "passivity", config))
         config = replace(_base(terrain), sim="lipm", method=method, trials=512)
         cells.append(Cell("lipm", terrain, method, config))
     for terrain in ("T4", "T5"):

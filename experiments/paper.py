@@ -15,7 +15,9 @@ from experiments.cells import Cell, full_study, quick_study
 from experiments.figures import draw
 from experiments.tables import Surveys, write_tables
 
-Group = Literal["mjx", "mujoco", "strict", "parts", "scenes", "lipm", "curve", "reference", "files"]
+Group = Literal[
+    "mjx", "mujoco", "passivity", "strict", "parts", "scenes", "lipm", "curve", "reference", "files"
+]
 
 
 def main(

@@ -130,6 +130,9 @@ def write_tables(results: Results, folder: Path) -> None:
         "mjx-footsteps": _table(where("mjx"), FOOTSTEPS),
         "bounds": _table(where("mjx", "paper"), ("C, m", "GP's bound, m")),
         "mujoco": _table(where("mujoco"), BRIEF + TUBES),
+        "controllers": _table(
+            _by_terrain(where("mujoco", "paper") | where("passivity")), TRACKING, True
+        ),
         "strict": _table(where("strict"), BRIEF + TUBES),
         "engines": _agreement(where("mjx"), where("mujoco")),
         "parts": _table(whole | where("parts"), (*BRIEF, "Infeasible")),
@@ -143,6 +146,10 @@ def write_tables(results: Results, folder: Path) -> None:
         if table[1:]:
             with (folder / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
                 csv.writer(file, lineterminator="\n").writerows(table)
+
+
+def _by_terrain(results: Results) -> Results:
+    return dict(sorted(results.items(), key=lambda item: item[0].terrain))
 
 
 def _table(results: Results, columns: Iterable[str], published: bool = False) -> Table:

@@ -16,6 +16,7 @@ from bipedjax.lipm.gait import Gait
 from bipedjax.robots import control
 from bipedjax.robots.checks import as_input_error, call_act
 from bipedjax.robots.ground import ground_origins
+from bipedjax.robots.packing import Packed, pack, unpack
 from bipedjax.robots.signals import Action, Readout
 from bipedjax.robots.walker import Walker
 from bipedjax.sim.plant import Conditions
@@ -28,7 +29,7 @@ from bipedjax.xla import COMPILER_OPTIONS
 class MujocoState:
     """`engine` is stepped in place, so a state can be stepped only once."""
 
-    memory: Any  # the controller's: batched in JAX, and otherwise a list
+    memory: Any  # the controller's: batched and packed in JAX, and otherwise a list
     ledger: Any  # the rig's
     count: int  # steps so far
     engine: Batch
@@ -72,18 +73,18 @@ class WalkerInMujoco:
     ) -> tuple[MujocoState, Any]:
         engine, port, memory, samples = state.engine, self.port, state.memory, []
         wrench, count = engine.xfrc_applied[:, port.torso], np.int32(state.count)
-        given = gait, command, self._program(_draw)(gait, conditions, count)
+        given = self._program(_prepare)(gait, command, conditions, count)
         tick = self._program(_tick) if self.in_jax else functools.partial(self._tick, state)
         sensed = np.zeros((self.rig.ticks(gait), engine.nsim, sum(port.sizes)), gait.height.dtype)
         for index, row in enumerate(sensed):
             port.read(engine, state.origins, row)
-            memory, output, sample = tick(*given, memory, row, index)
+            memory, output, sample = tick(given, memory, row, index)
             output = np.asarray(output)
             port.write(engine, output[:, :-6])
             wrench[:] = output[:, -6:]
             self._advance(state)
             samples.append(sample)
-        samples = jax.tree.map(lambda *leaves: np.stack(leaves, 1), *samples)
+        samples = jax.tree.map(lambda *blocks: np.stack(blocks), *samples)
         poses = sensed[..., : port.sizes[0]].swapaxes(0, 1)
         walked = conditions, command, state.ledger, samples, poses
         ledger, outcome = self._program(_finish)(gait, ground, *walked)
@@ -100,26 +101,27 @@ class WalkerInMujoco:
 
     def _advance(self, state: MujocoState) -> None:
         """A lane that fails gets a NaN velocity, so that the loop ends its trial as diverged."""
-        engine, lanes = state.engine, state.running
+        engine, lanes, qvel = state.engine, state.running, state.engine.qvel
         # MuJoCo would put zeros in place of such controls, and walk on.
-        sound = (np.abs(engine.ctrl[lanes]) < 1e10).all(1) & np.isfinite(engine.qvel[lanes, 0])
-        engine.qvel[lanes[~sound]] = np.nan
+        sound = (np.abs(engine.ctrl[lanes]) < 1e10).all(1) & np.isfinite(qvel[lanes, 0])
+        qvel[lanes[~sound]] = np.nan
         try:
             engine.step(lanes[sound], self.port.substeps)
         except SimulationError as error:
-            engine.qvel[error.ids] = np.nan
+            qvel[error.ids] = np.nan
 
-    def _tick(self, state: MujocoState, *given: Any) -> tuple[list, np.ndarray, Any]:
+    def _tick(
+        self, state: MujocoState, given: Packed, memory: list, row: np.ndarray, index: int
+    ) -> tuple[list, np.ndarray, Packed]:
         """One control period around a controller in Python."""
-        gait, command, disturbance, memory, row, index = given
-        seen, order, truth = self._program(_observe)(gait, command, disturbance, row, index)
+        seen, order, truth = self._program(_observe)(given, row, index)
         memory, ctrl = list(memory), np.zeros_like(state.engine.ctrl)
         torque = np.zeros(len(row), row.dtype)
         lanes = state.running[np.isfinite(row[state.running]).all(1)]
         for lane, inputs in zip(lanes, _rows((seen, order), lanes), strict=True):
             memory[lane], action = call_act(self.controller, ctrl.shape[1], memory[lane], *inputs)
             ctrl[lane], torque[lane] = action.ctrl, action.torque
-        wrench, sample = self._program(_account)(disturbance, order, truth, torque, index)
+        wrench, sample = self._program(_account)(given, order, truth, torque, index)
         return memory, np.hstack([ctrl, wrench]), sample
 
     def _program(self, function: Callable) -> Callable:
@@ -134,7 +136,7 @@ def _compiled(function: Callable, tree: Any, fixed: tuple) -> Callable:
         leaves = [y if x is None else x for x, y in zip(arrays, fixed, strict=True)]
         return function(jax.tree.unflatten(tree, leaves), *given)
 
-    return jax.jit(program, compiler_options=COMPILER_OPTIONS if function is _tick else None)
+    return jax.jit(program, compiler_options=COMPILER_OPTIONS)
 
 
 def _rows(batch: Any, lanes: Any) -> list:
@@ -157,43 +159,52 @@ def _begin(parts: tuple, gait: Gait, ground: Ground, conditions: Conditions) -> 
         memory = None if controller is None else control.first_memory(controller, stance)
         return stance, ledger, memory
 
-    return jax.vmap(begin, (ground_axis(ground), 0))(ground, conditions)
+    stance, ledger, memory = jax.vmap(begin, (ground_axis(ground), 0))(ground, conditions)
+    return stance, ledger, pack(memory)
 
 
-def _draw(parts: tuple, gait: Gait, conditions: Conditions, count: Array) -> Any:
-    return jax.vmap(lambda row: control.draw_disturbance(parts[0], gait, row, count))(conditions)
+def _prepare(
+    parts: tuple, gait: Gait, command: Any, conditions: Conditions, count: Array
+) -> Packed:
+    """What every control period of a step is given."""
+    draw = jax.vmap(lambda row: control.draw_disturbance(parts[0], gait, row, count))
+    return pack((gait, command, draw(conditions)))
 
 
-def _tick(parts: tuple, gait: Gait, *rest: Any) -> Any:
-    (rig, controller, sizes), (*rows, index) = parts, rest
+def _tick(parts: tuple, given: Packed, memory: Packed, rows: Array, index: Array) -> Any:
+    (rig, controller, sizes), (gait, *lanes) = parts, unpack(given)
 
     def tick(command: Any, disturbance: Any, memory: Any, row: Array) -> Any:
-        given = gait, command, disturbance, memory, _readout(sizes, row), index
-        memory, ctrl, wrench, sample = control.control(rig, controller, *given)
+        inputs = gait, command, disturbance, memory, _readout(sizes, row), index
+        memory, ctrl, wrench, sample = control.control(rig, controller, *inputs)
         return memory, jnp.concatenate([ctrl, wrench]), sample
 
-    return jax.vmap(tick)(*rows)
+    after, output, sample = jax.vmap(tick)(*lanes, unpack(memory), rows)
+    return pack(after), output, pack(sample)
 
 
-def _observe(parts: tuple, gait: Gait, *rest: Any) -> Any:
-    (rig, _, sizes), (*rows, index) = parts, rest
+def _observe(parts: tuple, given: Packed, rows: Array, index: Array) -> Any:
+    (rig, _, sizes), (gait, *lanes) = parts, unpack(given)
 
     def observe(command: Any, disturbance: Any, row: Array) -> Any:
         return control.observe(rig, gait, command, disturbance, _readout(sizes, row), index)
 
-    return jax.vmap(observe)(*rows)
+    return jax.vmap(observe)(*lanes, rows)
 
 
-def _account(parts: tuple, *rest: Any) -> Any:
+def _account(parts: tuple, given: Packed, *rest: Any) -> Any:
     *rows, index = rest
 
     def account(disturbance: Any, order: Any, truth: Any, torque: Array) -> Any:
         action = Action(jnp.zeros(0), torque)
         return control.account(parts[0], disturbance, order, truth, action, index)
 
-    return jax.vmap(account)(*rows)
+    wrench, sample = jax.vmap(account)(unpack(given)[2], *rows)
+    return wrench, pack(sample)
 
 
 def _finish(parts: tuple, gait: Gait, ground: Ground, *walked: Any) -> Any:
-    axes = None, ground_axis(ground), *[0] * len(walked)
-    return jax.vmap(parts[0].finish, axes)(gait, ground, *walked)
+    conditions, command, ledger, samples, poses = walked
+    lanes = conditions, command, ledger, jax.vmap(unpack, out_axes=1)(samples), poses
+    axes = None, ground_axis(ground), *[0] * len(lanes)
+    return jax.vmap(parts[0].finish, axes)(gait, ground, *lanes)

@@ -16,20 +16,32 @@ class Ground(eqx.Module):
 
     def facet(self, point: Float[Array, "2"]) -> tuple[Float[Array, ""], Float[Array, "2"]]:
         """Height and gradient at a point. Beyond the edge, the edge's height continues."""
-        heights = jnp.asarray(self.heights)
-        cells = jnp.array(heights.shape[::-1]) - 1
-        spacing = self.extent / cells.astype(heights.dtype)
-        scaled = jnp.clip(point, 0, self.extent) / spacing
-        cell = jnp.clip(scaled.astype(int), 0, cells - 1)
-        column, row = cell
-        within = scaled - cell.astype(scaled.dtype)
-        lower = within[0] > within[1]
-        first, last = heights[row, column], heights[row + 1, column + 1]
-        corner = heights[row + jnp.where(lower, 0, 1), column + jnp.where(lower, 1, 0)]
-        rises = jnp.stack([corner - first, last - corner])
-        rise = jnp.where(lower, rises, rises[::-1])
-        inside = (point >= 0) & (point <= self.extent)
-        return first + jnp.sum(rise * within), jnp.where(inside, rise / spacing, 0)
+        height, slopes = self._facets(point[0], point[1])
+        return height, jnp.where((point >= 0) & (point <= self.extent), jnp.stack(slopes), 0)
 
     def height(self, point: Float[Array, "2"]) -> Float[Array, ""]:
-        return self.facet(point)[0]
+        return self.heights_at(point[0], point[1])
+
+    def heights_at(self, x: Float[Array, "*n"], y: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        return self._facets(x, y)[0]
+
+    def _facets(self, x: Array, y: Array) -> tuple[Array, tuple[Array, Array]]:
+        rows, columns = self.heights.shape
+        column, east, width = _locate(x, self.extent[0], columns - 1)
+        row, north, depth = _locate(y, self.extent[1], rows - 1)
+        nodes, node, lower = jnp.ravel(self.heights), row * columns + column, east > north
+        first, corner, last = (
+            jnp.take(nodes, node + offset, mode="clip")
+            for offset in (0, jnp.where(lower, 1, columns), columns + 1)
+        )
+        along_x = jnp.where(lower, corner - first, last - corner)
+        along_y = jnp.where(lower, last - corner, corner - first)
+        return first + (along_x * east + along_y * north), (along_x / width, along_y / depth)
+
+
+def _locate(place: Array, extent: Array, cells: int) -> tuple[Array, Array, Array]:
+    """The cell along one axis, the share of it that lies before `place`, and its size."""
+    spacing = extent / cells
+    scaled = jnp.clip(place, 0, extent) / spacing
+    cell = jnp.clip(scaled.astype(int), 0, cells - 1)
+    return cell, scaled - cell.astype(scaled.dtype), spacing

@@ -1,11 +1,10 @@
 """How near Digit's legs come to the ground and to each other. Only soles feel contact forces."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.algebra import apply, floats, length, quaternion_matrix
+from bipedjax.algebra import apply, floats, quaternion_matrix
 from bipedjax.robots.digit.kinematics import LINKS, Robot, forward_kinematics
 from bipedjax.robots.digit.parameters import FOOT_SIZE, LIMBS, ROD_RADIUS, SIDES
 from bipedjax.terrain.ground import Ground
@@ -23,7 +22,7 @@ _RIMS = np.array(
     ]
 )
 _RADII = np.array([*(limb[3] for limb in LIMBS), ROD_RADIUS, ROD_RADIUS, _THICKNESS, _THICKNESS])
-_ALONG = np.linspace(0, 1, 13)[:, None]  # balls about 3 cm apart
+_ALONG = np.linspace(0, 1, 13)  # balls about 3 cm apart
 _UNDERSIDE = np.array(
     [(0, 0, -1), *[(0.9 * x, 0.9 * y, -0.436) for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1))]]
 )
@@ -38,15 +37,18 @@ def clearances(robot: Robot, ground: Ground, qpos: Float[Array, "29"]) -> Float[
     limbs = pose.origins[:, _LINKS, None] + apply(pose.axes[:, _LINKS, None], _ENDS)
     rims = pose.soles[:, None, None] + apply(pose.sole_axes[:, None, None], _RIMS)
     capsules, radii = jnp.concatenate([limbs, pose.rod_ends[:, 1:], rims], 1), floats(_RADII)
-    starts, spans = capsules[:, :, :1], capsules[:, :, 1:] - capsules[:, :, :1]
-    balls = starts + floats(_ALONG) * spans  # (side, capsule, ball, 3)
+    # Coordinates come first and balls last, so that the loops over balls are vectorised.
+    starts, ends = jnp.moveaxis(capsules, (2, 3), (0, 1))
+    spans = ends - starts
+    balls = starts[..., None] + floats(_ALONG) * spans[..., None]  # (3, side, capsule, ball)
 
-    under = balls[:, :-2, :, None] + radii[:-2, None, None, None] * floats(_UNDERSIDE)
-    under = qpos[:3] + under.reshape(-1, 3)
-    above_ground = under[:, 2] - jax.vmap(ground.height)(under[:, :2])
+    below = (radii[:-2, None] * floats(_UNDERSIDE).T[..., None, None])[:, :, None]
+    x, y, z = qpos[:3, None] + (balls[:, None, :, :-2] + below).reshape(3, -1)
+    above_ground = z - ground.heights_at(x, y)
 
     # Each of the left leg's balls against each of the right leg's capsules.
-    offsets, span = balls[0, :, :, None] - starts[1, :, 0], spans[1, :, 0]
-    share = jnp.clip(jnp.sum(offsets * span, -1) / jnp.sum(span**2, -1), 0, 1)
-    apart = length(offsets - share[..., None] * span) - radii[:, None, None] - radii
+    offsets, span = balls[:, 0].reshape(3, 1, -1) - starts[:, 1, :, None], spans[:, 1, :, None]
+    share = jnp.clip(sum(offsets * span) / sum(span**2), 0, 1)
+    gaps = jnp.sqrt(sum((offsets - share * span) ** 2) + 1e-12)
+    apart = gaps - radii[:, None] - jnp.repeat(radii, len(_ALONG))
     return jnp.stack([above_ground.min(), apart.min()])

@@ -81,8 +81,8 @@ def dynamics(robot: Robot, reading: Reading) -> Dynamics:
     spin = apply(torso_axes, reading.qvel[3:6])
     base_twist = _join(spin, reading.qvel[:3] + jnp.cross(spin, com))
     joint_twists = screws * rates[..., None]
-    twists = base_twist + product(MOVES, joint_twists)
-    drift = product(MOVES, _cross_twist(twists, joint_twists))
+    twists = base_twist + _chain_sums(MOVES, joint_twists)
+    drift = _chain_sums(MOVES, _cross_twist(twists, joint_twists))
 
     torso_inertia, link_inertia = _spatial(torso, com), _spatial(links, com)
     torso_momentum, link_momenta = apply(torso_inertia, base_twist), apply(link_inertia, twists)
@@ -92,7 +92,7 @@ def dynamics(robot: Robot, reading: Reading) -> Dynamics:
 
     # Each joint carries the composite body of everything beyond it.
     composite = product(MOVES.T, link_inertia.reshape(2, -1, 36)).reshape(link_inertia.shape)
-    carried, carried_bias = apply(composite, screws), product(MOVES.T, link_bias)
+    carried, carried_bias = apply(composite, screws), _chain_sums(MOVES.T, link_bias)
     lower = product(carried, screws.mT) * (MOVES - np.eye(len(LINKS)) / 2)
     joint_inertia = lower + lower.mT + np.diag(ARMATURE)
     joint_bias = jnp.sum(screws * carried_bias, -1) + floats(DAMPING) * rates
@@ -117,6 +117,11 @@ def dynamics(robot: Robot, reading: Reading) -> Dynamics:
         motor_inertia=product(gearing.mT, product(joint_inertia, gearing)),
         motor_bias=apply(gearing.mT, joint_bias),
     )
+
+
+def _chain_sums(chains: np.ndarray, values: Float[Array, "2 11 6"]) -> Float[Array, "2 11 6"]:
+    """A true `dot`: fused into a `product`, the values would be worked out anew for every link."""
+    return jnp.einsum("lj,sjk->slk", floats(chains), values, precision="highest")
 
 
 def _gearing(

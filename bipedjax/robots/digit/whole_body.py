@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.algebra import apply, attitude, attitude_error, floats, product
+from bipedjax.algebra import apply, attitude, attitude_error, eliminate, floats, product
 from bipedjax.lipm.gait import GRAVITY
 from bipedjax.robots.digit.dynamics import Dynamics
 from bipedjax.robots.digit.gains import Gains
@@ -45,7 +45,7 @@ def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array
     wanted, turn = _foot_accelerations(gains, body, targets)
     # Damped least squares keeps a leg near full stretch from asking for unbounded torque.
     normal = product(body.jacobian.mT, body.jacobian) + 1e-5 * jnp.eye(6)[None]
-    inverse = jnp.linalg.solve(normal, body.jacobian.mT)
+    inverse = eliminate(normal, body.jacobian.mT)
     free_motion = apply(inverse, wanted - body.foot_bias)
 
     # With the feet's motion fixed, the net wrench is affine in the base's acceleration.
@@ -141,11 +141,12 @@ def _base_acceleration(
     weight = body.mass * GRAVITY * jnp.clip(1 + lift / GRAVITY, LEAST_WEIGHT, MOST_WEIGHT)
 
     x, y, z = _by_load(targets, body.soles)
-    about_soles = jnp.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 0, 0, 0, 1]])
+    # The moment about y comes first, as it is what accelerates the base along x.
+    about_soles = jnp.array([[0, 1, 0, -z, 0, x], [1, 0, 0, 0, z, -y], [0, 0, 0, 0, 0, 1]])
     moment = _under_sole(body, targets, targets.ankle_moment, weight) + targets.external_moment
     rows = jnp.vstack([attitude_rows, product(about_soles, matrix)])
-    goal = jnp.append(moment, weight) - apply(about_soles, offset)
-    return jnp.linalg.solve(rows, jnp.concatenate([attitude_goal, goal]))
+    goal = jnp.append(moment[::-1], weight) - apply(about_soles, offset)
+    return eliminate(rows, jnp.concatenate([attitude_goal, goal])[:, None])[:, 0]
 
 
 def _under_sole(

@@ -42,9 +42,10 @@ def surveyed(base: bj.Config, ground: sites.Ground, count: int, out: Path) -> bj
     return replace(base, survey=survey, truth=truth, start=ground.start, goal=ground.goal)
 
 
-def site_calibration(data: Path, out: Path) -> Path:
+def site_calibration(data: Path, out: Path, count: int = 18) -> Path:
     if not (path := out / "calibration.json").exists():
-        grounds = [sites.crop(data / "terrain" / f, n) for n in range(9) for f in CALIBRATION]
+        files = [data / "terrain" / name for name in CALIBRATION]
+        grounds = [sites.crop(files[index % 2], index // 2) for index in range(count)]
         configs = [
             surveyed(replace(BASE, trials=4), ground, SPARSE[index // 2 % 2], out / "sites")
             for index, ground in enumerate(grounds)

@@ -37,7 +37,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert not main(shlex.split(text)[1:])
     if page.name == "tutorial.md":
         assert (tmp_path / "plan/footsteps.csv").exists()
-        assert "posterior" in (tmp_path / "walk/report.html").read_text(encoding="utf-8")
+        assert "drawn from the survey" in (tmp_path / "walk/report.html").read_text(
+            encoding="utf-8"
+        )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -91,5 +91,8 @@ def _with_heights(command: Map, path: Path, observer: "Observer") -> "StoredMap"
     read = read_elevation(path, command.crop, command.units, command.up, command.columns)
     for note in read.notes:
         observer.notice(note)
-    points = read.to_file(np.concatenate([read.points, read.obstacles]))
+    spikes = read.dropped.get("spikes", np.empty((0, 3)))
+    if len(spikes):  # one height may be all that a narrow rock shows
+        observer.notice("--add keeps those spikes. Delete any that are false from the file.")
+    points = read.to_file(np.concatenate([read.points, read.obstacles, spikes]))
     return add_heights(stored, points, command.seed)

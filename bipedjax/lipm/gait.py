@@ -10,6 +10,7 @@ from bipedjax.config import GaitConfig
 
 GRAVITY = 9.80665  # m/s²
 TICK = 0.005  # s, the control period
+TRAILING = 0.33  # m that the lower leg reaches behind the foot: turned out, it swings inwards
 
 
 class Gait(eqx.Module):

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import floats, length
-from bipedjax.lipm.gait import Gait, in_frame, rotation
+from bipedjax.lipm.gait import TRAILING, Gait, in_frame, rotation
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
 from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
@@ -26,7 +26,6 @@ from bipedjax.terrain.sole import GRIP, STEEPEST
 
 BEAM = 32
 NARROWEST, WIDEST, BACKWARDS = 0.15, 0.37, 0.15  # m, from one foot to the next
-_TRAILING = 0.33  # m that the lower leg reaches behind the foot: turned out, it swings inwards
 _FORWARD = 0.034  # m, about the lattice's spacing
 # A step's (turn, multiples of the forward spacing, m beyond the gait's width).
 _LATTICE = np.array(list(itertools.product((0, -1, 1), range(-1, 15), (0, -0.05, 0.05, 0.1))))
@@ -103,7 +102,7 @@ def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Arr
         jnp.abs(foot.height - before.height) - gait.max_step_height - 0.02,
         obstacle - jnp.minimum(before.height, foot.height) - gait.max_step_height - 0.04,
         NARROWEST
-        + _TRAILING * jnp.maximum(foot.side * (foot.heading - stance.heading), 0)
+        + TRAILING * jnp.maximum(foot.side * (foot.heading - stance.heading), 0)
         - foot.side * left,
         foot.side * left - WIDEST,
         forward - gait.max_step_length,

@@ -187,7 +187,7 @@ def caveats(summary: Summary, config: Config) -> list[str]:
         found.append("The planner had no height or energy constraint.")
     if summary["ground"] == "posterior":
         found.append(
-            "The grounds were drawn from the survey's posterior. The real one may hold a kind of "
+            "The grounds were drawn from the survey. The real one may hold a kind of "
             "hazard that no point of the survey met."
         )
     if not method.adaptive:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bipedjax.lipm.gait import Step
-from bipedjax.mpc.terms import constrains, describe_step, least_slack
 from bipedjax.navigation.phases import Fallback
-from bipedjax.navigation.setup import Setup, Task, reported_interval
+from bipedjax.navigation.setup import Setup, Task
 from bipedjax.navigation.velocity import Steering, VelocityCommand
+from bipedjax.sim.landing import Landing, judge_landing
 from bipedjax.sim.records import Record, Trace
 from bipedjax.terrain.ground import Ground
 
@@ -46,20 +46,9 @@ def measure_footfall(
     offset: Float[Array, "3"],
 ) -> tuple[Record, Trace]:
     """As `measure`. `steering` is from before the landing, so the interval has not seen it."""
-    true_point, terrain_map = outcome.foothold[:2], setup.terrain_map
-    true_height, stance_height = ground.height(true_point), ground.height(outcome.other[:2])
-    point, other = true_point - offset[:2], outcome.other - offset
-    centre, unit, multiplier = reported_interval(setup, task, steering.contacts, point)
-    landed, nothing = finite & outcome.landed, jnp.full_like(centre, jnp.nan)
-
-    def if_landed(value: Array) -> Array:
-        return jnp.where(landed, value, jnp.nan)
-
-    slack = None
-    if constrains(setup.terms):
-        turn = jnp.angle(jnp.exp(1j * (outcome.touchdown.heading - steering.heading)))
-        step = describe_step(setup.gait, terrain_map, other, outcome.touchdown, true_point, turn)
-        slack = if_landed(least_slack(setup.terms, step, margins=False))
+    step, nothing = outcome.touchdown, jnp.full_like(outcome.heading, jnp.nan)
+    turn = jnp.angle(jnp.exp(1j * (step.heading - steering.heading)))
+    landing = Landing(finite & outcome.landed, outcome.foothold, outcome.other - offset, step, turn)
     record = Record(
         active=jnp.array(True),
         phase=command.phase,
@@ -67,19 +56,10 @@ def measure_footfall(
         fell=outcome.fell | ~finite,
         status=jnp.int32(-1),
         fallback=jnp.int32(Fallback.NONE),
-        landed=landed,
-        foothold=if_landed(outcome.foothold),
-        true_height=if_landed(true_height),
-        centre=if_landed(centre),
-        half_width=if_landed(multiplier * unit),
-        score=if_landed(jnp.abs(true_height - centre) / unit),
-        height_change=if_landed(true_height - stance_height),
-        terrain_error=stance_height - terrain_map.mean(other[:2]),
+        **judge_landing(setup, ground, task, steering.contacts, landing, offset),
         com=outcome.com,
         heading=outcome.heading,
         reference=jnp.tile(nothing, 2),
-        constraint_slack=slack,
-        in_hole=landed & terrain_map.in_hole(true_point),
         **dict.fromkeys(TRACKING, nothing),
     )
     series, states = jnp.tile(nothing, setup.gait.ticks), jnp.tile(nothing, (setup.gait.ticks, 2))

@@ -95,11 +95,12 @@ class Calibration:
                     "promise. Raise delta, or calibrate on more trials or sites."
                 )
             elif steers and size and size.reported > size.planning:
+                more = "sites" if self.ground == "sites" else "calibrate.pilot trials"
                 found.append(
                     f"The calibrated {name} (size {size.reported:.3g}) is wider than the one that "
                     f"the planner allows for ({size.planning:.3g}). The planner's margins do not "
-                    "cover it. If the two are close, more "
-                    "calibrate.pilot trials help; if not, the ground is too rough for this delta."
+                    f"cover it. If the two are close, more {more} help; if not, the ground is too "
+                    "rough for this delta."
                 )
         return found
 
@@ -252,17 +253,8 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
 
     pilot = walk(job, Stream.PILOT, pilot_trials(config), "Pilot trials")
     require_an_arrival(pilot, config.gait.max_step_height)
-    planning = {}
-    for part in parts:
-        usable = [row[np.isfinite(row)] for row in scores(pilot, part) if np.isfinite(row).any()]
-        if usable:
-            loss = allowed_loss(count, config.delta)
-            planning[part] = PLANNING_MARGIN * least_size(usable, loss)
-    if len(planning) < len(parts):
-        raise InputError(
-            "No pilot trial took a step, so nothing can be calibrated. Move the goal further "
-            "from the start."
-        )
+    loss = allowed_loss(count, config.delta)
+    planning = {part: planning_size(scores(pilot, part), loss) for part in parts}
     if "tube" in planning:
         planning["tube"] = _walkable(planning["tube"], job.setup)
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
@@ -270,6 +262,17 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
     records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")
     sizes = {part: _size(scores(records, part), planning[part], config.delta) for part in parts}
     return sizes.get("tube"), sizes.get("interval")
+
+
+def planning_size(needed: list[np.ndarray], loss: float) -> float:
+    """From the steps of the pilot trials on which the robot stayed up."""
+    usable = [row[np.isfinite(row)] for row in needed if np.isfinite(row).any()]
+    if not usable:
+        raise InputError(
+            "No pilot trial took a step, so nothing can be calibrated. Choose a start and a goal "
+            "further apart, with a route between them."
+        )
+    return PLANNING_MARGIN * least_size(usable, loss)
 
 
 def _walkable(scale: float, setup: Setup) -> float:

@@ -39,7 +39,7 @@ from bipedjax.tube.contraction import Metric
 
 DEFAULT_TRACES = 4  # the first trials
 SAMPLED = (
-    "There is no ground truth, so each trial walks on a ground drawn from the survey's posterior, "
+    "There is no ground truth, so each trial walks on a ground drawn from the survey, "
     "with errors as large as the held-out ones and as rough as the survey allows."
 )
 OWN_PARTS = "This run used your own terms or map model. Its config does not hold them."

@@ -81,7 +81,8 @@ def calibrate(
     with jax.enable_x64(False), open_executor(first, workers, scheduler) as executor:
         runner, loss = Runner(executor, observer), allowed_loss(len(order) - pilots, first.delta)
         piloted = [walk(configs[index], None, runner) for index in order[:pilots]]
-        planning = {p: _planning([row for each in piloted for row in each[p]], loss) for p in parts}
+        pooled = {part: [row for each in piloted for row in each[part]] for part in parts}
+        planning = {part: calibrating.planning_size(pooled[part], loss) for part in parts}
         frozen = {part: Size(size, size, False, 0) for part, size in planning.items()}
         planner = Calibration(frozen.get("tube"), frozen.get("interval"), fingerprint, "sites")
         walked = [walk(configs[index], planner, runner) for index in order[pilots:]]
@@ -119,13 +120,6 @@ def _checked(configs: list[Config]) -> list[Config]:
             raise InputError(f"{ground[0]} is given twice. Each site must be another ground.")
         calibrating.require_same(*(calibrating.portable(c, {}) for c in (configs[0], config)))
     return configs
-
-
-def _planning(trials: list[np.ndarray], loss: float) -> float:
-    usable = [row[np.isfinite(row)] for row in trials if np.isfinite(row).any()]
-    if not usable:
-        raise InputError("No trial took a step on the pilot sites. Choose ones that have a route.")
-    return calibrating.PLANNING_MARGIN * least_size(usable, loss)
 
 
 def _size(sites: list[list[np.ndarray]], planning: float, delta: float) -> Size:

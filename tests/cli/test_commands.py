@@ -123,7 +123,7 @@ def test_a_survey_is_walked_on_a_different_ground_in_each_trial(small, survey_fi
     ends = {"start": (EAST + 1, NORTH + 1), "goal": (EAST + 5, NORTH + 4)}
     result = bj.run(replace(small, terrain="T3", survey=survey_file, trials=3, **ends))
     assert result.summary["ground"] == "posterior" and result.summary["reached"] == 3
-    assert any("posterior" in note for note in result.summary["notes"])
+    assert any("drawn from the survey" in note for note in result.summary["notes"])
     grounds = [bj.rerun(result, index)[1] for index in (0, 1)]
     assert 0.001 < np.std(grounds[0].heights - grounds[1].heights) < 0.03
     foot = result.records["foothold"][1, 10]

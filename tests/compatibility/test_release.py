@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import mujoco
@@ -102,6 +103,13 @@ def test_a_traced_trial_replays_on_a_robot_that_has_changed(old, monkeypatch):
     last = result.records["foothold"][0][result.records["landed"][0]][-2:]
     ankles = np.array([data.body(f"{side}-toe-roll").xpos for side in ("left", "right")])
     assert np.linalg.norm(ankles[:, None] - last, axis=-1).min(1).max() < 0.08
+
+
+def test_a_trial_on_a_drawn_ground_replays_on_the_ground_that_the_release_drew(old):
+    """The three heights are from 832fe00's own `rerun`, given the same."""
+    result = bj.load_result(old / "pendulum")
+    _, ground = bj.rerun(replace(result, scene=replace(result.scene, sampled=True)), 0)
+    np.testing.assert_allclose(ground.heights[::67, 50], [0.0827, 0.13983, 0.11242], atol=2e-4)
 
 
 def test_a_config_keeps_its_values(old):

@@ -76,7 +76,7 @@ def test_caveats_name_the_pendulum_the_external_torque_and_drawn_terrains(small_
         config = replace(small_run.config, **settings)
         return " ".join(verdict.caveats(small_run.summary | {"ground": ground}, config))
 
-    for word in ("pendulum", "external", "posterior"):
+    for word in ("pendulum", "external", "drawn from the survey"):
         assert word in caveats("posterior")
         assert word not in caveats("true", sim="mjx", method="calibrated")
     assert "external" in caveats("true", method="calibrated", without=("ankle",))

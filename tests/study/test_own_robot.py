@@ -8,6 +8,7 @@ import pytest
 import bipedjax as bj
 from bipedjax.cli import main
 from bipedjax.report.replay import prepare
+from bipedjax.robots import Limits
 from tests.robots import tiny
 
 ROBOT = f"{Path(tiny.__file__)}:make"
@@ -62,3 +63,14 @@ def test_a_route_beyond_the_limits_is_refused_with_the_reason(model):
     )
     with pytest.raises(bj.InputError, match=r"walker's limits.*roughness"):
         bj.run(config, robot=tiny.make)
+
+
+def test_the_limits_command_writes_a_config_that_holds_what_it_measured(
+    model, tmp_path, monkeypatch
+):
+    """The measurement itself is tested in tests/robots."""
+    found = Limits(slope=0.2, ledge=0.03)
+    monkeypatch.setattr("bipedjax.robots.proving.measure_limits", lambda *given: found)
+    out = tmp_path / "limits.toml"
+    assert main(["limits", "--robot", ROBOT, "--model", model, "--out", str(out)]) == 0
+    assert bj.load_config(out).limits == bj.LimitsConfig(slope=0.2, ledge=0.03)

@@ -83,7 +83,9 @@ def test_the_commands_go_from_a_map_to_places_and_back_in_the_files_coordinates(
     with open(places, encoding="utf-8") as file:
         local = np.array([(row["x"], row["y"]) for row in csv.DictReader(file)], float) - ORIGIN[:2]
     assert len(local) == 900 and np.abs(local[:, 1] - 3).max() < 1.5
-    np.savetxt(heights, measure(local) + ORIGIN, "%.4f", ",", header="x,y,z", comments="")
+    found = measure(local)
+    found[np.argmax(np.hypot(*(local - 3).T) * (np.abs(local[:, 0] - 3) < 1)), 2] += 0.6  # a post
+    np.savetxt(heights, found + ORIGIN, "%.4f", ",", header="x,y,z", comments="")
     assert main(["map", first, "--add", heights, "--out", second]) == 0
     again = bj.load_map(second)
     assert again.terrain_map.added == 135 and len(again.survey.train) == 70 + 765

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
+from bipedjax.cli import main
 from bipedjax.report import verdict
 from bipedjax.study import sites
+from bipedjax.study.calibration import load_calibration
 from bipedjax.study.certify import certificate
 from bipedjax.study.statistics import summarise_surveys
 
@@ -22,6 +24,19 @@ def across(config, tmp_path_factory):
     path = tmp_path_factory.mktemp("sites") / "calibration.json"
     bj.calibrate([replace(config, relief=relief) for relief in np.linspace(0.1, 0.18, 5)], path)
     return path
+
+
+def test_the_command_calibrates_on_files_and_keeps_what_it_wrote(config, tmp_path, capsys):
+    heights, out = np.asarray(bj.load_site("T4").ground.heights), tmp_path / "c.json"
+    files = [str(tmp_path / f"{turns}.npy") for turns in range(4)]
+    for turns, file in enumerate(files):
+        np.save(file, np.rot90(heights, turns))
+    options = "--size 6 --relief 0.15 --sim lipm --delta 0.3 --mapping.kernel rbf --mapping.seed 0"
+    command = ["calibrate", *files, *options.split(), "--workers", "0", "--out", str(out)]
+    assert main(command) == 0
+    stored = load_calibration(out)
+    assert stored.ground == "sites" and len(stored.sites) == 3 and stored.tube.trials == 12
+    assert main(command) == 2 and "--overwrite" in capsys.readouterr().err
 
 
 def test_a_site_counts_once_however_many_trials_it_has():

@@ -5,13 +5,12 @@ from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import apply
 from bipedjax.lipm.command import Command
-from bipedjax.lipm.gait import Gait, flow, place_foot, rotation
+from bipedjax.lipm.gait import TRAILING, Gait, flow, place_foot, rotation
 from bipedjax.robots.digit.dynamics import Dynamics
 
 # From the stance foot to the next, m. At the narrowest, the two are 3 cm from touching.
 NARROWEST, WIDEST, LONGEST = 0.11, 0.75, 0.55
-# The lower leg trails this many m behind the foot, so it swings inwards as the toe turns out.
-_TRAILING, _LEGS_APART = 0.33, 0.13
+_LEGS_APART = 0.13  # m
 
 
 def momentum_velocity(gait: Gait, body: Dynamics, point: Float[Array, "3"]) -> Float[Array, "2"]:
@@ -56,7 +55,7 @@ def landing_yaw(
     """The planned heading, or as near to it as keeps the lower legs apart after this `step`."""
     side, heading = command.following.side, command.following.heading
     room = side * jnp.sum(rotation(heading)[:, 1] * step) - _LEGS_APART
-    return side * jnp.minimum(side * heading, side * stance_yaw + jnp.maximum(room, 0) / _TRAILING)
+    return side * jnp.minimum(side * heading, side * stance_yaw + jnp.maximum(room, 0) / TRAILING)
 
 
 def balance(

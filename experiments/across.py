@@ -1,0 +1,63 @@
+"""Calibrations across sites, on unseen ground: `python -m experiments.across FOLDER`.
+
+Finished runs are kept, so repeat the command to carry on.
+"""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import tyro
+
+import bipedjax as bj
+from bipedjax.study.intervals import mean
+from bipedjax.study.promises import tube_faults
+from experiments import sites
+from experiments.verdicts import BASE, HELD_OUT, SPARSE, site_calibration, surveyed
+
+SITES, TRIALS = 54, 8
+CROPS = range(2, 6)  # of each held-out file; the verdicts have the first two
+FIGURES = "tube_invariance_per_trial", "tube_radius", "coverage_per_trial", "half_width"
+
+
+def walk(config: bj.Config, calibration: Path) -> dict[str, float] | None:
+    """None for a site with no route, of which the guarantee says nothing."""
+    try:
+        summary = bj.run(config, calibration=calibration, traces=()).summary
+    except bj.InputError as error:
+        if not str(error).startswith(("No safe route", "No step is safe", "None of the")):
+            raise
+        return None
+    row = {key: summary[key] for key in (*FIGURES, "succeeded")}
+    return row | {"useful": not tube_faults(summary)}
+
+
+def main(data: tyro.conf.Positional[Path], out: Path = Path("results/across")) -> None:
+    """Print the mean rates over held-out sites, each beside its size.
+
+    Args:
+        data: A folder with the files that the manual names, under terrain/.
+        out: Folder for the sites, the calibration and each site's figures.
+    """
+    calibration, rows = site_calibration(data, out, SITES), []
+    for number in CROPS:
+        for index, file in enumerate(HELD_OUT):
+            ground = sites.crop(data / "terrain" / file, number)
+            if not (path := out / f"{ground.name}.json").exists():
+                points = SPARSE[(number + index) % 2]
+                config = surveyed(replace(BASE, trials=TRIALS), ground, points, out / "sites")
+                path.write_text(json.dumps(walk(config, calibration)))
+            rows.append(json.loads(path.read_text()))
+    walked = [row for row in rows if row]
+    print(f"{len(walked)} of {len(rows)} sites have a route.")
+    for key in ("succeeded", "useful"):
+        print(f"{key}: {sum(row[key] for row in walked)}")
+    for key in FIGURES:
+        values = np.array([row[key] for row in walked])
+        value, low, high, *_ = mean(values, np.ones(len(values)))
+        print(f"{key}: {value:.3f} [{low:.3f}, {min(high, 1):.3f}], least {values.min():.3f}")
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

@@ -44,5 +44,5 @@ def make(model: str, policy: str) -> robots.Walker:
         torso="Trunk",
         feet=("left_foot_link", "right_foot_link"),
         pose="home",
-        limits=robots.Limits(speed=0.3),  # faster, it trips more often on rough ground
+        limits=robots.Limits(speed=0.2),  # faster, it trips more often on rough ground
     )

@@ -25,9 +25,10 @@ ROBOTS = {  # the example, then its model and policy in FOLDER
     "G1": ("unitree_g1.py", "g1/g1_12dof.xml", "g1/policy.npz"),
     "T1": ("booster_t1.py", "t1/scene_mjx_feetonly_flat_terrain.xml", "t1/t1_policy.onnx"),
 }
-BASE = bj.Config(sim="mujoco", seed=6000, trials=16, without=("tube", "intervals"))
+BASE = bj.Config(sim="mujoco", seed=6100, trials=16, without=("tube", "intervals"))
+COURSES = 6000  # the seed of the courses that measure limits
 FEATURES = "slope", "ledge", "roughness"
-ENDINGS = "reached", "succeeded", "fell"
+ENDINGS = "reached", "succeeded", "fell", "stuck"
 
 Row = dict[str, Any]
 
@@ -40,7 +41,7 @@ def kept(path: Path, work: Callable[[], Row]) -> Row:
 
 
 def limits(config: bj.Config, robot: str | None) -> Row:
-    found = measure_limits(find_walker(config, robot), config)
+    found = measure_limits(find_walker(config, robot), replace(config, seed=COURSES))
     return {name: float(getattr(found, name)) for name in FEATURES}
 
 
@@ -65,10 +66,11 @@ def walks(name: str, data: Path, out: Path) -> Iterator[tuple[str, str, Callable
     measured = cache(lambda: kept(out / f"{name} limits.json", partial(limits, config, robot)))
     for terrain in ("T4", "T3"):
         here = replace(config, terrain=terrain)
-        straight = replace(here, without=(*BASE.without, "route"))
-        yield terrain, "routed", partial(walk, here, robot)
         if terrain == "T3":
+            straight = replace(here, without=(*BASE.without, "route"))
             yield terrain, "straight", partial(walk, straight, robot)
+        else:
+            yield terrain, "routed", partial(walk, here, robot)
         yield (
             terrain,
             "within limits",
@@ -91,13 +93,15 @@ def main(data: tyro.conf.Positional[Path], out: Path = Path("results/robots")) -
         out: Folder for the rows and the table.
     """
     out.mkdir(parents=True, exist_ok=True)
-    rows = [["Robot", "Ground", "Walk", "Goals [%]", "Safe routes", "Fell", "Refused"]]
+    rows = [["Robot", "Ground", "Walk", "Goals [%]", "Safe routes", "Fell", "Stuck", "Refused"]]
     for name in ROBOTS:
         for terrain, way, work in walks(name, data, out):
             row = kept(out / f"{name} {terrain} {way}.json", work)
             rate = trial_rate(row["reached"], BASE.trials)
             goals = f"{rate.count}/{rate.total} [{100 * rate.low:.0f}, {100 * rate.high:.0f}]"
-            rows.append([name, terrain, way, goals, row["succeeded"], row["fell"], row["refused"]])
+            rows.append(
+                [name, terrain, way, goals, *(row[key] for key in (*ENDINGS[1:], "refused"))]
+            )
     with (out / "robots.csv").open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(rows)
 

@@ -21,6 +21,7 @@ _TURN_GAIN = 2.0  # 1/s, yaw rate per heading error
 _APPROACH = 1.0  # 1/s, speed per distance to the goal
 _REST_FROM, _REST_UNTIL = 0.3, 0.45  # m from the goal
 _PROGRESS = 0.1  # m
+_CLEARANCE = 0.3  # m, the least from the route to a hole or the map's edge
 
 
 class VelocitySetup(Setup):
@@ -61,6 +62,8 @@ def velocity_setup(setup: Setup, limits: Limits) -> VelocitySetup:
     if setup.footholds is not None:
         ground = map_traversability(setup.gait, setup.terrain_map)
         ground = keep_out(ground, setup.gait, setup.terrain_map, setup.terms)
+    # No MPC keeps these feet from an edge, so the route must.
+    ground = replace(ground, clearance=ground.clearance - _CLEARANCE)
     unused = dict.fromkeys(("height", "energy", "torque", "external", "scaled_tube"), off)
     parts = {field.name: getattr(setup, field.name) for field in fields(Setup)}
     parts |= {"method": replace(setup.method, **unused), "traversability": ground}

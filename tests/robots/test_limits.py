@@ -1,6 +1,7 @@
 """Slope, ledges and roughness, and routes that keep within a walker's limits of them."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from bipedjax import Config, make_setup, map_from_heights
 from bipedjax.navigation.limits import Limits, why_beyond_limits, within_limits
 from bipedjax.navigation.relief import map_relief, relief
 from bipedjax.navigation.setup import make_task
+from bipedjax.navigation.velocity import velocity_setup
 
 X, Y = np.meshgrid(*[np.linspace(0, 5, 101)] * 2)
 START, GOAL = np.float32([0.7, 1.0]), np.float32([4.3, 1.0])
@@ -47,3 +49,17 @@ def test_a_route_goes_round_a_slope_beyond_the_limit_or_is_refused_with_the_reas
     assert allowed is None
     found = re.search(r"slope may be ([\d.]+) .* limit is 0\.050", reason)
     assert float(found[1]) == pytest.approx(0.3 / 4, abs=0.01)
+
+
+def test_a_walker_that_picks_its_own_footholds_is_never_routed_along_the_very_edge():
+    setup = make_setup(Config(), map_from_heights(np.zeros((11, 11)), (5, 5), 0.002))
+
+    def open_along(setup, rows):
+        """A wall across the map leaves only its first rows of nodes, 0.16 m apart."""
+        barred = np.zeros((32, 32), bool)
+        barred[rows:, 15:17] = True
+        walled = replace(setup, traversability=replace(setup.traversability, barred=barred))
+        return make_task(walled, GOAL).route.reaches(START)
+
+    by_velocity = velocity_setup(setup, Limits())
+    assert open_along(setup, 2) and open_along(by_velocity, 4) and not open_along(by_velocity, 2)

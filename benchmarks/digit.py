@@ -23,8 +23,7 @@ from bipedjax.robots.digit.mjcf import build_scene
 from bipedjax.robots.digit.model import digit_spec
 from bipedjax.robots.digit.mujoco_plant import MujocoPlant
 from bipedjax.robots.digit.posture import standing_posture
-from bipedjax.study.batch import Job, compile_job, walk_chunk
-from bipedjax.study.plants import batch_lanes
+from bipedjax.study.batch import Job, batch_lanes, compile_job, walk_chunk
 
 TARGETS = {"mujoco": 4, "mjx": 1.5}
 
@@ -54,7 +53,7 @@ def prepare_peer(job: Job, count: int) -> Callable[[], list[Walk]]:
 
 
 def _row(job: Job) -> dict:
-    sim, lanes, step = job.config.sim, batch_lanes(job.config), job.setup.gait.duration
+    sim, lanes, step = job.config.sim, batch_lanes(job), job.setup.gait.duration
     compiling = timed(compile_job, job, lambda _: None)
     ours, physics = _walk(job, lanes)
     building = timed(prepare_peer, job, min(lanes, ENGINES[sim].cpu_lanes))

@@ -152,8 +152,8 @@ class Config:
     """Allowed failure rate per step."""
     trials: int = 16
     """Number of walks."""
-    sim: Literal["mjx", "mujoco", "lipm"] = "mjx"
-    """The plant: Digit in MJX, Digit in MuJoCo's C engine, or the pendulum."""
+    sim: Literal["mjx", "mujoco", "lipm", "warp"] = "mjx"
+    """The plant: Digit in MJX, in MuJoCo's C engine or in MuJoCo Warp, or the pendulum."""
     method: Literal["calibrated", "paper", "no-torque", "baseline"] = "calibrated"
     """Which constraints, bounds and torque are used."""
     without: tuple[Literal["ankle", "tube", "intervals", "route", "footholds"], ...] = ()

@@ -19,18 +19,19 @@ COMMANDS = {
     "limits": "Measure the slope, ledge and roughness that a robot crosses",
     "tune": "Tune delta and the weights by gradient",
     "replay": "Render one trial of a finished run",
+    "throughput": "Time batches of several sizes on this machine's device",
 }
 USAGE = "\n".join(
     [
         "usage: bipedjax COMMAND [OPTIONS]\n",
         "Safe biped navigation over uncertain terrain.\n",
-        *(f"  {name:11}{purpose}" for name, purpose in COMMANDS.items()),
+        *(f"  {name:12}{purpose}" for name, purpose in COMMANDS.items()),
         "\n`bipedjax COMMAND --help` lists a command's options.",
     ]
 )
 OUT_OF_MEMORY = (
-    "Out of memory. Close other programs, or ask for less: a smaller --crop, a thinned file, or "
-    "fewer --workers."
+    "Out of memory. Close other programs, or ask for less: a smaller --crop, a thinned file, "
+    "fewer --workers, or a smaller --batch."
 )
 
 

@@ -55,6 +55,8 @@ class Simulating(Walking):
     """CPU worker processes. By default one for each core; 0 runs in this process."""
     scheduler: str | None = None
     """Address of a dask.distributed scheduler that is to run the trials."""
+    batch: int | None = None
+    """Trials that walk at once. By default it suits the device, and the number of trials."""
 
 
 @dataclass(frozen=True, kw_only=True)

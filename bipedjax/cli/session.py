@@ -30,6 +30,7 @@ def options(command: Simulating) -> "Options":
         "calibration": command.calibration,
         "workers": command.workers,
         "scheduler": command.scheduler,
+        "batch": command.batch,
         "traces": command.traces,
         "robot": command.robot,
         "observer": Terminal(),

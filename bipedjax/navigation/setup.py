@@ -141,21 +141,41 @@ def make_task(
     residual_scales: Float[Array, " k"] | None = None,
 ) -> Task:
     """The bounds, tube and route for one `goal`. The calibration sample is by default the map's."""
-    if residuals is None or residual_scales is None:
-        residuals, residual_scales = setup.terrain_map.residuals, setup.terrain_map.residual_scales
-    threshold, multiplier = _bounds(setup, residuals, residual_scales)
+    route = solve_route(setup, route_request(setup, goal, residuals, residual_scales))
+    return task_on_route(setup, route, goal, residuals, residual_scales)
+
+
+def route_request(
+    setup: Setup, goal: Float[Array, "2"], residuals: Array | None, scales: Array | None
+) -> Float[Array, "3"]:
+    """All that a trial's route depends on: the goal, and the bound that closes ground to it."""
     # The route keeps the exact bounds, so it is constant between their jumps.
-    cost = traversal_cost(setup, *_bounds(replace(setup, smooth=None), residuals, residual_scales))
-    route = jax.lax.cond(
+    threshold, multiplier = _bounds(replace(setup, smooth=None), residuals, scales)
+    bound = jnp.where(setup.method.adaptive, multiplier, threshold)
+    request = jnp.append(goal, bound if setup.traversability.moves is None else 0 * goal[0])
+    return jax.lax.stop_gradient(jnp.where(setup.method.route, request, 0))
+
+
+def solve_route(setup: Setup, request: Float[Array, "3"]) -> Route:
+    cost = traversal_cost(setup, request[2], request[2])
+    return jax.lax.cond(
         setup.method.route,
-        lambda: find_route(setup.gait, setup.traversability, cost, goal),
+        lambda: find_route(setup.gait, setup.traversability, cost, request[:2]),
         lambda: no_route(setup.traversability),
     )
+
+
+def task_on_route(
+    setup: Setup, route: Route, goal: Array, residuals: Array | None, scales: Array | None
+) -> Task:
+    threshold, multiplier = _bounds(setup, residuals, scales)
     tube = make_tube(setup.gait, setup.metric, setup.torque_limit, threshold)
     return Task(goal, threshold, multiplier, tube, route)
 
 
-def _bounds(setup: Setup, residuals: Array, scales: Array) -> tuple[Array, Array]:
+def _bounds(setup: Setup, residuals: Array | None, scales: Array | None) -> tuple[Array, Array]:
+    if residuals is None or scales is None:
+        residuals, scales = setup.terrain_map.residuals, setup.terrain_map.residual_scales
     # A tube that is scaled on rollouts must be the same in all of them, or the scale would have to
     # cover the luck of each trial's sample too.
     own, sampled = (setup.bound(jnp.abs(r)) for r in (setup.terrain_map.residuals, residuals))

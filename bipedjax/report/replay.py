@@ -17,8 +17,8 @@ from bipedjax.report.sample import read_rows, read_trial
 from bipedjax.report.stage import Footprints, build_stage
 from bipedjax.robots.digit.controller import POSE_EVERY
 from bipedjax.runtime.progress import Observer
+from bipedjax.study.again import retrace
 from bipedjax.study.result import Result
-from bipedjax.study.run import rerun
 
 PERIOD = POSE_EVERY * TICK  # s between poses
 SIZES = range(16, 4097)  # pixels along a side
@@ -88,9 +88,10 @@ def prepare(
     """The stage, and for each frame its time, pose and camera."""
     if trial not in result.traces:
         observer.notice(f"The poses of trial {trial} were not kept, so it is walked again.")
-    trace, ground = rerun(result, trial)
+    trace, ground, drifted = retrace(result, trial, observer)
     names = ("landed", "foothold", "heading", "true_height", "centre", "half_width")
-    landed, footholds, headings, truth, centre, width = read_trial(result, trial, *names)
+    records = [drifted[name] for name in names] if drifted else read_trial(result, trial, *names)
+    landed, footholds, headings, truth, centre, width = records
     steps, per_step, coordinates = trace["pose"].shape
     duration = result.config.gait.step_time
     # Pose j of a step is from the end of its (j + 1)-th period.

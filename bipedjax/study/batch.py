@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cache
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
+from bipedjax.errors import from_device
 from bipedjax.navigation.setup import Setup
 from bipedjax.runtime.arrays import Arrays, join
 from bipedjax.runtime.cache import keep_compiled_code
@@ -19,18 +20,18 @@ from bipedjax.runtime.programs import stored_jit
 from bipedjax.runtime.sharding import by_trial, on_each_device, sharded_jit
 from bipedjax.sim.driver import drive, step_budget
 from bipedjax.sim.records import Ending
-from bipedjax.sim.trials import make_tasks
+from bipedjax.sim.trials import judged_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
-from bipedjax.study.plants import Robot, batch_lanes, devices, make_plant
+from bipedjax.study.lanes import Footprint, Sizing, choose_lanes, device_memory, devices
+from bipedjax.study.plants import Robot, make_plant
 from bipedjax.study.scene import Scene, ground_source
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.sampling import SampledGrounds
-from bipedjax.tube.tube import Tube
 
 Report = Callable[[float], None]
 
 TRACED_LANES = 16  # in one pass over a batch; fixed, because it is a compiled shape
-COPIED_NODES = 2**24  # of a batch's ground, at most
+COPIED_NODES = 2**24  # of a shared ground in all lanes together, at most: 64 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Job:
     stream: Stream = Stream.RUN
     traces: frozenset[int] = frozenset()
     robot: Robot = None
+    sizing: Sizing = field(default_factory=Sizing)
 
 
 def make_job(config: Config, scene: Scene, setup: Setup, robot: Robot = None) -> Job:
@@ -56,16 +58,24 @@ def make_job(config: Config, scene: Scene, setup: Setup, robot: Robot = None) ->
     )
 
 
+def batch_lanes(job: Job) -> int:
+    """The size of the job's batches on this process's devices."""
+    sim, drawn = job.config.sim, 0 if isinstance(job.ground, Ground) else job.ground.mean.size
+    sizing = job.sizing._replace(trials=job.sizing.trials or job.config.trials)
+    footprint = Footprint(drawn, job.setup.traversability.rise.size)
+    return choose_lanes(ENGINES[sim], sizing, footprint, device_memory(), len(devices(sim)))
+
+
 def compile_job(job: Job, report: Report) -> int:
     """Compile all that `walk_chunk` runs, and walk nothing. Returns the size of a batch here."""
     with _numerics():
         _walk_batch(job, range(1), [], 0, report)
-    return batch_lanes(job.config)
+    return batch_lanes(job)
 
 
 def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:
     """The records of trials `first` up to `stop`, and `trace/INDEX/FIELD` of those traced."""
-    lanes, batches, traces = batch_lanes(job.config), [], {}
+    lanes, batches, traces = batch_lanes(job), [], {}
     with _numerics():
         for start in range(first, stop, lanes):
             indices = range(start, min(start + lanes, stop))
@@ -95,29 +105,31 @@ def _numerics() -> Iterator[None]:
     keep_compiled_code()
     # GPUs would otherwise multiply matrices in TF32, with a 10-bit mantissa.
     with jax.default_matmul_precision("highest"), jax.enable_x64(False):
-        yield
+        try:
+            yield
+        except RuntimeError as error:
+            if (refusal := from_device(error)) is None:
+                raise
+            raise refusal from None
 
 
 def _walk_batch(
     job: Job, indices: range, traced: list[int], steps: int, report: Report
 ) -> tuple[Arrays, Arrays]:
-    config, count, lanes = job.config, len(indices), batch_lanes(job.config)
-    if len(devices(config)) == 1:
-        place, jit, prepare = None, stored_jit, stored_jit(make_tasks)
+    config, count, lanes = job.config, len(indices), batch_lanes(job)
+    engine = ENGINES[config.sim]
+    if len(devices(config.sim)) == 1:
+        place, jit, prepare = None, stored_jit, stored_jit(judged_tasks)
     else:
-        place, jit, prepare = by_trial(), sharded_jit, on_each_device(make_tasks)
-    if job.robot is not None and not ENGINES[config.sim].on_host:
-        jit = _own_jit  # a user's controller is traced with the loop, and cannot be stored
+        place, jit, prepare = by_trial(), sharded_jit, on_each_device(judged_tasks)
+    if not engine.on_host and (job.robot is not None or not engine.pure_xla):
+        jit = _own_jit  # neither a user's controller nor a call to Warp can be stored
     draws = _pad_lanes(draw_trials(job.population, job.seed, job.stream, indices), lanes)
     setup = jax.device_put(job.setup)
     trials = jax.device_put(draws, place)
-    tasks = prepare(setup, trials)
-    grounds = [trial_ground(job, index) for index in indices]
-    if isinstance(job.ground, Ground) and lanes * job.ground.heights.size > COPIED_NODES:
-        ground = jax.device_put(job.ground)
-    else:  # a shared ground too, so that one program serves it and the calibration's drawn ones
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *grounds)
-        ground = jax.device_put(_pad_lanes(stacked, lanes), place)
+    tasks, *verdicts = prepare(setup, trials)
+    grounds = _grounds(job, indices, lanes)
+    ground = jax.device_put(grounds, place if grounds.heights.ndim == 3 else None)
     slots = np.zeros(min(lanes, TRACED_LANES), np.int32)
     slots[: len(traced)] = [index - indices[0] for index in traced]
     starts, goals = draws.conditions.position[:count], draws.goal[:count]
@@ -127,25 +139,23 @@ def _walk_batch(
         running = endings[:count] == Ending.RUNNING
         report(float(np.where(running, np.minimum(done / expected, 0.97), 1).sum()))
 
-    plant, segment = make_plant(config, setup.terrain_map, job.robot), ENGINES[config.sim].segment
+    plant = make_plant(config, setup.terrain_map, grounds, job.robot)
     world = plant, setup, ground, tasks, trials.conditions
-    rollout = drive(*world, steps, slots, segment, progress, jit, count)
+    rollout = drive(*world, steps, slots, engine.segment, progress, jit, count)
     longest = max(1, int(rollout.steps[:count].max()))
     records: dict[str, Any] = {
         name: values[:count, :longest] for name, values in _named(rollout.records).items()
     }
-    scale = np.where(job.setup.method.scaled_tube, job.setup.reported.tube, 1)
-    tube = jax.device_get(tasks.tube)
-    torques = scale * np.asarray(_peak_torques(tube))[:count]
+    threshold, certified, torque = jax.device_get((tasks.threshold, *verdicts))
     records |= {
         "index": np.array(indices),
         "ending": rollout.ending[:count],
         "steps": rollout.steps[:count],
         "start": starts,
         "goal": goals,
-        "threshold": np.asarray(tasks.threshold)[:count],
-        "certified": tube.certified[:count] & (torques <= job.setup.torque_limit),
-        "tube_torque": torques,
+        "threshold": threshold[:count],
+        "certified": certified[:count],
+        "tube_torque": torque[:count],
         "mass_scale": draws.conditions.mass_scale[:count],
         "friction_scale": draws.conditions.friction_scale[:count],
     }
@@ -155,8 +165,26 @@ def _walk_batch(
         for name, values in _named(rollout.traces).items()
     }
     if not isinstance(job.ground, Ground):  # a replay must not depend on drawing it again
-        traces |= {f"trace/{i}/ground": np.asarray(grounds[i - indices[0]].heights) for i in traced}
+        traces |= {f"trace/{i}/ground": np.array(grounds.heights[i - indices[0]]) for i in traced}
     return records, traces
+
+
+def _grounds(job: Job, indices: range, lanes: int) -> Ground:
+    """Each lane's ground, or else one for all.
+
+    A shared ground that is small is copied to every lane, so that one program serves both it and
+    the calibration's drawn grounds.
+    """
+    source = job.ground
+    if isinstance(source, Ground):
+        if lanes * source.heights.size > COPIED_NODES:
+            return source
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *leaf.shape)), source)
+    heights = np.empty((lanes, *source.mean.shape), np.float32)
+    for lane, index in enumerate(indices):
+        heights[lane] = trial_ground(job, index).heights
+    heights[len(indices) :] = heights[len(indices) - 1]
+    return Ground(heights, np.tile(np.float32(source.extent), (lanes, 1)))  # pyright: ignore[reportArgumentType]
 
 
 @cache
@@ -165,15 +193,10 @@ def _own_jit(function: Callable) -> Callable:
 
 
 def _named(module: Any) -> Arrays:
-    named = {field.name: getattr(module, field.name) for field in fields(module)}
+    named = {each.name: getattr(module, each.name) for each in fields(module)}
     return {name: values for name, values in named.items() if values is not None}
 
 
 def _pad_lanes(batch: Any, lanes: int) -> Any:
     """Fill the spare lanes with copies of the last trial. Their records are dropped."""
     return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(lanes), len(leaf) - 1)], batch)
-
-
-@jax.jit
-def _peak_torques(tubes: Tube) -> jax.Array:
-    return jax.vmap(lambda tube: tube.peak_torque)(tubes)

@@ -54,6 +54,7 @@ class Options(TypedDict, total=False):
     calibration: str | Path | None  # from an earlier run, or from `calibrate`
     workers: int | None  # CPU processes; 0 for this process, None to choose
     scheduler: str | None  # address of a dask.distributed scheduler
+    batch: int | None  # trials that walk at once; None to choose
     traces: Iterable[int] | None  # trials to keep at the control rate
     observer: Observer | None  # is told of progress and notices
     terms: Sequence[Cost | Constraint]  # added to the MPC
@@ -73,6 +74,7 @@ def execute(
     calibration: str | Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    batch: int | None = None,
     traces: Iterable[int] | None = None,
     observer: Observer | None = None,
     terms: Sequence[Cost | Constraint] = (),
@@ -104,7 +106,7 @@ def execute(
     keep_compiled_code()
     with (
         jax.enable_x64(False),
-        open_executor(config, workers, scheduler) as executor,
+        open_executor(config, workers, scheduler, batch) as executor,
         tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
     ):
         scene = scene or prepare_scene(config, observer, map_model)
@@ -123,7 +125,7 @@ def execute(
             current = calibrating.portable(config, hashes) if sizes.sites else fingerprint
             calibrating.require_fresh(sizes, current, Path(calibration))
         hashes |= {"truth": digest(scene.ground, scene.truth_known)} if config.truth else {}
-        folder, runner = Path(scratch if out is None else out), Runner(executor, observer)
+        folder, runner = Path(scratch if out is None else out), Runner(executor, observer, batch)
         with claim(folder, manifest | {"hashes": hashes}, overwrite) as place:
             prepared = time.perf_counter()
             if calibrating.calibrated_parts(config, robot):
@@ -137,7 +139,7 @@ def execute(
             calibrate_s = time.perf_counter() - prepared - runner.compile_s
             chunks = Chunks(place)
             run_s = runner.walk(job, config.trials, chunks, "Walking", for_user(scene, job))
-            outlook = None
+            outlook, lanes = None, runner.lanes
             if scene.sampled and not scene.terrain_map.resolves_a_foot:
                 identity = manifest, hashes, sizes and sizes.to_json()
                 outlook = walk_outlook(job, scene, runner, identity)
@@ -155,7 +157,7 @@ def execute(
                 "calibration": sizes and sizes.to_json(),
                 "robot": describe_robot(config, robot),
                 "outlook": outlook,
-                "device": device.summary | {"name": device.text},
+                "device": device.summary | {"name": device.text, "batch": lanes},
                 "versions": versions(),
                 "hashes": hashes,
                 "terms": describe_terms(terms),

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import jax
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
@@ -16,6 +15,7 @@ from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
 from bipedjax.robots.digit.parameters import LEG, SIDES
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
+from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 
 if TYPE_CHECKING:
@@ -24,18 +24,25 @@ if TYPE_CHECKING:
 Robot = str | Callable[..., "Walker"] | None  # FILE.py:FUNCTION, or the function itself
 
 
-def make_plant(config: Config, terrain_map: TerrainMap, robot: Robot = None) -> Any:
+def make_plant(config: Config, terrain_map: TerrainMap, ground: Ground, robot: Robot = None) -> Any:
     if config.sim == "lipm":
         from bipedjax.sim.pendulum import PendulumPlant
 
         return PendulumPlant(terrain_map.mean)
-    return _plant(find_walker(config, robot), config.sim)
+    walker = find_walker(config, robot)
+    if config.sim == "warp":
+        from bipedjax.robots.digit.warp_plant import DigitInWarp, warp_simulator
+
+        return DigitInWarp(walker.controller, walker.rig(), warp_simulator(ground), walker.takes)
+    return _plant(walker, config.sim)
 
 
 def find_walker(config: Config, robot: Robot = None) -> "Walker":
     """Digit, or what the user's function makes. Only `robot` can name code, and no config can."""
     if not ENGINES[config.sim].has_body:
         raise InputError("A robot needs a physics engine. Use --sim mujoco or --sim mjx.")
+    if robot is not None and config.sim == "warp":
+        raise InputError("--sim warp walks only Digit. Use --sim mujoco or --sim mjx.")
     if robot is None and config.policy is not None:
         raise InputError("--policy is for your own robot. Name its function with --robot.")
     if robot is None and config.model is not None and not ENGINES[config.sim].on_host:
@@ -58,6 +65,8 @@ def adapt_setup(config: Config, setup: Setup, robot: Robot = None) -> Setup:
 
 def robot_digest(config: Config, robot: Robot = None) -> str:
     """Changes whenever the simulated robot does. Refuses one that cannot be used."""
+    if config.sim == "warp" and find_spec("warp") is None:
+        raise InputError("--sim warp needs NVIDIA's Warp. Install the extra `warp`.")
     if config.sim == "lipm" and (robot, config.model, config.policy) == (None, None, None):
         return source_digest("sim/pendulum.py")
     if (robot, config.model, config.policy) == (None, None, None):
@@ -82,24 +91,13 @@ def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:
 def controller_digest(config: Config) -> str:
     """Changes with any code that decides how a trial is drawn, walked or scored."""
     body = () if config.sim == "lipm" else ("robots",)
-    trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk"))
+    trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk", "sites"))
     return source_digest(*METHOD, *trials, *body)
 
 
 def pose_joints(config: Config) -> list[str]:
     """The joints whose angles follow the torso's position and attitude in a trace's `pose`."""
     return [f"{side}-{name}" for side in SIDES for name in LEG if ENGINES[config.sim].has_body]
-
-
-def devices(config: Config) -> list[Any]:
-    """The devices that share a batch. The C engine's physics is on the host, so it takes one."""
-    return jax.local_devices()[: 1 if ENGINES[config.sim].on_host else None]
-
-
-def batch_lanes(config: Config) -> int:
-    engine = ENGINES[config.sim]
-    lanes = engine.cpu_lanes if jax.default_backend() == "cpu" else engine.accelerator_lanes
-    return lanes * len(devices(config))
 
 
 def _content(path: str | None) -> str | None:

@@ -1,0 +1,78 @@
+"""How many trials walk at once. A lane is one trial's place in a compiled batch."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from bipedjax.engines import ENGINES, Engine
+
+LEAST_LANES = 64  # on an accelerator: the pilot, the calibration and a small run share a program
+DEVICE_SHARE = 0.5  # of an accelerator's memory; the rest is for the compiler's scratch space
+HOST_MEMORY = 2**28  # bytes of grounds and routes that one CPU process may hold
+STAGING_MEMORY = 2**31  # bytes of drawn grounds that the host makes ready for one accelerator
+_ROUTE_GRIDS = 8  # the cost and its two slopes, with the copies that solving and sharing take
+
+
+class Sizing(NamedTuple):
+    """What decides a batch's size, besides the device."""
+
+    trials: int | None = None  # that are to be walked; by default the config's
+    asked: int | None = None  # the user's --batch
+    most: int | None = None  # after running out of memory
+
+
+class Footprint(NamedTuple):
+    """Nodes that each lane holds for itself."""
+
+    ground: int = 0
+    route: int = 0
+
+
+def devices(sim: str) -> list[Any]:
+    """The devices that share a batch."""
+    return jax.local_devices()[: None if ENGINES[sim].pure_xla else 1]
+
+
+def device_memory() -> int | None:
+    """Bytes that JAX may use on one accelerator, or None on a CPU. It does not vary in a run."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", 2**33)
+
+
+def choose_lanes(
+    engine: Engine, sizing: Sizing, footprint: Footprint, memory: int | None, count: int = 1
+) -> int:
+    """Lanes in a batch that `count` devices share, each with `memory` as `device_memory` gives it.
+
+    A CPU gains nothing from large batches, so there the size ignores the number of trials, and no
+    such number compiles anew. An accelerator takes the trials in as few equal batches as fit.
+    """
+    own = 4 * (footprint.ground + _ROUTE_GRIDS * footprint.route)
+    if sizing.asked is not None:
+        lanes = math.ceil(sizing.asked / count)
+    elif memory is None or engine.on_host:
+        lanes = min(engine.cpu_lanes, _round_down(HOST_MEMORY / max(own, 1)))
+    else:
+        fit = DEVICE_SHARE * memory / (engine.lane_bytes + own)
+        staged = STAGING_MEMORY / max(4 * footprint.ground, 1)
+        most = _round_down(min(fit, staged, engine.accelerator_lanes))
+        each = math.ceil((sizing.trials or 1) / count)
+        lanes = min(most, max(LEAST_LANES, _round_up(each / math.ceil(each / most))))
+    return count * (lanes if sizing.most is None else max(1, min(lanes, sizing.most // count)))
+
+
+def _round_down(lanes: float) -> int:
+    lanes = max(1, int(lanes))
+    return lanes - lanes % _rung(lanes)
+
+
+def _round_up(lanes: float) -> int:
+    return _rung(lanes) * math.ceil(lanes / _rung(lanes))
+
+
+def _rung(lanes: float) -> int:
+    """Sizes go 64, 80, 96, 112, 128, 160…: few to compile, and at most a fifth is padding."""
+    return 2 ** max(0, int(lanes).bit_length() - 3)

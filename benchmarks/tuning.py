@@ -18,8 +18,9 @@ import numpy as np
 
 from bipedjax.config import Config, SurveyConfig
 from bipedjax.tuning import descent, objective
+from bipedjax.tuning.figures import Figures
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.problem import Figures, TuningProblem, Use
+from bipedjax.tuning.problem import TuningProblem, Use
 from bipedjax.tuning.tune import make_problem
 
 SEED = 1000

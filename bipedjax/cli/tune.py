@@ -1,5 +1,6 @@
 """`bipedjax tune`."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,12 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 import tyro
 
 from bipedjax.cli.options import Configured, parse
+from bipedjax.engines import ENGINES
 from bipedjax.tuning.options import TuningConfig
 
 if TYPE_CHECKING:
     from bipedjax.config import Config
-    from bipedjax.tuning.problem import Figures
-    from bipedjax.tuning.tune import Tuning
+    from bipedjax.tuning.figures import Figures
+    from bipedjax.tuning.verdict import Tuning
+
+_HEADER = "", "Objective", "Time, s", "Effort", "Failed (95% interval)"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +42,10 @@ def main(arguments: list[str]) -> None:
     plot_tuning(result, out)
     _show(config, result)
     say(f"Results are in {out}. Try them with: bipedjax run --config {out / 'tuned.toml'}")
+    for name, reason in result.refusals.items():
+        say(f"On {name}, the config is refused. {reason}")
     for name, (_, after) in result.held_out.items():
-        if after.risk > result.risk:
+        if after.risk > result.risk and name not in result.refusals:
             say(f"On {name}, {after.risk:.1%} of routes failed, over the target. Tune with --also.")
     if result.stopped:
         say(f"Stopped early, keeping the best result so far. {result.stopped}")
@@ -47,7 +53,7 @@ def main(arguments: list[str]) -> None:
         say(
             f"The risk target of {result.risk:g} was not reached: {result.after.failures} of "
             f"{result.after.trials} fresh trials failed with the best config found. Raise --risk "
-            "or --iterations, survey more points, or choose an easier route."
+            "or --report, survey more points, or choose an easier route."
         )
     if result.stopped or not result.met:
         raise SystemExit(1)
@@ -56,28 +62,52 @@ def main(arguments: list[str]) -> None:
 def _show(config: "Config", result: "Tuning") -> None:
     from bipedjax.cli.display import say, show_table
     from bipedjax.io.configs import flatten
-    from bipedjax.study.intervals import trial_rate
 
-    def row(name: str, figures: "Figures") -> tuple[str, ...]:
-        risk = trial_rate(figures.failures, figures.trials)
-        failed = f"{risk.count} of {risk.total} ({risk.low:.1%} to {risk.high:.1%})"
-        means = figures.objective, figures.time, figures.effort
-        return name, *(f"{mean:.1f}" for mean in means), failed
-
-    rows = [row("before", result.before)]
-    rows += [row(f"tuned for {level:.3g}", figures) for level, figures in result.curve.items()]
-    for name, (before, after) in result.held_out.items():
-        rows += [row(f"{name}, before", before), row(f"{name}, tuned", after)]
-    header = "", "Objective", "Time, s", "Effort", "Failed (95% interval)"
-    show_table("Fresh trials on the pendulum", header, rows)
+    if sweep := result.sweep:
+        rows = [_row(f"δ = {delta:.3g}", figures) for delta, figures in sweep.figures.items()]
+        show_table("The tuned config at each δ", _HEADER, rows)
+        best = ", ".join(f"{delta:.3g}" for delta in sweep.region) or "none"
+        finding = "The sweep is flat" if sweep.flat else f"The best of the sweep: {best}"
+        action = "is left at" if sweep.chosen == config.delta else "becomes"
+        say(
+            f"The gradient gave δ = {sweep.gradient:.3g}. {finding}. δ {action} {sweep.chosen:.3g}."
+        )
+    rows = [_row("before", result.before)]
+    rows += [_row(f"tuned for {level:.3g}", figures) for level, figures in result.curve.items()]
+    rows += [_row("rejected", result.rejected)] if result.rejected else []
+    several = result.terrains if len(result.terrains) > 1 else {}
+    for name, (before, after) in (several | result.held_out).items():
+        rows += [_row(f"{name}, before", before), _row(f"{name}, tuned", after)]
+    show_table(f"Fresh trials: {ENGINES[config.sim].title}", _HEADER, rows)
+    if result.model_error is not None:
+        say(
+            f"The model missed Digit's objective by {result.model_error:.1%} on average, at "
+            f"configs that it had not seen. Digit walked {result.rollouts:,} trials in all."
+        )
 
     def shown(value: object) -> str:
         numbers = value if isinstance(value, list) else [value]
         return "synthesised" if value is None else " ".join(f"{x:.3g}" for x in numbers)
 
     old, new = flatten(asdict(config)), flatten(asdict(result.config))
-    if changed := [(key, shown(old[key]), shown(new[key])) for key in old if old[key] != new[key]]:
+    if change := result.change:
+        changed = [(key, shown(old[key]), shown(new[key])) for key in old if old[key] != new[key]]
         show_table("Config", ("", "Before", "Tuned"), changed)
-        say(f"The objective {'fell' if result.gain >= 0 else 'rose'} by {abs(result.gain):.1%}.")
+        if result.before.sound:
+            say(
+                f"The objective {'fell' if result.gain >= 0 else 'rose'} by {abs(result.gain):.1%}"
+                f": a change of {change.low:+.3g} to {change.high:+.3g}, at 95% confidence."
+            )
     else:
-        say("No iterate did better than the starting config, which is kept.")
+        say("Nothing was shown to be better than the starting config, which is kept.")
+
+
+def _row(name: str, figures: "Figures") -> tuple[str, ...]:
+    from bipedjax.study.intervals import trial_rate
+
+    if math.isinf(figures.time):
+        return name, "refused", "", "", ""
+    risk = trial_rate(figures.failures, figures.trials)
+    failed = f"{risk.count} of {risk.total} ({risk.low:.1%} to {risk.high:.1%})"
+    means = figures.objective, figures.time, figures.effort
+    return name, *(f"{mean:.1f}" for mean in means), failed

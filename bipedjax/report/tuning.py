@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from bipedjax.io.storage import atomic
 from bipedjax.report.style import AMBER, BLUE, GREEN, MUTED, PURPLE, RED, label, legend
 from bipedjax.study.intervals import trial_rate
-from bipedjax.tuning.problem import Figures
-from bipedjax.tuning.tune import Tuning
+from bipedjax.tuning.figures import Figures
+from bipedjax.tuning.verdict import Tuning
 
 _COLOURS = (BLUE, GREEN, AMBER, PURPLE)
 
@@ -25,16 +25,20 @@ def plot_tuning(result: Tuning, out: str | Path) -> None:
 def convergence(result: Tuning) -> Figure:
     figure = Figure(figsize=(12, 4), layout="constrained")
     loss, risk, delta = figure.subplots(1, 3)
+    fitted = any("predicted" in row for row in result.history)
     for index, level in enumerate(result.curve):
         colour, rows = _COLOURS[index % len(_COLOURS)], result.history
         loss.plot([row["loss"][index] for row in rows], color=colour, label=f"risk {level:.3g}")
+        if fitted:
+            loss.plot([row["predicted"][index] for row in rows], "x", color=colour)
         risk.plot([row["failure"][index] for row in rows], color=colour)
         risk.plot([row["failed"][index] for row in rows], ".", color=colour)
         risk.axhline(level, color=colour, linestyle=":")
         delta.plot([np.exp(row["vector"][index][0]) for row in rows], color=colour)
-    label(loss, "Loss on each batch", "iteration", "smooth loss")
-    label(risk, "Risk on each batch", "iteration", "stand-in (line), failed (dots), level (dotted)")
-    label(delta, "δ", "iteration", "")
+    x, y = ("round", "Digit (line), forecast (×)") if fitted else ("iteration", "smooth loss")
+    label(loss, "Loss on each batch", x, y)
+    label(risk, "Risk on each batch", x, "stand-in (line), failed (dots), level (dotted)")
+    label(delta, "δ", x, "")
     delta.set_ylim(bottom=0)
     legend(loss)
     return figure

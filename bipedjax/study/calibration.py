@@ -239,18 +239,10 @@ def scores(records: Arrays, part: str) -> list[np.ndarray]:
     return [row[mask] for row, mask in zip(needed, counted, strict=True) if mask.any()]
 
 
-def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Size | None]:
+def planning_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
+    """The sizes that steer the walks, by part, from the records of the pilot trials."""
     config, parts = job.config, calibrated_parts(job.config, job.robot)
     count = calibration_trials(config)
-
-    def walk(job: Job, stream: Stream, trials: int, title: str) -> Arrays:
-        chunks = Chunks(folder / stream.name.lower())
-        chunks.folder.mkdir(parents=True, exist_ok=True)
-        job = replace(job, seed=map_seed(config), stream=stream, traces=frozenset())
-        runner.walk(job, trials, chunks, title)
-        return join(list(chunks))
-
-    pilot = walk(job, Stream.PILOT, pilot_trials(config), "Pilot trials")
     require_an_arrival(pilot, config.gait.max_step_height)
     planning = {}
     for part in parts:
@@ -265,6 +257,22 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
         )
     if "tube" in planning:
         planning["tube"] = _walkable(planning["tube"], job.setup)
+    return planning
+
+
+def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Size | None]:
+    config, parts = job.config, calibrated_parts(job.config, job.robot)
+    count = calibration_trials(config)
+
+    def walk(job: Job, stream: Stream, trials: int, title: str) -> Arrays:
+        chunks = Chunks(folder / stream.name.lower())
+        chunks.folder.mkdir(parents=True, exist_ok=True)
+        job = replace(job, seed=map_seed(config), stream=stream, traces=frozenset())
+        runner.walk(job, trials, chunks, title)
+        return join(list(chunks))
+
+    pilot = walk(job, Stream.PILOT, pilot_trials(config), "Pilot trials")
+    planning = planning_sizes(job, pilot)
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
     frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))
     records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import optax
 
-from bipedjax.study.intervals import lower_bound
-from bipedjax.tuning.problem import Figures, TuningProblem, Use
+from bipedjax.tuning.figures import Figures
+from bipedjax.tuning.problem import TuningProblem, Use
 from bipedjax.tuning.tunables import NAMES
 
 FIRST_RATE, LAST_RATE = 0.35, 0.06  # change of a logarithm in one step, before its share below
@@ -18,7 +18,6 @@ _PACE = {"goal_weight": 0.6, "speed_weight": 0.6}
 SHARES = np.array([_PACE.get(name, 2.5 if name.endswith("_weight") else 1) for name in NAMES])
 AIM = 0.7  # share of the allowed risk that the price steers for, as a margin for sampling
 FIRST_PRICE, PRICE_GAIN = 0.1, 0.15  # the allowed risk first costs 10% of the loss
-CONFIDENCE = 0.8  # with which validation must show the risk to be within its level
 CHECK_EVERY = 4  # iterations
 
 # A large epsilon leaves a tunable alone when a factor of e would change the loss by under 0.2%.
@@ -43,7 +42,7 @@ class Descent:
     scale: float  # size of the loss at the start
     vectors: np.ndarray
     moments: np.ndarray  # Adam's two, on the first axis
-    prices: np.ndarray  # of running each level's whole risk, as a share of `scale`
+    prices: np.ndarray  # (levels, terrains), of running the whole risk, as a share of `scale`
     best: list[Candidate]
     history: list[dict[str, Any]]  # one row for each iteration
 
@@ -52,10 +51,12 @@ class Descent:
         return vars(self) | {"best": best}
 
     @staticmethod
-    def from_json(content: dict[str, Any]) -> "Descent":
-        arrays = (np.array(content[name], float) for name in ("vectors", "moments", "prices"))
+    def from_json(content: dict[str, Any], terrains: int) -> "Descent":
+        arrays = [np.array(content[name], float) for name in ("vectors", "moments", "prices")]
+        if arrays[2].ndim == 1:  # format 1 had one price for all terrains
+            arrays[2] = np.tile(arrays[2][:, None], terrains)
         best = [
-            Candidate(iteration, np.array(vector), Figures(**_with_nan(figures)))
+            Candidate(iteration, np.array(vector), Figures.from_json(figures))
             for iteration, vector, figures in content["best"]
         ]
         return Descent(content["iteration"], content["scale"], *arrays, best, content["history"])  # pyright: ignore[reportCallIssue]
@@ -68,28 +69,34 @@ def begin(problem: TuningProblem) -> Descent:
     vectors = np.tile(problem.start, (levels, 1))
     return Descent(
         iteration=0,
-        scale=abs(figures.objective) if 0 < abs(figures.objective) < math.inf else 1.0,
+        scale=size_of(figures),
         vectors=vectors,
         moments=np.zeros((2, *vectors.shape)),
-        prices=np.full(levels, FIRST_PRICE),
+        prices=np.full((levels, len(problem.terrains)), FIRST_PRICE),
         best=[Candidate(0, problem.start, figures)] * levels,
         history=[],
     )
 
 
+def size_of(figures: Figures) -> float:
+    return abs(figures.objective) if 0 < abs(figures.objective) < math.inf else 1.0
+
+
 def step(problem: TuningProblem, state: Descent) -> Descent:
-    """One gradient step at every risk level."""
+    """One gradient step at every risk level. Terrains take turns, each with its own price."""
     levels, count = np.array(problem.options.levels), state.iteration
-    gradient, terms = problem.gradient(state.vectors, state.prices / levels, state.scale, count)
+    prices, turn = state.prices.copy(), count % len(problem.terrains)
+    gradient, terms = problem.gradient(state.vectors, prices[:, turn] / levels, state.scale, count)
     _require_finite(gradient, terms.loss, count + 1)
     direction, moments = _adam(gradient, np.int32(count), state.moments)
     rate = FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (count / problem.options.iterations) ** 2
     vectors = np.clip(state.vectors - rate * SHARES * np.asarray(direction, float), *problem.bounds)
-    # A batch holds few failures. The stand-in also counts near misses, and so scatters less.
-    excess = (terms.failure + terms.failed) / 2 / (AIM * levels) - 1
-    prices = np.clip(state.prices * np.exp(PRICE_GAIN * np.clip(excess, -1, 1.5)), 0.003, 3)
+    excess = np.clip(problem.seen_risk(terms) / (AIM * levels) - 1, -1, 1.5)
+    gain = PRICE_GAIN * len(problem.terrains)
+    prices[:, turn] = np.clip(prices[:, turn] * np.exp(gain * excess), 0.003, 3)
     row = {name: values.tolist() for name, values in terms._asdict().items()}
-    row |= {"iteration": count, "vector": state.vectors.tolist(), "price": state.prices.tolist()}
+    row |= {"iteration": count, "vector": state.vectors.tolist()}
+    row["price"] = state.prices[:, turn].tolist()
     history, moments = [*state.history, row], np.asarray(moments, float)
     return Descent(count + 1, state.scale, vectors, moments, prices, state.best, history)
 
@@ -105,7 +112,7 @@ def check(problem: TuningProblem, state: Descent) -> Descent:
     figures = problem.judge(list(state.vectors), Use.VALIDATION, options.validation_trials)
     new = [Candidate(state.iteration, *pair) for pair in zip(state.vectors, figures, strict=True)]
     best = [
-        min([kept, *new], key=lambda candidate: _rank(candidate.figures, level))
+        min([kept, *new], key=lambda candidate: candidate.figures.rank(level))
         for kept, level in zip(state.best, options.levels, strict=True)
     ]
     return replace(state, best=best)
@@ -117,17 +124,6 @@ def judge_again(problem: TuningProblem, state: Descent) -> Descent:
     figures = problem.judge(vectors, Use.VALIDATION, problem.options.validation_trials)
     best = [old._replace(figures=new) for old, new in zip(state.best, figures, strict=True)]
     return replace(state, best=best)
-
-
-def within(figures: Figures, risk: float) -> bool:
-    """Whether these trials show the risk to be at most `risk`, or could show no less."""
-    upper = 1 - lower_bound(figures.trials - figures.failures, figures.trials, CONFIDENCE)
-    return upper <= risk or figures.failures == 0
-
-
-def _rank(figures: Figures, risk: float) -> tuple[bool, float, float]:
-    sound = figures.usage < 1 and math.isfinite(figures.objective)
-    return not sound, 0 if within(figures, risk) else figures.risk, figures.objective
 
 
 @jax.jit
@@ -153,7 +149,3 @@ def _require_finite(gradient: np.ndarray, loss: np.ndarray, iteration: int) -> N
             f"The gradient for {', '.join(bad)} is not finite at iteration {iteration}, though the "
             "loss is. Look in it for a root or a norm at zero, or lower memory."
         )
-
-
-def _with_nan(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: math.nan if value is None else value for name, value in values.items()}

@@ -50,6 +50,13 @@ class Means(NamedTuple):
     usage: Any  # of the tube's tightest limit
 
 
+def one_number(loss: Loss, walks: Walks) -> Float[Array, ""]:
+    value = jnp.asarray(loss(walks), walks.time.dtype)
+    if value.shape != ():
+        raise InputError(f"The loss must return one number, not shape {value.shape}. Take a mean.")
+    return value
+
+
 def lagrangian(
     vector: Float[Array, "10"],
     lane: Lane,
@@ -61,9 +68,7 @@ def lagrangian(
 ) -> tuple[Float[Array, ""], Means]:
     course = course if lane.grounds is None else replace(course, ground=lane.grounds)
     walks = walk(course, Tunables.from_vector(vector), lane.trials, exact, memory)
-    value = jnp.asarray(loss(walks), vector.dtype)
-    if value.shape != ():
-        raise InputError(f"The loss must return one number, not shape {value.shape}. Take a mean.")
+    value = one_number(loss, walks)
     per_trial = walks.time, walks.effort, walks.failure, walks.failed.astype(vector.dtype)
     terms = Means._make([value, *map(jnp.mean, per_trial), jnp.max(walks.usage)])
     # Huber's, so that a limit far overstepped does not drown the other gradients.

@@ -1,52 +1,75 @@
 """What tuning aims for, and how hard it tries. Imports no JAX."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bipedjax.errors import InputError
 
 LEAST_RISK = 0.002
+WEIGHTS = tuple(f"{name}_weight" for name in ("goal", "heading", "slope", "speed", "turn"))
+TUNABLES = ("delta", *WEIGHTS, "rate", "metric")
 
 
 @dataclass(frozen=True)
 class TuningConfig:
-    """Tuning walks the pendulum, whatever the run's --sim."""
+    """Tuning is for the plant of --sim, and the method of --method."""
 
     risk: float = 0.1
-    """Largest share of routes that may fail: a step too high, or no arrival."""
+    """Largest share of routes that may fail, on each terrain: an unsafe step, or no arrival."""
     effort_weight: float = 0.05
     """Seconds that one N² m² s of torque effort is worth."""
     curve: tuple[float, ...] | None = None
-    """Other risks to tune for, for the trade-off curve. By default risk / 3 and 3 risk."""
+    """Other risks to tune for, for the trade-off curve. On the pendulum, risk / 3 and 3 risk."""
     also: tuple[str, ...] = ()
-    """More terrains to tune on. The risk is then the mean over all."""
+    """More terrains to tune on. The risk target holds on each."""
     held_out: tuple[str, ...] = ()
     """Terrains on which the result is only reported."""
     iterations: int = 24
-    """Gradient steps."""
+    """Gradient steps. On Digit, in each round."""
     batch: int = 16
-    """Trials in each gradient."""
+    """Trials in each gradient, and on each terrain in each of Digit's rounds."""
     memory: float = 0.8
     """Share of the state's derivative that a step passes on. 1 is the true, chaotic, gradient."""
     validation: int | None = None
-    """Trials that choose among the iterates. By default 96, or 5 / risk if that is more."""
+    """Trials that choose the result. At least 3 / risk and 32; on the pendulum 5 / risk and 96."""
     report: int | None = None
-    """Fresh trials behind each reported figure. By default 256, or 10 / risk if that is more."""
+    """Trials behind each figure. At least 6 / risk and 64; on the pendulum 10 / risk and 256."""
+    rounds: int = 5
+    """Times that the model of Digit is fitted and descended, and the result walked on Digit."""
+    fixed: tuple[str, ...] = ()
+    """Tunables to leave as they are: delta, a weight such as speed_weight, rate or metric."""
+    sweep: tuple[float, ...] = (0.04, 0.4)
+    """Values of delta to walk beside the given one and the gradient's."""
 
     def __post_init__(self) -> None:
         rules = {
             "risk": (LEAST_RISK <= self.risk < 1, f"at least {LEAST_RISK} and below 1"),
             "effort_weight": (0 <= self.effort_weight < math.inf, "0 or more"),
             "curve": (all(0 < risk < 1 for risk in self.curve or ()), "risks between 0 and 1"),
+            "fixed": (
+                set(self.fixed) < set(TUNABLES),
+                f"a list of some, but not all, of {', '.join(TUNABLES)}",
+            ),
+            "sweep": (all(0 < delta < 1 for delta in self.sweep), "values between 0 and 1"),
             "memory": (0 <= self.memory <= 1, "between 0 and 1"),
         }
-        for name in ("iterations", "batch", "validation", "report"):
+        for name in ("iterations", "batch", "validation", "report", "rounds"):
             count = getattr(self, name)
             optional = count is None and name in ("validation", "report")
             rules[name] = optional or (type(count) is int and count > 0), "a whole number above 0"
         for name, (holds, wanted) in rules.items():
             if not holds:
                 raise InputError(f"{name} must be {wanted}, not {getattr(self, name)}.")
+
+    def for_digit(self) -> "TuningConfig":
+        """With the smaller defaults of a plant whose trials are costly."""
+        trials = max(32, math.ceil(3 / self.risk))
+        return replace(
+            self,
+            curve=self.curve or (),
+            validation=self.validation or trials,
+            report=self.report or 2 * trials,
+        )
 
     @property
     def levels(self) -> tuple[float, ...]:

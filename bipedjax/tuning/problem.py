@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
@@ -24,6 +24,7 @@ from bipedjax.terrain.calibrate import MapModel
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.ground import Ground
 from bipedjax.tuning import objective
+from bipedjax.tuning.figures import Figures, over_terrains
 from bipedjax.tuning.objective import Lane, Loss, Means
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.tunables import bounds, to_vector
@@ -36,22 +37,6 @@ class Use(IntEnum):
     DESCENT = 0
     VALIDATION = 10**8
     REPORT = 2 * 10**8
-
-
-@dataclass(frozen=True)
-class Figures:
-    """Exact means over a set of trials."""
-
-    objective: float
-    time: float  # s
-    effort: float  # N² m² s
-    failures: int
-    trials: int
-    usage: float  # of the tube's tightest limit; the metric is certified only below 1
-
-    @property
-    def risk(self) -> float:
-        return self.failures / self.trials
 
 
 class Terrain:
@@ -73,23 +58,26 @@ class Terrain:
                 raise InputError(reason)
             self.threshold = float(scene.terrain_map.threshold(config.delta))
             job = replace(make_job(config, scene, setup), stream=Stream.TUNING)
-        self.name = config.survey or config.terrain
+        self.name, self.config, self.scene = config.survey or config.terrain, config, scene
         self.sampled = not isinstance(job.ground, Ground)
         # Outside the block above, since terms are traced at the caller's precision.
-        setup = _floats(setup)
+        setup = at_precision(setup)
         barred = keep_out(setup.traversability, setup.gait, setup.terrain_map, terms)
         setup = replace(setup, terms=terms, traversability=barred)
         gain_limit = np.array(config.tube.gain_limit, float)
-        self.course = _floats(Course(setup, scene.ground, gain_limit, job.steps))  # pyright: ignore[reportArgumentType]
+        self.course = at_precision(Course(setup, scene.ground, gain_limit, job.steps))  # pyright: ignore[reportArgumentType]
         # Points that chose δ cannot also vouch for it, so the report has its own half of them.
         self._jobs = _half(job, 0), _half(job, 1)
         self.calibration_points = self._jobs[0].population.sample_size
         require_enough(self.calibration_points, config.delta)
 
-    def lane(self, vector: np.ndarray, price: float, use: Use, first: int, count: int) -> Lane:
+    def lane(
+        self, vector: Any, price: float, use: Use, first: int, count: int, seed: int | None = None
+    ) -> Lane:
         job, indices = self._jobs[use == Use.REPORT], range(use + first, use + first + count)
+        job = job if seed is None else replace(job, seed=seed)
         draws = draw_trials(job.population, job.seed, job.stream, indices)
-        grounds = _stack([trial_ground(job, index) for index in indices]) if self.sampled else None
+        grounds = stack([trial_ground(job, index) for index in indices]) if self.sampled else None
         return Lane(np.asarray(vector, float), np.float64(price), draws, grounds)
 
 
@@ -101,7 +89,12 @@ class TuningProblem:
     ) -> None:
         self.terrains, self.options, self.loss = terrains, options, loss
         self.start = to_vector(config, terrains[0].threshold)
-        self.bounds = bounds(self.start, min(each.calibration_points for each in terrains))
+        points = min(each.calibration_points for each in terrains)
+        self.bounds = bounds(self.start, points, options.fixed)
+
+    def seen_risk(self, terms: Means) -> np.ndarray:
+        """A batch holds few failures. The stand-in also counts near misses, and scatters less."""
+        return (terms.failure + terms.failed) / 2
 
     def gradient(
         self, vectors: np.ndarray, prices: np.ndarray, scale: float, iteration: int
@@ -122,13 +115,13 @@ class TuningProblem:
         terrains: Sequence[Terrain] | None = None,
         first: int = 0,
     ) -> list[Figures]:
-        """Each vector's exact figures on the same trials, rounded up to whole batches."""
+        """Each vector's exact figures on the same trials of each terrain, in whole batches."""
         terrains, batch, width = (
             terrains or self.terrains,
             self.options.batch,
             len(self.options.levels),
         )
-        count, found = math.ceil(trials / batch / len(terrains)), []
+        count, found = math.ceil(trials / batch), []
         for offset, terrain in enumerate(terrains):
             starts = first + batch * (offset * count + np.arange(count))
             batches = [terrain.lane(vectors[0], 0, use, int(start), batch) for start in starts]
@@ -140,11 +133,14 @@ class TuningProblem:
             ]
             table = np.concatenate([np.stack(part, -1) for part in terms])[: len(lanes)]
             found.append(table.reshape(len(vectors), count, -1).astype(float))
-        return [_figures(Means(*table.T), batch) for table in np.concatenate(found, 1)]
+        return [
+            over_terrains([_figures(Means(*table.T), batch) for table in tables])
+            for tables in np.stack(found, 1)
+        ]
 
     def call(self, program: Callable, terrain: Terrain, lanes: list[Lane], *shared: Any) -> Any:
         """`shared` is the loss's scale, whether the walks are exact, and the memory."""
-        batch, scalars = _floats((_stack(lanes), [np.asarray(value) for value in shared]))
+        batch, scalars = at_precision((stack(lanes), [np.asarray(value) for value in shared]))
         with jax.default_matmul_precision("highest"):
             return jax.device_get(program(batch, self.loss, terrain.course, *scalars))
 
@@ -165,11 +161,11 @@ def _half(job: Job, which: int) -> Job:
     )
 
 
-def _stack(trees: list[Any]) -> Any:
+def stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _floats(tree: Any) -> Any:
+def at_precision(tree: Any) -> Any:
     """On the device, with every float at the current precision."""
     dtype = jnp.result_type(float)
     return jax.device_put(

@@ -1,6 +1,7 @@
 """The numbers that tuning moves, and the vector in which it moves them."""
 
-from dataclasses import fields, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
@@ -12,8 +13,8 @@ from bipedjax.config import Config
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.problem import Weights
 from bipedjax.tube.metric import metric_parameters
+from bipedjax.tuning.options import WEIGHTS
 
-WEIGHTS = tuple(f"{field.name}_weight" for field in fields(Weights))
 NAMES = ("delta", *WEIGHTS, "rate", "metric[0]", "metric[1]", "metric[2]")
 LARGEST_DELTA = 0.5
 REACH = 4.0  # no tunable moves by more than this factor of e from its start
@@ -40,20 +41,33 @@ def to_vector(config: Config, height_error: float) -> np.ndarray:
     return np.array([*np.log([config.delta, *weights, config.tube.rate]), *metric])
 
 
-def to_config(config: Config, vector: np.ndarray) -> Config:
-    delta, *weights, rate = (float(f"{value:.6g}") for value in np.exp(vector[:7]))
+def to_config(config: Config, vector: np.ndarray, start: np.ndarray | None = None) -> Config:
+    """What has not moved from `start`, the config's own vector, stays exactly as it is given."""
+    moved = np.ones(len(NAMES), bool) if start is None else np.abs(vector - start) > 1e-6
+    given = config.delta, *(getattr(config.mpc, name) for name in WEIGHTS), config.tube.rate
+    delta, *weights, rate = (
+        float(f"{np.exp(vector[i]):.6g}") if moved[i] else value for i, value in enumerate(given)
+    )
     a, b, c = (round(float(value), 6) for value in vector[7:])
+    metric = (a, b, c) if moved[6:].any() else config.tube.metric
     return replace(
         config,
         delta=delta,
         mpc=replace(config.mpc, **dict(zip(WEIGHTS, weights, strict=True))),
-        tube=replace(config.tube, rate=rate, metric=(a, b, c)),
+        tube=replace(config.tube, rate=rate, metric=metric),
     )
 
 
-def bounds(start: np.ndarray, calibration_points: int) -> tuple[np.ndarray, np.ndarray]:
+def with_delta(vector: np.ndarray, delta: float) -> np.ndarray:
+    return np.array([np.log(delta), *vector[1:]])
+
+
+def bounds(
+    start: np.ndarray, calibration_points: int, fixed: Sequence[str] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """The box around a starting vector. δ stays where the survey gives a finite bound."""
     lower, upper = start - REACH, start + REACH
     lower[0] = min(start[0], np.log(1.001 / (calibration_points + 1)))
     upper[0] = max(start[0], np.log(LARGEST_DELTA))
-    return lower, upper
+    held = [name.partition("[")[0] in fixed for name in NAMES]
+    return np.where(held, start, lower), np.where(held, start, upper)

@@ -30,14 +30,22 @@ class Course(eqx.Module):
     gain_limit: Float[Array, ""]  # N m s/m
     steps: int = eqx.field(static=True)  # after which a trial has timed out
 
+    def calibrate(self, setup: Setup) -> Setup:
+        """Nothing is calibrated on rollouts, so each trial sizes its tube by its own sample."""
+        return replace(setup, method=replace(setup.method, scaled_tube=jnp.array(False)))
+
+    def embody(self, setup: Setup, records: Record) -> tuple[Record, Array | float]:
+        """The plant's records, and each trial's hazard beyond the pendulum's own."""
+        return records, 0.0
+
 
 class Walks(eqx.Module):
     """What a loss sees. In a gradient `time` and `failure` are smooth; in a report, exact."""
 
     time: Float[Array, " trials"]  # s to the goal; projected from its pace if a trial ends short
-    effort: Float[Array, " trials"]  # N² m² s, the integral of the squared torque
+    effort: Float[Array, " trials"]  # N² m² s, the integral of the squared torque, likewise
     error: Float[Array, " trials"]  # mean norm of the tracking error
-    failure: Float[Array, " trials"]  # 1 unless it reached the goal with no step too high
+    failure: Float[Array, " trials"]  # 1 unless it reached the goal with no unsafe step
     failed: Bool[Array, " trials"]  # always exact
     records: Record  # axes (trials, steps); zero where a run's records have NaN
     tunables: Tunables
@@ -56,7 +64,7 @@ def walk(
     plant = PendulumPlant(setup.terrain_map.mean)
     end = rollout(plant, setup, course.ground, trials, course.steps, memory=memory)
     assert end.tasks is not None
-    records = jax.tree.map(_without_nan, end.records)
+    records, bodily = course.embody(setup, jax.tree.map(_without_nan, end.records))
     gained = jax.vmap(functools.partial(_gained, setup, memory))(
         end.tasks, trials.conditions.position, records, end.ending
     )
@@ -73,12 +81,14 @@ def walk(
     if records.constraint_slack is not None:
         excess = jnp.maximum(excess, jnp.where(records.landed, -records.constraint_slack, -1))
         failed |= jnp.any(excess > 0, 1)
-    hazard = jnp.sum(jax.nn.softplus(excess / SOFTNESS), 1)
-    moving = records.active & ~records.standing
+    hazard = jnp.sum(jax.nn.softplus(excess / SOFTNESS), 1) + bodily
+    whole = jnp.where(reached, elapsed, projected)
     return Walks(
         time=jnp.where(reached & exact, elapsed, projected),
-        effort=jnp.sum(records.torque_rms**2, 1) * gait.duration,
-        error=jnp.sum(records.error, 1, where=moving) / jnp.maximum(moving.sum(1), 1),
+        effort=jnp.sum(records.torque_rms**2, 1)
+        * whole
+        / jnp.maximum(end.steps, 1).astype(whole.dtype),
+        error=mean_error(records),
         failure=jnp.where(exact | ~reached, failed.astype(hazard.dtype), -jnp.expm1(-hazard)),
         failed=failed,
         records=records,
@@ -87,17 +97,20 @@ def walk(
     )
 
 
+def mean_error(records: Record) -> Float[Array, " trials"]:
+    moving = records.active & ~records.standing
+    return jnp.sum(records.error, 1, where=moving) / jnp.maximum(moving.sum(1), 1)
+
+
 def _tuned(
     course: Course, tunables: Tunables, exact: Bool[Array, ""] | bool
 ) -> tuple[Setup, Float[Array, "3"]]:
     """The setup that `make_setup` would give for these tunables, and its use of the limits."""
-    # Nothing is calibrated on rollouts, so each trial sizes its tube by its own sample.
-    method = replace(course.setup.method, scaled_tube=jnp.array(False))
-    setup = replace(course.setup, method=method, delta=tunables.delta, smooth=~jnp.asarray(exact))
+    setup = replace(course.setup, delta=tunables.delta, smooth=~jnp.asarray(exact))
     threshold = setup.bound(jnp.abs(setup.terrain_map.residuals))
     metric = metric_from_parameters(setup.gait, tunables.rate, tunables.metric, threshold)
     usage = limit_usage(setup.gait, metric, setup.torque_limit, course.gain_limit, threshold)
-    return replace(setup, weights=tunables.weights, metric=metric), usage
+    return course.calibrate(replace(setup, weights=tunables.weights, metric=metric)), usage
 
 
 def _gained(

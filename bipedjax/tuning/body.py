@@ -1,0 +1,115 @@
+"""A small network for what Digit adds to the pendulum: each step's effort, error and hazard."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+from scipy import optimize, special
+
+from bipedjax.tuning.steps import Steps
+
+ROWS, BATCH, UPDATES = 2**16, 512, 1500  # of a fit; fixed, because they are compiled shapes
+USUAL = 30.0, 0.015, 0.015  # of `Steps.measured`
+DECAY, POWER_DECAY = 1e-2, 3e-3  # of the hidden layer's weights, and towards GAIN_POWERS
+# Until Digit shows otherwise, a torque's square follows its gain, and the error hardly does.
+GAIN_POWERS = (1.0, -0.2, -0.2), (0.0, 0.0, 0.0)
+# Likewise a fault is rare, and as likely as the square of the step's expected error is large.
+FAULT_PRIOR, FAULT_SPREAD = (-7.0, 2.0), (2.0, 1.0)
+
+Fit = dict[str, Any]  # the network's `params`, and the two numbers of a `fault`
+
+
+class StepNetwork(nn.Module):
+    """The logarithms of `Steps.measured` over their usual values.
+
+    The gain differs only between configs, which are few, so it enters as a power law.
+    """
+
+    width: int = 24
+
+    @nn.compact
+    def __call__(
+        self, situation: Float[Array, "*axes n"], gain: Float[Array, "*axes 2"]
+    ) -> Float[Array, "*axes 3"]:
+        # Bounded, so that a step unlike any that was walked cannot be given an absurd effort.
+        situation, zeros = 4 * jnp.tanh(situation / 4), nn.initializers.zeros
+        hidden = nn.softplus(nn.Dense(self.width, name="hidden")(situation))
+        powers = np.array(GAIN_POWERS, gain.dtype) + self.param("powers", zeros, (2, 3))
+        return (
+            nn.Dense(3, kernel_init=zeros, name="out")(hidden)
+            + nn.Dense(3, use_bias=False, kernel_init=zeros, name="linear")(situation)
+            + gain @ powers
+        )
+
+
+def predict(
+    fit: Fit, situation: Float[Array, "*axes n"], gain: Float[Array, "2"]
+) -> tuple[Float[Array, "*axes 3"], Float[Array, " *axes"]]:
+    """The expected `Steps.measured`, and the hazard: −log of the chance of no fault."""
+    logs = _logs(fit["params"], situation, gain)
+    hazard = jax.nn.softplus(fit["fault"][0] + fit["fault"][1] * logs[..., 1])
+    return np.array(USUAL, logs.dtype) * jnp.exp(logs), hazard
+
+
+def error_ratio(fit: Fit, change: Float[Array, "2"]) -> Float[Array, ""]:
+    """By how much the error in the tube grows with this change of `relative_gain`."""
+    powers = np.array(GAIN_POWERS, change.dtype) + fit["params"]["powers"]
+    return jnp.exp(change @ powers[:, 2])
+
+
+def fit_steps(steps: Steps) -> Fit:
+    """The same steps always give the same fit."""
+    count = len(steps.fault)
+    rows = np.resize(np.random.default_rng(0).permutation(count), ROWS)
+    with jax.enable_x64(False):
+        table = (np.asarray(column[rows], np.float32) for column in steps[:3])
+        params = _train(*table)
+        # In pieces of one shape, or each new count of steps would compile anew.
+        pieces = np.resize(np.arange(count), (-(-count // BATCH), BATCH))
+        logs = [_logs(params, steps.situation[piece], steps.gain[piece]) for piece in pieces]
+    errors = np.concatenate(logs, dtype=float)[:count, 1]
+    return {"params": jax.device_get(params), "fault": _fit_faults(errors, steps.fault)}
+
+
+@jax.jit
+def _logs(params: Any, situation: Any, gain: Any) -> Any:
+    return StepNetwork().apply({"params": params}, situation, gain)
+
+
+@jax.jit
+def _train(situation: Array, gain: Array, measured: Array) -> Any:
+    """Poisson's deviance, whose fit has the right sum over a route however heavy the tail."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.02, UPDATES))
+
+    def loss(params: Any, rows: Array) -> Array:
+        logs = _logs(params, situation[rows], gain[rows])
+        deviance = jnp.mean(jnp.exp(logs) - measured[rows] / np.float32(USUAL) * logs, 0)
+        weights = sum(jnp.sum(params[name]["kernel"] ** 2) for name in ("hidden", "out"))
+        prior = DECAY * weights + POWER_DECAY * jnp.sum(params["powers"] ** 2)
+        return deviance @ np.array([1, 3, 3], np.float32) + prior  # errors scatter less
+
+    def update(carry: tuple, key: Array) -> tuple[tuple, None]:
+        params, state = carry
+        gradient = jax.grad(loss)(params, jax.random.randint(key, (BATCH,), 0, ROWS))
+        updates, state = optimiser.update(gradient, state)
+        return (optax.apply_updates(params, updates), state), None
+
+    first = StepNetwork().init(jax.random.key(0), situation[0], gain[0])["params"]
+    keys = jax.random.split(jax.random.key(1), UPDATES)
+    return jax.lax.scan(update, (first, optimiser.init(first)), keys)[0][0]
+
+
+def _fit_faults(log_errors: np.ndarray, faults: np.ndarray) -> np.ndarray:
+    """Logistic regression under a prior, since a tuning meets only a handful of faults."""
+    design = np.column_stack([np.ones(len(faults)), log_errors])
+
+    def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logits, away = design @ weights, (weights - FAULT_PRIOR) / FAULT_SPREAD
+        value = np.sum(np.logaddexp(0, logits) - faults * logits) + away @ away / 2
+        return value, (special.expit(logits) - faults) @ design + away / FAULT_SPREAD
+
+    return optimize.minimize(cost, FAULT_PRIOR, jac=True).x

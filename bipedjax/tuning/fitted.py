@@ -1,0 +1,158 @@
+"""The pendulum with Digit's effort, error and faults on it, as fitted to Digit's own walks."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bipedjax.navigation.setup import Scales, Setup
+from bipedjax.runtime.progress import Observer
+from bipedjax.sim.records import Ending, Record
+from bipedjax.study.batch import trial_ground
+from bipedjax.study.calibration import planning_sizes
+from bipedjax.study.statistics import violations
+from bipedjax.tube.tube import make_tube
+from bipedjax.tuning import body, descent, objective
+from bipedjax.tuning.descent import Descent
+from bipedjax.tuning.objective import Means
+from bipedjax.tuning.problem import Terrain, TuningProblem, Use, at_precision, stack
+from bipedjax.tuning.rounds import Box, Forecast
+from bipedjax.tuning.steps import Steps, relative_gain, situations
+from bipedjax.tuning.track import Purpose, Track, Walked, to_record
+from bipedjax.tuning.walks import Course
+
+DELTAS = np.geomspace(0.002, 0.9, 24)  # at which the pilot's sizes are tabled
+_OF_THE_BODY = ("shin_strikes", "leg_collisions")
+
+
+class FittedCourse(Course):
+    """Near one config, whose pilot trials stand for those of its neighbours."""
+
+    fit: body.Fit
+    sizes: Float[Array, "2 deltas"]  # the planner's tube at touchdown, m/s, and its multiplier
+    gain: Float[Array, "2"]  # that config's `relative_gain`
+
+    def calibrate(self, setup: Setup) -> Setup:
+        grid = np.log(DELTAS).astype(self.sizes.dtype)
+        tube, interval = (jnp.interp(jnp.log(setup.delta), grid, row) for row in self.sizes)
+        tube *= body.error_ratio(self.fit, relative_gain(setup) - self.gain)
+        scales = Scales(tube / _unscaled_tube(setup), interval)
+        return replace(setup, planning=scales, reported=scales)
+
+    def embody(self, setup: Setup, records: Record) -> tuple[Record, Array]:
+        situation = situations(setup, self.ground, records)
+        expected, hazard = body.predict(self.fit, situation, relative_gain(setup))
+        roots = jnp.sqrt(expected[..., 0]), expected[..., 1], expected[..., 2]
+        torque, error, momentum = (jnp.where(records.active, x, 0) for x in roots)
+        records = replace(records, torque_rms=torque, error=error, error_momentum=momentum)
+        return records, jnp.sum(hazard, 1, where=records.active)
+
+
+class FittedProblem(TuningProblem):
+    """A `Surrogate`. One compiled program, the gradient's, serves every fit and forecast."""
+
+    def __init__(
+        self,
+        problem: TuningProblem,
+        track: Track,
+        visited: Sequence[np.ndarray],
+        centre: np.ndarray,
+        level: float,
+        observer: Observer,
+    ) -> None:
+        self.options = replace(problem.options, risk=level, curve=())
+        self.loss, self.start, self.bounds = problem.loss, centre, problem.bounds
+        self.observer, batch, title = observer, problem.options.batch, "Walking"
+        walks = [
+            walked
+            for vector in visited
+            for terrain in problem.terrains
+            for walked in (
+                track.prepare(vector, terrain, title)[1],
+                track.walk(vector, terrain, Purpose.SEARCH, batch, title),
+            )
+            if isinstance(walked, Walked)
+        ]
+        fit = body.fit_steps(Steps.join([table_steps(walked) for walked in walks]))
+        self.terrains = [
+            _fitted(terrain, fit, track.prepare(centre, terrain, title))
+            for terrain in problem.terrains
+        ]
+        sample = track.sample(centre, problem.terrains, Purpose.SEARCH, batch, title)
+        self.scale = descent.size_of(sample.figures)
+
+    def seen_risk(self, terms: Means) -> np.ndarray:
+        return terms.failure  # the pendulum's own failures leave out Digit's faults
+
+    def forecast(self, vector: np.ndarray) -> Forecast:
+        """On the trials that the rounds walk."""
+        means = []
+        for terrain in self.terrains:
+            seed = Purpose.SEARCH.seed(terrain.config)
+            lane = terrain.lane(vector, 0, Use.DESCENT, 0, self.options.batch, seed)
+            shared = self.scale, False, self.options.memory
+            (_, terms), _ = self.call(objective.gradients, terrain, [lane], *shared)
+            means.append((terms.loss[0], terms.failure[0]))
+        losses, risks = np.array(means, float).T
+        return Forecast(float(losses.mean()), risks)
+
+    def descend(self, box: Box, prices: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
+        self.bounds, steps, vectors = box, self.options.iterations, self.start[None]
+        moments = np.zeros((2, *vectors.shape))
+        state = Descent(0, self.scale, vectors, moments, prices[None], [], [])
+        with self.observer.stage(f"Round {turn + 1}: descending", steps) as progress:
+            while state.iteration < steps:
+                state = descent.step(self, state)
+                progress(state.iteration)
+        # Adam circles the optimum, whose metric is at its limits.
+        certified = [row["vector"][0] for row in state.history[1:] if row["usage"][0] < 1]
+        return np.array(certified[-1] if certified else state.vectors[0]), state.prices[0]
+
+
+def table_steps(walked: Walked) -> Steps:
+    job, arrays, records = walked.job, walked.records, to_record(walked)
+    with jax.enable_x64(False):
+        grounds = stack([trial_ground(job, int(index)) for index in arrays["index"]])
+        situation = np.asarray(situations(job.setup, grounds, records))
+        gain = np.asarray(relative_gain(job.setup))
+    fault, unsafe = np.array(records.fell), violations(arrays)
+    for name in set(_OF_THE_BODY) & set(unsafe):
+        fault[:, : unsafe[name].shape[1]] |= unsafe[name]
+    lost = np.flatnonzero(np.isin(arrays["ending"], (Ending.STUCK, Ending.LEFT_MAP)))
+    fault[lost, arrays["steps"][lost] - 1] = True
+    fault &= np.cumsum(fault, 1) == 1  # a route fails only once
+    measured = np.stack([records.torque_rms**2, records.error, records.error_momentum], -1)
+    # The error of a fall is the fall's, and says nothing of a walk.
+    measured = np.minimum(measured, 50 * np.array(body.USUAL))
+    kept = np.asarray(records.active)
+    return Steps(situation[kept], np.tile(gain, (kept.sum(), 1)), measured[kept], fault[kept])
+
+
+def _fitted(terrain: Terrain, fit: body.Fit, prepared: tuple[Any, Walked | None]) -> Terrain:
+    job, pilot = prepared
+    sizes = np.tile([[1.0], [-1.0]], len(DELTAS))  # those of an uncalibrated planner
+    with jax.enable_x64(False):
+        for column, delta in zip(sizes.T, DELTAS if pilot else (), strict=False):
+            assert pilot is not None
+            # With the default count of calibration trials, which suffices for every δ.
+            counts = replace(job.config.calibrate, trials=None)
+            config = replace(job.config, delta=float(delta), calibrate=counts)
+            found = planning_sizes(replace(job, config=config), pilot.records)
+            column[:] = found.get("tube", 1), found.get("interval", -1)
+        sizes[0] *= float(_unscaled_tube(jax.device_put(job.setup)))
+        gain = np.asarray(relative_gain(job.setup))
+    fitted, course = copy.copy(terrain), terrain.course
+    own: Any = at_precision((fit, sizes, gain))
+    fitted.course = FittedCourse(course.setup, course.ground, course.gain_limit, course.steps, *own)
+    return fitted
+
+
+@jax.jit
+def _unscaled_tube(setup: Setup) -> Float[Array, ""]:
+    threshold = setup.bound(jnp.abs(setup.terrain_map.residuals))
+    return make_tube(setup.gait, setup.metric, setup.torque_limit, threshold).start

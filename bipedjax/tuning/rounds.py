@@ -1,0 +1,122 @@
+"""Descend a fitted model within a trust region, walk the result on the plant, and refit."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from bipedjax.errors import InputError
+from bipedjax.tuning.descent import FIRST_PRICE, SHARES
+from bipedjax.tuning.figures import Sample
+
+FIRST_RADIUS, LARGEST_RADIUS = 0.8, 1.6  # in logarithms, times each tunable's share
+MODEL_TRIALS = 32  # the model's risk weighs as much as this many trials of the plant
+
+Box = tuple[np.ndarray, np.ndarray]
+Walk = Callable[[np.ndarray], Sample]  # on the same trials for every vector; it remembers them
+
+
+class Forecast(NamedTuple):
+    objective: float
+    risks: np.ndarray  # one for each terrain
+
+
+class Surrogate(Protocol):
+    """A model of the plant near one config, for one risk level."""
+
+    def forecast(self, vector: np.ndarray) -> Forecast: ...
+
+    def descend(self, box: Box, prices: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
+        """Its best vector in the box, and each terrain's price of risk there."""
+        ...
+
+
+Refit = Callable[[Sequence[np.ndarray], np.ndarray, float], Surrogate]  # visited, centre, level
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """All that is needed to go on, beside the walks. Arrays have a leading axis of risk levels."""
+
+    done: int
+    visited: list[np.ndarray]
+    centres: np.ndarray  # the best vectors so far
+    radii: np.ndarray
+    prices: np.ndarray
+    history: list[dict[str, Any]]  # one row for each round
+
+    @staticmethod
+    def from_json(content: dict[str, Any]) -> "Rounds":
+        visited, centres, radii, prices = (
+            np.array(content[name], float) for name in ("visited", "centres", "radii", "prices")
+        )
+        return Rounds(content["done"], list(visited), centres, radii, prices, content["history"])
+
+
+def first_round(walk: Walk, starts: list[np.ndarray], levels: Sequence[float]) -> Rounds:
+    """At the best of `starts`, the first of which is the user's config."""
+    samples = [walk(vector) for vector in starts]
+    if reason := samples[0].refusal:
+        raise InputError(reason)
+    ranks = ([sample.figures.rank(level) for sample in samples] for level in levels)
+    centres = np.array([starts[row.index(min(row))] for row in ranks])
+    prices = np.full((len(levels), len(samples[0].loss)), FIRST_PRICE)
+    return Rounds(0, starts, centres, np.full(len(levels), FIRST_RADIUS), prices, [])
+
+
+def next_round(
+    state: Rounds, walk: Walk, refit: Refit, levels: Sequence[float], bounds: Box
+) -> Rounds:
+    """One new config for each level. The plant decides whether it is kept."""
+    centres, radii, prices = (x.copy() for x in (state.centres, state.radii, state.prices))
+    visited, rows = list(state.visited), []
+    for index, (level, centre) in enumerate(zip(levels, state.centres, strict=True)):
+        model, reach = refit(visited, centre, level), radii[index] * SHARES
+        box = np.maximum(centre - reach, bounds[0]), np.minimum(centre + reach, bounds[1])
+        vector, prices[index] = model.descend(box, prices[index], state.done)
+        old, new, hoped = walk(centre), walk(vector), model.forecast(vector)
+        known = model.forecast(centre)
+        visited.append(vector)
+        accepted = _merit(new, hoped, level) < _merit(old, known, level)
+        gain = old.figures.objective - new.figures.objective
+        rows.append(
+            {
+                "vector": vector.tolist(),
+                "loss": new.figures.objective,
+                "predicted": hoped.objective,
+                "time": new.figures.time,
+                "effort": new.figures.effort,
+                "failed": new.figures.risk,
+                "failure": float(hoped.risks.max()),
+                "accepted": accepted,
+                "refusal": new.refusal,
+                "radius": float(radii[index]),
+            }
+        )
+        if not accepted:
+            radii[index] /= 2
+        elif gain > (known.objective - hoped.objective) / 2:
+            radii[index] = min(1.5 * radii[index], LARGEST_RADIUS)
+        centres[index] = vector if accepted else centre
+    row = {name: [each[name] for each in rows] for name in rows[0]} | {"iteration": state.done}
+    return Rounds(state.done + 1, visited, centres, radii, prices, [*state.history, row])
+
+
+def model_error(history: list[dict[str, Any]]) -> float | None:
+    """The mean relative error of the objectives that were forecast before they were walked."""
+    errors = [
+        abs(predicted / walked - 1)
+        for row in history
+        for predicted, walked in zip(row.get("predicted", ()), row["loss"], strict=False)
+        if walked and predicted is not None and math.isfinite(predicted + walked)
+    ]
+    return float(np.mean(errors)) if errors else None
+
+
+def _merit(sample: Sample, forecast: Forecast, level: float) -> tuple[bool, float, float]:
+    """One batch cannot measure a small risk, and the model has seen every batch."""
+    trials = sample.failed.shape[1] + MODEL_TRIALS
+    risks = (sample.failed.sum(1) + MODEL_TRIALS * forecast.risks) / trials
+    return not sample.figures.sound, max(float(risks.max()) - level, 0), sample.figures.objective

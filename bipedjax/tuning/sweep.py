@@ -1,0 +1,53 @@
+"""Choose δ by walking it. Detours, fallbacks and refusals, its real costs, have no gradient."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from bipedjax.tuning.figures import Figures, Sample, change
+
+NEGLIGIBLE = 0.02  # share of the objective
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The tuned config at several values of δ, on the same trials."""
+
+    figures: dict[float, Figures]
+    region: list[float]  # see `best_region`
+    flat: bool  # the region holds them all
+    gradient: float  # the δ that the descent found
+    chosen: float
+
+
+def best_region(samples: Mapping[float, Sample], risk: float) -> list[float]:
+    """The values of δ that meet the risk, and that paired trials show no other to beat.
+
+    The best comes first. If none meets the risk, those that fail least stand in for them.
+    """
+    figures = {delta: each.figures for delta, each in samples.items() if each.figures.sound}
+    if not figures:
+        return []
+    allowed = max(risk, min(each.risk for each in figures.values()))
+    safe = sorted(
+        (d for d in figures if figures[d].risk <= allowed), key=lambda d: figures[d].objective
+    )
+
+    def as_good(delta: float) -> bool:
+        rise = change(samples[safe[0]], samples[delta])
+        return not rise.low > 0 or rise.value <= NEGLIGIBLE * abs(figures[safe[0]].objective)
+
+    return list(filter(as_good, safe))
+
+
+def choose_delta(samples: Mapping[float, Sample], risk: float, given: float, found: float) -> Sweep:
+    """Of the user's δ and the gradient's, the smaller one in the best region; or else the best.
+
+    A smaller δ is a stronger promise, so a larger one must earn its place. If the whole sweep is
+    flat, δ stays as it was given.
+    """
+    region = best_region(samples, risk)
+    flat, chosen = len(region) == len(samples), given
+    if region and not flat:
+        chosen = min((delta for delta in region if delta in (given, found)), default=region[0])
+    figures = {delta: sample.figures for delta, sample in samples.items()}
+    return Sweep(figures, sorted(region), flat, found, chosen)

@@ -1,0 +1,146 @@
+"""From a search's answer to a result, by fresh trials of the plant."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bipedjax.config import Config
+from bipedjax.study.intervals import Estimate, trial_rate
+from bipedjax.tuning.figures import Figures, Sample, change, is_better
+from bipedjax.tuning.problem import Terrain, TuningProblem
+from bipedjax.tuning.rounds import model_error
+from bipedjax.tuning.search import Found
+from bipedjax.tuning.sweep import Sweep, choose_delta
+from bipedjax.tuning.track import Purpose, Track
+from bipedjax.tuning.tunables import NAMES, to_config, with_delta
+
+Pair = tuple[Figures, Figures]  # before and after
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Every figure is from fresh trials of the config's plant, walked as `run` walks them."""
+
+    config: Config  # tuned for the target risk; the given one if nothing better was found
+    risk: float  # the target
+    met: bool  # the fresh trials show the risk to be within it, on each terrain
+    stopped: str | None  # why the descent ended early
+    before: Figures
+    after: Figures
+    curve: dict[float, Figures]  # for each risk level
+    held_out: dict[str, Pair]  # on other terrains
+    history: list[dict[str, Any]]  # each iteration or round, with one value for each level
+    terrains: dict[str, Pair] = field(default_factory=dict)  # on each that was tuned on
+    change: Estimate | None = None  # of the objective, with its 95% interval; None if unchanged
+    rejected: Figures | None = None  # of the search's answer, if it was not better
+    sweep: Sweep | None = None
+    model_error: float | None = None  # mean relative error of the forecasts of Digit's objective
+    rollouts: int = 0  # trials of the plant behind all of this
+    refusals: dict[str, str] = field(default_factory=dict)  # why `run` refuses it, by terrain
+    configs: dict[float, Config] = field(default_factory=dict)  # for each risk level
+
+    @property
+    def gain(self) -> float:
+        """The share by which the objective fell."""
+        if self.before == self.after:
+            return 0.0
+        return (self.before.objective - self.after.objective) / (abs(self.before.objective) or 1)
+
+    def to_json(self) -> dict[str, Any]:
+        def described(figures: Figures) -> dict[str, Any]:
+            risk = trial_rate(figures.failures, figures.trials)
+            return asdict(figures) | {"risk": risk._asdict()}
+
+        def paired(pairs: dict[str, Pair]) -> dict[str, Any]:
+            return {
+                name: {"before": described(before), "after": described(after)}
+                for name, (before, after) in pairs.items()
+            }
+
+        kept = "risk", "met", "stopped", "gain", "model_error", "rollouts", "refusals", "history"
+        return {name: getattr(self, name) for name in kept} | {
+            "before": described(self.before),
+            "after": described(self.after),
+            "change": self.change and self.change._asdict(),
+            "rejected": self.rejected and described(self.rejected),
+            "curve": [
+                {"level": level, **described(figures), "config": asdict(self.configs[level])}
+                for level, figures in self.curve.items()
+            ],
+            "terrains": paired(self.terrains),
+            "held_out": paired(self.held_out),
+            "sweep": self.sweep
+            and asdict(self.sweep)
+            | {"figures": [{"delta": d, **described(f)} for d, f in self.sweep.figures.items()]},
+            "vector_names": NAMES,
+        }
+
+
+def conclude(
+    problem: TuningProblem, track: Track, found: Found, others: Sequence[Terrain]
+) -> Tuning:
+    """Settle δ on one set of fresh trials, and judge the result against the start on another."""
+    options, terrains, config = problem.options, problem.terrains, problem.terrains[0].config
+
+    def report(vector: np.ndarray, where: Sequence[Terrain]) -> Sample:
+        title = f"Fresh trials, {'before' if vector is problem.start else 'tuned'}"
+        return track.sample(vector, where, Purpose.REPORT, options.report_trials, title)
+
+    before, answers = report(problem.start, terrains), []
+    for level, vector in zip(options.levels, found.vectors, strict=True):
+        vector, sweep = _settle_delta(problem, track, vector, level)
+        after, rejected = report(vector, terrains), None
+        if not is_better(before, after, level):
+            if to_config(config, vector, problem.start) != config:
+                rejected = after.figures
+            vector, after = problem.start, before
+        answers.append((vector, after, sweep, rejected))
+    vectors, afters, sweeps, rejections = zip(*answers, strict=True)
+    configs = [to_config(config, vector, problem.start) for vector in vectors]
+    pairs = {t.name: [report(v, [t]) for v in (problem.start, vectors[0])] for t in terrains}
+    held = {t.name: [report(v, [t]) for v in (problem.start, vectors[0])] for t in others}
+    return Tuning(
+        config=configs[0],
+        risk=options.risk,
+        met=afters[0].figures.within(options.risk),
+        stopped=found.stopped,
+        before=before.figures,
+        after=afters[0].figures,
+        curve={level: after.figures for level, after in zip(options.levels, afters, strict=True)},
+        held_out={name: (old.figures, new.figures) for name, (old, new) in held.items()},
+        history=found.history,
+        terrains={name: (old.figures, new.figures) for name, (old, new) in pairs.items()},
+        change=None if afters[0] is before else change(before, afters[0]),
+        rejected=rejections[0],
+        sweep=sweeps[0],
+        model_error=model_error(found.history),
+        rollouts=track.rollouts,
+        refusals={name: new.refusal for name, (_, new) in (pairs | held).items() if new.refusal},
+        configs=dict(zip(options.levels, configs, strict=True)),
+    )
+
+
+def _settle_delta(
+    problem: TuningProblem, track: Track, vector: np.ndarray, level: float
+) -> tuple[np.ndarray, Sweep | None]:
+    options, given = problem.options, problem.terrains[0].config.delta
+    if "delta" in options.fixed:
+        return vector, None
+    found = to_config(problem.terrains[0].config, vector, problem.start).delta
+    # A value that is next to one of these two would be walked for nothing.
+    apart = (d for d in options.sweep if min(abs(math.log(d / x)) for x in (given, found)) > 0.25)
+    samples = {
+        delta: track.sample(
+            with_delta(vector, delta),
+            problem.terrains,
+            Purpose.CHOICE,
+            options.validation_trials,
+            f"Sweep, δ = {delta:.3g}",
+        )
+        for delta in sorted({given, found, *apart})
+    }
+    sweep = choose_delta(samples, level, given, found)
+    return with_delta(vector, sweep.chosen), sweep

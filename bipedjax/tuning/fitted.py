@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
 from bipedjax.navigation.setup import Scales, Setup
 from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending, Record
 from bipedjax.study.batch import trial_ground
-from bipedjax.study.calibration import planning_sizes
+from bipedjax.study.calibration import HURRY, planning_sizes
 from bipedjax.study.statistics import violations
-from bipedjax.tube.tube import make_tube
+from bipedjax.tube.tube import Tube, make_tube
 from bipedjax.tuning import body, descent, objective
 from bipedjax.tuning.descent import Descent
 from bipedjax.tuning.objective import Means
@@ -41,8 +42,14 @@ class FittedCourse(Course):
         grid = np.log(DELTAS).astype(self.sizes.dtype)
         tube, interval = (jnp.interp(jnp.log(setup.delta), grid, row) for row in self.sizes)
         tube *= body.error_ratio(self.fit, relative_gain(setup) - self.gain)
-        scales = Scales(tube / _unscaled_tube(setup), interval)
+        scales = Scales(tube / _unscaled_tube(setup).start, interval)
         return replace(setup, planning=scales, reported=scales)
+
+    def further_usage(self, setup: Setup) -> Float[Array, " limits"]:
+        """The pilot walks in the unscaled tube. If that needs haste, it stalls or is refused."""
+        speed = least_walking_speed(setup.gait, _unscaled_tube(setup).margins(setup.gait.omega))
+        binds = setup.method.energy & (setup.footholds is None)
+        return jnp.where(binds, speed / (HURRY * top_speed(setup.gait)), 0)[None]
 
     def embody(self, setup: Setup, records: Record) -> tuple[Record, Array]:
         situation = situations(setup, self.ground, records)
@@ -144,7 +151,7 @@ def _fitted(terrain: Terrain, fit: body.Fit, prepared: tuple[Any, Walked | None]
             config = replace(job.config, delta=float(delta), calibrate=counts)
             found = planning_sizes(replace(job, config=config), pilot.records)
             column[:] = found.get("tube", 1), found.get("interval", -1)
-        sizes[0] *= float(_unscaled_tube(jax.device_put(job.setup)))
+        sizes[0] *= float(_unscaled_tube(jax.device_put(job.setup)).start)
         gain = np.asarray(relative_gain(job.setup))
     fitted, course = copy.copy(terrain), terrain.course
     own: Any = at_precision((fit, sizes, gain))
@@ -153,6 +160,6 @@ def _fitted(terrain: Terrain, fit: body.Fit, prepared: tuple[Any, Walked | None]
 
 
 @jax.jit
-def _unscaled_tube(setup: Setup) -> Float[Array, ""]:
+def _unscaled_tube(setup: Setup) -> Tube:
     threshold = setup.bound(jnp.abs(setup.terrain_map.residuals))
-    return make_tube(setup.gait, setup.metric, setup.torque_limit, threshold).start
+    return make_tube(setup.gait, setup.metric, setup.torque_limit, threshold)

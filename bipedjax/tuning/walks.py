@@ -34,6 +34,10 @@ class Course(eqx.Module):
         """Nothing is calibrated on rollouts, so each trial sizes its tube by its own sample."""
         return replace(setup, method=replace(setup.method, scaled_tube=jnp.array(False)))
 
+    def further_usage(self, setup: Setup) -> Float[Array, " limits"]:
+        """Of limits that the walk itself does not feel, which also hold below 1."""
+        return jnp.zeros(0, setup.delta.dtype)
+
     def embody(self, setup: Setup, records: Record) -> tuple[Record, Array | float]:
         """The plant's records, and each trial's hazard beyond the pendulum's own."""
         return records, 0.0
@@ -49,7 +53,7 @@ class Walks(eqx.Module):
     failed: Bool[Array, " trials"]  # always exact
     records: Record  # axes (trials, steps); zero where a run's records have NaN
     tunables: Tunables
-    usage: Float[Array, "3"]  # of the tube's limits, which all hold below 1
+    usage: Float[Array, " limits"]  # of the tube's limits, which all hold below 1
 
 
 def walk(
@@ -104,13 +108,14 @@ def mean_error(records: Record) -> Float[Array, " trials"]:
 
 def _tuned(
     course: Course, tunables: Tunables, exact: Bool[Array, ""] | bool
-) -> tuple[Setup, Float[Array, "3"]]:
+) -> tuple[Setup, Float[Array, " limits"]]:
     """The setup that `make_setup` would give for these tunables, and its use of the limits."""
     setup = replace(course.setup, delta=tunables.delta, smooth=~jnp.asarray(exact))
     threshold = setup.bound(jnp.abs(setup.terrain_map.residuals))
     metric = metric_from_parameters(setup.gait, tunables.rate, tunables.metric, threshold)
     usage = limit_usage(setup.gait, metric, setup.torque_limit, course.gain_limit, threshold)
-    return course.calibrate(replace(setup, weights=tunables.weights, metric=metric)), usage
+    setup = replace(setup, weights=tunables.weights, metric=metric)
+    return course.calibrate(setup), jnp.append(usage, course.further_usage(setup))
 
 
 def _gained(

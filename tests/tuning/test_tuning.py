@@ -1,5 +1,6 @@
 """Tuning, in float64. All tests share one loss and one set of shapes, and so one compilation."""
 
+import copy
 import json
 import shutil
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bipedjax import mpc
+from bipedjax import mpc, run
 from bipedjax.cli import main
 from bipedjax.config import Config, GaitConfig, SurveyConfig
 from bipedjax.errors import InputError
@@ -23,11 +24,15 @@ from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
 from bipedjax.tuning import objective
 from bipedjax.tuning import tune as entry
+from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.objective import TimeAndEffort
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.problem import Use
-from bipedjax.tuning.tunables import Tunables
+from bipedjax.tuning.problem import Use, at_precision
+from bipedjax.tuning.search import Found
+from bipedjax.tuning.track import Purpose, open_track, to_record
+from bipedjax.tuning.tunables import NAMES, Tunables
 from bipedjax.tuning.tune import make_problem, tune
+from bipedjax.tuning.verdict import conclude
 from bipedjax.tuning.walks import walk
 
 pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
@@ -35,6 +40,7 @@ pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 EASY = Config(terrain="T4", sim="lipm", mapping=SurveyConfig(kernel="rbf", seed=0))
 TIGHT = replace(EASY, gait=GaitConfig(max_step_height=0.08))  # the height constraint binds
 OPTIONS = {"curve": (0.5,), "batch": 4, "iterations": 6, "validation": 8, "report": 8}
+HELD = OPTIONS | {"fixed": ("delta",)}  # which needs no sweep
 
 
 class OwnLoss(eqx.Module):
@@ -112,6 +118,7 @@ def test_tuning_lowers_the_exact_objective_and_writes_a_config_that_certifies(tu
     assert float(setup.metric.rate) == pytest.approx(result.config.tube.rate)
     stored = json.loads((folder / "tuning.json").read_text())
     assert [point["level"] for point in stored["curve"]] == [0.1, 0.5]
+    assert stored["change"]["high"] < 0 and stored["sweep"]["chosen"] == result.config.delta
     # Exact times are whole steps of 0.4 s, which the stand-in's are not.
     steps = result.after.time * result.after.trials / 0.4
     assert steps == pytest.approx(round(steps), abs=1e-6)
@@ -165,23 +172,66 @@ def test_a_checkpoint_of_format_1_resumes(tuned, tmp_path):
 
 
 def test_a_loss_that_turns_nan_stops_tuning_and_keeps_the_best_so_far(tmp_path):
-    result = tune(EASY, tmp_path, loss=loss(cap=1.7), **OPTIONS)
+    result = tune(EASY, tmp_path, loss=loss(cap=1.7), **HELD)
     assert "The loss is nan at iteration" in result.stopped
     assert 1 < load_config(tmp_path / "tuned.toml").mpc.goal_weight < 1.7
-    assert result.gain > 0
+    assert result.gain > 0 and result.config.delta == EASY.delta
 
 
 def test_a_gradient_that_is_not_finite_is_named():
-    result = tune(EASY, loss=loss(cap=1.0), **OPTIONS)
+    result = tune(EASY, loss=loss(cap=1.0), **HELD)
     assert "gradient for goal_weight is not finite" in result.stopped
     assert result.config == EASY
+
+
+@pytest.fixture(scope="module")
+def fitted(tuned):
+    """The model of a plant, fitted to the pendulum in Digit's place; and that plant's walks."""
+    with jax.enable_x64():
+        problem = make_problem(EASY, TuningConfig(**OPTIONS | {"batch": 32}), loss())
+        with open_track(problem, (), tuned[1] / entry.ROLLOUTS, Observer()) as track:
+            start = problem.start
+            return FittedProblem(problem, track, [start], start, 0.1, Observer()), problem, track
+
+
+def test_candidates_walk_as_run_walks_them(fitted):
+    _, problem, track = fitted
+    job, _ = track.prepare(problem.start, problem.terrains[0], "")
+    result = run(replace(EASY, trials=4))
+    assert eqx.tree_equal(jax.device_get(result.setup.planning), job.setup.planning)
+    assert job.setup.planning.interval > 0
+
+
+def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planners_sizes(fitted):
+    model, problem, track = fitted
+    course = model.terrains[0].course
+    walked = track.walk(problem.start, problem.terrains[0], Purpose.REPORT, 32, "")
+    setup, records = at_precision((walked.job.setup, to_record(walked)))
+    blind = replace(records, torque_rms=0 * records.torque_rms, error=0 * records.error)
+    (guessed, hazard), sized = jax.jit(
+        lambda: (course.embody(setup, blind), course.calibrate(setup))
+    )()
+    assert np.sum(guessed.torque_rms**2) == pytest.approx(np.sum(records.torque_rms**2), rel=0.2)
+    assert np.sum(guessed.error) == pytest.approx(np.sum(records.error), rel=0.2)
+    assert 0 < hazard.mean() < 0.05
+    assert eqx.tree_equal(sized.planning, setup.planning, rtol=0.1)
+
+
+def test_a_search_that_finds_a_worse_config_writes_the_given_one(fitted):
+    _, problem, track = fitted
+    problem = copy.copy(problem)
+    problem.options = TuningConfig(**HELD | {"curve": ()})
+    slower = problem.start + (np.array(NAMES) == "speed_weight")
+    result = conclude(problem, track, Found([slower], [], None), [])
+    assert result.config == EASY and result.gain == 0 and result.change is None
+    assert result.rejected.time > 1.1 * result.before.time
 
 
 def lowered_gradients(*arguments):
     return objective.gradients.lower(*arguments).as_text()
 
 
-def test_tuning_walks_under_users_terms_and_on_their_map(tmp_path):
+def test_tuning_walks_under_users_terms_and_on_their_map(fitted, tmp_path):
     """Only the forward program is compiled. The solver's tests differentiate through terms."""
     slow = [mpc.Constraint(lambda step: 0.35 - step.speed)]
     parts = {"terms": export_terms(slow), "map_model": lambda p: lambda at: 0 * at[:, 0] + 0.1}
@@ -190,7 +240,9 @@ def test_tuning_walks_under_users_terms_and_on_their_map(tmp_path):
     assert after.time > 1.3 * before.time and after.failures == 0
     assert np.ptp(held.terrains[0].course.setup.terrain_map.mean.coefficients) < 1e-5
 
-    # Lowering takes every derivative that a descent needs.
+    # Lowering takes every derivative that a descent needs, through a fitted model too.
+    terrain = held.terrains[0]
+    terrain.course = replace(fitted[0].terrains[0].course, setup=terrain.course.setup)
     assert "stablehlo.while" in lagrangian(held, lowered_gradients, [held.start] * 2)
     with pytest.raises(KeyboardInterrupt):
         tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
@@ -219,8 +271,8 @@ def test_the_manuals_example_runs(monkeypatch):
 
 def test_the_command_reports_an_unreachable_risk(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(entry, "tune", lambda *args, **kwargs: tune(*args, loss=loss(), **kwargs))
-    flags = "--terrain T4 --mapping.kernel rbf --mapping.seed 0 --vary.push 5000 --curve 0.5 "
-    flags += "--batch 4 --iterations 2 --validation 8 --report 8"
+    flags = "--sim lipm --terrain T4 --mapping.kernel rbf --mapping.seed 0 --vary.push 5000 "
+    flags += "--curve 0.5 --fixed delta --batch 4 --iterations 2 --validation 8 --report 8"
     with pytest.raises(SystemExit, match="1"):
         main(["tune", *flags.split(), "--out", str(tmp_path)])
     assert "risk target of 0.1 was not reached" in capsys.readouterr().out
@@ -229,7 +281,15 @@ def test_the_command_reports_an_unreachable_risk(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"risk": 0}, {"risk": float("nan")}, {"batch": 0}, {"curve": (2,)}]
+    "bad",
+    [
+        {"risk": 0},
+        {"risk": float("nan")},
+        {"batch": 0},
+        {"curve": (2,)},
+        {"fixed": ("pace",)},
+        {"sweep": (0,)},
+    ],
 )
 def test_bad_options_are_refused(bad):
     with pytest.raises(InputError, match=next(iter(bad))):

@@ -1,0 +1,241 @@
+"""What tuning gains on Digit, and at what cost: `python -m experiments.tuning`.
+
+Every walk and every finished part is kept, so repeat the command to carry on.
+"""
+
+import itertools
+import json
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import tyro
+from scipy import stats
+
+import bipedjax as bj
+from bipedjax.io.storage import read_json, write_json
+from bipedjax.runtime.cache import digest
+from bipedjax.study.intervals import trial_rate
+from bipedjax.tuning.figures import Sample, change
+from bipedjax.tuning.fitted import FittedProblem
+from bipedjax.tuning.options import TuningConfig
+from bipedjax.tuning.problem import Terrain, TuningProblem
+from bipedjax.tuning.sweep import best_region
+from bipedjax.tuning.track import Purpose, Track, open_track
+from bipedjax.tuning.tunables import to_vector, with_delta
+from bipedjax.tuning.tune import ROLLOUTS, make_problem
+from experiments import tuning_peers as peers
+
+SHORT = {"start": (12.0, 5.0), "goal": (8.0, 8.0)}  # 5 m
+HELD_OUT = "T2", "T3"
+DELTAS = 0.02, 0.04, 0.08, 0.15, 0.3, 0.5
+SLACK = 1.02  # a peer this close to our objective has reached it
+RANKED = 20  # configs
+
+Row = dict[str, Any]
+Part = Literal["gain", "held-out", "line", "ranking", "cma", "delta"]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One tuning, and what is measured around it."""
+
+    config: bj.Config
+    effort_weight: float
+    risk: float
+    out: Path
+
+    @property
+    def folder(self) -> Path:
+        route = "full" if self.config.start is None else "short"
+        parts = self.config.terrain, route, self.config.seed, self.effort_weight, self.risk
+        return self.out / "-".join(map(str, parts))
+
+    def kept(self, name: str, measure: Callable[[], Row]) -> Row:
+        if not (path := self.folder / f"{name}.json").exists():
+            write_json(path, measure())
+        return read_json(path)
+
+    def tuned(self) -> Row:
+        """tuning.json. The tuning has its own walks, so that its time is that of a first one."""
+        if not (self.folder / "tuning.json").exists():
+            resumed, began = self.folder.exists(), time.perf_counter()
+            bj.tune(self.config, self.folder, effort_weight=self.effort_weight, risk=self.risk)
+            seconds = None if resumed else time.perf_counter() - began
+            write_json(self.folder / "time.json", {"seconds": seconds})
+        shutil.copytree(self.folder / ROLLOUTS, self.out / ROLLOUTS, dirs_exist_ok=True)
+        return read_json(self.folder / "tuning.json") | self.kept("time", dict)
+
+    @contextmanager
+    def opened(self) -> Iterator[tuple[TuningProblem, Track, np.ndarray]]:
+        """The problem, its plant, and the tuned vector."""
+        options = TuningConfig(self.risk, self.effort_weight).for_digit()
+        problem, tuned = make_problem(self.config, options), self.tuned()
+        vector = to_vector(
+            bj.load_config(self.folder / "tuned.toml"), problem.terrains[0].threshold
+        )
+        with open_track(problem, (), self.out / ROLLOUTS, bj.Observer()) as track:
+            yield problem, track, vector if tuned["change"] else problem.start
+
+    def visited(self, problem: TuningProblem) -> list[np.ndarray]:
+        return [problem.start, *(np.array(row["vector"][0]) for row in self.tuned()["history"])]
+
+
+def gain(case: Case) -> Row:
+    kept = "before", "after", "gain", "change", "met", "sweep", "model_error", "rollouts"
+    tuned = case.tuned()
+    return {name: tuned[name] for name in kept} | {"seconds": tuned.get("seconds")}
+
+
+def held_out(case: Case) -> Row:
+    """On the tuning's own route, across other terrains."""
+    with case.opened() as (problem, track, vector):
+        rows, trials = {}, problem.options.validation_trials
+        for name in HELD_OUT:
+            terrain = Terrain(replace(case.config, terrain=name))
+            rows[name] = _compare(track, [terrain], problem.start, vector, trials)
+        return rows
+
+
+def line(case: Case) -> Row:
+    """`before` is the line search's result, and `after` is ours."""
+    with case.opened() as (problem, track, vector):
+        best, _ = peers.line_search(problem, track)
+        found = {"speed_weight": np.exp(best[4]), "rollouts": track.rollouts}
+        trials = problem.options.report_trials
+        return found | _compare(track, problem.terrains, best, vector, trials)
+
+
+def ranking(case: Case) -> Row:
+    """The model as it is after the last round, on the first configs that CMA-ES walks."""
+    with case.opened() as (problem, track, _):
+        visited = case.visited(problem)
+        centre = visited[_last_kept(case.tuned())]
+        model = FittedProblem(problem, track, visited, centre, case.risk, bj.Observer())
+        unseen = list(itertools.islice(peers.cma_es(problem, track, case.config.seed), RANKED))
+        forecasts = np.array([model.forecast(vector).objective for vector, _ in unseen])
+    walked = np.array([figures.objective for _, figures in unseen])
+    return {
+        "rank_correlation": stats.spearmanr(forecasts, walked).statistic,
+        "mean_error": np.mean(np.abs(forecasts / walked - 1)),
+        "forecast": forecasts,
+        "walked": walked,
+    }
+
+
+def cma(case: Case, patience: float) -> Row:
+    """Rollouts until one of its configs does as well as ours, on the trials that both search on.
+
+    That favours the peer, whose luckiest config counts. The sweep and the report, which any
+    search would need after it, count for neither.
+    """
+    with case.opened() as (problem, track, _):
+        searched = [peers.visit(problem, track, vector)[1] for vector in case.visited(problem)]
+        ours, mark = track.rollouts, searched[_last_kept(case.tuned())]
+    with case.opened() as (problem, track, _):
+        clock, best, began = case.folder / "cma-seconds.json", np.inf, time.perf_counter()
+        seconds = read_json(clock)["seconds"] if clock.exists() else {}
+        for vector, figures in peers.cma_es(problem, track, case.config.seed):
+            # A walk that is read back from the disk keeps the time that it first took.
+            seconds.setdefault(digest(vector), time.perf_counter() - began)
+            write_json(clock, {"seconds": seconds})
+            began = time.perf_counter()
+            best = min(best, figures.objective if figures.risk <= case.risk else np.inf)
+            if best <= SLACK * mark.objective or track.rollouts >= patience * ours:
+                break
+        return {
+            "ours": {"objective": mark.objective, "rollouts": ours},
+            "peer": {"objective": best, "rollouts": track.rollouts},
+            "peer_seconds": sum(seconds.values()),
+            "peer_reached": best <= SLACK * mark.objective,
+        }
+
+
+def delta(case: Case) -> Row:
+    """A finer sweep than the tuning's own, on the trials of its report."""
+    with case.opened() as (problem, track, vector):
+        chosen, trials = float(f"{np.exp(vector[0]):.6g}"), problem.options.report_trials
+        samples = {
+            value: track.sample(
+                with_delta(vector, value), problem.terrains, Purpose.REPORT, trials, "Sweep"
+            )
+            for value in sorted({*DELTAS, chosen})
+        }
+    return {
+        "chosen": chosen,
+        "gradient": case.tuned()["sweep"]["gradient"],
+        "range": [np.exp(side[0]) for side in problem.bounds],
+        "best_region": best_region(samples, case.risk),
+        "sweep": {value: _described(sample) for value, sample in samples.items()},
+    }
+
+
+def _last_kept(tuned: Row) -> int:
+    """The place of the search's answer among the vectors that it visited."""
+    return max((1 + i for i, row in enumerate(tuned["history"]) if row["accepted"][0]), default=0)
+
+
+def _compare(
+    track: Track, terrains: Any, first: np.ndarray, second: np.ndarray, trials: int
+) -> Row:
+    old, new = (track.sample(v, terrains, Purpose.REPORT, trials, "Fresh") for v in (first, second))
+    return {
+        "before": _described(old),
+        "after": _described(new),
+        "gain": 1 - new.figures.objective / old.figures.objective,
+        "change": change(old, new)._asdict(),
+    }
+
+
+def _described(sample: Sample) -> Row:
+    risk = trial_rate(sample.figures.failures, sample.figures.trials)
+    return asdict(sample.figures) | {"risk": risk._asdict(), "refusal": sample.refusal}
+
+
+def main(
+    out: Path = Path("results", "tuning"),
+    parts: tuple[Part, ...] = ("gain", "held-out", "line", "ranking", "cma", "delta"),
+    seeds: tuple[int, ...] = (7000, 7001, 7002),
+    effort_weights: tuple[float, ...] = (0.05, 0.002),
+    risks: tuple[float, ...] = (0.25, 0.05),
+    patience: float = 6,
+    full: bool = False,
+) -> None:
+    """Tune Digit in the C engine on T1, and print one line of JSON for each part.
+
+    Args:
+        out: Folder for the walks and the results.
+        parts: What to measure.
+        seeds: Of the survey and the trials. Only `gain` and `cma` use more than the first.
+        effort_weights: Each has its own tuning. `delta` uses the last.
+        risks: The targets of `delta`, which tunes on T2. The other parts aim for 0.1.
+        patience: CMA-ES is stopped at this many times our rollouts.
+        full: Walk from corner to corner, five times as far as the short route.
+    """
+    base = bj.Config(terrain="T1", sim="mujoco", **({} if full else SHORT))
+    measures = {"gain": gain, "held-out": held_out, "line": line, "ranking": ranking}
+    measures |= {"cma": lambda case: cma(case, patience), "delta": delta}
+    for part in parts:
+        if part == "delta":
+            rough = replace(base, terrain="T2", seed=seeds[0])
+            cases = [Case(rough, effort_weights[-1], risk, out) for risk in risks]
+        else:
+            used = seeds if part in ("gain", "cma") else seeds[:1]
+            cases = [Case(replace(base, seed=s), w, 0.1, out) for s in used for w in effort_weights]
+        for case in cases:
+            name = f"cma-{patience:g}" if part == "cma" else part
+            row = case.kept(name, lambda case=case, part=part: measures[part](case))
+            print(json.dumps({"case": case.folder.name, "part": part} | row), flush=True)
+
+
+if __name__ == "__main__":
+    try:
+        tyro.cli(main)
+    except (bj.InputError, OSError) as error:
+        sys.exit(str(error))

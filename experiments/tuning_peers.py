@@ -1,0 +1,61 @@
+"""Searches that need no model. They walk the trials of our rounds, with the same pilots."""
+
+from collections.abc import Iterator
+
+import cma
+import numpy as np
+
+from bipedjax.tuning.descent import SHARES
+from bipedjax.tuning.figures import Figures
+from bipedjax.tuning.problem import TuningProblem
+from bipedjax.tuning.rounds import FIRST_RADIUS
+from bipedjax.tuning.track import Purpose, Track
+from bipedjax.tuning.tunables import NAMES
+
+Visit = tuple[np.ndarray, Figures]
+
+
+def visit(problem: TuningProblem, track: Track, vector: np.ndarray) -> Visit:
+    batch = problem.options.batch
+    return vector, track.sample(vector, problem.terrains, Purpose.SEARCH, batch, "Peer").figures
+
+
+def fitness(figures: Figures, start: Figures, risk: float) -> float:
+    return figures.objective / start.objective + max(figures.risk - risk, 0)
+
+
+def cma_es(problem: TuningProblem, track: Track, seed: int) -> Iterator[Visit]:
+    """The default population, spread as our first trust region. It never ends.
+
+    Most random metrics break a limit. Those are drawn again, at no cost in rollouts.
+    """
+    settings = {"bounds": [list(side) for side in problem.bounds], "seed": seed + 1, "verbose": -9}
+    settings["CMA_stds"] = SHARES.tolist()
+    strategy = cma.CMAEvolutionStrategy(problem.start, FIRST_RADIUS, settings)
+    _, start = visit(problem, track, problem.start)
+    while True:
+        generation = []
+        while len(generation) < strategy.popsize:
+            vector, figures = visit(problem, track, strategy.ask(1)[0])
+            if figures.sound:
+                generation.append((vector, fitness(figures, start, problem.options.risk)))
+                yield vector, figures
+        strategy.tell(*map(list, zip(*generation, strict=True)))
+
+
+def line_search(problem: TuningProblem, track: Track) -> Visit:
+    """The best `speed_weight`: by doublings until it gets worse each way, then half a doubling."""
+    axis = np.log(2) * (np.array(NAMES) == "speed_weight")
+    visits = {0.0: visit(problem, track, problem.start)}
+
+    def cost(power: float) -> float:
+        if power not in visits:
+            visits[power] = visit(problem, track, problem.start + power * axis)
+        return fitness(visits[power][1], visits[0][1], problem.options.risk)
+
+    for sign in (1, -1):
+        for power in range(1, 6):
+            if not cost(sign * power) < cost(sign * (power - 1)):
+                break
+    best = min(visits, key=cost)
+    return visits[min((best - 0.5, best, best + 0.5), key=cost)]

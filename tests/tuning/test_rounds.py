@@ -1,0 +1,142 @@
+"""The outer loop and the verdicts, on a stand-in plant whose optimum is known."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from bipedjax.config import Config, MpcConfig
+from bipedjax.errors import InputError
+from bipedjax.io.storage import plain
+from bipedjax.tuning.figures import Sample, change, is_better
+from bipedjax.tuning.rounds import Forecast, Rounds, first_round, model_error, next_round
+from bipedjax.tuning.sweep import choose_delta
+from bipedjax.tuning.tunables import bounds, to_config
+
+pytestmark = pytest.mark.timeout(60)
+
+START, TRIALS, PACE, RATE = np.zeros(10), 32, 4, 6
+OPTIMUM = np.zeros(10)
+OPTIMUM[[PACE, RATE]] = -1.3, 0.5
+EVERYWHERE = START - 4, START + 4
+ROUTES = np.random.default_rng(0).normal(0, 3, TRIALS)  # what each trial adds, for any config
+
+
+def sample(objective, failures=(0,), seed=None):
+    noise = 0 if seed is None else np.random.default_rng(seed).normal(0, 2, TRIALS)
+    loss = np.tile(objective + ROUTES - ROUTES.mean() + noise, (len(failures), 1))
+    failed = np.arange(TRIALS) < np.array(failures)[:, None]
+    return Sample(loss, loss, 0 * loss, failed, 0 * loss)
+
+
+def objective(vector):
+    return 10 + 5 * np.sum((vector - OPTIMUM) ** 2)
+
+
+def plant(vector):
+    return sample(objective(vector))
+
+
+@dataclass
+class Tangent:
+    """Right only at its centre. It has no optimum, so the trust region must find the plant's."""
+
+    centre: np.ndarray
+    sign: float = 1
+    terrains: int = 1
+
+    def slope(self):
+        return self.sign * 10 * (self.centre - OPTIMUM)
+
+    def forecast(self, vector):
+        value = objective(self.centre) + self.slope() @ (vector - self.centre)
+        return Forecast(value, np.zeros(self.terrains))
+
+    def descend(self, box, prices, turn):
+        return np.clip(self.centre - 100 * self.slope(), *box), prices
+
+
+def search(walk=plant, rounds=10, box=EVERYWHERE, state=None, **model):
+    state = state or first_round(walk, [START], [0.1])
+    while state.done < rounds:
+        state = next_round(state, walk, lambda _, centre, __: Tangent(centre, **model), [0.1], box)
+    return state
+
+
+def test_rounds_reach_the_plants_optimum_through_a_model_that_has_none():
+    state = search()
+    assert np.abs(state.centres[0] - OPTIMUM).max() < 0.1
+    assert not all(row["accepted"][0] for row in state.history)
+    # A tangent misses a quadratic by its curvature, which the reported error must show.
+    first = state.history[0]
+    missed = 5 * np.sum(np.square(first["vector"][0])) / first["loss"][0]
+    assert model_error([first]) == pytest.approx(missed)
+
+
+def test_a_model_that_points_the_wrong_way_moves_nothing():
+    state = search(sign=-1, rounds=4)
+    assert np.array_equal(state.centres[0], START) and state.radii[0] < 0.1
+
+
+def test_the_risk_holds_on_the_worse_terrain_though_the_mean_would_allow_more():
+    def two_terrains(vector):
+        return sample(objective(vector), (0, 10 * (vector[PACE] < -0.7)))
+
+    assert -0.7 <= search(two_terrains, terrains=2).centres[0, PACE] < -0.4
+    # The model's own risk, here none, counts beside these failures, and only the worse passes 0.1.
+    assert two_terrains(OPTIMUM).figures.risk == 10 / TRIALS
+
+
+def test_a_refused_config_is_not_kept_and_a_refused_start_is_an_error():
+    def strict(vector):
+        return Sample.refused(TRIALS, "No tube.") if vector[RATE] > 0.3 else plant(vector)
+
+    state = search(strict)
+    assert state.history[0]["refusal"] == ["No tube."] and 0 < state.centres[0, RATE] <= 0.3
+    with pytest.raises(InputError, match="No tube"):
+        first_round(strict, [OPTIMUM], [0.1])
+
+
+def test_rounds_resume_from_their_json():
+    stored = json.loads(json.dumps(plain(vars(search(rounds=3)))))
+    assert search(state=Rounds.from_json(stored)).history == search().history
+
+
+def test_a_fixed_tunable_stays_exactly_as_it_was_given():
+    config = Config(delta=0.123456789, mpc=MpcConfig(slope_weight=0.0, speed_weight=0.987654321))
+    found = search(box=bounds(START, 200, ("delta", "speed_weight"))).centres[0]
+    tuned = to_config(config, found, START)
+    assert (tuned.delta, tuned.mpc) == (config.delta, config.mpc)
+    assert tuned.tube.rate == pytest.approx(np.exp(0.5), rel=0.1)
+
+
+def test_only_a_change_that_paired_trials_show_is_better():
+    before = sample(50, seed=1)
+    assert is_better(before, sample(47, seed=2), 0.1)
+    lucky = sample(49.5, seed=2)
+    assert change(before, lucky).value < 0 and not is_better(before, lucky, 0.1)
+    assert not is_better(before, sample(30, (4,)), 0.1)
+    assert not is_better(before, Sample.refused(TRIALS, "No tube."), 0.1)
+    # A start that misses the target is beaten by a slower config that is shown to be safer.
+    assert is_better(sample(50, (10,)), sample(60, (1,)), 0.1)
+    assert not is_better(sample(50, (4,)), sample(60, (3,)), 0.1)
+
+
+def test_a_flat_sweep_leaves_delta_alone():
+    samples = {delta: sample(50 - delta, seed=i) for i, delta in enumerate((0.04, 0.15, 0.5))}
+    sweep = choose_delta(samples, 0.1, given=0.15, found=0.5)
+    assert sweep.flat and sweep.chosen == 0.15
+
+
+def test_delta_ends_between_detours_and_failures_and_lower_for_a_stricter_risk():
+    samples = {
+        0.01: Sample.refused(TRIALS, "No route."),
+        0.04: sample(70),
+        0.15: sample(60, (1,)),
+        0.3: sample(50, (4,)),
+        0.5: sample(45, (12,)),
+    }
+    sweeps = [choose_delta(samples, risk, given=0.15, found=0.5) for risk in (0.2, 0.1, 0.02)]
+    assert [sweep.chosen for sweep in sweeps] == [0.3, 0.15, 0.04]
+    assert not any(sweep.flat for sweep in sweeps)

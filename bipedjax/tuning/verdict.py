@@ -132,6 +132,8 @@ def _settle_delta(
     found = to_config(problem.terrains[0].config, vector, problem.start).delta
     # A value that is next to one of these two would be walked for nothing.
     apart = (d for d in options.sweep if min(abs(math.log(d / x)) for x in (given, found)) > 0.25)
+    if len(deltas := sorted({given, found, *apart})) == 1:
+        return vector, None
     samples = {
         delta: track.sample(
             with_delta(vector, delta),
@@ -140,7 +142,7 @@ def _settle_delta(
             options.validation_trials,
             f"Sweep, δ = {delta:.3g}",
         )
-        for delta in sorted({given, found, *apart})
+        for delta in deltas
     }
     sweep = choose_delta(samples, level, given, found)
     return with_delta(vector, sweep.chosen), sweep

@@ -240,6 +240,18 @@ def scores(records: Arrays, part: str) -> list[np.ndarray]:
     return [row[mask] for row, mask in zip(needed, counted, strict=True) if mask.any()]
 
 
+def planning_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
+    """The sizes that steer the walks, by part, from the records of the pilot trials."""
+    config, parts = job.config, calibrated_parts(job.config, job.robot)
+    count = calibration_trials(config)
+    require_an_arrival(pilot, config.gait.max_step_height)
+    loss = allowed_loss(count, config.delta)
+    planning = {part: planning_size(scores(pilot, part), loss) for part in parts}
+    if "tube" in planning:
+        planning["tube"] = _walkable(planning["tube"], job.setup)
+    return planning
+
+
 def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Size | None]:
     config, parts = job.config, calibrated_parts(job.config, job.robot)
     count = calibration_trials(config)
@@ -252,11 +264,7 @@ def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Siz
         return join(list(chunks))
 
     pilot = walk(job, Stream.PILOT, pilot_trials(config), "Pilot trials")
-    require_an_arrival(pilot, config.gait.max_step_height)
-    loss = allowed_loss(count, config.delta)
-    planning = {part: planning_size(scores(pilot, part), loss) for part in parts}
-    if "tube" in planning:
-        planning["tube"] = _walkable(planning["tube"], job.setup)
+    planning = planning_sizes(job, pilot)
     # From here on the planner is frozen, so these trials and later ones are exchangeable.
     frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))
     records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")

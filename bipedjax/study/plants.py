@@ -1,5 +1,6 @@
 """The plant that a config names, and how many trials it takes at once."""
 
+import re
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import lru_cache
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from bipedjax.robots.walker import Walker
 
 Robot = str | Callable[..., "Walker"] | None  # FILE.py:FUNCTION, or the function itself
+_INCLUDE = re.compile(r"""<include\s+file\s*=\s*["']([^"']+)""")
 
 
 def make_plant(config: Config, terrain_map: TerrainMap, ground: Ground, robot: Robot = None) -> Any:
@@ -100,9 +102,22 @@ def pose_joints(config: Config) -> list[str]:
     return [f"{side}-{name}" for side in SIDES for name in LEG if ENGINES[config.sim].has_body]
 
 
-def _content(path: str | None) -> str | None:
-    """A missing file is left for its reader to report."""
-    return digest(Path(path).read_bytes()) if path and Path(path).is_file() else None
+def _content(path: str | None) -> list[str]:
+    """Of a file with its MJCF includes, or of a folder. A missing one is left for its reader."""
+    if not path:
+        return []
+    files, found = [Path(path), *sorted(Path(path).rglob("*"))], []
+    for file in files:
+        if file.is_file():
+            found.append(digest(content := file.read_bytes()))
+            names = (
+                _INCLUDE.findall(content.decode(errors="replace")) if file.suffix == ".xml" else []
+            )
+            included = (
+                (base / n).resolve() for n in names for base in (files[0].parent, file.parent)
+            )
+            files.extend(new for new in included if new not in files)
+    return found
 
 
 @lru_cache(8)

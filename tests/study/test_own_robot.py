@@ -9,6 +9,7 @@ import bipedjax as bj
 from bipedjax.cli import main
 from bipedjax.report.replay import prepare
 from bipedjax.robots import Limits
+from bipedjax.study.plants import find_walker
 from tests.robots import tiny
 
 ROBOT = f"{Path(tiny.__file__)}:make"
@@ -74,3 +75,11 @@ def test_the_limits_command_writes_a_config_that_holds_what_it_measured(
     out = tmp_path / "limits.toml"
     assert main(["limits", "--robot", ROBOT, "--model", model, "--out", str(out)]) == 0
     assert bj.load_config(out).limits == bj.LimitsConfig(slope=0.2, ledge=0.03)
+
+
+def test_an_edit_to_an_included_file_is_another_robot(tmp_path):
+    config = bj.Config(sim="mujoco", model=tiny.write_model(tmp_path))
+    before, body = find_walker(config, tiny.make), tmp_path / "body.xml"
+    assert find_walker(config, tiny.make) is before
+    body.write_text(body.read_text().replace('mass="', 'mass="1', 1))
+    assert find_walker(config, tiny.make).fingerprint != before.fingerprint

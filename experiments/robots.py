@@ -25,7 +25,7 @@ ROBOTS = {  # the example, then its model and policy in FOLDER
     "G1": ("unitree_g1.py", "g1/g1_12dof.xml", "g1/policy.npz"),
     "T1": ("booster_t1.py", "t1/scene_mjx_feetonly_flat_terrain.xml", "t1/t1_policy.onnx"),
 }
-BASE = bj.Config(sim="mujoco", seed=6100, trials=16, without=("tube", "intervals"))
+BASE = bj.Config(sim="mujoco", seed=6200, trials=16, without=("tube", "intervals"))
 COURSES = 6000  # the seed of the courses that measure limits
 FEATURES = "slope", "ledge", "roughness"
 ENDINGS = "reached", "succeeded", "fell", "stuck"

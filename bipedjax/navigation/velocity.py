@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import length, select, unit
+from bipedjax.lipm.gait import in_frame, rotation
 from bipedjax.navigation.keep_out import keep_out
 from bipedjax.navigation.limits import Limits
 from bipedjax.navigation.phases import Phase
@@ -20,6 +21,8 @@ from bipedjax.terrain.traversability import map_traversability
 _TURN_GAIN = 2.0  # 1/s, yaw rate per heading error
 _APPROACH = 1.0  # 1/s, speed per distance to the goal
 _REST_FROM, _REST_UNTIL = 0.3, 0.45  # m from the goal
+_LEARNING = 0.2  # share of a step's velocity error that the trim takes up
+_LEAST_TRIM = 0.1  # m/s; some policies stand still only on a command of exactly zero
 _PROGRESS = 0.1  # m
 _CLEARANCE = 0.3  # m, the least from the route to a hole or the map's edge
 
@@ -39,6 +42,7 @@ class Steering(eqx.Module):
     contacts: Contacts
     nearest: Float[Array, ""]  # the least cost-to-go so far
     idle: Int[Array, ""]  # steps since that fell
+    trim: Float[Array, "2"]  # m/s in the world, to cancel a drift such as a slope causes
 
 
 class VelocityCommand(eqx.Module):
@@ -46,14 +50,17 @@ class VelocityCommand(eqx.Module):
 
     phase: Int[Array, ""]
     direction: Float[Array, ""]  # rad, in the world
-    pace: Float[Array, "3"]  # as in `VelocitySetup`; zero to stand
+    speed: Float[Array, ""]  # m/s; zero to stand
+    trim: Float[Array, "2"]  # as in `Steering`
+    pace: Float[Array, "3"]  # as in `VelocitySetup`
 
     def facing(self, heading: Float[Array, ""]) -> Float[Array, "3"]:
         """(forward m/s, left m/s, yaw rate rad/s) for a robot that now has this heading."""
         cos, sin = jnp.cos(self.direction - heading), jnp.sin(self.direction - heading)
-        speed, turn = self.pace[0], _TURN_GAIN * jnp.arctan2(sin, cos)
-        wanted = jnp.stack([speed * jnp.maximum(cos, 0), speed * sin, turn])
-        return jnp.clip(wanted, -self.pace, self.pace)
+        turn = _TURN_GAIN * jnp.arctan2(sin, cos) * (self.speed > 0)
+        wanted = self.speed * jnp.stack([jnp.maximum(cos, 0), sin])
+        wanted += in_frame(rotation(heading), self.trim)
+        return jnp.clip(jnp.append(wanted, turn), -self.pace, self.pace)
 
 
 def velocity_setup(setup: Setup, limits: Limits) -> VelocitySetup:
@@ -78,7 +85,8 @@ def start_steering(setup: Setup, soles: Float[Array, "2 3"], heading: Float[Arra
     for sole in soles:
         contacts = touch(setup.terrain_map, contacts, sole)
     far = jnp.full_like(heading, jnp.inf)
-    return Steering(soles[:, :2].mean(0), heading, jnp.int32(-1), contacts, far, jnp.int32(0))
+    position = soles[:, :2].mean(0)
+    return Steering(position, heading, jnp.int32(-1), contacts, far, jnp.int32(0), 0 * position)
 
 
 def steer(setup: VelocitySetup, task: Task, steering: Steering) -> VelocityCommand:
@@ -94,8 +102,9 @@ def steer(setup: VelocitySetup, task: Task, steering: Steering) -> VelocityComma
         [int(p) for p in (Phase.STAND, Phase.REST, Phase.STOP)],
         int(Phase.WALK),
     )
-    pace = jnp.where(standing | resting, 0, setup.pace.at[0].set(speed))
-    return VelocityCommand(phase.astype(jnp.int32), jnp.arctan2(way[1], way[0]), pace)
+    speed, direction = jnp.where(standing | resting, 0, speed), jnp.arctan2(way[1], way[0])
+    trim = steering.trim * (length(steering.trim) > _LEAST_TRIM)
+    return VelocityCommand(phase.astype(jnp.int32), direction, speed, trim, setup.pace)
 
 
 def follow(
@@ -114,6 +123,10 @@ def follow(
     )
     progressed = remaining < steering.nearest - _PROGRESS
     contacts = touch(setup.terrain_map, steering.contacts, foot)
+    wanted = command.speed * rotation(command.direction)[:, 0]
+    error = wanted - (position - steering.position) / setup.gait.duration
+    trim = jnp.clip(steering.trim + _LEARNING * error, -command.pace[0], command.pace[0])
+    arriving = (command.phase == Phase.STOP) | (command.phase == Phase.REST)
     return Steering(
         position=position,
         heading=heading,
@@ -121,4 +134,5 @@ def follow(
         contacts=select(landed, contacts, steering.contacts),
         nearest=jnp.where(progressed, remaining, steering.nearest),
         idle=jnp.where(progressed, 0, steering.idle + 1),
+        trim=jnp.where(arriving, trim, 0),
     )

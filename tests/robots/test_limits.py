@@ -3,6 +3,8 @@
 import re
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ from bipedjax import Config, make_setup, map_from_heights
 from bipedjax.navigation.limits import Limits, why_beyond_limits, within_limits
 from bipedjax.navigation.relief import map_relief, relief
 from bipedjax.navigation.setup import make_task
-from bipedjax.navigation.velocity import velocity_setup
+from bipedjax.navigation.velocity import follow, start_steering, steer, velocity_setup
 
 X, Y = np.meshgrid(*[np.linspace(0, 5, 101)] * 2)
 START, GOAL = np.float32([0.7, 1.0]), np.float32([4.3, 1.0])
@@ -63,3 +65,23 @@ def test_a_walker_that_picks_its_own_footholds_is_never_routed_along_the_very_ed
 
     by_velocity = velocity_setup(setup, Limits())
     assert open_along(setup, 2) and open_along(by_velocity, 4) and not open_along(by_velocity, 2)
+
+
+@pytest.mark.parametrize("drift", [0.0, -0.45])
+def test_a_walker_that_drifts_downhill_still_comes_to_rest_at_its_goal(drift):
+    """Here the walker is a point that moves as it is told, plus the drift."""
+    level = make_setup(Config(), map_from_heights(np.zeros((11, 11)), (5, 5), 0.002))
+    setup = velocity_setup(level, Limits(speed=0.65))
+    task, foot = make_task(setup, GOAL), jnp.zeros(3)
+
+    def step(steering, _):
+        command = steer(setup, task, steering)
+        told = command.facing(0.0)[:2]
+        position = steering.position + setup.gait.duration * (told + jnp.array([drift, 0]))
+        after = follow(setup, task, steering, command, position, steering.heading, foot, False)
+        return after, (position, told)
+
+    first = start_steering(setup, jnp.array([[3.0, 1.1, 0], [3.0, 0.9, 0]]), jnp.zeros(()))
+    _, (places, told) = jax.lax.scan(step, first, length=60)
+    assert np.linalg.norm(places[-10:] - GOAL, axis=1).max() < 0.35
+    assert told[-1] == pytest.approx([-drift, 0], abs=0.01 * bool(drift))

@@ -14,7 +14,7 @@ import bipedjax as bj
 from bipedjax.study.intervals import mean
 from bipedjax.study.promises import tube_faults
 from experiments import sites
-from experiments.verdicts import BASE, HELD_OUT, SPARSE, site_calibration, surveyed
+from experiments.verdicts import BASE, HELD_OUT, REFUSALS, SPARSE, site_calibration, surveyed
 
 SITES, TRIALS = 54, 8
 CROPS = range(2, 6)  # of each held-out file; the verdicts have the first two
@@ -22,11 +22,11 @@ FIGURES = "tube_invariance_per_trial", "tube_radius", "coverage_per_trial", "hal
 
 
 def walk(config: bj.Config, calibration: Path) -> dict[str, float] | None:
-    """None for a site with no route, of which the guarantee says nothing."""
+    """None for a site that is refused, of which the guarantee says nothing."""
     try:
         summary = bj.run(config, calibration=calibration, traces=()).summary
     except bj.InputError as error:
-        if not str(error).startswith(("No safe route", "No step is safe", "None of the")):
+        if not str(error).startswith(REFUSALS):
             raise
         return None
     row = {key: summary[key] for key in (*FIGURES, "succeeded")}
@@ -50,7 +50,7 @@ def main(data: tyro.conf.Positional[Path], out: Path = Path("results/across")) -
                 path.write_text(json.dumps(walk(config, calibration)))
             rows.append(json.loads(path.read_text()))
     walked = [row for row in rows if row]
-    print(f"{len(walked)} of {len(rows)} sites have a route.")
+    print(f"{len(walked)} of {len(rows)} sites were walked.")
     for key in ("succeeded", "useful"):
         print(f"{key}: {sum(row[key] for row in walked)}")
     for key in FIGURES:

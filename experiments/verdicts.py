@@ -33,6 +33,7 @@ HELD_OUT = (
 )
 COURSES = [f"{kind}-200" for kind in ("stairs", "ramp", "blocks", "stones", "rocks")]
 CASES, ENDS, REFINE = ("rocks", "N17E073"), {"start": (4, 5), "goal": (14, 13)}, 3000
+REFUSALS = "No safe route", "No step is safe", "No tube", "None of the"  # how each begins
 
 Row = dict[str, Any]
 
@@ -118,7 +119,7 @@ def compare(config: bj.Config, calibration: Path | None = None) -> Row:
             replace(config, truth=None, trials=CERTIFY), calibration=calibration, traces=()
         )
     except bj.InputError as error:
-        if not str(error).startswith(("No safe route", "No step is safe", "None of the")):
+        if not str(error).startswith(REFUSALS):
             raise
         return {"refused": str(error), "certified": 0.0, "rough": 0, "true": 0}
     true = bj.run(replace(config, trials=TRUE), calibration=calibration, traces=()).summary

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import mujoco
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.spatial.transform import Rotation
 
 from bipedjax.algebra import floats, quaternion_matrix
 from bipedjax.errors import FROM_DEVICE, InputError
@@ -31,13 +32,14 @@ from bipedjax.robots.signals import Readout
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 
-# Warp keeps four contacts of a geom with a height field, and refuses one that touches more than 50
-# triangles. So a sole is cut into pieces along its length.
-PIECES = 4
-CONTACTS = 2 * 4 * PIECES
+# A sole is three rails along its length, each of two capsules. Warp's float32 test of a box against
+# a prism now and then pushes the wrong way, with many times the robot's weight. It keeps four
+# contacts of each geom, and refuses one that touches more than 50 triangles.
+_RAILS = [((end, y, 0), (0, y, 0)) for y in (-1, 0, 1) for end in (-1, 1)]  # in half-sizes
+CONTACTS = 2 * 4 * len(_RAILS)
 _OTHER_ROWS = 64  # of the solver: rods, dry friction and joint limits
-_REACH = math.hypot(*FOOT_SIZE[:2], 2 * FOOT_SIZE[2])  # m, from a sole's centre to all its plate
-_DEPTH = 0.5  # m, of a tile above and below its sole
+_REACH = math.hypot(*FOOT_SIZE) + FOOT_SIZE[2]  # m, from a sole's centre to all of its rails
+_DEPTH = _REACH  # m, of a tile above and below its sole; tall thin prisms collide badly
 _HARMLESS = "ITERATIONS", "LS_ITERATIONS", "BADQACC"  # of Warp's flags; the last ends as diverged
 
 
@@ -194,7 +196,7 @@ def _engine(spacing: tuple[float, float], lanes: int, side: int) -> tuple[mjx.Mo
     spec, (columns, rows) = digit_spec(), side * np.array(_nodes(spacing))
     spec.option.iterations = spec.option.ls_iterations = 50  # it stops when it has converged
     for bit, name in enumerate(SIDES):
-        size = (*(np.array([columns, rows]) - 1) * spacing / 2, 2 * _DEPTH, _DEPTH)
+        size = (*(np.array([columns, rows]) - 1) * spacing / 2, 2 * _DEPTH, 0.01)
         blank = np.linspace(0, 1, rows * columns)
         spec.add_hfield(name=name, nrow=rows, ncol=columns, size=size, userdata=blank)
         spec.worldbody.add_body(name=f"{name}-ground", mocap=True).add_geom(
@@ -210,21 +212,19 @@ def _engine(spacing: tuple[float, float], lanes: int, side: int) -> tuple[mjx.Mo
     room = {"naconmax": lanes * CONTACTS, "njmax": 3 * CONTACTS + _OTHER_ROWS}
     with jax.ensure_compile_time_eval():
         loaded = mjx.put_model(model, impl="warp").tree_replace({"opt._impl.warn_overflow": 0})
-        data = mjx.make_data(model, impl="warp", naccdmax=lanes * 2 * PIECES, **room)
+        data = mjx.make_data(model, impl="warp", naccdmax=lanes * 2 * len(_RAILS), **room)
     return loaded, data  # pyright: ignore[reportReturnType]
 
 
 def _cut_sole(spec: mujoco.MjSpec, side: str, contype: int) -> None:
-    """Its pieces collide in its place, and a sensor gives the force that presses on them."""
-    sole, forward = spec.geom(f"{side}-sole"), np.zeros(3)
-    mujoco.mju_rotVecQuat(forward, np.array([sole.size[0], 0, 0]), sole.quat)
-    sole.contype = 0
-    for share in (2 * np.arange(PIECES) + 1) / PIECES - 1:
+    """Its rails collide in its place, and a sensor gives the force that presses on them."""
+    sole = spec.geom(f"{side}-sole")
+    axes, sole.contype = Rotation.from_quat(sole.quat, scalar_first=True), 0
+    for ends in _RAILS:
         sole.parent.add_geom(
-            type=mujoco.mjtGeom.mjGEOM_BOX,
-            size=sole.size / (PIECES, 1, 1),
-            pos=sole.pos + share * forward,
-            quat=sole.quat,
+            type=mujoco.mjtGeom.mjGEOM_CAPSULE,
+            size=(sole.size[2], 0, 0),
+            fromto=(sole.pos + axes.apply(ends * sole.size)).ravel(),
             contype=contype,
         )
     site = sole.parent.add_site(name=f"{side}-touch", size=(0.3, 0, 0))

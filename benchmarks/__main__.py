@@ -1,8 +1,8 @@
 """Measure bipedjax against its peers, and print one table.
 
-Each benchmark runs in a process of its own, pinned to one core that both sides share. `scale` gets
-every core. Compile times are those of loading where the code is already cached: set BIPEDJAX_CACHE
-to an empty folder for cold ones.
+Each benchmark runs in a process of its own, pinned to one core that both sides share. `scale` and
+`startup` get every core. Compile times are those of loading where the code is already cached: set
+BIPEDJAX_CACHE to an empty folder for cold ones.
 """
 
 import argparse
@@ -25,7 +25,7 @@ from bipedjax.errors import InputError
 from bipedjax.io.storage import read_json, write_json
 from bipedjax.runtime.machine import cores
 
-NAMES = ("mpc", "lipm", "physics", "digit", "gp", "tuning", "scale")
+NAMES = ("mpc", "lipm", "physics", "digit", "gp", "tuning", "scale", "startup")
 ROOT = Path(__file__).parent.parent
 
 
@@ -70,7 +70,7 @@ def main(arguments: list[str]) -> int:
 
 def run_apart(name: str, quick: bool, core: int) -> dict[str, Any]:
     """One benchmark's results, or why there are none."""
-    pinned = name != "scale" and hasattr(os, "sched_setaffinity")
+    pinned = name not in ("scale", "startup") and hasattr(os, "sched_setaffinity")
     with tempfile.TemporaryDirectory() as folder:
         path, began = Path(folder, "result.json"), time.perf_counter()
         command = [sys.executable, "-m", "benchmarks", name, "--child", str(path)]

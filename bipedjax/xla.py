@@ -3,3 +3,5 @@
 # XLA hands large sums of products to YNNPACK, which is several times slower on the 3- and
 # 6-vectors of rigid-body dynamics than XLA's own loops. Other backends ignore the option.
 COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# For a CPU, and for a program that runs so briefly that nearly all of its cost is compilation.
+COMPILE_QUICKLY = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}

@@ -1,5 +1,6 @@
 """Say, before any step is taken, why a goal cannot be reached safely."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -51,17 +52,13 @@ def why_refused(
 def why_no_step(setup: Setup, task: Task) -> str | None:
     """Limits that leave no feasible step, even on level ground."""
     gait, method = setup.gait, setup.method
-    least = (
-        task.multiplier * jnp.min(setup.traversability.scale) if method.adaptive else task.threshold
-    )
-    if method.height and not least < gait.max_step_height:
+    least, needed, fastest = map(float, _step_limits(setup, task))
+    if method.height and not least < float(gait.max_step_height):
         return (
             f"No step is safe: at delta={setup.delta:g} the map's error bound is {least:.3f} m, "
             f"and a step may change height by {gait.max_step_height:.3f} m. Survey more points, or "
             "raise delta or gait.max_step_height."
         )
-    needed = least_walking_speed(gait, scaled_tube(setup, task, setup.planning).margins(gait.omega))
-    fastest = top_speed(gait)
     if method.energy and setup.footholds is None and not needed <= fastest:
         return (
             f"No step is safe: the tube has positive orbital energy only above {needed:.2f} m/s, "
@@ -69,6 +66,14 @@ def why_no_step(setup: Setup, task: Task) -> str | None:
             "gait.max_speed and gait.max_reach."
         )
     return None
+
+
+@jax.jit  # one program, where some fifty operations would each compile
+def _step_limits(setup: Setup, task: Task) -> tuple[jax.Array, ...]:
+    """The narrowest interval on the map, the least speed that the tube allows, and the top one."""
+    gait, narrowest = setup.gait, task.multiplier * jnp.min(setup.traversability.scale)
+    needed = least_walking_speed(gait, scaled_tube(setup, task, setup.planning).margins(gait.omega))
+    return jnp.where(setup.method.adaptive, narrowest, task.threshold), needed, top_speed(gait)
 
 
 def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:

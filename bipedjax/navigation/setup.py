@@ -133,7 +133,6 @@ def make_setup(
     )
 
 
-@jax.jit
 def make_task(
     setup: Setup,
     goal: Float[Array, "2"],
@@ -141,8 +140,13 @@ def make_task(
     residual_scales: Float[Array, " k"] | None = None,
 ) -> Task:
     """The bounds, tube and route for one `goal`. The calibration sample is by default the map's."""
-    route = solve_route(setup, route_request(setup, goal, residuals, residual_scales))
-    return task_on_route(setup, route, goal, residuals, residual_scales)
+    return _make_task(setup, goal, *_sample(setup, residuals, residual_scales))
+
+
+@jax.jit
+def _make_task(setup: Setup, goal: Array, residuals: Array, scales: Array) -> Task:
+    route = solve_route(setup, route_request(setup, goal, residuals, scales))
+    return task_on_route(setup, route, goal, residuals, scales)
 
 
 def route_request(
@@ -173,9 +177,14 @@ def task_on_route(
     return Task(goal, threshold, multiplier, tube, route)
 
 
-def _bounds(setup: Setup, residuals: Array | None, scales: Array | None) -> tuple[Array, Array]:
+def _sample(setup: Setup, residuals: Array | None, scales: Array | None) -> tuple[Array, Array]:
     if residuals is None or scales is None:
-        residuals, scales = setup.terrain_map.residuals, setup.terrain_map.residual_scales
+        return setup.terrain_map.residuals, setup.terrain_map.residual_scales
+    return residuals, scales
+
+
+def _bounds(setup: Setup, residuals: Array | None, scales: Array | None) -> tuple[Array, Array]:
+    residuals, scales = _sample(setup, residuals, scales)
     # A tube that is scaled on rollouts must be the same in all of them, or the scale would have to
     # cover the luck of each trial's sample too.
     own, sampled = (setup.bound(jnp.abs(r)) for r in (setup.terrain_map.residuals, residuals))

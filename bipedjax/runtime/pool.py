@@ -72,6 +72,8 @@ class Pool:
         self._claims: dict[int, BaseFileLock] = {}
         self._messages: queue.SimpleQueue[tuple[int, Any, str, Any]] = queue.SimpleQueue()
         self._lock = threading.Lock()
+        self._used: set[int] = set()  # workers that `map` has given a task
+        self._ahead: set[int] = set()  # those that `send_ahead` has
 
     def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
         waiting = enumerate(tasks)
@@ -80,10 +82,8 @@ class Pool:
         def assign(slot: int) -> None:
             if (entry := next(waiting, None)) is not None:
                 running[slot], task = entry
-                pipe = self._process(slot).stdin
-                assert pipe is not None
-                with suppress(BrokenPipeError):  # its reader thread reports the death
-                    send(pipe, task)
+                self._send(slot, task, True)
+                self._used.add(slot)
 
         with self._lock:
             if any(process.poll() is not None for process in self.processes.values()):
@@ -127,12 +127,36 @@ class Pool:
             for slot in range(min(count, self.size)):
                 self._process(slot, module)
 
+    def send_ahead(self, task: Call, count: int) -> None:
+        """Have the first workers that are still new run `task`, and wait for nothing.
+
+        What it returns, reports or raises is dropped, so it can only fill caches.
+        """
+        with self._lock:
+            for slot in sorted(self.processes.keys() - self._used)[:count]:
+                self._send(slot, task, False)
+                self._ahead.add(slot)
+
+    def call_off(self) -> None:
+        """Stop the workers that were sent ahead for a run that never needed them."""
+        with self._lock:
+            for slot in self._ahead - self._used:
+                self._stop(slot)
+
     def close(self) -> None:
         for slot in list(self.processes):
             self._stop(slot)
         self._messages = queue.SimpleQueue()
 
+    def _send(self, slot: int, task: Call, answer: bool) -> None:
+        pipe = self._process(slot).stdin
+        assert pipe is not None
+        with suppress(BrokenPipeError):  # its reader thread reports the death
+            send(pipe, (*task, answer))
+
     def _stop(self, slot: int) -> None:
+        self._used.discard(slot)
+        self._ahead.discard(slot)
         process = self.processes.pop(slot)
         process.kill()
         process.wait()

@@ -17,7 +17,8 @@ from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.runtime.cache import METHOD, cache_dir, digest, source_digest, versions
 from bipedjax.runtime.compiled import compiling_in_turn
 from bipedjax.runtime.eviction import mark_used
-from bipedjax.xla import COMPILER_OPTIONS
+from bipedjax.sim.scan import start_batch
+from bipedjax.xla import COMPILE_QUICKLY, COMPILER_OPTIONS
 
 _TRACED_CODE = (*METHOD, "robots", "runtime/programs.py")
 _loaded: dict[Any, tuple[Callable, Any]] = {}
@@ -53,7 +54,9 @@ def _load(function: Callable, arguments: tuple[Any, ...]) -> tuple[Callable, Any
                 lock.release()
         program = jax.export.deserialize(bytearray(stored["program"]))
         shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in program.in_avals]
-        compiled = jax.jit(program.call, compiler_options=COMPILER_OPTIONS).lower(*shapes).compile()
+        brief = function is start_batch and jax.default_backend() == "cpu"
+        options = COMPILER_OPTIONS | (COMPILE_QUICKLY if brief else {})
+        compiled = jax.jit(program.call, compiler_options=options).lower(*shapes).compile()
     return compiled, jax.tree.structure(_skeleton(json.loads(stored["results"].item())))
 
 

@@ -12,6 +12,7 @@ import signal
 import sys
 import threading
 import traceback
+from functools import partial
 from typing import IO, Any
 
 
@@ -64,15 +65,17 @@ def main() -> None:
     for module in sys.argv[2:]:
         importlib.import_module(module)
     while True:
-        task = tasks.get()
+        task, answer = tasks.get(), True
         try:
-            function, arguments = pickle.loads(task)
-            result = function(*arguments, lambda news: send(replies, ("progress", news)))
+            function, arguments, answer = pickle.loads(task)
+            tell = partial(send, replies) if answer else lambda message: None
+            result = function(*arguments, lambda news, tell=tell: tell(("progress", news)))
             release_memory()
-            send(replies, ("result", result))
+            tell(("result", result))
         except Exception as error:
             error.add_note(traceback.format_exc())
-            send(replies, ("error", error))
+            if answer:
+                send(replies, ("error", error))
 
 
 if __name__ == "__main__":

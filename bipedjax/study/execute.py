@@ -1,4 +1,4 @@
-"""From a config to a stored result. Every check comes before the loop is compiled."""
+"""From a config to a stored result. No check waits for the loop to be compiled."""
 
 import functools
 import tempfile
@@ -23,8 +23,9 @@ from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.progress import Observer
 from bipedjax.study import calibration as calibrating
 from bipedjax.study.batch import Job
-from bipedjax.study.checks import checked_job, refusal_notes, require_walkable
+from bipedjax.study.checks import check_job, refusal_notes, require_walkable, unchecked_job
 from bipedjax.study.draws import Stream
+from bipedjax.study.head_start import HeadStart
 from bipedjax.study.likeness import unlike_notes
 from bipedjax.study.outlook import outlook_note, walk_outlook
 from bipedjax.study.outputs import for_user, write_outputs
@@ -109,16 +110,18 @@ def execute(
         open_executor(config, workers, scheduler, batch) as executor,
         tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
     ):
-        scene = scene or prepare_scene(config, observer, map_model)
+        ahead = HeadStart(executor, config, terms, robot, batch)
+        scene = scene or prepare_scene(config, observer, map_model, ahead.before_fitting)
         notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
         notes += [] if scene.terrain_map.resolves_a_foot or not has_body else [COARSE]
         notes += [] if scene.terrain_map.conformal else [NO_GUARANTEE]
         notes += [OWN_PARTS] if terms or scene.own_map else []
         for note in notes:
             observer.notice(note)
-        job = replace(
-            checked_job(config, scene, metric, terms, robot), stream=stream, traces=traced
-        )
+        job = unchecked_job(config, scene, metric, terms, robot)
+        job = replace(job, stream=stream, traces=traced)
+        ahead.before_checking(job)
+        check_job(job, scene)
         hashes |= _scene_hashes(scene, job) | ({"metric": digest(metric)} if metric else {})
         fingerprint = calibrating.fingerprint(config, hashes)
         if sizes and calibration:

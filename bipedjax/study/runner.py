@@ -153,4 +153,7 @@ def open_executor(
     batches = -(-config.trials // (batch or ENGINES[config.sim].cpu_lanes))
     pool = shared_pool(workers and min(workers, len(cores())), batches)
     pool.start(batches, walk_chunk.__module__)
-    yield pool
+    try:
+        yield pool
+    finally:
+        pool.call_off()

@@ -1,6 +1,8 @@
 """The ground of a study, with its survey and map."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -58,7 +60,10 @@ def map_seed(config: Config) -> int:
 
 
 def prepare_scene(
-    config: Config, observer: Observer | None = None, map_model: MapModel | None = None
+    config: Config,
+    observer: Observer | None = None,
+    map_model: MapModel | None = None,
+    before_fitting: Callable[[Site, Survey], None] = lambda site, points: None,
 ) -> Scene:
     """Load, survey and map the config's ground. Cheap checks come before the fit."""
     keep_compiled_code()
@@ -79,7 +84,8 @@ def prepare_scene(
         points = sample(site, config.mapping, config.seed)
         require_enough(len(points.calibration), config.delta)
         if map_model is None:
-            terrain_map = cached_map(points, config.mapping, map_seed(config), observer)
+            tell = partial(before_fitting, site, points)
+            terrain_map = cached_map(points, config.mapping, map_seed(config), observer, tell)
         else:
             with observer.stage("Fitting your map"):
                 terrain_map = _own_map(map_model, points)
@@ -142,7 +148,13 @@ def _nearest(grid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return grid[np.ix_(*(np.rint(np.linspace(0, old - 1, new)).astype(int) for old, new in sizes))]
 
 
-def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observer) -> TerrainMap:
+def cached_map(
+    points: Survey,
+    config: SurveyConfig,
+    seed: int,
+    observer: Observer,
+    before_fitting: Callable[[], None] = lambda: None,
+) -> TerrainMap:
     """`fit_map`, looked up by the survey's own numbers, so that an edited file is fitted anew."""
     inputs = (points.train, points.calibration, points.extent, points.known, asdict(config), seed)
     path = cache_dir("maps") / f"{digest(inputs, source_digest('terrain'), versions())}.npz"
@@ -150,6 +162,7 @@ def cached_map(points: Survey, config: SurveyConfig, seed: int, observer: Observ
         return load_map(path).terrain_map
     except (InputError, OSError):
         pass  # absent or damaged
+    before_fitting()
     with observer.stage("Fitting the map"):
         from bipedjax.terrain.fit import fit_map  # GPJax takes seconds to import
 

@@ -15,6 +15,8 @@ from gpjax.kernels.computations import AbstractKernelComputation
 from gpjax.parameters import PositiveReal, val
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bipedjax.xla import COMPILE_QUICKLY
+
 SCALES = 10  # length-scales, each shorter than the last by √2
 
 
@@ -101,9 +103,17 @@ class AttentiveKernel(AbstractKernel):
         return val(self.variance) * jnp.dot(z, u) * jnp.sum(w * v * bases)
 
 
-@jax.jit
 def _initial_network(key: PRNGKeyArray, point: Array) -> Any:
+    # Only a program that is not part of another can have compiler options.
+    nested = isinstance(point + 0, jax.core.Tracer) or isinstance(key, jax.core.Tracer)
+    return _initialise(key, point) if nested else _initialise_alone(key, point)
+
+
+def _initialise(key: PRNGKeyArray, point: Array) -> Any:
     return Attention().init(key, point)
+
+
+_initialise_alone = jax.jit(_initialise, compiler_options=COMPILE_QUICKLY)
 
 
 def mixture(base: Array, left: Array, right: Array) -> Array:

@@ -32,6 +32,9 @@ def xla_threads(report):
 def refuse(report):
     raise InputError("bad input")
 
+def leave(path, report):
+    path.touch()
+
 def crash(report):
     os._exit(3)
 
@@ -125,3 +128,26 @@ def test_a_busy_worker_dies_with_its_parent(tasks):
         while worker.status() != psutil.STATUS_ZOMBIE:
             assert time.monotonic() < deadline
             time.sleep(0.05)
+
+
+@pytest.mark.timeout(60)
+def test_a_task_sent_ahead_runs_first_and_is_never_answered(pool, tasks, tmp_path):
+    pool.start(1, "pool_tasks")
+    for task in ((tasks.whereabouts, ()), (tasks.refuse, ()), (tasks.leave, (tmp_path / "mark",))):
+        pool.send_ahead(task, 1)
+    heard = []
+    assert list(pool.map([(tasks.standard_input, ())], lambda *news: heard.append(news))) == [
+        (0, True)
+    ]
+    assert (tmp_path / "mark").exists() and not heard
+    pool.call_off()
+    assert len(pool.processes) == 1
+
+
+@pytest.mark.timeout(60)
+def test_a_worker_that_was_only_sent_ahead_is_stopped(pool, tasks):
+    pool.start(1, "pool_tasks")
+    [process] = pool.processes.values()
+    pool.send_ahead((tasks.linger, ()), 1)
+    pool.call_off()
+    assert process.poll() is not None and not pool.processes

@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import bipedjax as bj
+from bipedjax.runtime.pool import Pool
+from bipedjax.runtime.programs import _outline
+from bipedjax.study import batch, checks, head_start, scene
+
+pytestmark = pytest.mark.timeout(120)
+
+
+def test_the_stand_in_has_the_shapes_of_the_fitted_job(small, small_run):
+    def outline(job):
+        trials = batch.draw_trials(job.population, 0, job.stream, range(2))
+        return _outline((job.setup, trials, batch._grounds(job, range(2), batch.batch_lanes(job))))
+
+    site, fitted = bj.load_site(small.terrain), small_run.scene
+    level = head_start.stand_in(small, site, fitted.survey, (), None)
+    assert outline(level) == outline(checks.unchecked_job(small, fitted, None, ()))
+
+
+def test_workers_are_sent_ahead_of_the_fit_and_of_the_checks(small, small_run, monkeypatch):
+    events = []
+
+    def fit(*arguments):
+        arguments[-1]()
+        events.append("fit")
+        return small_run.scene.terrain_map
+
+    def check(*arguments):
+        events.append("check")
+        raise bj.InputError("refused")
+
+    monkeypatch.setattr(head_start, "usable_cores", lambda: 2)
+    monkeypatch.setattr(scene, "cached_map", fit)
+    monkeypatch.setattr(checks, "require_walkable", check)
+    monkeypatch.setattr(Pool, "start", lambda *_: None)
+    monkeypatch.setattr(Pool, "send_ahead", lambda _, task, count: events.append(task[0]))
+    monkeypatch.setattr(Pool, "call_off", lambda _: events.append("off"))
+    with pytest.raises(bj.InputError, match="refused"):
+        bj.run(small, workers=1)
+    assert events == [head_start.compile_stand_in, "fit", batch.compile_job, "check", "off"]
+
+
+def test_a_stored_metric_is_the_synthesised_one_and_follows_its_inputs(
+    small, small_run, monkeypatch
+):
+    terrain_map = small_run.scene.terrain_map
+    fresh = bj.make_setup(small, terrain_map).metric
+    monkeypatch.setattr(checks, "synthesise_metric", lambda *_: 1 / 0)
+    assert jax.tree.all(
+        jax.tree.map(np.array_equal, checks.cached_metric(small, terrain_map), fresh)
+    )
+    others = {"delta": 0.3712}, {"tube": bj.TubeConfig(rate=3.01)}, {"gait": bj.GaitConfig(mass=41)}
+    for changes in others:
+        with pytest.raises(ZeroDivisionError):
+            checks.cached_metric(replace(small, **changes), terrain_map)

@@ -61,7 +61,6 @@ class TestWalks:
         assert warp["steps"].tolist() == c["steps"].tolist() == [8] * 3 and not warp["fell"].any()
         assert np.linalg.norm(c["foothold"][:, -1, :2] - c["start"], axis=1).min() > 0.5
         gaps = np.linalg.norm(warp["foothold"] - c["foothold"], axis=-1)[c["landed"]]
-        print(np.median(gaps), gaps.max(), gaps)
         assert np.median(gaps) < 0.005 and gaps.max() < 0.02
 
     def test_more_contacts_than_warp_has_room_for_are_an_error(self, job):

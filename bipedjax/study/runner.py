@@ -63,7 +63,7 @@ class Runner:
         while True:
             job = replace(job, sizing=Sizing(trials, self.batch, self._most))
             try:
-                self._compile(job, trials, chunks)
+                self.compile(job, trials, chunks)
                 self._fill(job, trials, chunks, title, finish)
                 return time.perf_counter() - self.compile_s - began
             except Exception as error:
@@ -94,7 +94,7 @@ class Runner:
                 partly.pop(position, None)
                 advance(saved + sum(partly.values()))
 
-    def _compile(self, job: Job, trials: int, chunks: Chunks) -> None:
+    def compile(self, job: Job, trials: int, chunks: Chunks) -> None:
         """Make ready as many workers as the missing chunks can use, and learn their batch size."""
         lanes = batch_lanes(job)
         # Only a cluster's workers know what their devices make of a job.

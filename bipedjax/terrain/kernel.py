@@ -13,6 +13,7 @@ import numpy as np
 from gpjax.kernels import AbstractKernel
 from gpjax.kernels.computations import AbstractKernelComputation
 from gpjax.parameters import PositiveReal, val
+from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bipedjax.xla import COMPILE_QUICKLY
@@ -105,7 +106,7 @@ class AttentiveKernel(AbstractKernel):
 
 def _initial_network(key: PRNGKeyArray, point: Array) -> Any:
     # Only a program that is not part of another can have compiler options.
-    nested = isinstance(point + 0, jax.core.Tracer) or isinstance(key, jax.core.Tracer)
+    nested = isinstance(point + 0, Tracer) or isinstance(key, Tracer)
     return _initialise(key, point) if nested else _initialise_alone(key, point)
 
 

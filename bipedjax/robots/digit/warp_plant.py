@@ -84,7 +84,7 @@ class WarpSimulator:
 
         Places are measured from `origin`. Beyond the ground's edge, the edge's height continues.
         """
-        heights, spacing = jnp.asarray(ground.heights), floats(self.spacing)
+        heights, spacing = jnp.asarray(ground.heights), floats(np.array(self.spacing))
         first = jnp.floor((origin[:2] + sole[:2] - _REACH) / spacing)
         column, row = (
             jnp.clip(start.astype(int) + jnp.arange(count), 0, size - 1)

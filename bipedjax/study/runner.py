@@ -63,7 +63,7 @@ class Runner:
         while True:
             job = replace(job, sizing=Sizing(trials, self.batch, self._most))
             try:
-                self._compile(job, trials, chunks)
+                self.compile(job, trials, chunks)
                 self._fill(job, trials, chunks, title, finish)
                 return time.perf_counter() - self.compile_s - began
             except Exception as error:
@@ -94,7 +94,7 @@ class Runner:
                 partly.pop(position, None)
                 advance(saved + sum(partly.values()))
 
-    def _compile(self, job: Job, trials: int, chunks: Chunks) -> None:
+    def compile(self, job: Job, trials: int, chunks: Chunks) -> None:
         """Make ready as many workers as the missing chunks can use, and learn their batch size."""
         lanes = batch_lanes(job)
         # Only a cluster's workers know what their devices make of a job.
@@ -153,4 +153,7 @@ def open_executor(
     batches = -(-config.trials // (batch or ENGINES[config.sim].cpu_lanes))
     pool = shared_pool(workers and min(workers, len(cores())), batches)
     pool.start(batches, walk_chunk.__module__)
-    yield pool
+    try:
+        yield pool
+    finally:
+        pool.call_off()

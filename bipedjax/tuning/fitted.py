@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
 from bipedjax.navigation.setup import Scales, Setup
@@ -25,6 +25,7 @@ from bipedjax.tuning.problem import Terrain, TuningProblem, Use, at_precision, s
 from bipedjax.tuning.rounds import Box, Forecast
 from bipedjax.tuning.steps import Steps, relative_gain, situations
 from bipedjax.tuning.track import Purpose, Track, Walked, to_record
+from bipedjax.tuning.tunables import Tunables
 from bipedjax.tuning.walks import Course
 
 DELTAS = np.geomspace(0.002, 0.9, 24)  # at which the pilot's sizes are tabled
@@ -45,11 +46,17 @@ class FittedCourse(Course):
         scales = Scales(tube / _unscaled_tube(setup).start, interval)
         return replace(setup, planning=scales, reported=scales)
 
-    def further_usage(self, setup: Setup) -> Float[Array, " limits"]:
-        """The pilot walks in the unscaled tube. If that needs haste, it stalls or is refused."""
-        speed = least_walking_speed(setup.gait, _unscaled_tube(setup).margins(setup.gait.omega))
+    def certify(
+        self, tunables: Tunables, exact: Bool[Array, ""] | bool
+    ) -> tuple[Setup, Float[Array, " limits"]]:
+        """The limits hold at the user's δ too, or δ would rise only to make room for the metric."""
+        setup, _ = Course.certify(self, tunables, exact)
+        least = replace(tunables, delta=jnp.minimum(tunables.delta, self.setup.delta))
+        strict, usage = Course.certify(self, least, exact)
+        # The pilot walks in the unscaled tube. If that needs haste, it stalls or is refused.
+        speed = least_walking_speed(setup.gait, _unscaled_tube(strict).margins(setup.gait.omega))
         binds = setup.method.energy & (setup.footholds is None)
-        return jnp.where(binds, speed / (HURRY * top_speed(setup.gait)), 0)[None]
+        return setup, jnp.append(usage, jnp.where(binds, speed / HURRY / top_speed(setup.gait), 0))
 
     def embody(self, setup: Setup, records: Record) -> tuple[Record, Array]:
         situation = situations(setup, self.ground, records)

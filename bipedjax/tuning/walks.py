@@ -34,9 +34,15 @@ class Course(eqx.Module):
         """Nothing is calibrated on rollouts, so each trial sizes its tube by its own sample."""
         return replace(setup, method=replace(setup.method, scaled_tube=jnp.array(False)))
 
-    def further_usage(self, setup: Setup) -> Float[Array, " limits"]:
-        """Of limits that the walk itself does not feel, which also hold below 1."""
-        return jnp.zeros(0, setup.delta.dtype)
+    def certify(
+        self, tunables: Tunables, exact: Bool[Array, ""] | bool
+    ) -> tuple[Setup, Float[Array, " limits"]]:
+        """The setup that `make_setup` would give for these tunables, and its use of the limits."""
+        setup = replace(self.setup, delta=tunables.delta, smooth=~jnp.asarray(exact))
+        threshold = setup.bound(jnp.abs(setup.terrain_map.residuals))
+        metric = metric_from_parameters(setup.gait, tunables.rate, tunables.metric, threshold)
+        usage = limit_usage(setup.gait, metric, setup.torque_limit, self.gain_limit, threshold)
+        return replace(setup, weights=tunables.weights, metric=metric), usage
 
     def embody(self, setup: Setup, records: Record) -> tuple[Record, Array | float]:
         """The plant's records, and each trial's hazard beyond the pendulum's own."""
@@ -64,7 +70,8 @@ def walk(
     memory: Float[Array, ""] | float = 1.0,
 ) -> Walks:
     """Walk each trial to its end. `memory` is as in `rollout`: 1 gives the true gradient."""
-    setup, usage = _tuned(course, tunables, exact)
+    setup, usage = course.certify(tunables, exact)
+    setup = course.calibrate(setup)
     plant = PendulumPlant(setup.terrain_map.mean)
     end = rollout(plant, setup, course.ground, trials, course.steps, memory=memory)
     assert end.tasks is not None
@@ -104,18 +111,6 @@ def walk(
 def mean_error(records: Record) -> Float[Array, " trials"]:
     moving = records.active & ~records.standing
     return jnp.sum(records.error, 1, where=moving) / jnp.maximum(moving.sum(1), 1)
-
-
-def _tuned(
-    course: Course, tunables: Tunables, exact: Bool[Array, ""] | bool
-) -> tuple[Setup, Float[Array, " limits"]]:
-    """The setup that `make_setup` would give for these tunables, and its use of the limits."""
-    setup = replace(course.setup, delta=tunables.delta, smooth=~jnp.asarray(exact))
-    threshold = setup.bound(jnp.abs(setup.terrain_map.residuals))
-    metric = metric_from_parameters(setup.gait, tunables.rate, tunables.metric, threshold)
-    usage = limit_usage(setup.gait, metric, setup.torque_limit, course.gain_limit, threshold)
-    setup = replace(setup, weights=tunables.weights, metric=metric)
-    return course.calibrate(setup), jnp.append(usage, course.further_usage(setup))
 
 
 def _gained(

@@ -84,8 +84,7 @@ def test_the_risk_holds_on_the_worse_terrain_though_the_mean_would_allow_more():
         return sample(objective(vector), (0, 10 * (vector[PACE] < -0.7)))
 
     assert -0.7 <= search(two_terrains, terrains=2).centres[0, PACE] < -0.4
-    # The model's own risk, here none, counts beside these failures, and only the worse passes 0.1.
-    assert two_terrains(OPTIMUM).figures.risk == 10 / TRIALS
+    assert two_terrains(OPTIMUM).figures.failures == 10
 
 
 def test_a_refused_config_is_not_kept_and_a_refused_start_is_an_error():

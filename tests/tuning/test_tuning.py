@@ -30,7 +30,7 @@ from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Use, at_precision
 from bipedjax.tuning.search import Found
 from bipedjax.tuning.track import Purpose, open_track, to_record
-from bipedjax.tuning.tunables import NAMES, Tunables
+from bipedjax.tuning.tunables import NAMES, Tunables, with_delta
 from bipedjax.tuning.tune import make_problem, tune
 from bipedjax.tuning.verdict import conclude
 from bipedjax.tuning.walks import walk
@@ -215,6 +215,14 @@ def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planne
     assert np.sum(guessed.error) == pytest.approx(np.sum(records.error), rel=0.2)
     assert 0 < hazard.mean() < 0.05
     assert eqx.tree_equal(sized.planning, setup.planning, rtol=0.1)
+
+
+def test_a_larger_delta_makes_no_room_for_the_metric(fitted):
+    course, start = fitted[0].terrains[0].course, fitted[1].start
+    usage = jax.jit(lambda vector: course.certify(Tunables.from_vector(vector), False)[1])
+    smaller, given, larger = (usage(with_delta(start, delta)) for delta in (0.03, 0.15, 0.5))
+    np.testing.assert_allclose(larger, given, rtol=1e-5)
+    assert smaller[-1] > 1.1 * given[-1]
 
 
 def test_a_search_that_finds_a_worse_config_writes_the_given_one(fitted):

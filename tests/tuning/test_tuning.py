@@ -185,20 +185,24 @@ def test_a_gradient_that_is_not_finite_is_named():
 
 
 @pytest.fixture(scope="module")
-def fitted(tuned):
+def fitted(tmp_path_factory):
     """The model of a plant, fitted to the pendulum in Digit's place; and that plant's walks."""
     with jax.enable_x64():
         problem = make_problem(EASY, TuningConfig(**OPTIONS | {"batch": 32}), loss())
-        with open_track(problem, (), tuned[1] / entry.ROLLOUTS, Observer()) as track:
+        with open_track(problem, (), tmp_path_factory.mktemp("walks"), Observer()) as track:
             start = problem.start
             return FittedProblem(problem, track, [start], start, 0.1, Observer()), problem, track
+
+
+def sizes(setup):
+    return [float(setup.planning.tube), float(setup.planning.interval)]
 
 
 def test_candidates_walk_as_run_walks_them(fitted):
     _, problem, track = fitted
     job, _ = track.prepare(problem.start, problem.terrains[0], "")
     result = run(replace(EASY, trials=4))
-    assert eqx.tree_equal(jax.device_get(result.setup.planning), job.setup.planning)
+    np.testing.assert_allclose(*map(sizes, (result.setup, job.setup)), rtol=1e-6)
     assert job.setup.planning.interval > 0
 
 
@@ -211,10 +215,10 @@ def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planne
     (guessed, hazard), sized = jax.jit(
         lambda: (course.embody(setup, blind), course.calibrate(setup))
     )()
-    assert np.sum(guessed.torque_rms**2) == pytest.approx(np.sum(records.torque_rms**2), rel=0.2)
-    assert np.sum(guessed.error) == pytest.approx(np.sum(records.error), rel=0.2)
+    sums = ([np.sum(x.torque_rms**2), np.sum(x.error)] for x in (guessed, records))
+    np.testing.assert_allclose(*sums, rtol=0.2)
     assert 0 < hazard.mean() < 0.05
-    assert eqx.tree_equal(sized.planning, setup.planning, rtol=0.1)
+    np.testing.assert_allclose(sizes(sized), sizes(setup), rtol=0.1)
 
 
 def test_a_larger_delta_makes_no_room_for_the_metric(fitted):

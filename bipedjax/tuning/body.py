@@ -52,7 +52,7 @@ def predict(
     """The expected `Steps.measured`, and the hazard: −log of the chance of no fault."""
     logs = _logs(fit["params"], situation, gain)
     hazard = jax.nn.softplus(fit["fault"][0] + fit["fault"][1] * logs[..., 1])
-    return np.array(USUAL, logs.dtype) * jnp.exp(logs), hazard
+    return jnp.exp(logs) * np.array(USUAL, logs.dtype), hazard
 
 
 def error_ratio(fit: Fit, change: Float[Array, "2"]) -> Float[Array, ""]:
@@ -87,7 +87,7 @@ def _train(situation: Array, gain: Array, measured: Array) -> Any:
 
     def loss(params: Any, rows: Array) -> Array:
         logs = _logs(params, situation[rows], gain[rows])
-        deviance = jnp.mean(jnp.exp(logs) - measured[rows] / np.float32(USUAL) * logs, 0)
+        deviance = jnp.mean(jnp.exp(logs) - measured[rows] / np.array(USUAL, np.float32) * logs, 0)
         weights = sum(jnp.sum(params[name]["kernel"] ** 2) for name in ("hidden", "out"))
         prior = DECAY * weights + POWER_DECAY * jnp.sum(params["powers"] ** 2)
         return deviance @ np.array([1, 3, 3], np.float32) + prior  # errors scatter less
@@ -110,6 +110,6 @@ def _fit_faults(log_errors: np.ndarray, faults: np.ndarray) -> np.ndarray:
     def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
         logits, away = design @ weights, (weights - FAULT_PRIOR) / FAULT_SPREAD
         value = np.sum(np.logaddexp(0, logits) - faults * logits) + away @ away / 2
-        return value, (special.expit(logits) - faults) @ design + away / FAULT_SPREAD
+        return float(value), (special.expit(logits) - faults) @ design + away / FAULT_SPREAD
 
     return optimize.minimize(cost, FAULT_PRIOR, jac=True).x

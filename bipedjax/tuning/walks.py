@@ -88,6 +88,7 @@ def walk(
     budget = course.steps * gait.duration
     projected = jnp.where(end.steps > 0, jnp.clip(paced, elapsed * ~reached, budget), budget)
     excess = jnp.where(records.landed, jnp.abs(records.height_change) - gait.max_step_height, -1)
+    assert records.in_hole is not None
     failed = ~reached | jnp.any((excess > 0) | records.in_hole, 1)
     if records.constraint_slack is not None:
         excess = jnp.maximum(excess, jnp.where(records.landed, -records.constraint_slack, -1))

@@ -22,7 +22,7 @@ from bipedjax.mpc.export import export_terms
 from bipedjax.navigation.setup import make_setup
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
-from bipedjax.tuning import objective
+from bipedjax.tuning import body, objective
 from bipedjax.tuning import tune as entry
 from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.objective import TimeAndEffort
@@ -187,11 +187,13 @@ def test_a_gradient_that_is_not_finite_is_named():
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     """The model of a plant, fitted to the pendulum in Digit's place; and that plant's walks."""
-    with jax.enable_x64():
+    with pytest.MonkeyPatch.context() as patch, jax.enable_x64():
+        # The network's units are Digit's, whose squared torque is hundreds of times as large.
+        patch.setattr(body, "USUAL", (0.06, 6e-4, 6e-4))
         problem = make_problem(EASY, TuningConfig(**OPTIONS | {"batch": 32}), loss())
         with open_track(problem, (), tmp_path_factory.mktemp("walks"), Observer()) as track:
             start = problem.start
-            return FittedProblem(problem, track, [start], start, 0.1, Observer()), problem, track
+            yield FittedProblem(problem, track, [start], start, 0.1, Observer()), problem, track
 
 
 def sizes(setup):

@@ -172,24 +172,24 @@ def _prepare(
 
 
 def _tick(parts: tuple, given: Packed, memory: Packed, rows: Array, index: Array) -> Any:
-    (rig, controller, sizes), (gait, *lanes) = parts, unpack(given)
+    (rig, controller, sizes), (gait, commands, disturbances) = parts, unpack(given)
 
     def tick(command: Any, disturbance: Any, memory: Any, row: Array) -> Any:
         inputs = gait, command, disturbance, memory, _readout(sizes, row), index
         memory, ctrl, wrench, sample = control.control(rig, controller, *inputs)
         return memory, jnp.concatenate([ctrl, wrench]), sample
 
-    after, output, sample = jax.vmap(tick)(*lanes, unpack(memory), rows)
+    after, output, sample = jax.vmap(tick)(commands, disturbances, unpack(memory), rows)
     return pack(after), output, pack(sample)
 
 
 def _observe(parts: tuple, given: Packed, rows: Array, index: Array) -> Any:
-    (rig, _, sizes), (gait, *lanes) = parts, unpack(given)
+    (rig, _, sizes), (gait, commands, disturbances) = parts, unpack(given)
 
     def observe(command: Any, disturbance: Any, row: Array) -> Any:
         return control.observe(rig, gait, command, disturbance, _readout(sizes, row), index)
 
-    return jax.vmap(observe)(*lanes, rows)
+    return jax.vmap(observe)(commands, disturbances, rows)
 
 
 def _account(parts: tuple, given: Packed, *rest: Any) -> Any:

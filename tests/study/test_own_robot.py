@@ -81,5 +81,6 @@ def test_an_edit_to_an_included_file_is_another_robot(tmp_path):
     config = bj.Config(sim="mujoco", model=tiny.write_model(tmp_path))
     before, body = find_walker(config, tiny.make), tmp_path / "body.xml"
     assert find_walker(config, tiny.make) is before
+    hashed = before.fingerprint
     body.write_text(body.read_text().replace('mass="', 'mass="1', 1))
-    assert find_walker(config, tiny.make).fingerprint != before.fingerprint
+    assert find_walker(config, tiny.make).fingerprint != hashed

@@ -21,8 +21,8 @@ from bipedjax.engines import ENGINES
 from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.mjcf import build_scene
 from bipedjax.robots.digit.model import digit_spec
-from bipedjax.robots.digit.mujoco_plant import MujocoPlant
 from bipedjax.robots.digit.posture import standing_posture
+from bipedjax.robots.mujoco_plant import WalkerInMujoco
 from bipedjax.study.batch import Job, batch_lanes, compile_job, walk_chunk
 
 TARGETS = {"mujoco": 4, "mjx": 1.5}
@@ -80,10 +80,10 @@ def _row(job: Job) -> dict:
 
 def _walk(job: Job, lanes: int) -> tuple[Timed, float]:
     """One batch, and the seconds of it that were spent inside the C engine's step."""
-    advance, spent = MujocoPlant._advance, []
+    advance, spent = WalkerInMujoco._advance, []
 
     def clocked(*arguments: Any) -> None:
         spent.append(timed(advance, *arguments).seconds)
 
-    with patch.object(MujocoPlant, "_advance", clocked):
+    with patch.object(WalkerInMujoco, "_advance", clocked):
         return timed(walk_chunk, job, 0, lanes, lambda _: None), sum(spent)

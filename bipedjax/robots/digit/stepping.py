@@ -130,7 +130,9 @@ def advance(
     highest = jnp.max(jnp.stack([lift_off, landing[2], command.clearance_height]))
     apex = jnp.maximum(planned.apex if planned else highest + CLEARANCE, scuffed + CLEARANCE / 2)
     aim = jnp.where(passing.any(), jnp.maximum(landing[2], scuffed), landing[2])
-    yaw = landing_yaw(command, (landing - foot)[:2], jnp.sum(memory.feet[0, :, 3] * stance))
+    # As it is, and not as it was put down: on a bump the stance foot pivots, heel inwards.
+    along, across = apply(frame.T, jnp.where(stance[0], *body.sole_axes[:, :2, 0]))
+    yaw = landing_yaw(command, (landing - foot)[:2], step.heading + jnp.arctan2(across, along))
     end = jnp.stack([landing[0], landing[1], aim, yaw])
     swing = swing_acceleration(
         gait.duration - early, memory.feet, end, apex, jnp.array(timing), time

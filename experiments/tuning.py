@@ -22,6 +22,7 @@ import bipedjax as bj
 from bipedjax.io.storage import read_json, write_json
 from bipedjax.runtime.cache import digest
 from bipedjax.study.intervals import trial_rate
+from bipedjax.terrain.builtin import NODES, waves
 from bipedjax.tuning.figures import Sample, change
 from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.options import TuningConfig
@@ -34,11 +35,10 @@ from experiments import tuning_peers as peers
 
 SHORT = {"start": (12.0, 5.0), "goal": (8.0, 8.0)}  # 5 m
 HELD_OUT = "T2", "T3", "T4", "T5"
-STEP_LIMIT = 0.15  # m, at which the height of a step binds on T2, so that δ has work to do
 DELTAS = 0.02, 0.04, 0.08, 0.15, 0.3, 0.5
 SLACK = 1.02  # a peer this close to our objective has reached it
 RANKED = 20  # configs
-SWEPT = 32  # trials at each δ
+SWEPT = 64  # trials at each δ
 
 Row = dict[str, Any]
 Part = Literal["gain", "held-out", "line", "ranking", "cma", "delta"]
@@ -55,8 +55,9 @@ class Case:
 
     @property
     def folder(self) -> Path:
+        ground = "bank" if self.config.survey else self.config.terrain
         route = "full" if self.config.start is None else "short"
-        parts = self.config.terrain, route, self.config.seed, self.effort_weight, self.risk
+        parts = ground, route, self.config.seed, self.effort_weight, self.risk
         return self.out / "-".join(map(str, parts))
 
     def kept(self, name: str, measure: Callable[[], Row]) -> Row:
@@ -87,6 +88,20 @@ class Case:
 
     def visited(self, problem: TuningProblem) -> list[np.ndarray]:
         return [problem.start, *(np.array(row["vector"][0]) for row in self.tuned()["history"])]
+
+
+def across_a_bank(out: Path, seed: int) -> bj.Config:
+    """A survey of 8 m of rough ground, and a route over a bank that is lower towards its ends.
+
+    The straight way is the steepest, so every narrower margin buys a shorter detour.
+    """
+    x, y = np.meshgrid(*[np.linspace(0, 8, NODES)] * 2)
+    bank = 0.6 * np.exp(-(((x - 4) / 0.6) ** 2) / 2) * (1 - np.abs(y - 4) / 4)
+    points = np.stack([x, y, bank + 0.025 * waves(60, 8, (0.45, 1.2))], -1)[::4, ::4].reshape(-1, 3)
+    out.mkdir(parents=True, exist_ok=True)
+    path, surveyed = out / f"bank-{seed}.csv", np.random.default_rng(seed).permutation(points)[:700]
+    np.savetxt(path, surveyed, "%.4f", ",", header="x,y,z", comments="")
+    return bj.Config(survey=str(path), start=(2.0, 4.0), goal=(6.0, 4.0), sim="mujoco", seed=seed)
 
 
 def gain(case: Case) -> Row:
@@ -216,7 +231,7 @@ def main(
         parts: What to measure.
         seeds: Of the survey and the trials. Only `cma` uses more than the first.
         effort_weights: Each has its own tuning. `cma` uses the first, and `delta` the last.
-        risks: The targets of `delta`, which tunes on T2. The other parts aim for 0.1.
+        risks: The targets of `delta`, which tunes across a bank. The other parts aim for 0.1.
         patience: CMA-ES is stopped at this many times our rollouts.
         full: Have `cma` walk from corner to corner, as the other parts do, and not 5 m.
     """
@@ -225,7 +240,7 @@ def main(
     measures |= {"cma": lambda case: cma(case, patience), "delta": delta}
     for part in parts:
         if part == "delta":
-            rough = replace(base, terrain="T2", gait=bj.GaitConfig(max_step_height=STEP_LIMIT))
+            rough = across_a_bank(out, seeds[0])
             cases = [Case(rough, effort_weights[-1], risk, out) for risk in risks]
         elif part == "cma":
             configs = (replace(base, seed=seed, **({} if full else SHORT)) for seed in seeds)

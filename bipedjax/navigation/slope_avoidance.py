@@ -16,7 +16,7 @@ from bipedjax.terrain.traversability import STEP_LENGTH
 
 _ANGLES = np.linspace(-1, 1, 9)  # rad, from the heading
 _STEPS = np.arange(1, 5)  # the soles say nothing of ground further on
-_SAFE_SLOPE = 0.3
+SAFE_SLOPE = 0.3
 _FORWARD_SHARE = 0.7
 _SOFTNESS = 0.1  # rad², of the choice between angles
 _WIDEST = 1.1  # rad; a larger bearing would begin a turn on the spot
@@ -44,7 +44,7 @@ def slope_avoidance(
         footholds.shape
     )
     squared = jnp.sum(slopes * left, -1) ** 2 + _FORWARD_SHARE * jnp.sum(slopes * forward, -1) ** 2
-    hazard = jnp.sum(jnp.maximum(jnp.sqrt(squared + 1e-9) - _SAFE_SLOPE, 0) ** 2, 1)
+    hazard = jnp.sum(jnp.maximum(jnp.sqrt(squared + 1e-9) - SAFE_SLOPE, 0) ** 2, 1)
 
     def choice(cost: Array) -> Array:
         return jnp.sum(jax.nn.softmax(-cost / _SOFTNESS) * angles)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from bipedjax.tuning.figures import Figures
+from bipedjax.tuning.figures import Figures, aim
 from bipedjax.tuning.problem import TuningProblem, Use
 from bipedjax.tuning.tunables import NAMES
 
@@ -16,7 +16,6 @@ FIRST_RATE, LAST_RATE = 0.35, 0.06  # change of a logarithm in one step, before 
 # The goal and speed weights move oppositely, and the pace that they set is the sharpest optimum.
 _PACE = {"goal_weight": 0.6, "speed_weight": 0.6}
 SHARES = np.array([_PACE.get(name, 2.5 if name.endswith("_weight") else 1) for name in NAMES])
-AIM = 0.7  # share of the allowed risk that the price steers for, as a margin for sampling
 FIRST_PRICE, PRICE_GAIN = 0.1, 0.15  # the allowed risk first costs 10% of the loss
 CHECK_EVERY = 4  # iterations
 
@@ -91,7 +90,8 @@ def step(problem: TuningProblem, state: Descent) -> Descent:
     direction, moments = _adam(gradient, np.int32(count), state.moments)
     rate = FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (count / problem.options.iterations) ** 2
     vectors = np.clip(state.vectors - rate * SHARES * np.asarray(direction, float), *problem.bounds)
-    excess = np.clip(problem.seen_risk(terms) / (AIM * levels) - 1, -1, 1.5)
+    aims = np.array([aim(level, problem.options.report_trials) for level in levels])
+    excess = np.clip(problem.seen_risk(terms) / aims - 1, -1, 1.5)
     gain = PRICE_GAIN * len(problem.terrains)
     prices[:, turn] = np.clip(prices[:, turn] * np.exp(gain * excess), 0.003, 3)
     row = {name: values.tolist() for name, values in terms._asdict().items()}

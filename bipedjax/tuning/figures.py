@@ -8,9 +8,22 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from bipedjax.study.intervals import Estimate, lower_bound, mean
+from bipedjax.study.intervals import Estimate, mean
 
 CONFIDENCE = 0.8  # with which trials must show a risk to be within its level
+
+LEAST_AIM, MOST_AIM = 0.3, 0.7  # shares of that level
+
+
+def allowed_failures(risk: float, trials: int) -> int:
+    """The most with which Clopper and Pearson's bound is at most `risk`, or else none."""
+    return int(np.sum(special.bdtr(np.arange(1, trials), trials, risk) <= 1 - CONFIDENCE))
+
+
+def aim(risk: float, trials: int) -> float:
+    """The risk to steer for, so that these trials are likely to show it to be within `risk`."""
+    likely = float(special.bdtri(allowed_failures(risk, trials), trials, CONFIDENCE))
+    return min(max(likely, LEAST_AIM * risk), MOST_AIM * risk)
 
 
 @dataclass(frozen=True)
@@ -34,8 +47,7 @@ class Figures:
 
     def within(self, risk: float) -> bool:
         """Whether these trials show the risk to be at most `risk`, or could show no less."""
-        upper = 1 - lower_bound(self.trials - self.failures, self.trials, CONFIDENCE)
-        return upper <= risk or self.failures == 0
+        return self.failures <= allowed_failures(risk, self.trials)
 
     def rank(self, risk: float) -> tuple[bool, float, float]:
         """Least is best: the objective counts once the risk is met."""

@@ -23,6 +23,7 @@ from bipedjax.terrain.ground import Ground
 from bipedjax.tube.tube import Tube, make_tube
 from bipedjax.tuning import body, descent, objective
 from bipedjax.tuning.descent import Descent
+from bipedjax.tuning.figures import aim
 from bipedjax.tuning.objective import Means
 from bipedjax.tuning.problem import Terrain, TuningProblem, Use, at_precision, stack
 from bipedjax.tuning.rounds import Box, Forecast, priced
@@ -101,7 +102,7 @@ class FittedProblem(TuningProblem):
     ) -> None:
         self.options = replace(problem.options, risk=level, curve=())
         self.loss, self.start, self.bounds = problem.loss, centre, problem.bounds
-        self.whole = problem
+        self.whole, self._forecasts = problem, dict[bytes, Forecast]()
         self.observer, batch, title = observer, problem.options.batch, "Walking"
         walks = [
             walked
@@ -126,6 +127,11 @@ class FittedProblem(TuningProblem):
 
     def forecast(self, vector: np.ndarray) -> Forecast:
         """The objective on the trials that the rounds walk, and the risks on more."""
+        if (key := vector.tobytes()) not in self._forecasts:
+            self._forecasts[key] = self._forecast(vector)
+        return self._forecasts[key]
+
+    def _forecast(self, vector: np.ndarray) -> Forecast:
         batch, means = self.options.batch, []
         for terrain in self.terrains:
             seed, shared = Purpose.SEARCH.seed(terrain.config), (self.scale, False, 1.0)
@@ -151,16 +157,17 @@ class FittedProblem(TuningProblem):
         moments = np.zeros((2, *vectors.shape))
         state = Descent(0, self.scale, vectors, moments, prices[None], [], [])
         with self.observer.stage(f"Round {turn + 1}: descending", steps) as progress:
-            while state.iteration < steps:
-                state = descent.step(self, state)
+            while state.iteration <= steps:  # once more, to learn the last iterate's usage
                 progress(state.iteration)
+                state = descent.step(self, state)
         # The price and the pace circle the optimum, so the last iterate is seldom the best.
         iterates = [
             np.r_[row["vector"][0][:6], (row["vector"][0] if row["usage"][0] < 1 else start)[6:]]
-            for row in state.history[::-3]
+            for row in state.history[:0:-3]
         ]
         level, forecasts = self.options.risk, list(map(self.forecast, iterates))
-        found = iterates[priced(forecasts, level, descent.AIM * level).argmin()]
+        aimed = aim(level, self.options.report_trials)
+        found = iterates[priced(forecasts, level, aimed).argmin()]
         # `run` checks more of a metric than its limits.
         return self.whole.swept(found, float(np.exp(found[0]))), state.prices[0]
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 from bipedjax.algebra import length
 from bipedjax.lipm.gait import flow
 from bipedjax.navigation.setup import Setup
+from bipedjax.navigation.slope_avoidance import SAFE_SLOPE
 from bipedjax.sim.records import Record
 from bipedjax.sim.scan import ground_axis
 from bipedjax.terrain.ground import Ground
 
 HALF_SOLE = 0.1  # m, over which the ground's slope and curvature under a foot are taken
 _SLOPE = slice(5, 7)  # a situation's columns for the gradient, in units of 0.2
-_HARMLESS = 0.3  # gradient
 USUAL_GAIN = 2000.0, 600.0  # N m/m and N m s/m
 
 
@@ -47,7 +47,7 @@ def situations(setup: Setup, ground: Ground, records: Record) -> Float[Array, "t
 
 def steepness(situation: Float[Array, "*axes n"]) -> Float[Array, " *axes"]:
     """By how many tenths the true gradient under the stance foot is over a harmless one."""
-    return jnp.maximum(0.2 * length(situation[..., _SLOPE]) - _HARMLESS, 0) / 0.1
+    return jnp.maximum(0.2 * length(situation[..., _SLOPE]) - SAFE_SLOPE, 0) / 0.1
 
 
 def _situation(setup: Setup, ground: Ground, records: Record) -> Float[Array, "steps n"]:

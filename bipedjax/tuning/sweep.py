@@ -22,15 +22,15 @@ class Sweep:
 def best_region(samples: Mapping[float, Sample], risk: float) -> list[float]:
     """The values of δ that meet the risk, and that paired trials show no other to beat.
 
-    The best comes first. If none meets the risk, those that fail least stand in for them.
+    The best comes first. It must be shown to be within the risk, or the luckiest of the large
+    values would win. If none meets the risk, those that fail least stand in for them.
     """
     figures = {delta: each.figures for delta, each in samples.items() if each.figures.sound}
     if not figures:
         return []
     allowed = max(risk, min(each.risk for each in figures.values()))
-    safe = sorted(
-        (d for d in figures if figures[d].risk <= allowed), key=lambda d: figures[d].objective
-    )
+    safe = [delta for delta in figures if figures[delta].risk <= allowed]
+    safe.sort(key=lambda delta: figures[delta].rank(risk))
 
     def as_good(delta: float) -> bool:
         rise = change(samples[safe[0]], samples[delta])

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from bipedjax.config import Config, MpcConfig
 from bipedjax.errors import InputError
 from bipedjax.io.storage import plain
-from bipedjax.tuning.figures import Sample, change, is_better
+from bipedjax.tuning.figures import Sample, aim, allowed_failures, change, is_better
 from bipedjax.tuning.rounds import Forecast, Rounds, first_round, model_error, next_round
 from bipedjax.tuning.sweep import choose_delta
 from bipedjax.tuning.tunables import bounds, to_config
@@ -154,9 +155,20 @@ def test_delta_ends_between_detours_and_failures_and_lower_for_a_stricter_risk()
         0.01: Sample.refused(TRIALS, "No route."),
         0.04: sample(70),
         0.15: sample(60, (1,)),
-        0.3: sample(50, (4,)),
+        0.3: sample(50, (3,)),
         0.5: sample(45, (12,)),
     }
     sweeps = [choose_delta(samples, risk, given=0.15, found=0.5) for risk in (0.2, 0.1, 0.02)]
     assert [sweep.chosen for sweep in sweeps] == [0.3, 0.15, 0.04]
     assert not any(sweep.flat for sweep in sweeps)
+    # At 0.1, three failures in 32 are under the target, but do not show the risk to be.
+    assert sweeps[1].region == [0.15, 0.3]
+
+
+@pytest.mark.parametrize(("risk", "trials"), [(0.1, 64), (0.25, 64), (0.05, 120), (0.03, 256)])
+def test_the_descent_aims_for_a_risk_that_the_report_can_show(risk, trials):
+    allowed = allowed_failures(risk, trials)
+    tests = (stats.binomtest(allowed + more, trials, alternative="less") for more in (0, 1))
+    inside, outside = (test.proportion_ci(0.8).high for test in tests)
+    assert inside <= risk < outside
+    assert stats.binom.cdf(allowed, trials, aim(risk, trials)) == pytest.approx(0.8, abs=0.01)

@@ -28,6 +28,7 @@ from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.objective import TimeAndEffort
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Use, at_precision
+from bipedjax.tuning.rounds import Forecast
 from bipedjax.tuning.search import Found
 from bipedjax.tuning.steps import Steps
 from bipedjax.tuning.track import Purpose, open_track, to_record
@@ -222,6 +223,16 @@ def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planne
     np.testing.assert_allclose(*sums, rtol=0.2)
     assert 0 < hazard.mean() < 0.05
     np.testing.assert_allclose(sizes(sized), sizes(setup), rtol=0.1)
+
+
+def test_one_iteration_through_the_model_moves_its_answer(fitted):
+    model, start = copy.copy(fitted[0]), fitted[1].start
+    model.options = replace(model.options, iterations=1)
+    pace, means = np.array(NAMES) == "speed_weight", objective.Means(*np.zeros((6, 1)))
+    model.gradient = lambda *_: (1.0 * pace[None], means)
+    model.forecast = lambda vector: Forecast(10 + vector @ pace, np.zeros(1))
+    found, _ = model.descend(start, (start - 1, start + 1), np.ones(1), 0)
+    np.testing.assert_array_equal(found < start - 0.1, pace)
 
 
 def test_the_hazard_learns_that_faults_come_on_steep_ground():

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from bipedjax import (
     Config,
+    MpcConfig,
     VariationConfig,
     load_result,
     load_site,
@@ -121,6 +122,13 @@ def test_pushes_fell_some_trials_and_leave_the_others_alone():
     summary = run(replace(ANKLE, trials=16, vary=VariationConfig(push=450))).summary
     assert summary["fell"] > 0
     assert summary["reached"] > 0
+
+
+def test_the_heels_stay_apart_when_a_sharp_first_turn_pivots_the_stance_foot():
+    restless = MpcConfig(heading_weight=14, turn_weight=0.06, speed_weight=0.2)
+    records = run(replace(ANKLE, trials=32, mpc=restless)).records
+    assert np.sum(np.diff(records["heading"][:, 1:3]) < -0.2) >= 4
+    assert np.min(records["leg_clearance"][:, 1]) > 0.02
 
 
 def prepared(config):

@@ -96,12 +96,14 @@ def across_a_bank(out: Path, seed: int) -> bj.Config:
     The straight way is the steepest, so every narrower margin buys a shorter detour.
     """
     x, y = np.meshgrid(*[np.linspace(0, 8, NODES)] * 2)
-    bank = 0.6 * np.exp(-(((x - 4) / 0.6) ** 2) / 2) * (1 - np.abs(y - 4) / 4)
-    points = np.stack([x, y, bank + 0.025 * waves(60, 8, (0.45, 1.2))], -1)[::4, ::4].reshape(-1, 3)
+    bank = 0.36 * np.exp(-(((x - 4) / 0.6) ** 2) / 2) * (1 - np.abs(y - 4) / 4)
+    points = np.stack([x, y, bank + 0.012 * waves(60, 8, (0.45, 1.2))], -1)[::4, ::4].reshape(-1, 3)
     out.mkdir(parents=True, exist_ok=True)
     path, surveyed = out / f"bank-{seed}.csv", np.random.default_rng(seed).permutation(points)[:700]
-    np.savetxt(path, surveyed, "%.4f", ",", header="x,y,z", comments="")
-    return bj.Config(survey=str(path), start=(2.0, 4.0), goal=(6.0, 4.0), sim="mujoco", seed=seed)
+    if not path.exists():
+        np.savetxt(path, surveyed, "%.4f", ",", header="x,y,z", comments="")
+    gait, route = bj.GaitConfig(max_step_height=0.12), {"start": (2.0, 4.0), "goal": (6.0, 4.0)}
+    return bj.Config(survey=str(path), gait=gait, sim="mujoco", seed=seed, **route)
 
 
 def gain(case: Case) -> Row:
@@ -218,9 +220,9 @@ def _described(sample: Sample) -> Row:
 def main(
     out: Path = Path("results", "tuning"),
     parts: tuple[Part, ...] = ("gain", "held-out", "line", "ranking", "cma", "delta"),
-    seeds: tuple[int, ...] = (7200, 7201, 7202),
+    seeds: tuple[int, ...] = (7300, 7301, 7302),
     effort_weights: tuple[float, ...] = (0.05, 0.002),
-    risks: tuple[float, ...] = (0.25, 0.05),
+    risks: tuple[float, ...] = (0.3, 0.1),
     patience: float = 4,
     full: bool = False,
 ) -> None:

@@ -34,6 +34,7 @@ from bipedjax.tuning.walks import Course
 
 DELTAS = np.geomspace(0.002, 0.9, 24)  # at which the pilot's sizes are tabled
 SCANNED = 10  # values of δ across its range, at which the model looks for jumps of the risk
+PRIOR_FAILURES = 2.0  # that the model counts as having forecast rightly, before any walk
 _OF_THE_BODY = ("shin_strikes", "leg_collisions")
 
 
@@ -121,9 +122,19 @@ class FittedProblem(TuningProblem):
         ]
         sample = track.sample(centre, problem.terrains, Purpose.SEARCH, batch, title)
         self.scale = descent.size_of(sample.figures)
+        # Digit does not land where the pendulum does, so the model's failures are scaled to its.
+        counts = np.full(2, PRIOR_FAILURES)
+        for vector in visited:
+            for real, fitted in zip(problem.terrains, self.terrains, strict=True):
+                sample = track.sample(vector, [real], Purpose.SEARCH, batch, title)
+                expected = batch * float(self._walk(vector, fitted, 0).failure[0])
+                if sample.figures.sound and np.isfinite(expected):
+                    counts += sample.figures.failures, expected
+        self.risk_factor = float(counts[0] / counts[1])
 
     def seen_risk(self, terms: Means) -> np.ndarray:
-        return terms.failure  # the pendulum's own failures leave out Digit's faults
+        # The stand-in alone: the pendulum's exact failures leave out Digit's faults.
+        return np.minimum(self.risk_factor * terms.failure, 1)
 
     def forecast(self, vector: np.ndarray) -> Forecast:
         """The objective on the trials that the rounds walk, and the risks on more."""
@@ -132,17 +143,17 @@ class FittedProblem(TuningProblem):
         return self._forecasts[key]
 
     def _forecast(self, vector: np.ndarray) -> Forecast:
-        batch, means = self.options.batch, []
+        firsts, means = range(0, self.options.report_trials, self.options.batch), []
         for terrain in self.terrains:
-            seed, shared = Purpose.SEARCH.seed(terrain.config), (self.scale, False, 1.0)
-            lanes = (
-                terrain.lane(vector, 0, Use.DESCENT, first, batch, seed)
-                for first in range(0, self.options.report_trials, batch)
-            )
-            terms = [self.call(objective.gradients, terrain, [x], *shared)[0][1] for x in lanes]
-            means.append((terms[0].loss[0], np.mean([each.failure for each in terms])))
+            terms = [self._walk(vector, terrain, first) for first in firsts]
+            means.append((terms[0].loss[0], np.mean([self.seen_risk(each) for each in terms])))
         losses, risks = np.array(means, float).T
         return Forecast(float(losses.mean()), risks)
+
+    def _walk(self, vector: np.ndarray, terrain: Terrain, first: int) -> Means:
+        seed = Purpose.SEARCH.seed(terrain.config)
+        lane = terrain.lane(vector, 0, Use.DESCENT, first, self.options.batch, seed)
+        return self.call(objective.gradients, terrain, [lane], self.scale, False, 1.0)[0][1]
 
     def along_delta(self) -> list[np.ndarray]:
         own, (low, high) = self.start[0], (side[0] for side in self.whole.bounds)

@@ -190,8 +190,8 @@ def to_walks(walked: Walked, vector: np.ndarray) -> Walks:
     job, arrays, records = walked.job, walked.records, to_record(walked)
     setup, steps, start, goal = job.setup, arrays["steps"], arrays["start"], arrays["goal"]
     last = arrays["com"][np.arange(len(steps)), np.maximum(steps - 1, 0)]
-    distance, left = (np.linalg.norm(goal - place, axis=1) for place in (start, last))
-    paced = steps * distance / np.fmax(distance - left, 1e-3)
+    covered, left = (np.linalg.norm(last - place, axis=1) for place in (start, goal))
+    paced = steps * (1 + left / np.fmax(covered, 1e-3))
     projected = np.where(steps > 0, np.clip(paced, steps, job.steps), job.steps)
     time = np.where(arrays["ending"] == Ending.REACHED, steps, projected) * setup.gait.duration
     failed = tally(arrays)["succeeded"][:, 0] == 0

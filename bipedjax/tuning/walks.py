@@ -78,15 +78,16 @@ def walk(
     end = rollout(course.plant(), setup, course.ground, trials, course.steps, memory=memory)
     assert end.tasks is not None
     records, bodily = course.embody(setup, jax.tree.map(_without_nan, end.records))
-    gained = jax.vmap(functools.partial(_gained, setup, memory))(
+    gained, left = jax.vmap(functools.partial(_gained, setup, memory))(
         end.tasks, trials.conditions.position, records, end.ending
     )
 
     gait, reached = setup.gait, end.ending == Ending.REACHED
     elapsed = end.steps.astype(gained.dtype) * gait.duration
     # The count of steps has no gradient, but the distance that those steps covered has.
-    distance = length(trials.goal - trials.conditions.position)
-    paced = elapsed * distance / jnp.maximum(gained.sum(1), 1e-3)
+    covered = jnp.maximum(gained.sum(1), 1e-3)
+    way = covered + left  # detours included. A faded derivative would have it grow with the pace.
+    paced = elapsed * jnp.where(memory < 1, jax.lax.stop_gradient(way), way) / covered
     budget = course.steps * gait.duration
     projected = jnp.where(end.steps > 0, jnp.clip(paced, elapsed * ~reached, budget), budget)
     excess = jnp.where(records.landed, jnp.abs(records.height_change) - gait.max_step_height, -1)
@@ -123,14 +124,17 @@ def _gained(
     start: Float[Array, "2"],
     records: Record,
     ending: Array,
-) -> Float[Array, " steps"]:
-    """The distance that each step covers along the way, but for the one that ends the trial."""
+) -> tuple[Float[Array, " steps"], Float[Array, ""]]:
+    """The distance that each step covers along the way, but for the one that ends the trial; and
+    the straight distance that those steps leave."""
     # Faded as the step itself saw it, or each step would cancel the derivative of the one before.
     before = fade(jnp.concatenate([start[None], records.com[:-1]]), memory)
     routed = jax.vmap(task.route.direction, (0, None))(before, task.goal)
     way = jnp.where(setup.method.route, routed, jax.vmap(unit)(task.goal[None] - before))
     survived = jnp.append(records.active[1:], ending == Ending.TIMED_OUT)
-    return jnp.where(survived, jnp.sum(way * (records.com - before), -1), 0)
+    last = jnp.concatenate([start[None], records.com])[survived.sum()]
+    gained = jnp.where(survived, jnp.sum(way * (records.com - before), -1), 0)
+    return gained, length(task.goal - last)
 
 
 def _without_nan(leaf: Array) -> Array:

@@ -220,7 +220,7 @@ def _described(sample: Sample) -> Row:
 def main(
     out: Path = Path("results", "tuning"),
     parts: tuple[Part, ...] = ("gain", "held-out", "line", "ranking", "cma", "delta"),
-    seeds: tuple[int, ...] = (7300, 7301, 7302),
+    seeds: tuple[int, ...] = (7400, 7401, 7402),
     effort_weights: tuple[float, ...] = (0.05, 0.002),
     risks: tuple[float, ...] = (0.3, 0.1),
     patience: float = 4,

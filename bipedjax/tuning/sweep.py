@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bipedjax.tuning.figures import Figures, Sample, change
 
-NEGLIGIBLE = 0.02  # share of the objective
+NEGLIGIBLE, FLAT = 0.02, 0.05  # shares of the objective: between two values, and over a sweep
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Sweep:
 
     figures: dict[float, Figures]
     region: list[float]  # see `best_region`
-    flat: bool  # the region holds them all
+    flat: bool  # the region holds them all, and their objectives hardly differ
     gradient: float  # the δ that the descent found
     chosen: float
 
@@ -46,8 +46,10 @@ def choose_delta(samples: Mapping[float, Sample], risk: float, given: float, fou
     flat, δ stays as it was given.
     """
     region = best_region(samples, risk)
-    flat, chosen = len(region) == len(samples), given
+    figures = {delta: sample.figures for delta, sample in samples.items()}
+    # Trials that scatter too much to tell the values apart do not show them to be alike.
+    best, worst = (pick(each.objective for each in figures.values()) for pick in (min, max))
+    flat, chosen = len(region) == len(samples) and worst - best <= FLAT * abs(best), given
     if region and not flat:
         chosen = min((delta for delta in region if delta in (given, found)), default=region[0])
-    figures = {delta: sample.figures for delta, sample in samples.items()}
     return Sweep(figures, sorted(region), flat, found, chosen)

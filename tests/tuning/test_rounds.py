@@ -150,6 +150,13 @@ def test_a_flat_sweep_leaves_delta_alone():
     assert sweep.flat and sweep.chosen == 0.15
 
 
+def test_a_sweep_that_is_only_noisy_is_not_flat():
+    stuck = sample(50)
+    stuck.loss[0, :2] += 200
+    sweep = choose_delta({0.04: stuck, 0.09: sample(50), 0.15: sample(50)}, 0.1, 0.15, found=0.09)
+    assert len(sweep.region) == 3 and not sweep.flat and sweep.chosen == 0.09
+
+
 def test_delta_ends_between_detours_and_failures_and_lower_for_a_stricter_risk():
     samples = {
         0.01: Sample.refused(TRIALS, "No route."),

@@ -231,11 +231,11 @@ def main(
     Args:
         out: Folder for the walks and the results.
         parts: What to measure.
-        seeds: Of the survey and the trials. Only `cma` uses more than the first.
-        effort_weights: Each has its own tuning. `cma` uses the first, and `delta` the last.
+        seeds: Of the survey and the trials. Only `cma` and `ranking` use more than the first.
+        effort_weights: Each has its own tuning. Those two use the first, and `delta` the last.
         risks: The targets of `delta`, which tunes across a bank. The other parts aim for 0.1.
         patience: CMA-ES is stopped at this many times our rollouts.
-        full: Have `cma` walk from corner to corner, as the other parts do, and not 5 m.
+        full: Have `cma` and `ranking` walk from corner to corner, and not 5 m.
     """
     base = bj.Config(terrain="T1", sim="mujoco", seed=seeds[0])
     measures = {"gain": gain, "held-out": held_out, "line": line, "ranking": ranking}
@@ -244,7 +244,7 @@ def main(
         if part == "delta":
             rough = across_a_bank(out, seeds[0])
             cases = [Case(rough, effort_weights[-1], risk, out) for risk in risks]
-        elif part == "cma":
+        elif part in ("cma", "ranking"):
             configs = (replace(base, seed=seed, **({} if full else SHORT)) for seed in seeds)
             cases = [Case(config, effort_weights[0], 0.1, out) for config in configs]
         else:

@@ -1,7 +1,9 @@
 """The pendulum with Digit's effort, error and faults on it, as fitted to Digit's own walks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from bipedjax.lipm.command import Outcome
 from bipedjax.lipm.gait import Gait
 from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
 from bipedjax.navigation.setup import Scales, Setup
+from bipedjax.runtime.machine import usable_cores
 from bipedjax.runtime.progress import Observer
 from bipedjax.sim.pendulum import PendulumPlant, PendulumState
 from bipedjax.sim.records import Ending, Record
@@ -90,7 +93,7 @@ class FittedCourse(Course):
 
 
 class FittedProblem(TuningProblem):
-    """A `Surrogate`. One compiled program, the gradient's, serves every fit and forecast."""
+    """A `Surrogate`. Two compiled programs, the gradient's and the value's, serve every fit."""
 
     def __init__(
         self,
@@ -145,7 +148,7 @@ class FittedProblem(TuningProblem):
     def _forecast(self, vector: np.ndarray) -> Forecast:
         firsts, means = range(0, self.options.report_trials, self.options.batch), []
         for terrain in self.terrains:
-            terms = [self._walk(vector, terrain, first) for first in firsts]
+            terms = _in_threads(partial(self._walk, vector, terrain), firsts)
             means.append((terms[0].loss[0], np.mean([self.seen_risk(each) for each in terms])))
         losses, risks = np.array(means, float).T
         return Forecast(float(losses.mean()), risks)
@@ -153,7 +156,7 @@ class FittedProblem(TuningProblem):
     def _walk(self, vector: np.ndarray, terrain: Terrain, first: int) -> Means:
         seed = Purpose.SEARCH.seed(terrain.config)
         lane = terrain.lane(vector, 0, Use.DESCENT, first, self.options.batch, seed)
-        return self.call(objective.gradients, terrain, [lane], self.scale, False, 1.0)[0][1]
+        return self.call(objective.values, terrain, [lane], self.scale, False, 1.0)[1]
 
     def along_delta(self) -> list[np.ndarray]:
         own, (low, high) = self.start[0], (side[0] for side in self.whole.bounds)
@@ -181,6 +184,18 @@ class FittedProblem(TuningProblem):
         found = iterates[priced(forecasts, level, aimed).argmin()]
         # `run` checks more of a metric than its limits.
         return self.whole.swept(found, float(np.exp(found[0]))), state.prices[0]
+
+
+def _in_threads(walk: Callable[[int], Means], firsts: range) -> list[Means]:
+    """A batch of pendulums keeps only one core busy."""
+    double = jnp.result_type(float) == jnp.float64
+
+    def walk_alike(first: int) -> Means:
+        with jax.enable_x64(double):  # each thread has its own setting
+            return walk(first)
+
+    with ThreadPoolExecutor(usable_cores()) as threads:
+        return list(threads.map(walk_alike, firsts))
 
 
 def table_steps(walked: Walked) -> Steps:

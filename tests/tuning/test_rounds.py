@@ -14,6 +14,7 @@ from bipedjax.tuning.figures import Sample, aim, allowed_failures, change, is_be
 from bipedjax.tuning.rounds import Forecast, Rounds, first_round, model_error, next_round
 from bipedjax.tuning.sweep import choose_delta
 from bipedjax.tuning.tunables import bounds, to_config
+from bipedjax.tuning.tune import tune
 
 pytestmark = pytest.mark.timeout(60)
 
@@ -179,3 +180,19 @@ def test_the_descent_aims_for_a_risk_that_the_report_can_show(risk, trials):
     inside, outside = (test.proportion_ci(0.8).high for test in tests)
     assert inside <= risk < outside
     assert stats.binom.cdf(allowed, trials, aim(risk, trials)) == pytest.approx(0.8, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"risk": 0},
+        {"risk": float("nan")},
+        {"batch": 0},
+        {"curve": (2,)},
+        {"fixed": ("pace",)},
+        {"sweep": (0,)},
+    ],
+)
+def test_bad_options_are_refused(bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        tune(**bad)

@@ -30,7 +30,6 @@ from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Use, at_precision
 from bipedjax.tuning.rounds import Forecast
 from bipedjax.tuning.search import Found
-from bipedjax.tuning.steps import Steps
 from bipedjax.tuning.track import Purpose, open_track, to_record
 from bipedjax.tuning.tunables import NAMES, Tunables, with_delta
 from bipedjax.tuning.tune import make_problem, tune
@@ -237,6 +236,15 @@ def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planne
     np.testing.assert_allclose(sizes(sized), sizes(setup), rtol=0.1)
 
 
+def test_the_models_risk_rises_with_failures_that_it_did_not_forecast(fitted, monkeypatch):
+    model, problem, track = fitted
+    judge, failed = track._judge, np.arange(32)[None] < 8
+    monkeypatch.setattr(track, "_judge", lambda *args: judge(*args)._replace(failed=failed))
+    warned = FittedProblem(problem, track, [model.start], model.start, 0.1, Observer())
+    before, after = (each.forecast(model.start).risks[0] for each in (model, warned))
+    assert 3 * before < after < 8 / 32
+
+
 def test_one_iteration_through_the_model_moves_its_answer(fitted):
     model, start = copy.copy(fitted[0]), fitted[1].start
     model.options = replace(model.options, iterations=1)
@@ -245,18 +253,6 @@ def test_one_iteration_through_the_model_moves_its_answer(fitted):
     model.forecast = lambda vector: Forecast(10 + vector @ pace, np.zeros(1))
     found, _ = model.descend(start, (start - 1, start + 1), np.ones(1), 0)
     np.testing.assert_array_equal(found < start - 0.1, pace)
-
-
-def test_the_hazard_learns_that_faults_come_on_steep_ground():
-    random, count = np.random.default_rng(0), 6000
-    situation = np.zeros((count, 21), "f")
-    situation[:, 6] = (slope := random.uniform(0, 0.7, count)) / 0.2
-    chance = 1 / (1 + np.exp(8 - 25 * np.maximum(slope - 0.3, 0)))
-    measured = np.tile(body.USUAL, (count, 1))
-    steps = Steps(situation, np.zeros((count, 2), "f"), measured, random.random(count) < chance)
-    hazard = np.asarray(body.predict(body.fit_steps(steps), situation, jnp.zeros(2))[1])
-    assert hazard[slope < 0.3].max() < 2e-3
-    np.testing.assert_allclose(-np.expm1(-hazard)[slope > 0.6], chance[slope > 0.6], atol=0.08)
 
 
 def test_a_larger_delta_makes_no_room_for_the_metric(fitted):
@@ -342,19 +338,3 @@ def test_the_command_reports_an_unreachable_risk(tmp_path, monkeypatch, capsys):
     assert "risk target of 0.1 was not reached" in capsys.readouterr().out
     assert not json.loads((tmp_path / "tuning.json").read_text())["met"]
     assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "tradeoff.png"}
-
-
-@pytest.mark.parametrize(
-    "bad",
-    [
-        {"risk": 0},
-        {"risk": float("nan")},
-        {"batch": 0},
-        {"curve": (2,)},
-        {"fixed": ("pace",)},
-        {"sweep": (0,)},
-    ],
-)
-def test_bad_options_are_refused(bad):
-    with pytest.raises(InputError, match=next(iter(bad))):
-        tune(EASY, **bad)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from bipedjax.io.storage import atomic
 from bipedjax.report.style import AMBER, BLUE, GREEN, MUTED, PURPLE, RED, label, legend
@@ -26,16 +27,26 @@ def convergence(result: Tuning) -> Figure:
     figure = Figure(figsize=(12, 4), layout="constrained")
     loss, risk, delta = figure.subplots(1, 3)
     fitted = any("predicted" in row for row in result.history)
+    turns = np.arange(1, len(result.history) + 1)
+
+    def column(name: str, index: int) -> np.ndarray:
+        return np.array([row[name][index] for row in result.history], float)
+
     for index, level in enumerate(result.curve):
-        colour, rows = _COLOURS[index % len(_COLOURS)], result.history
-        loss.plot([row["loss"][index] for row in rows], color=colour, label=f"risk {level:.3g}")
+        colour, losses = _COLOURS[index % len(_COLOURS)], column("loss", index)
+        loss.plot(turns, losses, color=colour, label=f"risk {level:.3g}")
         if fitted:
-            loss.plot([row["predicted"][index] for row in rows], "x", color=colour)
-        risk.plot([row["failure"][index] for row in rows], color=colour)
-        risk.plot([row["failed"][index] for row in rows], ".", color=colour)
+            kept = column("accepted", index) > 0
+            loss.plot(turns, column("predicted", index), "x", color=colour)
+            loss.plot(turns[kept], losses[kept], "o", color=colour, fillstyle="none", markersize=11)
+        risk.plot(turns, column("failure", index), color=colour)
+        risk.plot(turns, column("failed", index), ".", color=colour)
         risk.axhline(level, color=colour, linestyle=":")
-        delta.plot([np.exp(row["vector"][index][0]) for row in rows], color=colour)
-    x, y = ("round", "Digit (line), forecast (×)") if fitted else ("iteration", "smooth loss")
+        delta.plot(turns, [np.exp(row["vector"][index][0]) for row in result.history], color=colour)
+    for ax in (loss, risk, delta):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    x = "round" if fitted else "iteration"
+    y = "Digit (line), forecast (×), kept (ring)" if fitted else "smooth loss"
     label(loss, "Loss on each batch", x, y)
     label(risk, "Risk on each batch", x, "stand-in (line), failed (dots), level (dotted)")
     label(delta, "δ", x, "")

@@ -132,9 +132,11 @@ def _gained(
     routed = jax.vmap(task.route.direction, (0, None))(before, task.goal)
     way = jnp.where(setup.method.route, routed, jax.vmap(unit)(task.goal[None] - before))
     survived = jnp.append(records.active[1:], ending == Ending.TIMED_OUT)
-    last = jnp.concatenate([start[None], records.com])[survived.sum()]
+    left = task.goal - jnp.concatenate([start[None], records.com])[survived.sum()]
+    heading = records.heading[jnp.maximum(survived.sum() - 1, 0)]
+    ahead = jnp.cos(heading) * left[0] + jnp.sin(heading) * left[1]  # below zero past the goal
     gained = jnp.where(survived, jnp.sum(way * (records.com - before), -1), 0)
-    return gained, length(task.goal - last)
+    return gained, jnp.where(ending == Ending.REACHED, ahead, length(left))
 
 
 def _without_nan(leaf: Array) -> Array:

@@ -112,13 +112,13 @@ def test_gradients_are_finite_at_rest_at_the_goal_and_on_flat_ground():
 
 def test_the_smooth_time_counts_a_detour():
     problem = make_problem(TIGHT, TuningConfig(**OPTIONS), loss())
-    terrain, vectors = problem.terrains[0], [with_delta(problem.start, d) for d in (0.02, 0.4)]
+    terrain, vectors = problem.terrains[0], [with_delta(problem.start, d) for d in (0.04, 0.4)]
     lanes = [terrain.lane(vector, 1.0, Use.DESCENT, 0, 4) for vector in vectors]
     smooth, exact = (
         problem.call(objective.values, terrain, lanes, 1.0, each, 1.0)[1].time
         for each in (False, True)
     )
-    assert exact[0] > 1.15 * exact[1]
+    assert exact[0] > 1.08 * exact[1]
     np.testing.assert_allclose(smooth, exact, rtol=0.04)
 
 

@@ -55,7 +55,7 @@ class Case:
 
     @property
     def folder(self) -> Path:
-        ground = "bank" if self.config.survey else self.config.terrain
+        ground = "rubble" if self.config.survey else self.config.terrain
         route = "full" if self.config.start is None else "short"
         parts = ground, route, self.config.seed, self.effort_weight, self.risk
         return self.out / "-".join(map(str, parts))
@@ -90,19 +90,19 @@ class Case:
         return [problem.start, *(np.array(row["vector"][0]) for row in self.tuned()["history"])]
 
 
-def across_a_bank(out: Path, seed: int) -> bj.Config:
-    """A survey of 8 m of rough ground, and a route over a bank that is lower towards its ends.
+def past_rubble(out: Path, seed: int) -> bj.Config:
+    """A survey of 6 m of rubble that thins out towards two sides, too sparse to show its bumps.
 
-    The straight way is the steepest, so every narrower margin buys a shorter detour.
+    The straight way crosses the roughest of it, and the way round is a fifth longer.
     """
-    x, y = np.meshgrid(*[np.linspace(0, 8, NODES)] * 2)
-    bank = 0.36 * np.exp(-(((x - 4) / 0.6) ** 2) / 2) * (1 - np.abs(y - 4) / 4)
-    points = np.stack([x, y, bank + 0.012 * waves(60, 8, (0.45, 1.2))], -1)[::4, ::4].reshape(-1, 3)
+    x, y = np.meshgrid(*[np.linspace(0, 6, NODES)] * 2)
+    size = 0.03 * np.clip((5.8 - np.maximum(x, y)) / 2, 0.1, 1)
+    points = np.stack([x, y, size * waves(60, 6, (0.45, 1.2))], -1)[::4, ::4].reshape(-1, 3)
     out.mkdir(parents=True, exist_ok=True)
-    path, surveyed = out / f"bank-{seed}.csv", np.random.default_rng(seed).permutation(points)[:700]
-    if not path.exists():
+    if not (path := out / f"rubble-{seed}.csv").exists():
+        surveyed = np.random.default_rng(seed).permutation(points)[:500]
         np.savetxt(path, surveyed, "%.4f", ",", header="x,y,z", comments="")
-    gait, route = bj.GaitConfig(max_step_height=0.12), {"start": (2.0, 4.0), "goal": (6.0, 4.0)}
+    gait, route = bj.GaitConfig(max_step_height=0.1), {"start": (1.5, 5.2), "goal": (5.2, 1.5)}
     return bj.Config(survey=str(path), gait=gait, sim="mujoco", seed=seed, **route)
 
 
@@ -138,7 +138,7 @@ def ranking(case: Case) -> Row:
         centre = visited[_last_kept(case.tuned())]
         model = FittedProblem(problem, track, visited, centre, case.risk, bj.Observer())
         unseen = list(itertools.islice(peers.scattered(problem, track, case.config.seed), RANKED))
-        forecasts = np.array([model.forecast(vector).objective for vector, _ in unseen])
+        forecasts = np.array([model.forecast(vector).batch for vector, _ in unseen])
     walked = np.array([figures.objective for _, figures in unseen])
     return {
         "rank_correlation": stats.spearmanr(forecasts, walked).statistic,
@@ -220,7 +220,7 @@ def _described(sample: Sample) -> Row:
 def main(
     out: Path = Path("results", "tuning"),
     parts: tuple[Part, ...] = ("gain", "held-out", "line", "ranking", "cma", "delta"),
-    seeds: tuple[int, ...] = (7400, 7401, 7402),
+    seeds: tuple[int, ...] = (7500, 7501, 7502),
     effort_weights: tuple[float, ...] = (0.05, 0.002),
     risks: tuple[float, ...] = (0.3, 0.1),
     patience: float = 4,
@@ -233,7 +233,7 @@ def main(
         parts: What to measure.
         seeds: Of the survey and the trials. Only `cma` and `ranking` use more than the first.
         effort_weights: Each has its own tuning. Those two use the first, and `delta` the last.
-        risks: The targets of `delta`, which tunes across a bank. The other parts aim for 0.1.
+        risks: The targets of `delta`, which tunes past rubble. The other parts aim for 0.1.
         patience: CMA-ES is stopped at this many times our rollouts.
         full: Have `cma` and `ranking` walk from corner to corner, and not 5 m.
     """
@@ -242,7 +242,7 @@ def main(
     measures |= {"cma": lambda case: cma(case, patience), "delta": delta}
     for part in parts:
         if part == "delta":
-            rough = across_a_bank(out, seeds[0])
+            rough = past_rubble(out, seeds[0])
             cases = [Case(rough, effort_weights[-1], risk, out) for risk in risks]
         elif part in ("cma", "ranking"):
             configs = (replace(base, seed=seed, **({} if full else SHORT)) for seed in seeds)

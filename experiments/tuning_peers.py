@@ -6,7 +6,9 @@ import cma
 import numpy as np
 
 from bipedjax.tuning.descent import SHARES
-from bipedjax.tuning.figures import Figures
+from bipedjax.tuning.figures import Figures, aim
+from bipedjax.tuning.options import TuningConfig
+from bipedjax.tuning.price import price_of
 from bipedjax.tuning.problem import TuningProblem
 from bipedjax.tuning.rounds import FIRST_RADIUS
 from bipedjax.tuning.track import Purpose, Track
@@ -20,8 +22,10 @@ def visit(problem: TuningProblem, track: Track, vector: np.ndarray) -> Visit:
     return vector, track.sample(vector, problem.terrains, Purpose.SEARCH, batch, "Peer").figures
 
 
-def fitness(figures: Figures, start: Figures, risk: float) -> float:
-    return figures.objective / start.objective + max(figures.risk - risk, 0)
+def fitness(figures: Figures, start: Figures, options: TuningConfig) -> float:
+    """With the price that our own search puts on risk."""
+    price = price_of(figures.risk, options.risk, aim(options.risk, options.report_trials))
+    return figures.objective / start.objective + float(price)
 
 
 def scattered(problem: TuningProblem, track: Track, seed: int) -> Iterator[Visit]:
@@ -51,7 +55,7 @@ def cma_es(problem: TuningProblem, track: Track, seed: int) -> Iterator[Visit]:
         while len(generation) < strategy.popsize:
             vector, figures = visit(problem, track, strategy.ask(1)[0])
             if figures.sound:
-                generation.append((vector, fitness(figures, start, problem.options.risk)))
+                generation.append((vector, fitness(figures, start, problem.options)))
                 yield vector, figures
         strategy.tell(*map(list, zip(*generation, strict=True)))
 
@@ -64,7 +68,7 @@ def line_search(problem: TuningProblem, track: Track) -> Visit:
     def cost(power: float) -> float:
         if power not in visits:
             visits[power] = visit(problem, track, problem.start + power * axis)
-        return fitness(visits[power][1], visits[0][1], problem.options.risk)
+        return fitness(visits[power][1], visits[0][1], problem.options)
 
     for sign in (1, -1):
         for power in range(1, 6):

@@ -248,13 +248,17 @@ def scores(records: Arrays, part: str) -> list[np.ndarray]:
     return [row[mask] for row, mask in zip(needed, counted, strict=True) if mask.any()]
 
 
-def planning_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
-    """The sizes that steer the walks, by part, from the records of the pilot trials."""
+def needed_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
+    """By part, from the records of the pilot trials."""
     config, parts = job.config, calibrated_parts(job.config, job.robot)
-    count = calibration_trials(config)
     require_an_arrival(pilot, config.gait.max_step_height)
-    loss = allowed_loss(count, config.delta)
-    planning = {part: planning_size(scores(pilot, part), loss) for part in parts}
+    loss = allowed_loss(calibration_trials(config), config.delta)
+    return {part: planning_size(scores(pilot, part), loss) for part in parts}
+
+
+def planning_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
+    """The sizes that steer the walks: those that are needed, if the robot can walk within them."""
+    planning = needed_sizes(job, pilot)
     if "tube" in planning:
         planning["tube"] = _walkable(planning["tube"], job.setup)
     return planning

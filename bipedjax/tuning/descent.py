@@ -9,6 +9,7 @@ import numpy as np
 import optax
 
 from bipedjax.tuning.figures import Figures, aim
+from bipedjax.tuning.price import FIRST_PRICE, next_prices
 from bipedjax.tuning.problem import TuningProblem, Use
 from bipedjax.tuning.tunables import NAMES
 
@@ -16,7 +17,6 @@ FIRST_RATE, LAST_RATE = 0.35, 0.06  # change of a logarithm in one step, before 
 # The goal and speed weights move oppositely, and the pace that they set is the sharpest optimum.
 _PACE = {"goal_weight": 0.6, "speed_weight": 0.6}
 SHARES = np.array([_PACE.get(name, 2.5 if name.endswith("_weight") else 1) for name in NAMES])
-FIRST_PRICE, PRICE_GAIN = 0.1, 0.15  # the allowed risk first costs 10% of the loss
 CHECK_EVERY = 4  # iterations
 
 # A large epsilon leaves a tunable alone when a factor of e would change the loss by under 0.2%.
@@ -91,9 +91,8 @@ def step(problem: TuningProblem, state: Descent) -> Descent:
     rate = FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (count / problem.options.iterations) ** 2
     vectors = np.clip(state.vectors - rate * SHARES * np.asarray(direction, float), *problem.bounds)
     aims = np.array([aim(level, problem.options.report_trials) for level in levels])
-    excess = np.clip(problem.seen_risk(terms) / aims - 1, -1, 1.5)
-    gain = PRICE_GAIN * len(problem.terrains)
-    prices[:, turn] = np.clip(prices[:, turn] * np.exp(gain * excess), 0.003, 3)
+    risks, share = problem.seen_risk(terms), 1 / len(problem.terrains)
+    prices[:, turn] = next_prices(prices[:, turn], risks, levels, aims, share)
     row = {name: values.tolist() for name, values in terms._asdict().items()}
     row |= {"iteration": count, "vector": state.vectors.tolist()}
     row["price"] = state.prices[:, turn].tolist()

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.tuning.descent import FIRST_PRICE, SHARES
+from bipedjax.tuning.descent import SHARES
 from bipedjax.tuning.figures import Sample
+from bipedjax.tuning.price import FIRST_PRICE, costs
 from bipedjax.tuning.sweep import NEGLIGIBLE
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.8, 1.6  # in logarithms, times each tunable's share
@@ -22,10 +23,14 @@ Walk = Callable[[np.ndarray], Sample]  # on the same trials for every vector; it
 class Forecast(NamedTuple):
     objective: float
     risks: np.ndarray  # one for each terrain
+    batch: float  # the objective on just those trials that the rounds walk
 
 
 class Surrogate(Protocol):
     """A model of the plant near one config, for one risk level."""
+
+    level: float
+    aim: float  # see `figures.aim`
 
     def forecast(self, vector: np.ndarray) -> Forecast: ...
 
@@ -81,7 +86,7 @@ def next_round(
     visited, rows = list(state.visited), []
     for index, (level, centre) in enumerate(zip(levels, state.centres, strict=True)):
         model, reach = refit(visited, centre, level), radii[index] * SHARES
-        stretch = best_stretch(model, level)
+        stretch = best_stretch(model)
         start = min(stretch, key=lambda vector: abs(vector[0] - centre[0]))
         if radii[index] < FIRST_RADIUS and start[0] != centre[0]:  # too little trust for a leap
             start, stretch = centre, [centre]
@@ -91,13 +96,13 @@ def next_round(
         old, new, hoped = walk(centre), walk(vector), model.forecast(vector)
         known = model.forecast(centre)
         visited.append(vector)
-        accepted = _merit(new, hoped, level) < _merit(old, known, level)
+        accepted = _improves(model, (old, new), (known, hoped))
         gain = old.figures.objective - new.figures.objective
         rows.append(
             {
                 "vector": vector.tolist(),
                 "loss": new.figures.objective,
-                "predicted": hoped.objective,
+                "predicted": hoped.batch,
                 "time": new.figures.time,
                 "effort": new.figures.effort,
                 "failed": new.figures.risk,
@@ -109,34 +114,29 @@ def next_round(
         )
         if not accepted:
             radii[index] /= 2
-        elif gain > (known.objective - hoped.objective) / 2:
+        elif gain > (known.batch - hoped.batch) / 2:
             radii[index] = min(1.5 * radii[index], LARGEST_RADIUS)
         centres[index] = vector if accepted else centre
     row = {name: [each[name] for each in rows] for name in rows[0]} | {"iteration": state.done}
     return Rounds(state.done + 1, visited, centres, radii, prices, [*state.history, row])
 
 
-def best_stretch(model: Surrogate, level: float) -> list[np.ndarray]:
+def best_stretch(model: Surrogate) -> list[np.ndarray]:
     """The neighbouring values of δ among which a gradient may move, as configs.
 
     A route jumps when δ opens or closes ground to it, and no derivative warns of the detour or of
     the danger. So the model walks the whole range. The stretch does as well as its best.
     """
     vectors = model.along_delta()
-    costs = priced(list(map(model.forecast, vectors)), level, level)
-    good = costs <= costs.min() + NEGLIGIBLE
+    values = priced(model, vectors)
+    good = values <= values.min() + NEGLIGIBLE
     stretches = np.cumsum(~good)
-    return [vectors[i] for i in np.flatnonzero(good & (stretches == stretches[costs.argmin()]))]
+    return [vectors[i] for i in np.flatnonzero(good & (stretches == stretches[values.argmin()]))]
 
 
-def priced(forecasts: Sequence[Forecast], level: float, allowed: float) -> np.ndarray:
-    """Costs, as shares of the objective: infinite for a risk over `allowed` that can be avoided."""
-    objectives, risks = (np.array(column) for column in zip(*forecasts, strict=True))
-    worst, size = risks.max(1), np.abs(np.nanmin(objectives)) or 1
-    # If the pace is what fails, a detour is worth only a clear saving.
-    within = worst <= max(allowed, worst.min() + level / 4)
-    costs = objectives / size + FIRST_PRICE * worst / level
-    return np.nan_to_num(np.where(within, costs, np.inf), nan=np.inf)
+def priced(model: Surrogate, vectors: Sequence[np.ndarray]) -> np.ndarray:
+    objectives, risks, _ = zip(*map(model.forecast, vectors), strict=True)
+    return costs(objectives, risks, model.level, model.aim)
 
 
 def model_error(history: list[dict[str, Any]]) -> float | None:
@@ -150,8 +150,12 @@ def model_error(history: list[dict[str, Any]]) -> float | None:
     return float(np.mean(errors)) if errors else None
 
 
-def _merit(sample: Sample, forecast: Forecast, level: float) -> tuple[bool, float, float]:
-    """One batch cannot measure a small risk, and the model has seen every batch."""
-    trials = sample.failed.shape[1] + MODEL_TRIALS
-    risks = (sample.failed.sum(1) + MODEL_TRIALS * forecast.risks) / trials
-    return not sample.figures.sound, max(float(risks.max()) - level, 0), sample.figures.objective
+def _improves(model: Surrogate, samples: Sequence[Sample], forecasts: Sequence[Forecast]) -> bool:
+    """Whether the second costs less. One batch cannot measure a small risk, so the model helps."""
+    risks = [
+        (each.failed.sum(1) + MODEL_TRIALS * forecast.risks) / (each.failed.shape[1] + MODEL_TRIALS)
+        for each, forecast in zip(samples, forecasts, strict=True)
+    ]
+    objectives = [each.figures.objective if each.figures.sound else math.inf for each in samples]
+    old, new = costs(objectives, risks, model.level, model.aim)
+    return bool(new < old)

@@ -1,5 +1,6 @@
 """What the fitted model knows of a step. The pendulum's records and Digit's give it alike."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,17 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.algebra import length
-from bipedjax.lipm.gait import flow
+from bipedjax.algebra import apply, floats, length
+from bipedjax.lipm.gait import Gait, flow, rotation
 from bipedjax.navigation.setup import Setup
 from bipedjax.navigation.slope_avoidance import SAFE_SLOPE
-from bipedjax.sim.records import Record
+from bipedjax.runtime.arrays import Arrays
+from bipedjax.sim.records import Ending, Record
 from bipedjax.sim.scan import ground_axis
+from bipedjax.study.batch import Job, trial_ground
+from bipedjax.study.statistics import violations
 from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.proprioception import Proprioception, no_soles
+from bipedjax.tuning.problem import stack
 
-HALF_SOLE = 0.1  # m, over which the ground's slope and curvature under a foot are taken
-_SLOPE = slice(5, 7)  # a situation's columns for the gradient, in units of 0.2
 USUAL_GAIN = 2000.0, 600.0  # N m/m and N m s/m
+USUAL_SLOPE = 0.2
+# Points under a sole, as shares of its length and width: five along each side.
+_SOLE = np.stack(np.meshgrid(np.linspace(-0.47, 0.47, 5), (-0.45, 0.45)), -1).reshape(-1, 2)
+_HOLLOW = np.array([1, 0, -2, 0, 1, 1, 0, -2, 0, 1]) / 4  # its ends, over its middle
+_TWIST = np.array([1, 0, 0, 0, -1, -1, 0, 0, 0, 1])
+_OF_THE_BODY = "shin_strikes", "leg_collisions"
 
 
 class Steps(NamedTuple):
@@ -27,6 +37,7 @@ class Steps(NamedTuple):
     gain: Any  # see `relative_gain`
     measured: Any  # mean squared torque in N² m², `error` and `error_momentum`
     fault: Any  # it failed its route in a way that the pendulum cannot
+    advances: Any  # m, of the CoM along the heading: as planned, and as it was
 
     @staticmethod
     def join(tables: list["Steps"]) -> "Steps":
@@ -41,47 +52,105 @@ def relative_gain(setup: Setup) -> Float[Array, "2"]:
 
 @jax.jit
 def situations(setup: Setup, ground: Ground, records: Record) -> Float[Array, "trials steps n"]:
-    """Each step's pace, turn and true ground, and the last step's, as numbers of order one."""
+    """The last step's landing, pace and turn, and this step's, as numbers of order one."""
     return jax.vmap(_situation, (None, ground_axis(ground), 0))(setup, ground, records)
 
 
 def steepness(situation: Float[Array, "*axes n"]) -> Float[Array, " *axes"]:
     """By how many tenths the true gradient under the stance foot is over a harmless one."""
-    return jnp.maximum(0.2 * length(situation[..., _SLOPE]) - SAFE_SLOPE, 0) / 0.1
+    return jnp.maximum(USUAL_SLOPE * length(situation[..., :2]) - SAFE_SLOPE, 0) / 0.1
+
+
+def advance(gait: Gait, reference: Float[Array, "*axes 2"]) -> Float[Array, " *axes"]:
+    """Of the CoM in a step that begins at this nominal forward state, m."""
+    return flow(gait.omega, reference, gait.duration)[..., 0] - reference[..., 0]
+
+
+def lay_sole(
+    gait: Gait, ground: Ground, point: Float[Array, "2"], heading: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, "2"], Float[Array, "10"]]:
+    """A sole on the true ground: its height, its pitch and roll, and the heights under it."""
+    local = _under_sole(gait)
+    heights = ground.heights_at(*(point[None] + apply(rotation(heading), local)).T)
+    tilt = jnp.sum(heights[:, None] * local, 0) / jnp.sum(local**2, 0)
+    return jnp.max(heights - jnp.sum(local * tilt[None], 1)), tilt, heights
+
+
+def table_steps(job: Job, arrays: Arrays, records: Record) -> Steps:
+    """Of a finished walk, given as it is stored and as a `Record`."""
+    with jax.enable_x64(False):
+        grounds = stack([trial_ground(job, int(index)) for index in arrays["index"]])
+        situation = np.asarray(situations(job.setup, grounds, records))
+        gain = np.asarray(relative_gain(job.setup))
+        planned = np.asarray(jax.jit(advance)(job.setup.gait, records.reference))
+    fault, unsafe = np.array(records.fell), violations(arrays)
+    for name in set(_OF_THE_BODY) & set(unsafe):
+        fault[:, : unsafe[name].shape[1]] |= unsafe[name]
+    lost = np.flatnonzero(np.isin(arrays["ending"], (Ending.STUCK, Ending.LEFT_MAP)))
+    fault[lost, arrays["steps"][lost] - 1] = True
+    fault &= np.cumsum(fault, 1) == 1  # a route fails only once
+    measured = np.stack([records.torque_rms**2, records.error, records.error_momentum], -1)
+    moved = np.diff(records.com, axis=1, prepend=arrays["start"][:, None])
+    made = moved[..., 0] * np.cos(records.heading) + moved[..., 1] * np.sin(records.heading)
+    advances = np.stack([planned, made], -1) * (records.landed & ~records.fell)[..., None]
+    kept = np.asarray(records.active)
+    gains = np.tile(gain, (kept.sum(), 1))
+    return Steps(situation[kept], gains, measured[kept], fault[kept], advances[kept])
+
+
+def _under_sole(gait: Gait) -> Float[Array, "10 2"]:
+    return floats(_SOLE) * jnp.stack([gait.sole_length, gait.sole_width])[None]
 
 
 def _situation(setup: Setup, ground: Ground, records: Record) -> Float[Array, "steps n"]:
     gait, entry = setup.gait, records.reference[:, 1]
     speed = flow(gait.omega, records.reference, gait.duration)[:, 1]
-    turn = jnp.sin(records.heading - _earlier(records.heading)) / gait.max_turn
+    pace = (entry + speed - 1) / 0.4
     side = ((-1) ** np.arange(len(speed))).astype(speed.dtype)  # the feet always alternate
     landing = jnp.where(records.landed[:, None], records.foothold[:, :2], records.com)
-    cos, sin = jnp.cos(records.heading), jnp.sin(records.heading)
-    axes = jnp.stack([jnp.stack([cos, sin], -1), side[:, None] * jnp.stack([-sin, cos], -1)], 1)
+    following = jnp.append(records.active[1:], False)
+    heading = jnp.where(following, jnp.roll(records.heading, -1), records.heading)
+    height, tilt, under = jax.vmap(partial(lay_sole, gait, ground))(landing, heading)
 
-    # The landing, then the stance sole's centre, its front and one side, its back and the other.
-    stance = _earlier(landing)[:, None]
-    points = [landing[:, None], stance, stance + HALF_SOLE * axes, stance - HALF_SOLE * axes]
-    points = jnp.concatenate(points, 1)
-    true = jax.vmap(jax.vmap(ground.height))(points)
-    unmapped = true - jax.vmap(jax.vmap(setup.terrain_map.mean))(points)
-    slope, felt = ((h[:, 2:4] - h[:, 4:]) / (2 * HALF_SOLE) for h in (true, unmapped))
-    stride = jnp.sum(axes * (landing[:, None] - stance), -1)
-    # Most of Digit's effort follows a foot that met the ground earlier or later than it was aimed.
-    surprise = (unmapped[:, 0] - unmapped[:, 1] - jnp.sum(felt * stride, -1)) / 0.02
+    # Most of Digit's effort follows a foot that met the ground later than it was aimed to.
+    aim, aimed_tilt = _aims(setup, jnp.column_stack([landing, height]), tilt, heading)
+    plane = aim[:, None] + jnp.sum(aimed_tilt[:, None] * _under_sole(gait)[None], -1)
+    mirror, landed = jnp.column_stack([jnp.ones_like(side), side]), records.landed[:, None]
+    misses = jnp.column_stack([jnp.max(under - plane, 1), height - aim]) / 0.02
     now = jnp.column_stack(
         [
-            records.standing.astype(speed.dtype),
-            (entry + speed - 1) / 0.4,
-            (speed - entry) / 0.2,
-            side * turn,
+            mirror * tilt / USUAL_SLOPE,  # first, for `steepness`
+            jnp.where(landed, mirror * (tilt - aimed_tilt) / USUAL_SLOPE, 0),
+            misses := jnp.where(landed, misses, 0),
+            jnp.sum(under * floats(_HOLLOW)[None], 1) / 0.005,
+            side * jnp.sum(under * floats(_TWIST)[None], 1) / 0.01,
             records.height_change / 0.05,
-            slope / 0.2,
-            (true[:, 2:4] + true[:, 4:] - 2 * true[:, 1:2]) / 0.01,
-            surprise,
+            records.standing.astype(speed.dtype),
+            pace,
+            (speed - entry) / 0.2,
+            side * jnp.sin(heading - records.heading) / gait.max_turn,
         ]
     )
-    return jnp.column_stack([now, _earlier(now), _earlier(_earlier(surprise))])
+    before = _earlier(_earlier(jnp.column_stack([misses[:, 0], pace])))
+    return jnp.column_stack([_earlier(now), now, before])
+
+
+def _aims(
+    setup: Setup,
+    soles: Float[Array, "steps 3"],
+    tilts: Float[Array, "steps 2"],
+    headings: Float[Array, " steps"],
+) -> tuple[Float[Array, " steps"], Float[Array, "steps 2"]]:
+    """The height and tilt that the navigator expected for each sole, from those before it."""
+
+    def expect(felt: Proprioception, row: tuple) -> tuple[Proprioception, tuple[Array, Array]]:
+        sole, tilt, frame = row
+        heights, slopes = felt.predict(setup.terrain_map, sole[None, :2])
+        felt = felt.add(setup.terrain_map, sole, apply(frame, tilt))
+        return felt, (heights[0], apply(frame.T, slopes[0]))
+
+    rows = soles, tilts, jax.vmap(rotation)(headings)
+    return jax.lax.scan(expect, no_soles(soles.dtype), rows)[1]
 
 
 def _earlier(values: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import length, unit
+from bipedjax.lipm.gait import rotation
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.sim.pendulum import PendulumPlant
 from bipedjax.sim.records import Ending, Record
@@ -134,7 +135,7 @@ def _gained(
     survived = jnp.append(records.active[1:], ending == Ending.TIMED_OUT)
     left = task.goal - jnp.concatenate([start[None], records.com])[survived.sum()]
     heading = records.heading[jnp.maximum(survived.sum() - 1, 0)]
-    ahead = jnp.cos(heading) * left[0] + jnp.sin(heading) * left[1]  # below zero past the goal
+    ahead = jnp.sum(rotation(heading)[:, 0] * left)  # below zero past the goal
     gained = jnp.where(survived, jnp.sum(way * (records.com - before), -1), 0)
     return gained, jnp.where(ending == Ending.REACHED, ahead, length(left))
 

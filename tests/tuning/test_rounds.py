@@ -48,13 +48,18 @@ class Tangent:
     sign: float = 1
     terrains: int = 1
     risk: object = staticmethod(lambda vector: 0.0)
+    level: float = 0.1
+
+    @property
+    def aim(self):
+        return 0.7 * self.level
 
     def slope(self):
         return self.sign * 10 * (self.centre - OPTIMUM)
 
     def forecast(self, vector):
         value = objective(self.centre) + self.slope() @ (vector - self.centre)
-        return Forecast(value, np.full(self.terrains, self.risk(vector)))
+        return Forecast(value, np.full(self.terrains, self.risk(vector)), value)
 
     def along_delta(self):
         others = (np.r_[log, self.centre[1:]] for log in np.linspace(-4, 4, 17))
@@ -104,7 +109,7 @@ def test_delta_stays_short_of_a_jump_of_the_risk_that_no_gradient_shows(level, l
 
     state = first_round(walk, [START], [level])
     while state.done < 8:
-        model = Tangent(state.centres[0], risk=risk)
+        model = Tangent(state.centres[0], risk=risk, level=level)
         state = next_round(state, walk, lambda *_, m=model: m, [level], EVERYWHERE)
     assert state.centres[0, 0] == pytest.approx(largest, abs=0.1)
     assert state.centres[0, PACE] == pytest.approx(OPTIMUM[PACE], abs=0.3)

@@ -250,7 +250,7 @@ def test_one_iteration_through_the_model_moves_its_answer(fitted):
     model.options = replace(model.options, iterations=1)
     pace, means = np.array(NAMES) == "speed_weight", objective.Means(*np.zeros((6, 1)))
     model.gradient = lambda *_: (1.0 * pace[None], means)
-    model.forecast = lambda vector: Forecast(10 + vector @ pace, np.zeros(1))
+    model.forecast = lambda vector: Forecast(10 + vector @ pace, np.zeros(1), 10)
     found, _ = model.descend(start, (start - 1, start + 1), np.ones(1), 0)
     np.testing.assert_array_equal(found < start - 0.1, pace)
 

@@ -21,3 +21,21 @@ def test_the_hazard_learns_that_faults_come_on_steep_ground():
     hazard = np.asarray(body.predict(body.fit_steps(steps), situation, jnp.zeros(2))[1])
     assert hazard[slope < 0.3].max() < 2e-3
     np.testing.assert_allclose(-np.expm1(-hazard)[slope > 0.6], chance[slope > 0.6], atol=0.08)
+
+
+def test_the_fit_learns_a_late_foots_cost_the_gains_power_and_the_stride_that_is_lost():
+    def effort(late, gain):
+        return 30 * (1 + 2 * np.maximum(late, 0)) ** 2 * np.exp(1.6 * gain)
+
+    random, count = np.random.default_rng(0), 6000
+    situation, gain = np.zeros((count, 21), "f"), np.zeros((count, 2), "f")
+    situation[:, 4], gain[:, 0] = random.uniform(-1, 1, count), random.choice([0.2, 0.9], count)
+    measured = np.tile(body.USUAL, (count, 1))
+    measured[:, 0] = effort(situation[:, 4], gain[:, 0]) * random.exponential(size=count)
+    advances = np.tile([0.2, 0.196], (count, 1))
+    fit = body.fit_steps(Steps(situation, gain, measured, np.zeros(count, bool), advances))
+    assert fit["lost"] == pytest.approx(0.02)
+    expected = np.asarray(body.predict(fit, situation, jnp.zeros(2))[0])  # a gain it has not seen
+    for part in situation[:, 4] < 0, situation[:, 4] > 0.5:
+        true = effort(situation[part, 4], 0).mean()
+        assert expected[part, 0].mean() == pytest.approx(true, rel=0.15)

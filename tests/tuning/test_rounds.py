@@ -11,6 +11,7 @@ from bipedjax.config import Config, MpcConfig
 from bipedjax.errors import InputError
 from bipedjax.io.storage import plain
 from bipedjax.tuning.figures import Sample, aim, allowed_failures, change, is_better
+from bipedjax.tuning.price import FAIR_PRICE, costs, next_prices
 from bipedjax.tuning.rounds import Forecast, Rounds, first_round, model_error, next_round
 from bipedjax.tuning.sweep import choose_delta
 from bipedjax.tuning.tunables import bounds, to_config
@@ -113,6 +114,25 @@ def test_delta_stays_short_of_a_jump_of_the_risk_that_no_gradient_shows(level, l
         state = next_round(state, walk, lambda *_, m=model: m, [level], EVERYWHERE)
     assert state.centres[0, 0] == pytest.approx(largest, abs=0.1)
     assert state.centres[0, PACE] == pytest.approx(OPTIMUM[PACE], abs=0.3)
+
+
+def test_risk_is_cheap_below_the_aim_and_dear_beyond_the_target():
+    def best(objectives, risks):
+        return costs(objectives, np.array(risks)[:, None], 0.1, 0.04).argmin()
+
+    assert best([100, 95], [0, 0.03]) == 1
+    assert best([100, 95], [0.04, 0.07]) == 0
+    assert best([100, 80], [0.04, 0.07]) == 1
+    assert best([100, 80], [0.1, 0.13]) == 0
+    assert best([np.nan, 500], [0, 0.5]) == 1
+
+
+def test_a_risk_that_nothing_removes_has_a_bounded_price_while_it_is_within_the_target():
+    prices, risks = np.full(3, 0.1), np.array([0.01, 0.07, 0.2])
+    for _ in range(100):
+        prices = next_prices(prices, risks, np.full(3, 0.1), np.full(3, 0.04), 1)
+    assert prices[0] < 0.01 and prices[2] > 2
+    assert prices[1] == pytest.approx(FAIR_PRICE, rel=0.15)
 
 
 def test_a_refused_config_is_not_kept_and_a_refused_start_is_an_error():

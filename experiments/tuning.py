@@ -222,7 +222,7 @@ def main(
     parts: tuple[Part, ...] = ("gain", "held-out", "line", "ranking", "cma", "delta"),
     seeds: tuple[int, ...] = (7500, 7501, 7502),
     effort_weights: tuple[float, ...] = (0.05, 0.002),
-    risks: tuple[float, ...] = (0.3, 0.1),
+    risks: tuple[float, ...] = (0.4, 0.1),
     patience: float = 4,
     full: bool = False,
 ) -> None:

@@ -55,7 +55,7 @@ class Case:
 
     @property
     def folder(self) -> Path:
-        ground = "rubble" if self.config.survey else self.config.terrain
+        ground = Path(self.config.survey).stem if self.config.survey else self.config.terrain
         route = "full" if self.config.start is None else "short"
         parts = ground, route, self.config.seed, self.effort_weight, self.risk
         return self.out / "-".join(map(str, parts))
@@ -90,7 +90,7 @@ class Case:
         return [problem.start, *(np.array(row["vector"][0]) for row in self.tuned()["history"])]
 
 
-def past_rubble(out: Path, seed: int) -> bj.Config:
+def past_rubble(out: Path, survey: int, seed: int) -> bj.Config:
     """A survey of 6 m of rubble that thins out towards two sides, too sparse to show its bumps.
 
     The straight way crosses the roughest of it, and the way round is a fifth longer.
@@ -99,11 +99,12 @@ def past_rubble(out: Path, seed: int) -> bj.Config:
     size = 0.03 * np.clip((5.8 - np.maximum(x, y)) / 2, 0.1, 1)
     points = np.stack([x, y, size * waves(60, 6, (0.45, 1.2))], -1)[::4, ::4].reshape(-1, 3)
     out.mkdir(parents=True, exist_ok=True)
-    if not (path := out / f"rubble-{seed}.csv").exists():
-        surveyed = np.random.default_rng(seed).permutation(points)[:500]
+    if not (path := out / f"rubble-{survey}.csv").exists():
+        surveyed = np.random.default_rng(survey).permutation(points)[:500]
         np.savetxt(path, surveyed, "%.4f", ",", header="x,y,z", comments="")
     gait, route = bj.GaitConfig(max_step_height=0.1), {"start": (1.5, 5.2), "goal": (5.2, 1.5)}
-    return bj.Config(survey=str(path), gait=gait, sim="mujoco", seed=seed, **route)
+    mapping = bj.SurveyConfig(seed=survey)
+    return bj.Config(survey=str(path), mapping=mapping, gait=gait, sim="mujoco", seed=seed, **route)
 
 
 def gain(case: Case) -> Row:
@@ -223,6 +224,7 @@ def main(
     seeds: tuple[int, ...] = (7500, 7501, 7502),
     effort_weights: tuple[float, ...] = (0.05, 0.002),
     risks: tuple[float, ...] = (0.4, 0.1),
+    rubble: int = 7400,
     patience: float = 4,
     full: bool = False,
 ) -> None:
@@ -234,6 +236,7 @@ def main(
         seeds: Of the survey and the trials. Only `cma` and `ranking` use more than the first.
         effort_weights: Each has its own tuning. Those two use the first, and `delta` the last.
         risks: The targets of `delta`, which tunes past rubble. The other parts aim for 0.1.
+        rubble: Seed of the rubble's survey and map, from which its trials' grounds are drawn.
         patience: CMA-ES is stopped at this many times our rollouts.
         full: Have `cma` and `ranking` walk from corner to corner, and not 5 m.
     """
@@ -242,7 +245,7 @@ def main(
     measures |= {"cma": lambda case: cma(case, patience), "delta": delta}
     for part in parts:
         if part == "delta":
-            rough = past_rubble(out, seeds[0])
+            rough = past_rubble(out, rubble, seeds[0])
             cases = [Case(rough, effort_weights[-1], risk, out) for risk in risks]
         elif part in ("cma", "ranking"):
             configs = (replace(base, seed=seed, **({} if full else SHORT)) for seed in seeds)

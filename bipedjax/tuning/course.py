@@ -29,7 +29,7 @@ from bipedjax.tuning.walks import Course
 
 DELTAS = np.geomspace(0.002, 0.9, 24)  # at which the pilot's sizes are tabled
 # Digit's larger errors grow with this power of its pace, and have about this (position, velocity).
-PACE_POWER, USUAL_ERROR = 1.2, (0.4, 1.0)
+PACE_POWER, USUAL_ERROR = 1.2, np.array([0.4, 1.0])
 
 
 class SoledPendulum(PendulumPlant):

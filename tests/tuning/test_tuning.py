@@ -235,7 +235,7 @@ def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planne
     assert 0 < hazard.mean() < 0.05
     np.testing.assert_allclose(sizes(sized), sizes(setup), rtol=0.1)
     slower = replace(setup, weights=replace(setup.weights, speed=3 * setup.weights.speed))
-    assert sizes(jax.jit(course.calibrate)(slower))[0] < 0.9 * sizes(sized)[0]
+    assert sizes(jax.jit(lambda: course.calibrate(slower))())[0] < 0.9 * sizes(sized)[0]
 
 
 def test_the_models_risk_rises_with_failures_that_it_did_not_forecast(fitted, monkeypatch):

@@ -96,15 +96,8 @@ class FittedCourse(Course):
 
 def fitted_terrain(terrain: Terrain, fit: body.Fit, job: Any, pilot: Walked | None) -> Terrain:
     """The terrain with a `FittedCourse`, which draws the trials of this job."""
-    sizes = np.tile([[1.0], [-1.0]], len(DELTAS))  # those of an uncalibrated planner
     with jax.enable_x64(False):
-        for column, delta in zip(sizes.T, DELTAS if pilot else (), strict=False):
-            assert pilot is not None
-            # With the default count of calibration trials, which suffices for every δ.
-            counts = replace(job.config.calibrate, trials=None)
-            config = replace(job.config, delta=float(delta), calibrate=counts)
-            found = needed_sizes(replace(job, config=config), pilot.records)
-            column[:] = found.get("tube", 1), found.get("interval", -1)
+        sizes = np.array([_needed_at(float(delta), job, pilot) for delta in DELTAS]).T
         setup = jax.device_put(job.setup)
         sizes[0] *= float(_unscaled_tube(setup).start / _error_size(at_precision(fit), setup))
     fitted, course = terrain.with_population(job.population), terrain.course
@@ -112,6 +105,14 @@ def fitted_terrain(terrain: Terrain, fit: body.Fit, job: Any, pilot: Walked | No
     setup = replace(course.setup, slope_avoidance=at_precision(job.setup.slope_avoidance))
     fitted.course = FittedCourse(setup, course.ground, course.gain_limit, course.steps, *own)
     return fitted
+
+
+def _needed_at(delta: float, job: Any, pilot: Walked | None) -> tuple[float, float]:
+    """The tube's scale and the intervals' multiplier, or an uncalibrated planner's."""
+    # With the default count of calibration trials, which suffices for every δ.
+    config = replace(job.config, delta=delta, calibrate=replace(job.config.calibrate, trials=None))
+    found = needed_sizes(replace(job, config=config), pilot.records) if pilot else {}
+    return found.get("tube", 1.0), found.get("interval", -1.0)
 
 
 def cruising_speed(setup: Setup) -> Float[Array, ""]:

@@ -116,12 +116,13 @@ def _situation(setup: Setup, ground: Ground, records: Record) -> Float[Array, "s
     aim, aimed_tilt = _aims(setup, jnp.column_stack([landing, height]), tilt, heading)
     plane = aim[:, None] + jnp.sum(aimed_tilt[:, None] * _under_sole(gait)[None], -1)
     mirror, landed = jnp.column_stack([jnp.ones_like(side), side]), records.landed[:, None]
-    misses = jnp.column_stack([jnp.max(under - plane, 1), height - aim]) / 0.02
+    misses = jnp.column_stack([jnp.max(under - plane, 1), height - aim])
+    misses = jnp.where(landed, misses / 0.02, 0)
     now = jnp.column_stack(
         [
             mirror * tilt / USUAL_SLOPE,  # first, for `steepness`
             jnp.where(landed, mirror * (tilt - aimed_tilt) / USUAL_SLOPE, 0),
-            misses := jnp.where(landed, misses, 0),
+            misses,
             jnp.sum(under * floats(_HOLLOW)[None], 1) / 0.005,
             side * jnp.sum(under * floats(_TWIST)[None], 1) / 0.01,
             records.height_change / 0.05,

@@ -35,6 +35,7 @@ def main(arguments: list[str]) -> None:
 
     config, out = validate(command.settings), command.out
     from bipedjax.report.tuning import plot_tuning
+    from bipedjax.tuning.figures import allowed_failures
     from bipedjax.tuning.tune import tune
 
     options = asdict(command.tuning) | command.parts()
@@ -50,10 +51,12 @@ def main(arguments: list[str]) -> None:
     if result.stopped:
         say(f"Stopped early, keeping the best result so far. {result.stopped}")
     if not result.met:
+        failures, trials = result.after.failures, result.after.trials
         say(
-            f"The risk target of {result.risk:g} was not reached: {result.after.failures} of "
-            f"{result.after.trials} fresh trials failed with the best config found. Raise --risk "
-            "or --report, survey more points, or choose an easier route."
+            f"The risk target of {result.risk:g} was not reached: {failures} of {trials} fresh "
+            "trials failed with the best config found. Allowing for chance, at most "
+            f"{allowed_failures(result.risk, trials)} may. Raise --risk, --validation or --report, "
+            "survey more points, or choose an easier route."
         )
     if result.stopped or not result.met:
         raise SystemExit(1)

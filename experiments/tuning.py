@@ -224,7 +224,7 @@ def main(
     seeds: tuple[int, ...] = (7500, 7501, 7502),
     effort_weights: tuple[float, ...] = (0.05, 0.002),
     risks: tuple[float, ...] = (0.4, 0.1),
-    rubble: int = 7400,
+    rubble: tuple[int, ...] = (7501, 7400),
     patience: float = 4,
     full: bool = False,
 ) -> None:
@@ -236,7 +236,7 @@ def main(
         seeds: Of the survey and the trials. Only `cma` and `ranking` use more than the first.
         effort_weights: Each has its own tuning. Those two use the first, and `delta` the last.
         risks: The targets of `delta`, which tunes past rubble. The other parts aim for 0.1.
-        rubble: Seed of the rubble's survey and map, from which its trials' grounds are drawn.
+        rubble: Seeds of the rubble's surveys and maps, from which its trials' grounds are drawn.
         patience: CMA-ES is stopped at this many times our rollouts.
         full: Have `cma` and `ranking` walk from corner to corner, and not 5 m.
     """
@@ -245,8 +245,8 @@ def main(
     measures |= {"cma": lambda case: cma(case, patience), "delta": delta}
     for part in parts:
         if part == "delta":
-            rough = past_rubble(out, rubble, seeds[0])
-            cases = [Case(rough, effort_weights[-1], risk, out) for risk in risks]
+            rough = (past_rubble(out, survey, seeds[0]) for survey in rubble)
+            cases = [Case(each, effort_weights[-1], risk, out) for each in rough for risk in risks]
         elif part in ("cma", "ranking"):
             configs = (replace(base, seed=seed, **({} if full else SHORT)) for seed in seeds)
             cases = [Case(config, effort_weights[0], 0.1, out) for config in configs]

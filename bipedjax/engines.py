@@ -1,6 +1,10 @@
 """What the rest of the package needs to know of each `--sim`. Imports no JAX."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Self
+
+# What runs a plant that is written in JAX. "auto" is our own kernels on a CPU, and otherwise XLA.
+Backend = Literal["auto", "xla"]
+KERNEL_BATCH = 64  # trials, at least; the last of them to end leave lanes idle
 
 
 class Engine(NamedTuple):
@@ -13,6 +17,10 @@ class Engine(NamedTuple):
     accelerator_lanes: int  # the same for each accelerator; a batch is also the unit of resuming
     lane_bytes: int  # of device memory for each trial, apart from its ground and route
     segment: int  # steps between looks at the progress
+
+    def with_kernels(self) -> Self:
+        cpu, wide = (max(lanes, KERNEL_BATCH) for lanes in (self.cpu_lanes, self.wide_lanes))
+        return self._replace(cpu_lanes=cpu, wide_lanes=wide)
 
 
 ENGINES = {

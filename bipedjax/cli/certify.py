@@ -20,15 +20,13 @@ class Certify(Simulating):
 
 def main(arguments: list[str]) -> None:
     command = parse(Certify, "certify", arguments, Config(trials=TRIALS))
-    from bipedjax.cli.display import say
     from bipedjax.cli.session import finish, options, output_folder
 
     out = output_folder(command, "certify")
     from bipedjax.study.certify import certify
 
     result = certify(command.settings, out, command.confidence, **options(command))
-    finish(result)
-    say(verdict(result.summary["certificate"]))
+    finish(result, verdict(result.summary["certificate"]))
 
 
 def verdict(certificate: dict[str, Any]) -> str:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 import tyro
 
 from bipedjax.config import Axis, Config, SurveyConfig
+from bipedjax.engines import Backend
 from bipedjax.io.plugins import load_object
 
 T = TypeVar("T")
@@ -57,6 +58,8 @@ class Simulating(Walking):
     """Address of a dask.distributed scheduler that is to run the trials."""
     batch: int | None = None
     """Trials that walk at once. By default it suits the device, and the number of trials."""
+    backend: Backend = "auto"
+    """On a CPU, `auto` runs mjx and lipm as SIMD kernels where it can. `xla` never does."""
 
 
 @dataclass(frozen=True, kw_only=True)

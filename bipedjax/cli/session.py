@@ -31,6 +31,7 @@ def options(command: Simulating) -> "Options":
         "workers": command.workers,
         "scheduler": command.scheduler,
         "batch": command.batch,
+        "backend": command.backend,
         "traces": command.traces,
         "robot": command.robot,
         "observer": Terminal(),
@@ -38,11 +39,13 @@ def options(command: Simulating) -> "Options":
     }
 
 
-def finish(result: "Result") -> None:
-    from bipedjax.report.html import write_report
-
+def finish(result: "Result", verdict: str | None = None) -> None:
     assert result.directory is not None
     show_summary(result.summary)
+    if verdict:
+        say(f"{verdict}\n")
     with Terminal().stage("Drawing the report"):
+        from bipedjax.report.html import write_report
+
         write_report(result, result.directory)
     say(f"Results are in {result.directory}. Open {result.directory / 'report.html'}.")

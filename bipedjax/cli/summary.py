@@ -62,7 +62,7 @@ def show_summary(summary: dict[str, Any]) -> None:
     say(
         f"Prepared in {summary['prepare_s']:.1f} s, compiled in {summary['compile_s']:.1f} s, "
         f"calibrated in {summary['calibrate_s']:.1f} s, walked in {summary['run_s']:.1f} s. "
-        f"Device: {summary['device']['name']}."
+        f"Device: {summary['device']['name']}. Back end: {summary['backend']}."
     )
 
 

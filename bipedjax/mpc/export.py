@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from bipedjax.errors import InputError, first_line
+from bipedjax.kernels.hints import in_kernel
+from bipedjax.kernels.program import Program, UnsupportedError, replay, shaped, trace
 from bipedjax.mpc.lanes import over_lanes
 from bipedjax.mpc.terms import (
     FEATURES,
@@ -37,6 +39,8 @@ class Derivatives:
     fingerprint: str
     name: str = field(compare=False)
     programs: tuple[bytes, ...] = field(compare=False, repr=False)
+    # The same for one footstep, as kernels take them; or else what is in their way.
+    for_kernels: tuple[Program, ...] | str = field(compare=False, repr=False)
 
 
 class ExportedFunction(eqx.Module):
@@ -79,8 +83,9 @@ def _export(term: Cost | Constraint) -> Derivatives:
     dtype, hashed, programs = jnp.result_type(float), hashlib.sha256(), []
     lanes = jax.ShapeDtypeStruct((FEATURES, *jax.export.symbolic_shape("lanes")), dtype)
     platforms = sorted({"cpu", jax.export.default_export_platform()})  # workers use the CPU
+    functions = values, jax.jacfwd(values), jax.jacfwd(jax.jacfwd(values))
     try:
-        for function in (values, jax.jacfwd(values), jax.jacfwd(jax.jacfwd(values))):
+        for function in functions:
             # Lowered text has no file names or line numbers, so moving the code changes nothing.
             hashed.update(jax.jit(function).lower(jnp.zeros(FEATURES)).as_text().encode())
             batched = jax.jit(jax.vmap(function, -1, -1))
@@ -92,11 +97,19 @@ def _export(term: Cost | Constraint) -> Derivatives:
             f"The term {name} cannot be traced ({first_line(error)}). Write it as a function of "
             "one Footstep, with jax.numpy, and with jnp.where in place of if."
         ) from error
-    return Derivatives(hashed.hexdigest()[:20], name, tuple(programs))
+    try:
+        traced = tuple(trace(each, shaped(jnp.zeros(FEATURES))) for each in functions)
+    except UnsupportedError as error:
+        traced = str(error)
+    return Derivatives(hashed.hexdigest()[:20], name, tuple(programs), traced)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _derivative(derivatives: Derivatives, order: int, features: Array) -> Array:
+    if in_kernel.value:
+        if isinstance(derivatives.for_kernels, str):
+            raise UnsupportedError(derivatives.for_kernels)
+        return replay(derivatives.for_kernels[order], features)[0]
     program = _load(derivatives.programs[order])
     return over_lanes(lambda _, lanes: program(lanes))(None, features[:, None])[..., 0]
 

@@ -15,6 +15,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from bipedjax.kernels.hints import in_kernel
+
 
 def over_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """Wrap `function(shared, lanes)`, where every array of `lanes` and of the result ends in lanes.
@@ -68,6 +70,8 @@ def hold(values: Array) -> Array:
     XLA on a CPU repeats cheap arithmetic for every element that reads its result, even across an
     optimization barrier, but it never repeats a division. Dividing by one changes nothing else.
     """
+    if in_kernel.value:  # which repeats nothing
+        return values
     return values / jax.lax.stop_gradient(jnp.maximum(jnp.minimum(values, 1), 1))
 
 

@@ -9,7 +9,7 @@ Given the choice, the plan is a smooth function of the state, the gait and the p
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import floats, length
+from bipedjax.kernels.hints import each
 from bipedjax.lipm.gait import TRAILING, Gait, in_frame, rotation
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
@@ -30,7 +31,7 @@ _FORWARD = 0.034  # m, about the lattice's spacing
 # A step's (turn, multiples of the forward spacing, m beyond the gait's width).
 _LATTICE = np.array(list(itertools.product((0, -1, 1), range(-1, 15), (0, -0.05, 0.05, 0.1))))
 # Plans that end in one cell of this (m, m, rad) grid compete for one place in the beam.
-_CELL, _CELLS = (0.07, 0.07, 2 * np.pi / HEADINGS), (16, 16, 8)
+_CELL, _CELLS = (0.07, 0.07, 2 * np.pi / HEADINGS), (16, 16, 8)  # it repeats after powers of two
 # Costs are in units of a step's departure from the pace by the whole of it.
 _PROGRESS = 4.0  # reward for a step at the pace
 _NEAR_EDGE, _SIDESTEP = 10.0, 100.0  # at no margin; for each m² of extra width
@@ -118,7 +119,7 @@ def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Arr
 def friction(gait: Gait, ground: Footholds, stance: Foot, foot: Foot) -> Float[Array, ""]:
     """Shear over normal force as the feet change, when each leg leans by half of the step."""
     lean = (foot.point - stance.point) / (2 * gait.height)
-    pushing, braking = (ground.read(ground.slopes, each.point) for each in (stance, foot))
+    pushing, braking = (ground.read(ground.slopes, one.point) for one in (stance, foot))
     return jnp.maximum(
         length(pushing + lean) / jnp.maximum(1 - jnp.sum(pushing * lean), 0.1),
         length(braking - lean) / jnp.maximum(1 + jnp.sum(braking * lean), 0.1),
@@ -130,28 +131,30 @@ def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array
     lattice, turns = floats(_LATTICE), floats(np.resize([0, -1, 1], BEAM))
     first_way = _wanted(problem, way, problem.stance)
 
-    def children(depth: Array, node: _Node) -> tuple[_Node, Array]:
+    def child(depth: Array, node: _Node, *move: Array) -> _Node:
         wanted = _wanted(problem, way, node.last)
+        new = _extend(problem, node, depth, move, length(wanted))
+        cost = _cost(problem, node.before, new.before, new.last, wanted)
+        return new._replace(cost=node.cost + _DISCOUNT ** (depth + 1) * cost)
 
-        def child(*move: Array) -> tuple[_Node, Array]:
-            new = _extend(problem, node, depth, move, length(wanted))
-            cost = _cost(problem, node.before, new.before, new.last, wanted)
-            new = new._replace(cost=node.cost + _DISCOUNT ** (depth + 1) * cost)
-            # Each later choice moves the first foot a little, so that step is judged afresh.
-            return new, new.cost + _cost(
-                problem, problem.swing, problem.stance, new.first, first_way
-            )
-
-        # Nested, so that what depends on the turn alone is computed once for each.
-        by_turn = lattice.reshape(3, -1, 3)
-        each = jax.vmap(jax.vmap(child, (None, 0, 0)), (0, None, None))
-        return each(by_turn[:, 0, 0], by_turn[0, :, 1], by_turn[0, :, 2])
+    def rate(*given: Any) -> tuple[Float[Array, ""], Int[Array, ""]]:
+        new = child(*given)
+        # Each later choice moves the first foot a little, so that step is judged afresh.
+        total = new.cost + _cost(problem, problem.swing, problem.stance, new.first, first_way)
+        return jnp.nan_to_num(total, nan=jnp.inf), _cell(new.last)
 
     def deepen(nodes: _Node, depth: Array) -> tuple[_Node, Int[Array, " beam"]]:
-        grown = jax.vmap(children, (None, 0))(depth, nodes)
-        grown, totals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), grown)
-        kept = _best_of_cells(grown.last, jnp.nan_to_num(totals, nan=jnp.inf))
-        return jax.tree.map(lambda x: x[kept], grown), kept
+        # Nested, so that what depends on the turn alone is computed once for each.
+        by_turn = lattice.reshape(3, -1, 3)
+
+        def rate_turn(node: _Node, turn: Array) -> tuple[Array, Array]:
+            return each(functools.partial(rate, depth, node, turn))(*by_turn[0, :, 1:].T)
+
+        rated = each(lambda node: each(functools.partial(rate_turn, node))(by_turn[:, 0, 0]))(nodes)
+        kept = _best_of_cells(*map(jnp.ravel, rated))
+        parents, moves = jnp.divmod(kept, len(lattice))
+        parents = jax.tree.map(lambda x: x[parents], nodes)
+        return each(functools.partial(child, depth))(parents, *lattice[moves].T), kept
 
     roots = jax.vmap(functools.partial(_root, problem))(turns)
     _, kept = jax.lax.scan(deepen, roots, jnp.arange(horizon))
@@ -162,11 +165,15 @@ def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array
     return turns[index], jnp.stack(moves[::-1])
 
 
-def _best_of_cells(feet: Foot, totals: Float[Array, " n"]) -> Int[Array, " beam"]:
+def _cell(foot: Foot) -> Int[Array, ""]:
+    place = jnp.append(foot.point, foot.heading) / floats(np.array(_CELL))
+    x, y, heading = jnp.round(place).astype(jnp.int32) & (np.array(_CELLS, np.int32) - 1)
+    return (x * _CELLS[1] + y) * _CELLS[2] + heading
+
+
+def _best_of_cells(totals: Float[Array, " n"], cells: Int[Array, " n"]) -> Int[Array, " beam"]:
     """The cheapest plans that end in different places, best first."""
-    places = jnp.column_stack([feet.point, feet.heading]) / floats(np.array(_CELL))
-    x, y, heading = (jnp.round(places).astype(jnp.int32) % np.array(_CELLS, np.int32)).T
-    cells, count = (x * _CELLS[1] + y) * _CELLS[2] + heading, int(np.prod(_CELLS))
+    count = int(np.prod(_CELLS))
     least = jax.ops.segment_min(totals, cells, count)
     indices = jnp.where(totals == least[cells], jnp.arange(len(totals), dtype=jnp.int32), 0)
     winners = jnp.zeros(count, jnp.int32).at[cells].max(indices)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from bipedjax.algebra import in_precision
 from bipedjax.config import MpcConfig
 from bipedjax.errors import InputError
+from bipedjax.kernels.hints import sparse
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.horizon import ROWS, make_horizon, move
 from bipedjax.mpc.iterate import FEASIBLE
@@ -72,7 +73,8 @@ def solve_on_surface(
         for rows in (warm.plan, warm.multipliers)
     )
     shared = Shared(in_precision(surface), terms)
-    found = optimum(horizon, shared, start, solver=solver, iterations=iterations)
+    with sparse():
+        found = optimum(horizon, shared, start, solver=solver, iterations=iterations)
 
     residuals = Residuals(found.violation[0], found.step[0])
     finite = jnp.isfinite(found.cost[0] + residuals.violation + residuals.step)

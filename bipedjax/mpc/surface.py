@@ -1,7 +1,9 @@
 """The map at the planned footholds, with the derivatives that the solver needs."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,13 +20,15 @@ _BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) 
 class Surface(NamedTuple):
     """The splines of the mean, the scale and the clearance, which share their knots."""
 
-    coefficients: Float[Array, "3 rows columns"]
+    coefficients: tuple[Float[Array, "rows columns"], ...]
     spacing: Float[Array, "2"]
 
     @classmethod
     def of(cls, terrain_map: TerrainMap) -> "Surface":
         splines = terrain_map.mean, terrain_map.scale, terrain_map.clearance
-        return cls(jnp.stack([s.coefficients for s in splines]), jnp.asarray(splines[0].spacing))
+        return cls(
+            tuple(jnp.asarray(s.coefficients) for s in splines), jnp.asarray(splines[0].spacing)
+        )
 
 
 class MapSample(NamedTuple):
@@ -38,7 +42,7 @@ class MapSample(NamedTuple):
 
 def sample(surface: Surface, points: Float[Array, "2 horizon lanes"], order: int = 2) -> MapSample:
     """Off the map the edge's mean and scale continue, while the clearance keeps falling."""
-    _, rows, columns = surface.coefficients.shape
+    rows, columns = surface.coefficients[0].shape
     spacing = surface.spacing[:, None, None]
     cells = np.array([columns - 3, rows - 3], points.dtype)[:, None, None]
     scaled = points / spacing
@@ -47,15 +51,11 @@ def sample(surface: Surface, points: Float[Array, "2 horizon lanes"], order: int
     cell = jnp.minimum(jnp.floor(clamped), cells - 1)
     t = hold(clamped - cell)
 
-    corner = hold(cell[1] * columns + cell[0]).astype(jnp.int32)
-    i, j, layer = np.ogrid[:4, :4, :3]
-    offsets = ((layer * rows + i) * columns + j).astype(np.int32)[..., None, None]
-    index = offsets + corner[None, None, None]
-    patch = (
-        surface.coefficients.ravel()
-        .at[index]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    def patches(x: Array, y: Array) -> Float[Array, "4 4 3"]:
+        read = functools.partial(jax.lax.dynamic_slice, allow_negative_indices=False)
+        return jnp.stack([read(layer, (y, x), (4, 4)) for layer in surface.coefficients], -1)
+
+    patch = jax.vmap(jax.vmap(patches, -1, -1), -1, -1)(*cell.astype(jnp.int32))
 
     a, b, c, d = _BASIS.T.astype(points.dtype)[:, :, None, None, None]
     rate, t = jnp.where(inside, 1 / spacing, 0)[None], t[None]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bipedjax.algebra import apply, floats
+from bipedjax.kernels.hints import each
 from bipedjax.lipm.command import Swing
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.terrain.footholds import Footholds
@@ -61,7 +62,7 @@ def plan_swing(
         return jnp.min(heights - jnp.interp(_ease(times, departure, arrival), path[:, 0], needed))
 
     family = floats(shapes)
-    clearances = jax.vmap(clearance)(family)
+    clearances = each(clearance)(family)
     best = jnp.argmax(jnp.minimum(clearances, ENOUGH))
     return family[best, :3], highest + family[best, 3], clearances[best]
 
@@ -77,7 +78,7 @@ def make_swing(
     stretch = jnp.clip(riser - 2 * _STRETCH, 0, _STRETCH) * (landing[2] > stance[2] - _STRETCH)
     ways = rotation(heading).T[:, None] * jnp.array([-1, 1])[:, None]  # by axis, then by sense
     places = point + ways[:, :, None] * floats(_ROOM)[:, None]
-    margins = jax.vmap(footholds.margin, (0, None))(places.reshape(-1, 2), heading)
+    margins = each(lambda place: footholds.margin(place, heading))(places.reshape(-1, 2))
     # It keeps half of its margin, up to a centimetre, for the error of the landing itself.
     least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01)
     safe = jnp.cumprod(margins.reshape(2, 2, -1) >= least, -1)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from bipedjax.algebra import apply, attitude, floats
 from bipedjax.errors import InputError
+from bipedjax.kernels.hints import sparse
 from bipedjax.robots.anatomy import Anatomy
 from bipedjax.robots.contact import CONTACT_SOLREF, GROUND_FRICTION
 from bipedjax.robots.feet import POINTS
@@ -91,6 +92,7 @@ class PadSimulator:
     def read(self, state: PadState) -> Readout:
         return state.readout
 
+    @sparse()
     def step(
         self, ground: Ground, conditions: Conditions, state: PadState, ctrl: Array, wrench: Array
     ) -> PadState:

@@ -26,6 +26,7 @@ METHOD = (
     "config.py",
     "engines.py",
     "algebra.py",
+    "kernels",
     "lipm",
     "terrain",
     "tube",

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,14 @@ class Chunks:
     def column(self, name: str) -> np.ndarray:
         """One per-trial field, for all trials."""
         return np.concatenate([self._read(span, name) for span in self.finished()])
+
+    def texts(self, name: str) -> list[str]:
+        """The distinct texts that chunks hold under a name. An earlier release's may hold none."""
+        found = set()
+        for span in self.finished():
+            with suppress(KeyError), np.load(self._path(span)) as stored:
+                found.update(stored[name].tolist())
+        return sorted(found - {""})
 
     def merge(self, path: Path, advance: Callable[[float], None]) -> None:
         """Write the records as one .npz, holding only one field of one chunk at a time."""

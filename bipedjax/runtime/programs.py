@@ -20,7 +20,7 @@ from bipedjax.runtime.eviction import mark_used
 from bipedjax.sim.scan import start_batch
 from bipedjax.xla import COMPILE_QUICKLY, LOOP_OPTIONS
 
-_TRACED_CODE = (*METHOD, "robots", "runtime/programs.py")
+TRACED_CODE = (*METHOD, "robots", "runtime/programs.py")
 _loaded: dict[Any, tuple[Callable, Any]] = {}
 
 
@@ -40,8 +40,8 @@ def stored_jit(function: Callable) -> Callable:
 
 
 def _load(function: Callable, arguments: tuple[Any, ...]) -> tuple[Callable, Any]:
-    context = (source_digest(*_TRACED_CODE), versions(), jax.default_backend())
-    name = digest(function.__module__, function.__name__, _outline(arguments), context)
+    context = (source_digest(*TRACED_CODE), versions(), jax.default_backend())
+    name = digest(function.__module__, function.__name__, outline(arguments), context)
     path = cache_dir("programs") / f"{name}.npz"
     # One worker traces and compiles. The others wait, and then all load from the disk at once.
     lock = FileLock(path.with_suffix(".lock"))
@@ -57,7 +57,7 @@ def _load(function: Callable, arguments: tuple[Any, ...]) -> tuple[Callable, Any
         brief = function is start_batch and jax.default_backend() == "cpu"
         options = LOOP_OPTIONS | (COMPILE_QUICKLY if brief else {})
         compiled = jax.jit(program.call, compiler_options=options).lower(*shapes).compile()
-    return compiled, jax.tree.structure(_skeleton(json.loads(stored["results"].item())))
+    return compiled, jax.tree.structure(skeleton(json.loads(stored["results"].item())))
 
 
 def _read(path: Path) -> dict[str, np.ndarray] | None:
@@ -75,7 +75,7 @@ def _trace(function: Callable, arguments: tuple[Any, ...], path: Path) -> dict[s
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         results = function(*eqx.combine(jax.tree.unflatten(tree, arrays), static))
-        outlines.append(json.dumps(_outline(results)))
+        outlines.append(json.dumps(outline(results)))
         return jax.tree.leaves(results)
 
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
@@ -85,29 +85,29 @@ def _trace(function: Callable, arguments: tuple[Any, ...], path: Path) -> dict[s
     return stored
 
 
-def _outline(tree: Any) -> dict[str, Any]:
+def outline(tree: Any) -> dict[str, Any]:
     """A pytree's classes, static values and array shapes, as JSON."""
     kind = type(tree)
     if eqx.is_array(tree):
         return {"array": f"{tree.dtype}{tree.shape}"}
     if isinstance(tree, eqx.Module) or hasattr(kind, "_fields"):
         names = getattr(kind, "_fields", None) or [field.name for field in fields(tree)]
-        parts = {name: _outline(getattr(tree, name)) for name in names}
+        parts = {name: outline(getattr(tree, name)) for name in names}
         return {"class": [kind.__module__, kind.__name__], "fields": parts}
     if isinstance(tree, tuple):
-        return {"tuple": [_outline(item) for item in tree]}
+        return {"tuple": [outline(item) for item in tree]}
     return {"value": getattr(tree, "fingerprint", tree)}
 
 
-def _skeleton(outline: dict[str, Any]) -> Any:
-    """The pytree that `_outline` described, with 0 for each array."""
-    if "tuple" in outline:
-        return tuple(map(_skeleton, outline["tuple"]))
-    if "class" not in outline:
-        return outline.get("value", 0)
-    module, name = outline["class"]
+def skeleton(plan: dict[str, Any]) -> Any:
+    """The pytree that `outline` described, with 0 for each array."""
+    if "tuple" in plan:
+        return tuple(map(skeleton, plan["tuple"]))
+    if "class" not in plan:
+        return plan.get("value", 0)
+    module, name = plan["class"]
     kind = getattr(import_module(f"bipedjax.{module.removeprefix('bipedjax.')}"), name)
-    parts = {name: _skeleton(part) for name, part in outline["fields"].items()}
+    parts = {name: skeleton(part) for name, part in plan["fields"].items()}
     if issubclass(kind, tuple):
         return kind(**parts)
     instance = object.__new__(kind)

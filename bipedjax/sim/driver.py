@@ -31,6 +31,7 @@ from bipedjax.sim.scan import (
     start_batch,
     strongly_typed,
 )
+from bipedjax.sim.simd import Bind, walk_in_kernels
 from bipedjax.terrain.ground import Ground
 
 Jit = Callable[[Callable], Callable]
@@ -54,20 +55,24 @@ def drive(
     report: Callable[[int, np.ndarray], None] = lambda done, endings: None,
     jit: Jit = eqx.filter_jit,
     count: int | None = None,
+    bind: Bind | None = None,
 ) -> Rollout:
     """What `rollout` gives, as NumPy arrays, in compiled pieces of `segment` steps.
 
     `report(steps done, endings)` is called after each, and `steps=0` only compiles. A plant that
     is not an `eqx.Module` is called from Python, one step at a time, with batched arguments. Lanes
-    past `count` are padding, and need not be walked.
+    past `count` are padding, and need not be walked. With `bind`, a plant in JAX runs as CPU
+    kernels and not in XLA, or else raises their `UnsupportedError`.
     """
     require_commands(plant, setup)
     world = plant, setup, ground, tasks, conditions
     chosen = None if traced is None else np.asarray(traced, np.int32)
-    if isinstance(plant, eqx.Module):
+    if not isinstance(plant, eqx.Module):
+        stages = _on_host(*world, chosen, jit, count)
+    elif bind is None:
         stages = _compiled(world, steps, segment, chosen, jit)
     else:
-        stages = _on_host(*world, chosen, jit, count)
+        stages = walk_in_kernels(world, steps, segment, chosen, bind, count)
     pieces = []
     while True:
         done, progress, piece = next(stages)

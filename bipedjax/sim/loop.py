@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from bipedjax.algebra import length, select
 from bipedjax.errors import InputError
 from bipedjax.lipm.command import Command
+from bipedjax.lipm.gait import Gait
 from bipedjax.navigation.navigator import (
     PATIENCE,
     decide,
@@ -133,6 +134,14 @@ def start_walk(
     return state, start_progress(setup, task, conditions, soles)
 
 
+def plant_step(
+    plant: Plant, gait: Gait, ground: Ground, conditions: Conditions, state: Any, command: Any
+) -> tuple[Any, Any, Float[Array, "frames joints"] | None]:
+    """The plant's next state, the step's outcome, and its poses if it has a body."""
+    stepped, outcome = plant.step(gait, ground, conditions, state, command)
+    return stepped, outcome, getattr(plant, "pose", lambda _: None)(stepped)
+
+
 def walk_step(
     plant: Plant,
     setup: Setup,
@@ -144,8 +153,7 @@ def walk_step(
 ) -> tuple[Any, Progress, Record, Trace]:
     """One whole step, for plants written in JAX."""
     decision, command = before_step(setup, task, progress)
-    stepped, outcome = plant.step(setup.gait, ground, conditions, state, command)
-    pose = getattr(plant, "pose", lambda _: None)(stepped)
+    stepped, outcome, pose = plant_step(plant, setup.gait, ground, conditions, state, command)
     progress, record, trace = after_step(setup, ground, task, progress, decision, outcome, pose)
     return select(progress.ending == Ending.RUNNING, stepped, state), progress, record, trace
 

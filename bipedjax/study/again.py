@@ -11,7 +11,7 @@ from bipedjax.io.storage import EARLIER_RELEASE, FORMAT
 from bipedjax.runtime.arrays import Arrays, is_per_step
 from bipedjax.runtime.devices import describe_device
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.batch import batch_lanes, make_job, walk_chunk
+from bipedjax.study.batch import batch_lanes, elastic, make_job, walk_chunk
 from bipedjax.study.draws import Stream, terrain_key
 from bipedjax.study.lanes import Sizing
 from bipedjax.study.plants import controller_digest
@@ -72,7 +72,11 @@ def _walk(result: Result, stream: Stream, index: int) -> Arrays:
         alike = isinstance(device, dict) and device["platforms"] == here == ["cpu"]
         sizing = Sizing(1, device.get("batch") if alike else None)
         job = replace(job, stream=stream, traces=frozenset({index}), sizing=sizing)
-        task = (walk_chunk, (job, index - index % batch_lanes(job), index + 1))
+        job = replace(
+            job, backend="xla" if result.summary.get("backend", "xla") == "xla" else "auto"
+        )
+        first = index if elastic(job) else index - index % batch_lanes(job)
+        task = (walk_chunk, (job, first, index + 1))
         [(_, arrays)] = executor.map([task], lambda *news: None)
     return arrays
 

@@ -1,9 +1,10 @@
 """What a worker does: draw a range of trials, walk them, and return their records."""
 
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
-from functools import cache
+from dataclasses import dataclass, field, fields, replace
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +12,15 @@ import jax
 import numpy as np
 
 from bipedjax.config import Config
-from bipedjax.engines import ENGINES
+from bipedjax.engines import ENGINES, Backend
 from bipedjax.errors import from_device
+from bipedjax.kernels.batches import bind
+from bipedjax.kernels.machine import host
+from bipedjax.kernels.program import UnsupportedError
 from bipedjax.navigation.setup import Setup
 from bipedjax.runtime.arrays import Arrays, join
 from bipedjax.runtime.cache import keep_compiled_code
+from bipedjax.runtime.kernels import stored_build, traced_build
 from bipedjax.runtime.programs import stored_jit
 from bipedjax.runtime.sharding import by_trial, on_each_device, sharded_jit
 from bipedjax.sim.driver import drive, step_budget
@@ -31,6 +36,7 @@ from bipedjax.terrain.sampling import SampledGrounds
 Report = Callable[[float], None]
 
 TRACED_LANES = 16  # in one pass over a batch; fixed, because it is a compiled shape
+TASKS_AT_ONCE = 16  # for kernels, which take any number of trials
 COPIED_NODES = 2**24  # of a shared ground in all lanes together, at most: 64 MB
 
 
@@ -48,6 +54,7 @@ class Job:
     traces: frozenset[int] = frozenset()
     robot: Robot = None
     sizing: Sizing = field(default_factory=Sizing)
+    backend: Backend = "auto"
 
 
 def make_job(config: Config, scene: Scene, setup: Setup, robot: Robot = None) -> Job:
@@ -63,34 +70,55 @@ def batch_lanes(job: Job) -> int:
     sim, drawn = job.config.sim, 0 if isinstance(job.ground, Ground) else job.ground.mean.size
     sizing = job.sizing._replace(trials=job.sizing.trials or job.config.trials)
     footprint = Footprint(drawn, job.setup.traversability.rise.size)
-    return choose_lanes(ENGINES[sim], sizing, footprint, device_memory(), len(devices(sim)))
+    engine = ENGINES[sim].with_kernels() if elastic(job) else ENGINES[sim]
+    return choose_lanes(engine, sizing, footprint, device_memory(), len(devices(sim)))
+
+
+def elastic(job: Job) -> bool:
+    """Whether it is to run as CPU kernels, whose batches cost only the trials that are in them."""
+    sim = job.config.sim
+    one_cpu = device_memory() is None and len(devices(sim)) == 1
+    return job.backend == "auto" and ENGINES[sim].pure_xla and one_cpu
 
 
 def compile_job(job: Job, report: Report) -> int:
     """Compile all that `walk_chunk` runs, and walk nothing. Returns the size of a batch here."""
-    with _numerics():
-        _walk_batch(job, range(1), [], 0, report)
+    walk_chunk(replace(job, steps=0, traces=frozenset()), 0, 1, report)
     return batch_lanes(job)
 
 
 def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:
-    """The records of trials `first` up to `stop`, and `trace/INDEX/FIELD` of those traced."""
-    lanes, batches, traces = batch_lanes(job), [], {}
+    """The records of trials `first` up to `stop`, and `trace/INDEX/FIELD` of those traced.
+
+    `backend/name` says what ran them, and `backend/obstacle` what kept them from the kernels.
+    """
+    name, obstacle = "xla", ""
     with _numerics():
-        for start in range(first, stop, lanes):
-            indices = range(start, min(start + lanes, stop))
-            wanted = [index for index in indices if index in job.traces]
-            for offset in range(0, max(len(wanted), 1), TRACED_LANES):
-                records, traced = _walk_batch(
-                    job,
-                    indices,
-                    wanted[offset : offset + TRACED_LANES],
-                    job.steps,
-                    lambda done, before=start - first: report(before + done),
-                )
-                traces |= traced
-                if offset == 0:
-                    batches.append(records)
+        try:
+            name = f"kernels ({host().name})" if elastic(job) else name
+            arrays = _walk_batches(job, first, stop, report)
+        except UnsupportedError as error:
+            name, obstacle = "xla", str(error)
+            arrays = _walk_batches(replace(job, backend="xla"), first, stop, report)
+    return arrays | {"backend/name": np.array([name]), "backend/obstacle": np.array([obstacle])}
+
+
+def _walk_batches(job: Job, first: int, stop: int, report: Report) -> Arrays:
+    lanes, batches, traces = batch_lanes(job), [], {}
+    at_once = lanes if elastic(job) else TRACED_LANES
+    for start in range(first, stop, lanes):
+        indices = range(start, min(start + lanes, stop))
+        wanted = [index for index in indices if index in job.traces]
+        for offset in range(0, max(len(wanted), 1), at_once):
+            records, traced = _walk_batch(
+                job,
+                indices,
+                wanted[offset : offset + at_once],
+                lambda done, before=start - first: report(before + done),
+            )
+            traces |= traced
+            if offset == 0:
+                batches.append(records)
     return join(batches) | traces
 
 
@@ -114,24 +142,29 @@ def _numerics() -> Iterator[None]:
 
 
 def _walk_batch(
-    job: Job, indices: range, traced: list[int], steps: int, report: Report
+    job: Job, indices: range, traced: list[int], report: Report
 ) -> tuple[Arrays, Arrays]:
     config, count, lanes = job.config, len(indices), batch_lanes(job)
-    engine = ENGINES[config.sim]
+    engine, kernels = ENGINES[config.sim], None
     if len(devices(config.sim)) == 1:
         place, jit, prepare = None, stored_jit, stored_jit(judged_tasks)
     else:
         place, jit, prepare = by_trial(), sharded_jit, on_each_device(judged_tasks)
     if not engine.on_host and (job.robot is not None or not engine.pure_xla):
         jit = _own_jit  # neither a user's controller nor a call to Warp can be stored
-    draws = _pad_lanes(draw_trials(job.population, job.seed, job.stream, indices), lanes)
-    setup = jax.device_put(job.setup)
-    trials = jax.device_put(draws, place)
-    tasks, *verdicts = prepare(setup, trials)
-    grounds = _grounds(job, indices, lanes)
-    ground = jax.device_put(grounds, place if grounds.heights.ndim == 3 else None)
-    slots = np.zeros(min(lanes, TRACED_LANES), np.int32)
-    slots[: len(traced)] = [index - indices[0] for index in traced]
+    draws = draw_trials(job.population, job.seed, job.stream, indices)
+    slots = np.array([index - indices[0] for index in traced], np.int32)
+    if elastic(job):
+        kernels = partial(bind, build=stored_build if job.robot is None else traced_build)
+        setup, trials = job.setup, draws
+        tasks, *verdicts = _in_pieces(partial(prepare, jax.device_put(setup)), draws)
+        ground = grounds = _grounds(job, indices, count, copies=False)
+    else:
+        setup, trials = jax.device_put(job.setup), jax.device_put(_pad_lanes(draws, lanes), place)
+        tasks, *verdicts = prepare(setup, trials)
+        grounds = _grounds(job, indices, lanes, copies=True)
+        ground = jax.device_put(grounds, place if grounds.heights.ndim == 3 else None)
+        slots = np.pad(slots, (0, min(lanes, TRACED_LANES) - len(slots)))
     starts, goals = draws.conditions.position[:count], draws.goal[:count]
     expected = 10 + np.linalg.norm(goals - starts, axis=1) / 0.17  # steps; moves only the bar
 
@@ -141,7 +174,7 @@ def _walk_batch(
 
     plant = make_plant(config, setup.terrain_map, grounds, job.robot)
     world = plant, setup, ground, tasks, trials.conditions
-    rollout = drive(*world, steps, slots, engine.segment, progress, jit, count)
+    rollout = drive(*world, job.steps, slots, engine.segment, progress, jit, count, kernels)
     longest = max(1, int(rollout.steps[:count].max()))
     records: dict[str, Any] = {
         name: values[:count, :longest] for name, values in _named(rollout.records).items()
@@ -169,7 +202,7 @@ def _walk_batch(
     return records, traces
 
 
-def _grounds(job: Job, indices: range, lanes: int) -> Ground:
+def _grounds(job: Job, indices: range, lanes: int, copies: bool) -> Ground:
     """Each lane's ground, or else one for all.
 
     A shared ground that is small is copied to every lane, so that one program serves both it and
@@ -177,7 +210,7 @@ def _grounds(job: Job, indices: range, lanes: int) -> Ground:
     """
     source = job.ground
     if isinstance(source, Ground):
-        if lanes * source.heights.size > COPIED_NODES:
+        if copies and lanes * source.heights.size > COPIED_NODES:
             return source
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *leaf.shape)), source)
     heights = np.empty((lanes, *source.mean.shape), np.float32)
@@ -195,6 +228,15 @@ def _own_jit(function: Callable) -> Callable:
 def _named(module: Any) -> Arrays:
     named = {each.name: getattr(module, each.name) for each in fields(module)}
     return {name: values for name, values in named.items() if values is not None}
+
+
+def _in_pieces(function: Callable, batch: Any) -> Any:
+    """`function(batch)` on the host, from calls of one size, so that XLA compiles it once."""
+    count, found = len(jax.tree.leaves(batch)[0]), []
+    for first in range(0, count, TASKS_AT_ONCE):
+        piece = jax.tree.map(operator.itemgetter(slice(first, first + TASKS_AT_ONCE)), batch)
+        found.append(function(_pad_lanes(piece, TASKS_AT_ONCE)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
 
 def _pad_lanes(batch: Any, lanes: int) -> Any:

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, TypedDict, cast, get_args
 
 import jax
 from numpy.lib.npyio import NpzFile
 
 from bipedjax.config import Config
-from bipedjax.engines import ENGINES
+from bipedjax.engines import ENGINES, Backend
 from bipedjax.errors import InputError
 from bipedjax.io.folder import claim, require_free
 from bipedjax.io.validate import validate
@@ -43,6 +43,7 @@ SAMPLED = (
     "There is no ground truth, so each trial walks on a ground drawn from the survey, "
     "with errors as large as the held-out ones and as rough as the survey allows."
 )
+NO_KERNELS = "This run used XLA, which is slower on a CPU, since kernels cannot be made with {}."
 OWN_PARTS = "This run used your own terms or map model. Its config does not hold them."
 
 Conclude = Callable[[dict[str, Any]], dict[str, Any]]
@@ -61,6 +62,7 @@ class Options(TypedDict, total=False):
     terms: Sequence[Cost | Constraint]  # added to the MPC
     map_model: MapModel | None  # fits the map, in place of our GP
     robot: Robot  # makes a `Walker`, in place of Digit
+    backend: Backend  # "xla" keeps a CPU from using our own kernels
 
 
 def execute(
@@ -81,11 +83,14 @@ def execute(
     terms: Sequence[Cost | Constraint] = (),
     map_model: MapModel | None = None,
     robot: Robot = None,
+    backend: Backend = "auto",
 ) -> Result:
     """`conclude` returns what to add to the summary."""
     began, config, observer = time.perf_counter(), validate(config), observer or Observer()
     traced, has_body = _traced(config, traces), ENGINES[config.sim].has_body
     manifest = asdict(config) | {"stream": stream.name.lower(), "traces": sorted(traced)}
+    if backend not in get_args(Backend):
+        raise InputError(f"backend must be {' or '.join(get_args(Backend))}, not {backend!r}.")
     if out is not None:
         require_free(Path(out), manifest, overwrite)
     if calibration is not None and not calibrating.calibrated_parts(config, robot):
@@ -110,7 +115,7 @@ def execute(
         open_executor(config, workers, scheduler, batch) as executor,
         tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
     ):
-        ahead = HeadStart(executor, config, terms, robot, batch)
+        ahead = HeadStart(executor, config, terms, robot, batch, backend)
         scene = scene or prepare_scene(config, observer, map_model, ahead.before_fitting)
         notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
         notes += [] if scene.terrain_map.resolves_a_foot or not has_body else [COARSE]
@@ -119,7 +124,7 @@ def execute(
         for note in notes:
             observer.notice(note)
         job = unchecked_job(config, scene, metric, terms, robot)
-        job = replace(job, stream=stream, traces=traced)
+        job = replace(job, stream=stream, traces=traced, backend=backend)
         ahead.before_checking(job)
         check_job(job, scene)
         hashes |= _scene_hashes(scene, job) | ({"metric": digest(metric)} if metric else {})
@@ -149,6 +154,7 @@ def execute(
             warnings = _calibration_notes(sizes, job) + refusal_notes(job, scene, chunks)
             device = runner.device(config)
             warnings += [device.warning] if device.warning else []
+            warnings += [NO_KERNELS.format(each) for each in chunks.texts("backend/obstacle")]
             for warning in warnings:
                 observer.notice(warning)
             header = {
@@ -161,6 +167,7 @@ def execute(
                 "robot": describe_robot(config, robot),
                 "outlook": outlook,
                 "device": device.summary | {"name": device.text, "batch": lanes},
+                "backend": " and ".join(chunks.texts("backend/name")) or "xla",
                 "versions": versions(),
                 "hashes": hashes,
                 "terms": describe_terms(terms),

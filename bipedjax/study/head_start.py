@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from bipedjax.config import Config
+from bipedjax.engines import Backend
 from bipedjax.mpc.terms import Terms
 from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.runtime.machine import usable_cores
@@ -35,13 +36,14 @@ class HeadStart:
     terms: Terms
     robot: Robot
     batch: int | None
+    backend: Backend = "auto"
 
     def before_fitting(self, site: Site, points: Survey) -> None:
         """A dense or refined map's numbers decide its program, and a truth has its own shape."""
         dense = gridding.point_spacing(points.train) <= FOOT_SCALE
         if (pool := self._pool()) and not (dense or self.config.refine or self.config.truth):
             site = replace(site, ground=jax.device_get(site.ground))
-            given = self.config, site, points, self.terms, self.robot, self.batch
+            given = self.config, site, points, self.terms, self.robot, self.batch, self.backend
             pool.send_ahead((compile_stand_in, given), 1)
 
     def before_checking(self, job: Job) -> None:
@@ -72,9 +74,10 @@ def compile_stand_in(
     terms: Terms,
     robot: Robot,
     batch: int | None,
+    backend: Backend,
     report: Report,
 ) -> None:
     keep_compiled_code()
     with jax.enable_x64(False):
         job = stand_in(config, site, points, terms, robot)
-    compile_job(replace(job, sizing=Sizing(asked=batch)), report)
+    compile_job(replace(job, sizing=Sizing(asked=batch), backend=backend), report)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from bipedjax.kernels.hints import each
+
 
 class Spline(eqx.Module):
     """A uniform cubic B-spline on [0, extent]. Beyond the edge, the edge's value continues.
@@ -66,7 +68,7 @@ class Spline(eqx.Module):
 
 @jax.jit
 def _at(spline: Spline, points: Float[Array, "... 2"]) -> Float[Array, "..."]:
-    return jax.vmap(spline)(points.reshape(-1, 2)).reshape(points.shape[:-1])
+    return each(spline)(points.reshape(-1, 2)).reshape(points.shape[:-1])
 
 
 def _spacing(grid: Array, extent: ArrayLike) -> Float[Array, "2"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bipedjax.algebra import apply, floats, product, quaternion_matrix
+from bipedjax.kernels.hints import sparse
 from bipedjax.lipm.gait import GRAVITY
 from bipedjax.robots.digit.kinematics import (
     DIRECTIONS,
@@ -67,6 +68,7 @@ class Dynamics(eqx.Module):
         return -up[:, :2] / jnp.maximum(up[:, 2:], 0.5)
 
 
+@sparse()
 def dynamics(robot: Robot, reading: Reading) -> Dynamics:
     angles, rates = reading.qpos[7:].reshape(2, -1), reading.qvel[6:].reshape(2, -1)
     torso_axes = quaternion_matrix(reading.qpos[3:7])

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bipedjax.algebra import attitude
+from bipedjax.kernels.hints import sparse
 from bipedjax.lipm.gait import TICK
 from bipedjax.robots.contact import CONTACT_SOLREF, GROUND_FRICTION
 from bipedjax.robots.digit.controller import Actuation, Controller
@@ -68,6 +69,7 @@ class MjxPlant(WalkerInMjx):
     takes: str = eqx.field(static=True, default="footholds")
 
 
+@sparse()
 def physics_step(
     ground: Ground, conditions: Conditions, physics: Physics, actuation: Actuation
 ) -> Physics:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bipedjax.algebra import apply, attitude, attitude_error
+from bipedjax.kernels.hints import sparse
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.robots.digit.kinematics import (
     DRIVEN_LINKS,
@@ -23,6 +24,7 @@ _SOLE = POINTS.reshape(-1, 3)
 _STEEPEST = 0.4  # gradient beyond which a foot starts on its edge, to spare the ankle's limits
 
 
+@sparse()
 def standing_posture(
     robot: Robot, gait: Gait, ground: Ground, position: Float[Array, "2"], heading: Float[Array, ""]
 ) -> tuple[Float[Array, "29"], Float[Array, "2 3"]]:

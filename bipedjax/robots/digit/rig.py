@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from bipedjax.kernels.hints import each
 from bipedjax.lipm.command import Command, Outcome
 from bipedjax.lipm.gait import TICK, Gait, rotation
 from bipedjax.robots.digit.collisions import clearances
@@ -91,8 +92,8 @@ class DigitRig(Rig):
         sagittal = jnp.concatenate([ledger, samples.sagittal[:end]])
         com, foot = samples.com[-1], jnp.where(command.following.side > 0, 0, 1)
         low = com[2] - ground.height(com[:2]) < FALLEN_HEIGHT * gait.height
-        each = jax.vmap(functools.partial(clearances, self.robot, ground))
-        shins, legs = jax.lax.stop_gradient(each(poses[::_CHECK_EVERY]).min(0))
+        measure = each(functools.partial(clearances, self.robot, ground))
+        shins, legs = jax.lax.stop_gradient(measure(poses[::_CHECK_EVERY]).min(0))
         outcome = Outcome(
             *sagittal.T,
             foothold=samples.soles[-1, foot],

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import apply, attitude, attitude_error, eliminate, floats, product
+from bipedjax.kernels.hints import sparse
 from bipedjax.lipm.gait import GRAVITY
 from bipedjax.robots.digit.dynamics import Dynamics
 from bipedjax.robots.digit.gains import Gains
@@ -40,6 +41,7 @@ class Targets(eqx.Module):
     pitch_momentum: Float[Array, ""]
 
 
+@sparse()
 def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array, "2 6"]:
     """Torques within the motors' limits, from ground forces within friction and the soles."""
     wanted, turn = _foot_accelerations(gains, body, targets)

@@ -1,8 +1,5 @@
 """The exceptions that users are meant to see."""
 
-# Compiled code can raise only a RuntimeError. This marks the text in it that is meant for users.
-FROM_DEVICE = "bipedjax: "
-
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the remedy, and needs no traceback."""
@@ -20,12 +17,6 @@ def is_out_of_memory(error: BaseException | None) -> bool:
             return True
         error = error.__cause__ or error.__context__
     return False
-
-
-def from_device(error: BaseException) -> InputError | None:
-    """The bad input that compiled code reported, if that is what `error` carries."""
-    _, marked, rest = str(error).rpartition(FROM_DEVICE)
-    return InputError(rest.splitlines()[0]) if marked else None
 
 
 def first_line(error: BaseException) -> str:

@@ -12,7 +12,6 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
-from bipedjax.errors import from_device
 from bipedjax.navigation.setup import Setup
 from bipedjax.runtime.arrays import Arrays, join
 from bipedjax.runtime.cache import keep_compiled_code
@@ -105,12 +104,7 @@ def _numerics() -> Iterator[None]:
     keep_compiled_code()
     # GPUs would otherwise multiply matrices in TF32, with a 10-bit mantissa.
     with jax.default_matmul_precision("highest"), jax.enable_x64(False):
-        try:
-            yield
-        except RuntimeError as error:
-            if (refusal := from_device(error)) is None:
-                raise
-            raise refusal from None
+        yield
 
 
 def _walk_batch(

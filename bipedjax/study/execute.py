@@ -29,7 +29,7 @@ from bipedjax.study.head_start import HeadStart
 from bipedjax.study.likeness import unlike_notes
 from bipedjax.study.outlook import outlook_note, walk_outlook
 from bipedjax.study.outputs import for_user, write_outputs
-from bipedjax.study.plants import Robot, controller_digest, describe_robot, robot_digest
+from bipedjax.study.plants import Robot, controller_digest, describe_robot, robot_digest, warp_notes
 from bipedjax.study.promises import tube_notes
 from bipedjax.study.result import Result, load_result, terms_hash
 from bipedjax.study.runner import Runner, open_executor
@@ -147,6 +147,7 @@ def execute(
                 identity = manifest, hashes, sizes and sizes.to_json()
                 outlook = walk_outlook(job, scene, runner, identity)
             warnings = _calibration_notes(sizes, job) + refusal_notes(job, scene, chunks)
+            warnings += warp_notes(config, chunks)
             device = runner.device(config)
             warnings += [device.warning] if device.warning else []
             for warning in warnings:

@@ -1,12 +1,14 @@
 """The plant that a config names, and how many trials it takes at once."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
@@ -15,7 +17,9 @@ from bipedjax.io.plugins import load_object
 from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
 from bipedjax.robots.digit.parameters import LEG, SIDES
+from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
+from bipedjax.sim.records import Ending
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 
@@ -67,8 +71,12 @@ def adapt_setup(config: Config, setup: Setup, robot: Robot = None) -> Setup:
 
 def robot_digest(config: Config, robot: Robot = None) -> str:
     """Changes whenever the simulated robot does. Refuses one that cannot be used."""
-    if config.sim == "warp" and find_spec("warp") is None:
-        raise InputError("--sim warp needs NVIDIA's Warp. Install the extra `warp`.")
+    if config.sim == "warp":
+        if find_spec("warp") is None:
+            raise InputError("--sim warp needs NVIDIA's Warp. Install the extra `warp`.")
+        from bipedjax.robots.digit.warp_plant import require_warp
+
+        require_warp()
     if config.sim == "lipm" and (robot, config.model, config.policy) == (None, None, None):
         return source_digest("sim/pendulum.py")
     if (robot, config.model, config.policy) == (None, None, None):
@@ -80,6 +88,22 @@ def robot_digest(config: Config, robot: Robot = None) -> str:
     from bipedjax.robots.digit.mjcf import load_spec
 
     return digest(load_spec(config.model).to_xml(), versions()["mujoco"])  # with its includes
+
+
+def warp_notes(config: Config, parts: Iterable[Arrays]) -> list[str]:
+    """Why trials diverged in Warp. `DigitInWarp.step` says how their records tell the causes."""
+    crowded = other = 0
+    for records in parts if config.sim == "warp" else ():
+        diverged = np.flatnonzero(records["ending"] == Ending.DIVERGED)
+        placed = np.isfinite(records["com"][diverged, records["steps"][diverged] - 1]).all(-1)
+        crowded, other = crowded + int(placed.sum()), other + int((~placed).sum())
+    causes = {
+        "a sole touched more of the ground's triangles than Warp has room for. Use a ground with "
+        "cells of 2 cm or more, or --sim mjx or mujoco.": crowded,
+        "Warp gave a NaN, or ran out of working space in its solver or collision test. Check them "
+        "with --sim mujoco.": other,
+    }
+    return [f"{n:,} of the trials ended as diverged: {why}" for why, n in causes.items() if n]
 
 
 def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:

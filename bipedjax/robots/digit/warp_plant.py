@@ -1,13 +1,17 @@
 """Digit in MuJoCo Warp, whose own collision code tests each sole against the true height field.
 
-Warp gives all lanes one model, and each lane may have a ground of its own. So each foot meets a
-height field made of tiles, one for each lane, which hold the nodes of that lane's ground around
-that foot. A lane moves the field until its tile lies in place.
+Each foot of each lane meets a small height field of its own, a tile, which holds the nodes of that
+lane's ground around that foot. Warp lets each world choose its geoms' fields, and MJX's wrapper of
+Warp does not, so this module calls Warp itself.
 """
+
+# Warp reads array types from annotations, and is imported only when it is used.
+# pyright: reportInvalidTypeForm=false
 
 import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -19,7 +23,7 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial.transform import Rotation
 
 from bipedjax.algebra import floats, quaternion_matrix
-from bipedjax.errors import FROM_DEVICE, InputError
+from bipedjax.errors import InputError
 from bipedjax.lipm.gait import TICK, Gait
 from bipedjax.robots.digit.dynamics import Reading
 from bipedjax.robots.digit.kinematics import Robot, forward_kinematics
@@ -27,7 +31,6 @@ from bipedjax.robots.digit.mjcf import add_touch_sensor
 from bipedjax.robots.digit.model import TIME_STEP, digit_spec
 from bipedjax.robots.digit.parameters import FOOT_SIZE, SIDES
 from bipedjax.robots.ground import SURFACE
-from bipedjax.robots.mjx_physics import mjx  # pyright: ignore[reportAttributeAccessIssue]
 from bipedjax.robots.mjx_plant import MjxState, WalkerInMjx
 from bipedjax.robots.signals import Readout
 from bipedjax.sim.plant import Conditions
@@ -42,6 +45,8 @@ _OTHER_ROWS = 64  # of the solver: rods, dry friction and joint limits
 _REACH = math.hypot(*FOOT_SIZE) + FOOT_SIZE[2]  # m, from a sole's centre to all of its rails
 _DEPTH = _REACH  # m, of a tile above and below its sole; tall thin prisms collide badly
 _HARMLESS = "ITERATIONS", "LS_ITERATIONS", "BADQACC"  # of Warp's flags; the last ends as diverged
+_SCALED = "body_mass", "body_subtreemass", "body_inertia"  # by a trial's mass scale
+_RESULTS = "qpos", "qvel", "sensordata", "qacc_warmstart"
 
 
 class WarpPhysics(eqx.Module):
@@ -70,10 +75,15 @@ class WarpSimulator:
         axes, angles = quaternion_matrix(qpos[3:7]), qpos[7:].reshape(2, -1)
         soles = forward_kinematics(Robot.digit(), axes, angles).soles
         tiles, corners = jax.vmap(functools.partial(self.tile, ground, origin))(soles)
-        given = {"qpos": qpos, "qvel": state.reading.qvel, "qacc_warmstart": state.warm_start}
-        scales = conditions.mass_scale, conditions.friction_scale
-        lane = given | {"ctrl": ctrl}, wrench, corners, *scales
-        qpos, qvel, touch, warm_start, flags = _stepper(self.spacing)(tiles, lane)
+        given = {
+            "qpos": qpos,
+            "qvel": state.reading.qvel,
+            "qacc_warmstart": state.warm_start,
+            "ctrl": ctrl,
+            "mocap_pos": corners.at[:, :2].add(floats(_half_size(self.spacing))[None]),
+        }
+        lane = given, tiles, wrench, conditions.mass_scale, conditions.friction_scale
+        qpos, qvel, touch, warm_start, flags = _stepper(self.spacing)(*lane)
         flags = jnp.where(jnp.isfinite(qvel).all(), flags, 0)
         reading = Reading(qpos.at[:3].add(origin), qvel, touch)
         return WarpPhysics(reading, warm_start, state.overflow | flags)
@@ -104,33 +114,52 @@ class DigitInWarp(WalkerInMjx):
     def step(
         self, gait: Gait, ground: Ground, conditions: Conditions, state: MjxState, command: Any
     ) -> tuple[MjxState, Any]:
+        """A step in which Warp lost a contact gives a NaN, which ends its trial as diverged.
+
+        The CoM stays finite only if the cause was a ground with too many triangles under a sole.
+        """
         stepped, outcome = super().step(gait, ground, conditions, state, command)
-        lost = stepped.physics.overflow & _fatal_flags()
-        return stepped, eqx.error_if(
-            outcome,
-            lost != 0,
-            f"{FROM_DEVICE}Warp had no room for all contacts: the ground's cells are too small for "
-            "it. Use the sim mjx or mujoco, or a ground with cells of 2 cm or more.",
+        flags, physics = _backend().mujoco_warp.OverflowType, stepped.physics
+        lost = physics.overflow & ~sum(int(flags[name]) for name in _HARMLESS)
+        failed = (lost != 0) | ~jnp.isfinite(physics.reading.qvel).all()
+        crowded = (lost & int(flags.HFIELD)) != 0
+        speed = jnp.where(failed, jnp.nan, outcome.speed)
+        com = jnp.where(failed & ~crowded, jnp.nan, outcome.com)
+        return stepped, replace(outcome, speed=speed, com=com)
+
+
+def require_warp() -> None:
+    """Refuse a Warp that cannot run where JAX does. JAX accepts older drivers and GPUs."""
+    if not (backend := _backend()).WARP_INSTALLED or backend.mujoco_warp is None:
+        raise InputError("MuJoCo cannot load this version of Warp. Install the extra `warp`.")
+    wp = backend.warp
+    wp.config.log_level = max(wp.config.log_level, wp.LOG_WARNING)
+    if jax.default_backend() == "cpu":
+        return
+    if not wp.is_cuda_available():
+        raise InputError(
+            "Warp cannot use this machine's GPU: it needs NVIDIA's driver R580 or newer. "
+            "Update the driver, or use --sim mjx."
+        )
+    if (least := min(wp.get_cuda_supported_archs())) > wp.get_cuda_device(0).arch:
+        raise InputError(
+            f"Warp needs a GPU of compute capability {least / 10} or more. Use one, or --sim mjx."
         )
 
 
 def warp_simulator(ground: Ground) -> WarpSimulator:
     """For `ground`, and any other of its size and shape."""
-    from mujoco.mjx import warp as backend
-
-    if not backend.WARP_INSTALLED:
-        raise InputError("MuJoCo cannot load this version of Warp. Install the extra `warp`.")
-    backend.warp.config.log_level = max(backend.warp.config.log_level, backend.warp.LOG_WARNING)
+    require_warp()
     cells = np.array(ground.heights.shape[:-3:-1]) - 1
     x, y = np.asarray(ground.extent, float).ravel()[:2] / cells
     return WarpSimulator((float(x), float(y)))
 
 
-def _fatal_flags() -> int:
-    from mujoco.mjx.warp import mjwp_types
+def _backend() -> Any:
+    """MuJoCo's handles on Warp and MuJoCo Warp, which are optional."""
+    from mujoco.mjx import warp
 
-    flags: Any = mjwp_types.OverflowType  # pyright: ignore[reportAttributeAccessIssue]
-    return int(flags.ALL) & ~sum(int(flags[name]) for name in _HARMLESS)
+    return warp
 
 
 def _nodes(spacing: tuple[float, float]) -> tuple[int, int]:
@@ -139,9 +168,14 @@ def _nodes(spacing: tuple[float, float]) -> tuple[int, int]:
     return columns, rows
 
 
+def _half_size(spacing: tuple[float, float]) -> np.ndarray:
+    """m, from a tile's first node to its centre."""
+    return (np.array(_nodes(spacing)) - 1) * spacing / 2
+
+
 @functools.cache
 def _stepper(spacing: tuple[float, float]) -> Any:
-    """One lane's time step. Under `vmap`, the lanes' tiles are joined and Warp is called once."""
+    """One lane's time step. Under `vmap`, Warp is called once for all lanes."""
     together = jax.jit(functools.partial(_step_lanes, spacing))
 
     @jax.custom_batching.custom_vmap
@@ -159,45 +193,82 @@ def _stepper(spacing: tuple[float, float]) -> Any:
     return step
 
 
-def _step_lanes(spacing: tuple[float, float], tiles: Array, lanes: tuple) -> tuple:
-    count, _, rows, columns = tiles.shape
-    side = math.ceil(math.sqrt(count))  # a square keeps every tile near the field's origin
-    model, data = _engine(spacing, count, side)
-    fields = jnp.pad(tiles, ((0, side**2 - count), (0, 0), (0, 0), (0, 0)))
-    fields = fields.reshape(side, side, 2, rows, columns).transpose(2, 0, 3, 1, 4)
-    model, data = model.replace(hfield_data=fields.ravel()), jax.tree.map(_unstored, data)
-    places = np.stack(np.divmod(np.arange(count), side)[::-1], 1)
-    centres = ((side * np.array([columns, rows]) - 1) / 2 - places * (columns, rows)) * spacing
+def _step_lanes(
+    spacing: tuple[float, float],
+    given: dict[str, Array],
+    tiles: Array,
+    wrench: Array,
+    mass: Array,
+    friction: Array,
+) -> tuple:
+    model, lanes = _model(spacing), len(tiles)
 
-    def step(lane: tuple, centre: Array) -> tuple:
-        given, wrench, corners, mass, friction = lane
-        own = model.replace(
-            geom_friction=model.geom_friction * friction,
-            body_mass=model.body_mass * mass,
-            body_subtreemass=model.body_subtreemass * mass,
-            body_inertia=model.body_inertia * mass,
-        )
-        pushed, fields = data.xfrc_applied.at[1].set(wrench), corners.at[:, :2].add(centre[None])
-        after = mjx.step(own, data.replace(**given, xfrc_applied=pushed, mocap_pos=fields))
-        made: Any = after._impl
-        return after.qpos, after.qvel, after.sensordata, after.qacc_warmstart, made.overflow
+    def scaled(name: str, scales: Array) -> Array:
+        return jax.vmap(lambda scale: scale * floats(getattr(model, name)))(scales)
 
-    return jax.vmap(step)(lanes, floats(centres))
-
-
-def _unstored(leaf: Array) -> Array:
-    """Room for contacts grows with the lanes, and must not be a constant of the program."""
-    values = np.asarray(leaf)
-    uniform = values.size > 1 and (values == values.flat[0]).all()
-    return jnp.full(values.shape, values.flat[0]) if uniform else leaf
+    fields = given | {name: scaled(name, mass) for name in _SCALED}
+    fields |= {
+        "geom_friction": scaled("geom_friction", friction),
+        "xfrc_applied": jnp.zeros((lanes, model.nbody, 6)).at[:, 1].set(wrench),
+        "hfield_data": tiles,
+    }
+    packed = jnp.concatenate([values.ravel() for values in fields.values()])
+    return tuple(_engine(spacing, lanes, tuple(fields))(packed))
 
 
 @functools.lru_cache(8)
-def _engine(spacing: tuple[float, float], lanes: int, side: int) -> tuple[mjx.Model, mjx.Data]:
-    spec, (columns, rows) = digit_spec(), side * np.array(_nodes(spacing))
+def _engine(spacing: tuple[float, float], lanes: int, names: tuple[str, ...]) -> Callable:
+    """A time step for JAX: from the named fields, end to end, to `_RESULTS` and Warp's flags."""
+    wp, mjw, host = _backend().warp, _backend().mujoco_warp, _model(spacing)
+    device = wp.device_from_jax(jax.local_devices()[0])
+    room = {"nconmax": CONTACTS, "nccdmax": 2 * len(_RAILS), "njmax": 3 * CONTACTS + _OTHER_ROWS}
+    with wp.ScopedDevice(device):
+        own = dict.fromkeys((*_SCALED, "geom_friction", "geom_dataid"), lanes)
+        model, data = mjw.put_model(host, own), mjw.make_data(host, lanes, **room)
+        model.opt.warn_overflow = 0
+        # Every lane gets a copy of the two fields, so no lane works further from an origin.
+        for name in ("hfield_size", "hfield_nrow", "hfield_ncol"):
+            one = getattr(model, name)
+            setattr(model, name, wp.array(np.concatenate([one.numpy()] * lanes), one.dtype))
+        model.nhfield, model.nhfielddata = 2 * lanes, host.nhfielddata * lanes
+        model.hfield_adr = wp.array(np.arange(2 * lanes) * math.prod(_nodes(spacing)), int)
+        model.hfield_data = wp.zeros(model.nhfielddata, float)
+        is_field = host.geom_type == mujoco.mjtGeom.mjGEOM_HFIELD
+        model.geom_dataid.assign(host.geom_dataid + 2 * np.arange(lanes)[:, None] * is_field)
+    targets = [getattr(data if hasattr(data, name) else model, name) for name in names]
+    targets = [target.view(float).flatten() for target in targets]
+    sources = {name: getattr(data, name) for name in (*_RESULTS, "overflow")}
+
+    def step(
+        packed: wp.array[float],
+        qpos: wp.array2d[float],
+        qvel: wp.array2d[float],
+        sensordata: wp.array2d[float],
+        qacc_warmstart: wp.array2d[float],
+        overflow: wp.array[int],
+    ) -> None:
+        start = 0
+        for target in targets:
+            wp.copy(target, packed, src_offset=start, count=target.size)
+            start += target.size
+        data.overflow.zero_()
+        mjw.step(model, data)
+        results = qpos, qvel, sensordata, qacc_warmstart, overflow
+        for result, source in zip(results, sources.values(), strict=True):
+            wp.copy(result, source)
+
+    modes = wp.JaxCallableGraphMode  # as MJX chooses; the solver's loop needs Warp's own graph
+    shapes = {name: source.shape for name, source in sources.items()}
+    mode = modes.WARP if device.is_cuda else modes.JAX
+    return wp.jax_callable(step, len(sources), mode, output_dims=shapes)
+
+
+@functools.lru_cache(8)
+def _model(spacing: tuple[float, float]) -> mujoco.MjModel:
+    spec, (columns, rows) = digit_spec(), _nodes(spacing)
     spec.option.iterations = spec.option.ls_iterations = 50  # it stops when it has converged
     for bit, name in enumerate(SIDES):
-        size = (*(np.array([columns, rows]) - 1) * spacing / 2, 2 * _DEPTH, 0.01)
+        size = (*_half_size(spacing), 2 * _DEPTH, 0.01)
         blank = np.linspace(0, 1, rows * columns)
         spec.add_hfield(name=name, nrow=rows, ncol=columns, size=size, userdata=blank)
         spec.worldbody.add_body(name=f"{name}-ground", mocap=True).add_geom(
@@ -207,12 +278,7 @@ def _engine(spacing: tuple[float, float], lanes: int, side: int) -> tuple[mjx.Mo
             **SURFACE,
         )
         _cut_sole(spec, name, 1 << bit)
-    model = spec.compile()
-    room = {"naconmax": lanes * CONTACTS, "njmax": 3 * CONTACTS + _OTHER_ROWS}
-    with jax.ensure_compile_time_eval():
-        loaded = mjx.put_model(model, impl="warp").tree_replace({"opt._impl.warn_overflow": 0})
-        data = mjx.make_data(model, impl="warp", naccdmax=lanes * 2 * len(_RAILS), **room)
-    return loaded, data  # pyright: ignore[reportReturnType]
+    return spec.compile()
 
 
 def _cut_sole(spec: mujoco.MjSpec, side: str, contype: int) -> None:

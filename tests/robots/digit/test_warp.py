@@ -2,15 +2,21 @@
 
 from dataclasses import replace
 from importlib.util import find_spec
+from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import bipedjax as bj
+from bipedjax.robots.digit import warp_plant
 from bipedjax.robots.digit.parameters import FOOT_SIZE
 from bipedjax.robots.digit.warp_plant import _DEPTH, WarpSimulator
-from bipedjax.study import batch, plants
+from bipedjax.sim.records import Ending
+from bipedjax.sim.scan import rollout
+from bipedjax.study import batch, calibration, plants
+from bipedjax.study.draws import draw_trials
 from bipedjax.study.lanes import Sizing
 from bipedjax.study.scene import prepare_scene, surveyed_grounds
 from bipedjax.terrain.ground import Ground
@@ -40,6 +46,31 @@ def test_without_warp_or_with_another_robot_the_run_is_refused(monkeypatch):
         plants.find_walker(bj.Config(sim="warp"), "robot.py:make")
 
 
+@pytest.mark.parametrize(("arch", "message"), [(None, "driver R580"), (70, "capability 7.5")])
+def test_a_gpu_that_only_jax_can_use_is_refused_before_any_work(arch, message, monkeypatch):
+    wp = SimpleNamespace(
+        config=SimpleNamespace(log_level=0),
+        LOG_WARNING=0,
+        is_cuda_available=lambda: arch is not None,
+        get_cuda_supported_archs=lambda: [75, 80],
+        get_cuda_device=lambda _: SimpleNamespace(arch=arch),
+    )
+    backend = SimpleNamespace(WARP_INSTALLED=True, warp=wp, mujoco_warp=object())
+    monkeypatch.setattr(plants, "find_spec", lambda name: True)
+    monkeypatch.setattr(warp_plant, "_backend", lambda: backend)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("bipedjax.study.execute.open_executor", None)
+    with pytest.raises(bj.InputError, match=message):
+        bj.run(bj.Config(sim="warp"))
+
+
+def test_a_nan_in_warp_is_not_blamed_on_the_grounds_cells():
+    com = np.array([[[1, 1], [np.nan, np.nan]], [[1, 1], [2, 2]]])
+    records = {"ending": np.array([Ending.DIVERGED, Ending.FELL]), "steps": np.full(2, 2)}
+    [note] = plants.warp_notes(bj.Config(sim="warp"), [records | {"com": com}] * 3)
+    assert note.startswith("3 of the trials") and "NaN" in note and "cells" not in note
+
+
 @pytest.fixture(scope="module")
 def job(small):
     """Three robots of different masses, each on a ground of its own."""
@@ -52,19 +83,39 @@ def job(small):
 
 
 @needs_warp
+@pytest.mark.timeout(300)
+def test_the_loop_has_no_host_callback_so_jax_can_cache_it(job):
+    ground = batch.trial_ground(job, 0)
+    plant = plants.make_plant(job.config, job.setup.terrain_map, ground)
+    trials = draw_trials(job.population, job.seed, job.stream, range(3))
+    text = str(jax.make_jaxpr(lambda: rollout(plant, job.setup, ground, trials, 1))())
+    assert "ffi_call" in text and "callback" not in text
+
+
+@needs_warp
 @pytest.mark.slow
 @pytest.mark.timeout(3000)
 class TestWalks:
-    def test_a_short_walk_agrees_with_the_c_engine(self, job):
+    def test_a_short_walk_agrees_with_the_c_engine_and_is_the_same_in_another_lane(self, job):
         in_c = replace(job, config=replace(job.config, sim="mujoco"))
         warp, c = (batch.walk_chunk(each, 0, 3, lambda _: None) for each in (job, in_c))
         assert warp["steps"].tolist() == c["steps"].tolist() == [8] * 3 and not warp["fell"].any()
         assert np.linalg.norm(c["foothold"][:, -1, :2] - c["start"], axis=1).min() > 0.5
         gaps = np.linalg.norm(warp["foothold"] - c["foothold"], axis=-1)[c["landed"]]
         assert np.median(gaps) < 0.005 and gaps.max() < 0.02
+        moved = batch.walk_chunk(replace(job, steps=3), 2, 3, lambda _: None)
+        np.testing.assert_array_equal(moved["com"][0], warp["com"][2, :3])
 
-    def test_more_contacts_than_warp_has_room_for_are_an_error(self, job):
-        """A level floor in cells of 4 mm puts hundreds of triangles under each sole."""
-        floor = Ground(np.zeros((1501, 1501), np.float32), job.ground.extent.astype(np.float32))
-        with pytest.raises(bj.InputError, match="no room for all contacts"):
-            batch.walk_chunk(replace(job, ground=floor, steps=1), 0, 1, lambda _: None)
+    def test_too_many_triangles_end_only_their_own_trial_and_are_named(self, job, monkeypatch):
+        """In cells of 4 mm a level floor puts hundreds under each sole, and thin posts a few."""
+        heights = np.zeros((3, 1501, 1501), np.float32)
+        heights[0] = -0.01
+        heights[0, ::8, ::8] = 0
+        floors = Ground(heights, np.tile(np.float32(job.ground.extent), (3, 1)))
+        monkeypatch.setattr(batch, "_grounds", lambda *_: floors)
+        records = batch.walk_chunk(replace(job, steps=1), 0, 3, lambda _: None)
+        assert records["ending"].tolist() == [Ending.TIMED_OUT, Ending.DIVERGED, Ending.DIVERGED]
+        [note] = plants.warp_notes(job.config, [records])
+        assert note.startswith("2 of the trials") and "cells of 2 cm" in note
+        with pytest.raises(bj.InputError, match="cells of 2 cm"):
+            calibration.needed_sizes(job, records)

@@ -9,10 +9,11 @@ import jax
 import pytest
 
 from bipedjax.config import Config, SurveyConfig
+from bipedjax.xla import COMPILE_QUICKLY
 
 # Most of the tests' time is compilation, and this takes a third off it. To test with XLA's own
 # settings, give XLA_FLAGS any value.
-QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+QUICK_COMPILER = " ".join(f"--{name}={value}".lower() for name, value in COMPILE_QUICKLY.items())
 
 
 def pytest_configure(config):

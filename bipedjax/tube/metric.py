@@ -15,12 +15,13 @@ from bipedjax.lipm.gait import GRAVITY, TICK, Gait
 from bipedjax.tube.contraction import Metric, metric_from_parameters
 from bipedjax.tube.disturbance import LEAST_HEIGHT_ERROR
 from bipedjax.tube.tube import HELD, make_tube, step_gain
+from bipedjax.xla import OLDER_EMITTERS
 
 _STEPS = 3000
 _CLEARANCE = 1e-3  # share of each limit left unused, so that rounding cannot cross it
 _PENALTY = 10.0  # above any limit's multiplier, which makes the penalty exact
 # The descent runs in milliseconds, so nearly all of its cost is compilation.
-_COMPILE_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_COMPILE_QUICKLY = {"xla_backend_optimization_level": 0} | OLDER_EMITTERS
 
 
 def synthesise_metric(gait: Gait, config: TubeConfig, height_error: float) -> Metric:

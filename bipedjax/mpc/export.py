@@ -78,7 +78,7 @@ def _export(term: Cost | Constraint) -> Derivatives:
 
     dtype, hashed, programs = jnp.result_type(float), hashlib.sha256(), []
     lanes = jax.ShapeDtypeStruct((FEATURES, *jax.export.symbolic_shape("lanes")), dtype)
-    platforms = sorted({"cpu", jax.export.default_export_platform()})  # workers use the CPU
+    platforms = sorted({"cpu", "cuda", jax.export.default_export_platform()})  # for any worker
     try:
         for function in (values, jax.jacfwd(values), jax.jacfwd(jax.jacfwd(values))):
             # Lowered text has no file names or line numbers, so moving the code changes nothing.

@@ -11,6 +11,7 @@ from scipy import optimize
 import bipedjax as bj
 from bipedjax import lipm, mpc
 from bipedjax.mpc.export import describe_terms, export_terms
+from bipedjax.mpc.terms import FEATURES, unpack
 
 X, Y = np.meshgrid(np.linspace(0, 8, 41), np.linspace(0, 8, 41))
 MAP = bj.map_from_heights(0.1 * np.sin(X) * np.cos(Y), (8, 8))
@@ -135,3 +136,10 @@ def test_a_terms_fingerprint_follows_its_numbers_globals_and_callees(monkeypatch
 def test_a_bad_term_is_named(given, message):
     with pytest.raises(bj.InputError, match=message):
         export_terms(given())
+
+
+def test_terms_exported_on_a_cpu_lower_for_a_gpu_worker():
+    [term] = export_terms(mpc.Cost(lambda step: jnp.sin(step.speed)))
+    curvature = jax.jit(jax.hessian(lambda features: term.function(unpack(features)).sum()))
+    lowered = curvature.trace(jnp.zeros(FEATURES)).lower(lowering_platforms=("cuda",))
+    assert "stablehlo.sine" in lowered.as_text()

@@ -1,5 +1,6 @@
 """Digit walks. Almost every run is on T4, so that each engine is compiled once."""
 
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -167,12 +168,15 @@ def test_only_the_papers_flywheel_acts_from_outside(monkeypatch, external):
     assert np.all(np.abs(torques) <= np.tile(PEAK_TORQUES, 2) + 1e-4)
 
 
-def test_the_batch_loop_lowers_for_cuda_with_no_host_callback():
+def test_the_batch_loop_exports_for_cuda_with_no_host_callback_and_no_float64():
     setup, ground, trials = prepared(Config(terrain="T4", seed=PAPER.seed))
-    traced = jax.jit(lambda *parts: rollout(*parts, 8)).trace(MjxPlant(), setup, ground, trials)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "cusolver" in text
-    assert "callback" not in text
+    leaves, tree = jax.tree.flatten((MjxPlant(), setup, ground, trials))
+    walk = jax.jit(lambda *leaves: jax.tree.leaves(rollout(*tree.unflatten(leaves), 8)))
+    text = jax.export.export(walk, platforms=["cuda"])(*leaves).mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert any("cusolver" in target for target in targets)
+    assert not [target for target in targets if "callback" in target]
+    assert not re.search(r"[<x]f64>", text)
 
 
 def test_the_controller_walks_a_model_with_rods_and_free_arms(tmp_path):

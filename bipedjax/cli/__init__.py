@@ -1,11 +1,13 @@
 """The `bipedjax` command. Nothing heavy is imported until a command's options have parsed."""
 
 import importlib
+import io
+import os
 import signal
 import sys
 from collections.abc import Sequence
 
-from bipedjax.errors import InputError, is_out_of_memory
+from bipedjax.errors import InputError, is_broken_pipe, is_out_of_memory
 
 # Each is a module in this folder with `main(arguments)`, which may return an exit status.
 COMMANDS = {
@@ -36,6 +38,7 @@ OUT_OF_MEMORY = (
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    _prepare_process()
     name, *options = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
         print(USAGE)
@@ -51,9 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return importlib.import_module(f"bipedjax.cli.{name}").main(options) or 0
     except InputError as error:
         return _fail(str(error), 2)
-    except BrokenPipeError:
-        return 1
     except Exception as error:
+        if is_broken_pipe(error):
+            return 1
         if is_out_of_memory(error):
             return _fail(OUT_OF_MEMORY, 1)
         if not isinstance(error, OSError):
@@ -61,6 +64,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
     except KeyboardInterrupt:
         return _fail("Interrupted. The same command resumes from saved work.", 128 + signal.SIGINT)
+
+
+def _prepare_process() -> None:
+    """Settings that a command may make, and a library may not."""
+    # JAX would take 75% of a GPU at once, even to prepare a run for the C engine or a cluster.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows gives redirected output a code page that has no δ.
+            settled = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if settled else "utf-8", errors="backslashreplace")
 
 
 def _fail(message: str, status: int) -> int:

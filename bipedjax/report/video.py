@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.colors import to_rgb
 from PIL import Image
 
-from bipedjax.errors import InputError
+from bipedjax.errors import InputError, ignoring_broken_pipe
 from bipedjax.io.storage import atomic
 from bipedjax.report import style
 
@@ -87,7 +87,7 @@ def _write_mp4(
             process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=errors)
         assert process.stdin is not None
         try:
-            with suppress(BrokenPipeError), process.stdin:  # the log says why
+            with ignoring_broken_pipe(), process.stdin:  # the log says why
                 for frame in frames:
                     process.stdin.write(frame.tobytes())
         finally:

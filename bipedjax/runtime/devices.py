@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 from collections import Counter
 from functools import cache
 from importlib.metadata import entry_points
@@ -98,6 +99,8 @@ def _reason(on_host: bool) -> str:
 
     if on_host:
         return "this engine's physics runs on the CPU. Choose --sim mjx"
+    if sys.platform == "win32":
+        return "JAX has no CUDA plugin for Windows. Run in WSL 2, with the extra `cuda`"
     if jax.config.values["jax_platforms"] == "cpu":
         return "JAX_PLATFORMS is cpu. Unset it"
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):

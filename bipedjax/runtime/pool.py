@@ -15,6 +15,7 @@ from typing import Any, Protocol
 
 from filelock import BaseFileLock
 
+from bipedjax.errors import ignoring_broken_pipe
 from bipedjax.runtime.devices import HOST, Hardware, local_hardware
 from bipedjax.runtime.machine import claim_core, free_memory, usable_cores, workers_that_fit
 from bipedjax.runtime.progress import Observer
@@ -151,7 +152,7 @@ class Pool:
     def _send(self, slot: int, task: Call, answer: bool) -> None:
         pipe = self._process(slot).stdin
         assert pipe is not None
-        with suppress(BrokenPipeError):  # its reader thread reports the death
+        with ignoring_broken_pipe():  # its reader thread reports the death
             send(pipe, (*task, answer))
 
     def _stop(self, slot: int) -> None:

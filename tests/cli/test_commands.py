@@ -1,15 +1,21 @@
 import csv
 import errno
+import io
 import json
+import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import bipedjax as bj
 from bipedjax.cli import COMMANDS, main
+from bipedjax.cli.display import say
+from bipedjax.errors import ignoring_broken_pipe
 
 EAST, NORTH = 500_000.0, 4_100_000.0  # float32 holds these only to a quarter of a metre
 ENDS = ["--start", f"{EAST + 1}", f"{NORTH + 1}", "--goal", f"{EAST + 5}", f"{NORTH + 4}"]
@@ -82,6 +88,7 @@ def test_bad_input_gets_one_line(arguments, message, capsys, tmp_path, monkeypat
     [
         (KeyboardInterrupt(), 130, "resumes"),
         (OSError(errno.ENOSPC, "No space", "x"), 1, "No space"),
+        (RuntimeError("Failed to allocate 4096 bytes on device 'cuda:0'"), 1, "smaller --batch"),
     ],
 )
 def test_interruptions_end_without_a_traceback(error, status, message, capsys, monkeypatch):
@@ -91,6 +98,43 @@ def test_interruptions_end_without_a_traceback(error, status, message, capsys, m
     monkeypatch.setattr("bipedjax.study.run.execute", fail)
     assert main(["run"]) == status
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("chosen", "written"), [("", "δ".encode()), ("cp1252", rb"\u03b4")])
+def test_greek_letters_reach_output_that_windows_redirects(chosen, written, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", chosen)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(file := io.BytesIO(), "cp1252"))
+    monkeypatch.setattr("bipedjax.cli.run.main", lambda _: say("δ"))
+    assert main(["run"]) == 0 and file.getvalue().strip() == written
+
+
+@pytest.mark.parametrize(
+    ("platform", "file", "quiet"),
+    [("win32", None, True), ("win32", "a?.csv", False), ("linux", None, False)],
+)
+def test_a_closed_pipe_on_windows_is_no_error_but_a_bad_name_is(
+    platform, file, quiet, capsys, monkeypatch
+):
+    def fail(_):
+        raise OSError(errno.EINVAL, "Invalid argument", file)
+
+    monkeypatch.setattr("bipedjax.errors.sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr("bipedjax.cli.run.main", fail)
+    assert main(["run"]) == 1 and (capsys.readouterr().err == "") == quiet
+    with nullcontext() if quiet else pytest.raises(OSError), ignoring_broken_pipe():
+        fail(None)
+
+
+def test_the_command_stops_jax_from_taking_the_gpus_memory_unless_told_to(monkeypatch):
+    name, seen = "XLA_PYTHON_CLIENT_PREALLOCATE", []
+    monkeypatch.setattr("bipedjax.cli.run.main", lambda _: seen.append(os.environ.get(name)))
+    monkeypatch.setenv(name, "true")
+    main(["run"])
+    monkeypatch.delenv(name)
+    script = f"import os, bipedjax.cli; assert {name!r} not in os.environ"
+    subprocess.run([sys.executable, "-c", script], check=True)
+    main(["run"])
+    assert seen == ["true", "false"]
 
 
 def test_inspect_gives_the_files_points_and_bounds(survey_file, capsys):

@@ -58,6 +58,8 @@ def test_an_idle_gpu_is_named_with_the_remedy_for_its_cause(driver, monkeypatch)
     assert "JAX_PLATFORMS is cpu" in warning()
     assert "--sim mjx" in warning(on_host=True)
     assert warning(remote=True) is None
+    monkeypatch.setattr(devices, "sys", SimpleNamespace(platform="win32"))
+    assert "WSL 2" in warning()
 
 
 def test_gpus_in_use_are_counted_and_not_warned_of(driver):

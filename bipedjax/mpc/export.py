@@ -82,7 +82,7 @@ def _export(term: Cost | Constraint) -> Derivatives:
 
     dtype, hashed, programs = jnp.result_type(float), hashlib.sha256(), []
     lanes = jax.ShapeDtypeStruct((FEATURES, *jax.export.symbolic_shape("lanes")), dtype)
-    platforms = sorted({"cpu", jax.export.default_export_platform()})  # workers use the CPU
+    platforms = sorted({"cpu", "cuda", jax.export.default_export_platform()})  # for any worker
     functions = values, jax.jacfwd(values), jax.jacfwd(jax.jacfwd(values))
     try:
         for function in functions:

@@ -13,7 +13,6 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES, Backend
-from bipedjax.errors import from_device
 from bipedjax.kernels.batches import bind
 from bipedjax.kernels.machine import host
 from bipedjax.kernels.program import UnsupportedError
@@ -133,12 +132,7 @@ def _numerics() -> Iterator[None]:
     keep_compiled_code()
     # GPUs would otherwise multiply matrices in TF32, with a 10-bit mantissa.
     with jax.default_matmul_precision("highest"), jax.enable_x64(False):
-        try:
-            yield
-        except RuntimeError as error:
-            if (refusal := from_device(error)) is None:
-                raise
-            raise refusal from None
+        yield
 
 
 def _walk_batch(

@@ -5,11 +5,12 @@ import os
 import pickle
 import queue
 import time
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from bipedjax.errors import InputError
 from bipedjax.runtime.cache import source_digest, versions
@@ -20,16 +21,33 @@ from bipedjax.runtime.progress import Observer
 
 CONNECT_TIMEOUT = 10  # s
 WORKER_TIMEOUT = 1800  # s with no worker at all; a batch queue may take a while to start one
-FETCH_TIMEOUT = 60.0  # s for a finished chunk to arrive, doubled at each further try
-LOOK_EVERY = 3.0  # s, at the cluster's health while no chunk finishes
+FETCH_TIMEOUT = 15.0  # s for a finished chunk to arrive, doubled at each further try
+LOOK_EVERY = 3.0  # s, at which workers the cluster has
+MOST_DEATHS = 3  # of workers that held one task, before the task is blamed; as in dask
 PAUSE_SHARE = 0.8  # of its memory limit, at which dask pauses a worker
 # Another version of any of these may walk a trial differently, or fail to read a job.
 MATCHED = ("jax", "jaxlib", "mujoco", "mujoco-mjx", "equinox", "numpy")
 _LOGGERS = ("distributed.client", "distributed.batched")
+_DEADLY = "A chunk killed several dask workers. Give each worker more memory."
+
+
+class Order(NamedTuple):
+    worker: str | None  # the only one that may run it; with None, dask chooses and reruns it
+    task: Call
+    label: Hashable  # the same when the same work is ordered again
+    walks: bool = True  # whether its worker is thereby among the run's hardware
+
+
+# From the threads of each worker that is present, to the orders that are now due.
+Plan = Callable[[dict[str, int]], Iterable[Order]]
+
+
+class WorkerLostError(Exception):
+    """The outcome of an order whose worker has gone."""
 
 
 class Cluster:
-    """A client of a scheduler that the user started. Dask reruns the tasks of a lost worker."""
+    """A client of a scheduler that the user started."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -61,46 +79,73 @@ class Cluster:
         return list(self._hardware.values())
 
     def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
+        waiting, running = enumerate(tasks), {}
+
+        def plan(_: dict[str, int]) -> Iterator[Order]:
+            # Few tasks in flight bound the memory; workers that join later still get some.
+            for position, task in islice(waiting, max(0, 2 * self.size - len(running))):
+                running[position] = position
+                yield Order(None, task, position)
+
+        for order, outcome in self.dispatch(plan):
+            if isinstance(outcome, Exception):
+                raise outcome
+            yield running.pop(order.label), outcome
+
+    def dispatch(self, plan: Plan) -> Iterator[tuple[Order, Any]]:
+        """Each order with its result, or with its exception, until `plan` has no more.
+
+        `plan` is asked again after every outcome, and whenever the workers may have changed.
+        """
         from distributed import KilledWorker
 
-        waiting, positions, finished = enumerate(tasks), {}, queue.SimpleQueue()
-
-        def top_up() -> None:
-            # Few tasks in flight bound the memory; workers that join later still get some.
-            for position, task in islice(waiting, max(0, 2 * self.size - len(positions))):
+        running: dict[Any, Order] = {}
+        finished, deaths = queue.SimpleQueue(), Counter[Hashable]()
+        patience, threads, next_look = FETCH_TIMEOUT, {}, 0.0
+        while True:
+            if time.monotonic() >= next_look:
+                self._await_workers()
+                threads, next_look = self._threads(), time.monotonic() + LOOK_EVERY
+                lost = self._take_back(running, threads)
+                deaths.update({order.label for order in lost})
+                if any(deaths[order.label] > MOST_DEATHS for order in lost):
+                    raise ChildProcessError(_DEADLY)
+                yield from ((order, WorkerLostError()) for order in lost)
+            for order in plan(threads):
+                parcel, only = _Parcel(order.task), order.worker and [order.worker]
                 with self._connected():
                     future = self.client.submit(
-                        _execute, source_digest(), _Parcel(task), pure=False
+                        _execute, source_digest(), parcel, pure=False, workers=only
                     )
-                positions[future] = position
+                running[future] = order
                 future.add_done_callback(finished.put)
-
-        patience = FETCH_TIMEOUT
-        self._await_workers()
-        top_up()
-        while positions:
+            if not running:
+                return
             try:
                 future = finished.get(timeout=LOOK_EVERY)
             except queue.Empty:
-                self._await_workers()
-                top_up()
+                continue
+            if future not in running:  # it was taken back
                 continue
             try:
                 with self._connected():
-                    worker, hardware, result = future.result(timeout=patience)
-            except TimeoutError:  # a slow network, or its worker died with the result
-                if future.status == "error":
-                    raise
-                patience *= 2
-                future.add_done_callback(finished.put)
-                continue
+                    wait = patience if future.done() else LOOK_EVERY
+                    worker, hardware, outcome = future.result(timeout=wait)
             except KilledWorker:
-                raise ChildProcessError(
-                    "A chunk killed several dask workers. Give each worker more memory."
-                ) from None
-            self._hardware[worker], position = hardware, positions.pop(future)
-            top_up()
-            yield position, result
+                raise ChildProcessError(_DEADLY) from None
+            except Exception as error:
+                if future.status == "error":
+                    yield running.pop(future), error
+                elif isinstance(error, TimeoutError):  # a slow network, or its worker has died
+                    patience *= 2 if future.done() else 1
+                    future.add_done_callback(finished.put)
+                else:
+                    raise
+                continue
+            if (order := running.pop(future)).walks:
+                self._hardware[worker] = hardware
+            del deaths[order.label]
+            yield order, outcome
 
     def close(self) -> None:
         try:
@@ -133,9 +178,32 @@ class Cluster:
             self._warned = True
 
     def _memory_limits(self) -> list[float]:
+        return [worker["memory_limit"] or float("inf") for worker in self._workers().values()]
+
+    def _threads(self) -> dict[str, int]:
+        """By worker. One that dask has paused for its memory may never start another task."""
+        workers = self._workers()
+        working = [
+            address
+            for address, worker in workers.items()
+            if worker["status"] != "paused"
+            or worker["metrics"].get("task_counts", {}).get("executing")
+        ]
+        return {address: workers[address]["nthreads"] for address in working or workers}
+
+    def _workers(self) -> dict[str, Any]:
         with self._connected():
-            info = self.client.sync(self.client.scheduler.identity)
-        return [worker["memory_limit"] or float("inf") for worker in info["workers"].values()]
+            return self.client.sync(self.client.scheduler.identity)["workers"]
+
+    def _take_back(self, running: dict[Any, Order], threads: dict[str, int]) -> list[Order]:
+        """Remove the orders whose workers have gone. Dask would keep them waiting for ever."""
+        lost = [
+            key for key, order in running.items() if order.worker and order.worker not in threads
+        ]
+        if lost:
+            with self._connected():
+                self.client.cancel(lost)
+        return [running.pop(future) for future in lost]
 
     @contextmanager
     def _connected(self) -> Iterator[None]:

@@ -66,6 +66,11 @@ def batch_lanes(job: Job) -> int:
     return choose_lanes(ENGINES[sim], sizing, footprint, device_memory(), len(devices(sim)))
 
 
+def elastic(job: Job) -> bool:
+    """Whether a batch here costs only the trials in it, so that a small stage may be split."""
+    return False
+
+
 def compile_job(job: Job, report: Report) -> int:
     """Compile all that `walk_chunk` runs, and walk nothing. Returns the size of a batch here."""
     with _numerics():

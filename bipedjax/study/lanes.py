@@ -68,6 +68,11 @@ def choose_lanes(
     return count * (lanes if sizing.most is None else max(1, min(lanes, sizing.most // count)))
 
 
+def lanes_for(trials: int, count: int) -> int:
+    """The smallest batch that holds `trials` on `count` accelerators."""
+    return count * max(LEAST_LANES, _round_up(trials / count))
+
+
 def _round_down(lanes: float) -> int:
     lanes = max(1, int(lanes))
     return lanes - lanes % _rung(lanes)

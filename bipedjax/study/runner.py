@@ -1,9 +1,10 @@
 """Split a job's trials into chunks, and run those that are not yet on disk."""
 
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import jax
 
@@ -13,16 +14,18 @@ from bipedjax.errors import InputError, is_out_of_memory
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.cluster import Cluster
-from bipedjax.runtime.devices import DeviceReport, describe_device
+from bipedjax.runtime.devices import DeviceReport, Hardware, describe_device
 from bipedjax.runtime.machine import cores
 from bipedjax.runtime.pool import Executor, InProcess, shared_pool
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.batch import Job, batch_lanes, compile_job, walk_chunk
+from bipedjax.study.batch import Job, batch_lanes, compile_job, elastic, walk_chunk
 from bipedjax.study.lanes import Sizing, devices
+from bipedjax.study.scheduling import VECTOR, Schedule, chunk_size, even_size, out_of_memory_notice
 
 SMALL_LIPM_JOB = 256  # trials; these finish before a worker has started
-LIPM_CHUNK = 512  # trials at most, on a CPU: a few seconds of work, and some 15 MB
 LARGEST_BATCH = 2**17
+
+Finish = Callable[[Arrays], Arrays]
 
 
 @dataclass
@@ -34,7 +37,10 @@ class Runner:
     lanes: int = field(default=0, init=False)  # of the latest batches; on a cluster, the largest
     _most: int | None = field(default=None, init=False)  # lanes, since memory ran out
     # For each size, the workers that are ready, and the lanes that they chose.
-    _ready: dict[Hashable, tuple[int, int]] = field(default_factory=dict, init=False)
+    _ready: dict[int, tuple[int, int]] = field(default_factory=dict, init=False)
+    # On a cluster: the same as `_most` for each kind of worker, and who has compiled which lanes.
+    _most_on: dict[Hardware, int] = field(default_factory=dict, init=False)
+    _compiled: set[tuple[str, int]] = field(default_factory=set, init=False)
 
     def __post_init__(self) -> None:
         self.executor.report_to(self.observer)
@@ -50,7 +56,7 @@ class Runner:
         trials: int,
         chunks: Chunks,
         title: str,
-        finish: Callable[[Arrays], Arrays] = lambda arrays: arrays,
+        finish: Finish = lambda arrays: arrays,
     ) -> float:
         """Fill `chunks` with trials 0 up to `trials`. Returns the seconds spent walking.
 
@@ -60,6 +66,10 @@ class Runner:
         if saved := sum(map(len, chunks.finished())):
             self.observer.notice(f"Resuming: {saved:,} of {trials:,} trials were already done.")
         began = time.perf_counter() - self.compile_s
+        if isinstance(self.executor, Cluster):
+            job = replace(job, sizing=Sizing(trials, self.batch))
+            self._fill_on(self.executor, job, trials, chunks, title, finish)
+            return time.perf_counter() - self.compile_s - began
         while True:
             job = replace(job, sizing=Sizing(trials, self.batch, self._most))
             try:
@@ -71,15 +81,10 @@ class Runner:
                 if tried <= len(devices(job.config.sim)) or not is_out_of_memory(error):
                     raise
             self._most = tried // 2
-            self.observer.notice(
-                f"Out of memory with {tried:,} trials in a batch. Trying {self._most:,}; "
-                "--batch sets the size."
-            )
+            self.observer.notice(out_of_memory_notice(tried))
 
-    def _fill(
-        self, job: Job, trials: int, chunks: Chunks, title: str, finish: Callable[[Arrays], Arrays]
-    ) -> None:
-        spans = chunks.missing(trials, chunk_size(job.config, trials, self.lanes))
+    def _fill(self, job: Job, trials: int, chunks: Chunks, title: str, finish: Finish) -> None:
+        spans = self._spans(job, trials, chunks)
         saved, partly = trials - sum(map(len, spans)), {}
         with self.observer.stage(title, trials) as advance:
 
@@ -94,30 +99,52 @@ class Runner:
                 partly.pop(position, None)
                 advance(saved + sum(partly.values()))
 
+    def _fill_on(
+        self, cluster: Cluster, job: Job, trials: int, chunks: Chunks, title: str, finish: Finish
+    ) -> None:
+        gaps = chunks.missing(trials, trials)
+        schedule = Schedule(job, gaps, self._most_on, self.observer.notice)
+        saved = trials - schedule.left
+        if schedule.left:
+            with self._compiling():
+                for plan in (schedule.probes, partial(schedule.compiles, done=self._compiled)):
+                    for order, outcome in cluster.dispatch(plan):
+                        schedule.settle(order, outcome)
+        with self.observer.stage(title, trials) as advance:
+            while schedule.left:  # again only if the last worker left as the trials were dealt
+                for order, outcome in cluster.dispatch(schedule.walks):
+                    if schedule.settle(order, outcome):
+                        assert isinstance(order.label, range)
+                        chunks.save(order.label, finish(outcome))
+                        advance(saved := saved + len(order.label))
+        self.lanes = schedule.lanes or batch_lanes(job)
+
     def compile(self, job: Job, trials: int, chunks: Chunks) -> None:
-        """Make ready as many workers as the missing chunks can use, and learn their batch size."""
-        lanes = batch_lanes(job)
-        # Only a cluster's workers know what their devices make of a job.
-        size = job.sizing if isinstance(self.executor, Cluster) else lanes
-        ready, self.lanes = self._ready.get(size, (0, lanes))
-        missing = chunks.missing(trials, chunk_size(job.config, trials, self.lanes))
-        if (wanted := min(len(missing), self.executor.size)) <= ready:
+        """Make ready as many local workers as the missing chunks can use, and learn their lanes."""
+        size = batch_lanes(job)
+        ready, self.lanes = self._ready.get(size, (0, size))
+        if (wanted := min(len(self._spans(job, trials, chunks)), self.executor.size)) <= ready:
             return
+        with self._compiling():
+            chosen = self.executor.map([(compile_job, (job,))] * wanted, lambda *news: None)
+            self.lanes = max(lanes for _, lanes in chosen)
+        self._ready[size] = wanted, self.lanes
+
+    def _spans(self, job: Job, trials: int, chunks: Chunks) -> list[range]:
+        size = chunk_size(job.config, trials, self.lanes)
+        left = sum(map(len, chunks.missing(trials, trials)))
+        if left and self.executor.size > 1 and elastic(job):
+            size = even_size(left / self.executor.size, size, VECTOR)
+        return chunks.missing(trials, size)
+
+    @contextmanager
+    def _compiling(self) -> Iterator[None]:
         began = time.perf_counter()
         try:
             with self.observer.stage("Compiling"):
-                chosen = self.executor.map([(compile_job, (job,))] * wanted, lambda *news: None)
-                self.lanes = max(lanes for _, lanes in chosen)
+                yield
         finally:
             self.compile_s += time.perf_counter() - began
-        self._ready[size] = wanted, self.lanes
-
-
-def chunk_size(config: Config, trials: int, lanes: int) -> int:
-    """Whole batches: one for Digit, and for many pendulums several, to keep the files few."""
-    if ENGINES[config.sim].has_body:
-        return lanes
-    return lanes * max(1, min(LIPM_CHUNK // lanes, trials // (32 * lanes)))
 
 
 def require_batch(batch: int | None) -> None:
@@ -150,7 +177,9 @@ def open_executor(
     if workers == 0:
         yield InProcess()
         return
-    batches = -(-config.trials // (batch or ENGINES[config.sim].cpu_lanes))
+    engine = ENGINES[config.sim]
+    least = min(engine.cpu_lanes, VECTOR) if engine.has_body else engine.cpu_lanes  # in a chunk
+    batches = -(-config.trials // (batch or least))
     pool = shared_pool(workers and min(workers, len(cores())), batches)
     pool.start(batches, walk_chunk.__module__)
     try:

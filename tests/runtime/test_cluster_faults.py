@@ -84,6 +84,66 @@ def test_a_cluster_that_loses_its_last_worker_gives_up_in_the_end(hub, monkeypat
         list(dask.map(tasks(), print))
 
 
+def whereabouts(report):
+    return distributed.get_worker().address
+
+
+def test_an_order_runs_on_its_worker_and_only_a_walk_counts_as_hardware(hub):
+    hub.scale(2)
+    hub.wait_for_workers(2)
+    first, second = hub.scheduler.workers
+    task = (distributed.get_worker, ())  # takes no `report`, and so fails
+    orders = [cluster.Order(second, (whereabouts, ()), label) for label in range(4)]
+    orders += [cluster.Order(first, (whereabouts, ()), 4, False), cluster.Order(first, task, 5)]
+    waiting = iter(orders)
+    with connect(hub.scheduler_address, print) as dask:
+        found = {order.label: outcome for order, outcome in dask.dispatch(lambda _: waiting)}
+        assert len(dask.hardware()) == 1
+    assert isinstance(found.pop(5), TypeError)
+    assert found == dict.fromkeys(range(4), second) | {4: first}
+
+
+@pytest.mark.parametrize("fate", ["closed", "paused"])
+def test_an_order_comes_back_from_a_worker_that_will_never_run_it(hub, fate):
+    def plan(threads):
+        if not ordered:
+            if fate == "closed":
+                hub.sync(worker.close)
+            else:
+                hub.loop.add_callback(setattr, worker, "status", distributed.Status.paused)
+            while len(hub.scheduler.running) > 1:
+                time.sleep(0.01)
+            ordered.append(worker.address)
+            yield cluster.Order(worker.address, TASK, "chunk")
+        elif outcomes and len(ordered) == 1:
+            ordered.extend(threads)
+            yield cluster.Order(ordered[-1], TASK, "chunk")
+
+    # A worker's own watch on its memory would wake it again.
+    with distributed.worker.dask.config.set({"distributed.worker.memory.pause": False}):
+        hub.scale(2)
+        hub.wait_for_workers(2)
+    (worker, other), outcomes, ordered = hub.workers.values(), [], []
+    with connect(hub.scheduler_address, print) as dask:
+        outcomes.extend(outcome for _, outcome in dask.dispatch(plan))
+    assert isinstance(outcomes[0], cluster.WorkerLostError) and outcomes[1:] == ["done"]
+    assert ordered == [worker.address, other.address]
+
+
+def test_an_order_that_outlives_several_workers_is_blamed(hub):
+    hub.scale(1)
+    order, outcomes = cluster.Order("tcp://127.0.0.1:0", TASK, "chunk"), []
+    due = [order]
+    with (
+        connect(hub.scheduler_address, print) as dask,
+        pytest.raises(ChildProcessError, match="killed several"),
+    ):
+        for _, outcome in dask.dispatch(lambda _: [due.pop()] if due else []):
+            outcomes.append(outcome)
+            due.append(order)
+    assert len(outcomes) == cluster.MOST_DEATHS
+
+
 @pytest.mark.parametrize("package", ["jax", "mujoco"])
 def test_a_worker_with_another_version_is_refused(hub, monkeypatch, package):
     ours = cluster.versions()

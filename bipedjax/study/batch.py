@@ -185,10 +185,16 @@ def _grounds(job: Job, indices: range, lanes: int) -> Ground:
         if lanes * source.heights.size > COPIED_NODES:
             return source
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *leaf.shape)), source)
-    heights = np.empty((lanes, *source.mean.shape), np.float32)
-    for lane, index in enumerate(indices):
-        heights[lane] = trial_ground(job, index).heights
-    heights[len(indices) :] = heights[len(indices) - 1]
+    keys = np.stack([terrain_key(job.seed, job.stream, index) for index in indices])
+    if device_memory() is None or ENGINES[job.config.sim].on_host:
+        heights = _pad_lanes(source.draw_heights(keys), lanes)
+    else:  # each accelerator draws its own lanes
+        own = devices(job.config.sim)
+        shares = np.split(_pad_lanes(keys, lanes), len(own))
+        parts: list[Any] = list(map(source.draw_heights, shares, own))
+        heights, shape = parts[0], (lanes, *source.mean.shape)
+        if len(own) > 1:
+            heights = jax.make_array_from_single_device_arrays(shape, by_trial(), parts)
     return Ground(heights, np.tile(np.float32(source.extent), (lanes, 1)))  # pyright: ignore[reportArgumentType]
 
 

@@ -6,21 +6,45 @@ between the points, so there are two kinds of draw. A smooth one makes it a swel
 survey allows. A rough one makes it bumps the size of a foot, and ledges.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage, spatial, special
+from jaxtyping import Array, Bool, Float, UInt32
+from scipy import spatial, special
 
 from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.survey import Survey
+from bipedjax.xla import COMPILE_QUICKLY
 
 BUMP = 0.1  # m, correlation length of rough ground: a bump is about as long as a sole
 _LEDGES = 2.5  # correlation lengths between ledges
 _NEIGHBOURS = 6
 _SOLID = 0.15  # m above the map, at which measured ground in a hole is an obstacle
+_PIECE_NODES = 2**22  # drawn in one call on an accelerator; each takes some 60 bytes meanwhile
+_PIECE_GROUNDS = 64  # at most
+
+
+class Law(NamedTuple):
+    """The distribution of a ground. All is data, so one program draws any of the same shape."""
+
+    mean: Float[Array, "rows columns"]  # m, as are the next three
+    scale: Float[Array, "rows columns"]
+    lowest: Float[Array, "rows columns"]
+    highest: Float[Array, "rows columns"]
+    scores: Float[Array, " points"]  # sorted
+    ranks: Float[Array, " points"]  # the unit Gaussian's quantile at each score
+    # Spectra of three fields: the bumps or the swell, and the ledges' winding along y and x.
+    along_y: Float[Array, "3 rows"]
+    along_x: Float[Array, "3 columns"]
+    length: Float[Array, "2"]  # cells along y and x, over which the map's errors correlate
+    rough: Bool[Array, ""]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,20 +61,68 @@ class SampledGrounds:
     rough: bool
 
     def draw(self, key: np.ndarray) -> Ground:
-        random, shape = np.random.default_rng(np.asarray(key)), self.mean.shape
-        cell = self.extent[::-1] / (np.array(shape) - 1)
-        if self.rough:
-            bumps = _field(random, shape, min(BUMP, self.length) / cell)
-            normal = (bumps + _terraces(random, shape, self.length / cell)) / np.sqrt(2)
-        else:
-            normal = _field(random, shape, self.length / cell)
-        heights = np.clip(self.mean + self.scale * self._score(normal), self.lowest, self.highest)
-        return Ground(np.float32(heights), np.float32(self.extent))  # pyright: ignore[reportArgumentType]
+        """The ground of one key, which is two 32-bit words, in NumPy's arrays."""
+        heights = np.array(self.draw_heights(np.asarray(key)[None]))[0]
+        return Ground(heights, np.float32(self.extent))  # pyright: ignore[reportArgumentType]
 
-    def _score(self, normal: np.ndarray) -> np.ndarray:
-        """The held-out score of the same rank. Past the last, they grow as a Gaussian's would."""
-        ranks = special.ndtri(np.arange(1, len(self.scores) + 1) / (len(self.scores) + 1))
-        return np.interp(normal, ranks, self.scores) * np.maximum(np.abs(normal) / ranks[-1], 1)
+    def draw_heights(
+        self, keys: UInt32[np.ndarray, "grounds 2"], accelerator: Any = None
+    ) -> Float[Array | np.ndarray, "grounds rows columns"]:
+        """Drawn and left on `accelerator`, or else drawn one by one into the host's memory.
+
+        The program takes a fixed number of keys, so that no number of grounds compiles it anew.
+        """
+        law, keys = self.law(), keys.astype(np.uint32)
+        if accelerator is None:
+            heights = np.empty((len(keys), *self.mean.shape), np.float32)
+            for index, key in enumerate(keys):
+                heights[index] = np.asarray(_program()(law, key[None]))[0]
+            return heights
+        law = jax.device_put(law, accelerator)
+        size = min(_PIECE_GROUNDS, max(1, _PIECE_NODES // self.mean.size))
+        pieces = np.resize(keys, (-(-len(keys) // size), size, 2))
+        *whole, last = (_program()(law, piece) for piece in pieces)
+        return jnp.concatenate([*whole, last[: len(keys) - size * len(whole)]])
+
+    def law(self) -> Law:
+        shape, count = self.mean.shape, len(self.scores)
+        cell = self.extent[::-1] / (np.array(shape) - 1)
+        lengths = [min(BUMP, self.length) if self.rough else self.length, self.length, self.length]
+        spectra = (
+            [_spectrum(nodes, length / spacing) for length in lengths]
+            for nodes, spacing in zip(shape, cell, strict=True)
+        )
+        ranks = special.ndtri(np.arange(1, count + 1) / (count + 1))
+        grids = self.mean, self.scale, self.lowest, self.highest
+        numbers = *grids, self.scores, ranks, *spectra, self.length / cell
+        arrays = [np.asarray(each, np.float32) for each in numbers]
+        return Law._make([*arrays, np.asarray(self.rough)])
+
+
+def drawn_heights(law: Law, key: UInt32[Array, "2"]) -> Float[Array, "rows columns"]:
+    """One ground, in m."""
+    shape, nodes = law.mean.shape, law.mean.size
+    stream = jax.random.wrap_key_data(key, impl="threefry2x32")
+    extra = nodes // 3 + 2  # numbers drawn with each field, for the terraces' levels and shift
+
+    def add_field(index: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+        noise = jax.random.normal(jax.random.fold_in(stream, index), (nodes + extra,), jnp.float32)
+        # The Hartley transform of white noise, shaped by an even spectrum, is a stationary field.
+        spectrum = jnp.outer(law.along_y[index], law.along_x[index])
+        waves = jnp.fft.fft2(noise[:nodes].reshape(shape) * spectrum)
+        fields, spare = drawn
+        return fields.at[index].set(waves.real + waves.imag), spare.at[index].set(noise[nodes:])
+
+    # A loop compiles the generator once, and spares a smooth ground the last two fields.
+    empty = jnp.zeros((3, *shape), jnp.float32), jnp.zeros((3, extra), jnp.float32)
+    fields, spare = jax.lax.fori_loop(0, jnp.where(law.rough, 3, 1), add_field, empty)
+
+    def rough() -> Array:
+        levels, shift = spare.ravel()[:nodes].reshape(shape), _normal_cdf(spare[-1, -2:])
+        return (fields[0] + _terraces(levels, fields[1:], shift, law.length)) / 2**0.5
+
+    normal = jax.lax.cond(law.rough, rough, lambda: fields[0])
+    return jnp.clip(law.mean + law.scale * _score(law, normal), law.lowest, law.highest)
 
 
 def sampled_grounds(
@@ -78,19 +150,44 @@ def sampled_grounds(
     return SampledGrounds(mean, scale, lowest, highest, scores, extent, length, rough)
 
 
-def _field(random: np.random.Generator, shape: tuple, length: np.ndarray) -> np.ndarray:
-    """Unit Gaussians that correlate as exp(−d² / 2 length²), with both in cells."""
-    field = random.standard_normal(shape, np.float32)
-    for axis, width in enumerate(length / np.sqrt(2)):
-        reach = np.ceil(4 * width)
-        weights = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
-        field = ndimage.correlate1d(field, weights / np.linalg.norm(weights), axis, mode="wrap")
-    return field
+@cache
+def _program() -> Callable:
+    options = COMPILE_QUICKLY if jax.default_backend() == "cpu" else None
+    return jax.jit(jax.vmap(drawn_heights, (None, 0)), compiler_options=options)
 
 
-def _terraces(random: np.random.Generator, shape: tuple, length: np.ndarray) -> np.ndarray:
-    """Level patches with winding borders, each at the height of a unit Gaussian."""
-    nodes = np.indices(shape) / length[:, None, None]
-    bent = nodes + np.stack([_field(random, shape, length) for _ in shape]) / 2
-    patch = np.floor(bent / _LEDGES + random.random((2, 1, 1))).astype(int)
-    return random.standard_normal(shape)[patch[0] % shape[0], patch[1] % shape[1]]
+def _spectrum(nodes: int, length: float) -> Float[np.ndarray, " nodes"]:
+    """Of unit Gaussians on a ring that correlate as exp(−d² / 2 length²), with both in cells."""
+    width = length / np.sqrt(2)
+    reach = int(np.ceil(4 * width))
+    offsets = np.arange(-reach, reach + 1)
+    weights = np.exp(-((offsets / width) ** 2) / 2)
+    kernel = np.bincount(offsets % nodes, weights / np.linalg.norm(weights), nodes)
+    return np.fft.fft(kernel).real / np.sqrt(nodes)
+
+
+def _terraces(
+    levels: Float[Array, "rows columns"],
+    winding: Float[Array, "2 rows columns"],
+    shift: Float[Array, "2"],
+    length: Float[Array, "2"],
+) -> Float[Array, "rows columns"]:
+    """Level patches with winding borders, each at the height of one of `levels`."""
+    bent = jnp.indices(levels.shape, jnp.float32) / length[:, None, None] + winding / 2
+    patch = jnp.floor(bent / _LEDGES + shift[:, None, None]).astype(jnp.int32)
+    return levels[patch[0] % levels.shape[0], patch[1] % levels.shape[1]]
+
+
+def _score(law: Law, normal: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The held-out score of the same rank. Past the last, they grow as a Gaussian's would."""
+    count = len(law.scores)
+    # Ranks are evenly spaced in probability, so finding the one below takes no search.
+    below = jnp.clip((_normal_cdf(normal) * (count + 1)).astype(jnp.int32) - 1, 0, count - 2)
+    low, high = law.ranks[below], law.ranks[below + 1]
+    part = jnp.clip((normal - low) / (high - low), 0, 1)
+    score = (1 - part) * law.scores[below] + part * law.scores[below + 1]
+    return score * jnp.maximum(jnp.abs(normal) / law.ranks[-1], 1)
+
+
+def _normal_cdf(normal: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    return (1 + jax.lax.erf(normal / 2**0.5)) / 2

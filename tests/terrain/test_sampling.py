@@ -1,12 +1,17 @@
 """Grounds drawn from a survey, against the real ground that it was taken from."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 import pytest
 from scipy import interpolate, stats
 
 import bipedjax as bj
+from bipedjax.study import batch
+from bipedjax.terrain import sampling
 from bipedjax.terrain.gridding import grid_nodes
-from bipedjax.terrain.sampling import sampled_grounds
+from bipedjax.terrain.sampling import BUMP, SampledGrounds, sampled_grounds
 
 X, Y = np.meshgrid(*[np.linspace(0, 6, 201)] * 2)
 
@@ -54,3 +59,80 @@ def test_a_dense_survey_keeps_its_treads_level_and_leaves_only_the_edge_in_doubt
     errors = np.abs(draws(site, survey, terrain_map, count=5) - np.asarray(site.ground.heights))
     assert errors[:, np.abs(X - 3) > 0.25].max() < 0.002
     assert errors[:, np.abs(X - 3) < 0.05].max() > 0.05
+
+
+def level_source(rough, length=0.3, scores=None):
+    """Cells are 3 cm along x and 6 cm along y. By default a height is a unit Gaussian."""
+    zero = np.zeros_like(X)
+    scores = stats.norm.ppf(np.arange(1, 211) / 211) if scores is None else scores
+    bounds = zero - np.inf, zero + np.inf
+    return SampledGrounds(zero, zero + 1, *bounds, scores, np.array([6.0, 12]), length, rough)
+
+
+def many(source, count=40):
+    return source.draw_heights(np.column_stack([np.ones(count, int), np.arange(count)]))
+
+
+def correlation(heights, cells, axis):
+    return np.mean(heights * np.roll(heights, cells, axis)) / np.mean(heights**2)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_errors_are_distributed_as_the_scores_and_go_beyond_them(rough):
+    scores = stats.expon.ppf(np.arange(1, 211) / 211) - 1
+    heights = many(level_source(rough, 0.1, scores))
+    for index in (1, 20, 104, 189, 209):
+        share = (index + 1) / 211
+        error = 4 * np.sqrt(share * (1 - share) / 20_000)  # at least so many patches are drawn
+        assert np.mean(heights < scores[index]) == pytest.approx(share, abs=error)
+    assert heights.max() > 1.2 * scores[-1]
+
+
+def test_a_smooth_ground_correlates_over_its_length_in_metres_along_both_axes():
+    heights = many(level_source(rough=False))
+    for axis, cell in ((1, 0.06), (2, 0.03)):
+        for cells in (2, 5, 10, 20):
+            expected = np.exp(-((cells * cell / 0.3) ** 2) / 2)
+            assert correlation(heights, cells, axis) == pytest.approx(expected, abs=0.04)
+    assert abs(np.mean(heights * heights[:, ::-1, ::-1])) < 0.1  # the transform leaves no mirror
+    assert abs(correlation(heights, 1, 0)) < 0.05
+
+
+def test_a_rough_ground_is_half_bumps_and_half_terraces():
+    bumps = many(level_source(rough=False, length=BUMP))  # one key gives both kinds this field
+    terraces = np.sqrt(2) * many(level_source(rough=True)) - bumps
+    assert terraces.var() == pytest.approx(1, abs=0.08) and abs(np.mean(terraces * bumps)) < 0.03
+    ledges = np.abs(np.diff(terraces, axis=2)) > 1e-3
+    # By Rice's formula, a line crosses in each length 0.40 ledges that run across it, and 0.16
+    # that run along it and wind.
+    assert ledges.mean() * 0.3 / 0.03 == pytest.approx(0.56, rel=0.1)
+
+
+def test_draws_reach_their_bounds_and_keep_within_them():
+    source = replace(level_source(rough=True), lowest=X - 4, highest=X - 3)
+    heights = many(source, 2)
+    for margin in (heights - np.float32(source.lowest), np.float32(source.highest) - heights):
+        assert margin.min() == 0 and margin.max() > 0.9
+
+
+def test_one_program_draws_both_kinds_and_any_number_of_grounds():
+    many(level_source(rough=True), 1)
+    programs = sampling._program()._cache_size()
+    many(level_source(rough=False, length=0.7), 3)
+    level_source(rough=True).draw(jax.random.PRNGKey(1))
+    assert sampling._program()._cache_size() == programs
+
+
+@pytest.mark.parametrize("memory", [None, 2**34], ids=["cpu", "accelerator"])
+def test_a_trial_has_the_same_ground_in_any_batch(monkeypatch, memory):
+    monkeypatch.setattr(batch, "device_memory", lambda: memory)
+    monkeypatch.setattr(sampling, "_PIECE_GROUNDS", 3)
+    job = batch.Job(bj.Config(sim="mjx"), None, level_source(rough=True), None, 0, 0)
+    alone = np.array([batch.trial_ground(job, index).heights for index in range(7)])
+    assert np.abs(np.diff(alone, axis=0)).mean((1, 2)).min() > 0.5
+    for indices, lanes in ((range(7), 7), (range(4, 6), 3)):
+        heights = batch._grounds(job, indices, lanes).heights
+        assert isinstance(heights, jax.Array) == bool(memory)
+        expected = alone[np.minimum(indices.start + np.arange(lanes), indices[-1])]
+        # Another program may round a node to the other side of a ledge.
+        assert np.mean(np.abs(heights - expected) > (1e-4 if memory else 0)) <= 1e-4 * bool(memory)

@@ -11,7 +11,8 @@ from jax.interpreters import partial_eval
 
 from bipedjax.kernels.hints import SPARSE, in_kernel
 
-_KINDS = {"float32": "f", "int32": "i", "uint32": "u", "bool": "b"}
+_DTYPES = {"f": np.dtype("float32"), "i": np.dtype("int32"), "u": np.dtype("uint32"), "b": np.dtype(bool)}
+_KINDS = {dtype: kind for kind, dtype in _DTYPES.items()}
 # For each primitive that only calls a jaxpr, the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr"),
@@ -32,7 +33,7 @@ class Shaped(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(next(name for name, kind in _KINDS.items() if kind == self.kind))
+        return _DTYPES[self.kind]
 
 
 class Equation(NamedTuple):
@@ -65,11 +66,11 @@ def trace(function: Callable, *arguments: Shaped) -> Program:
 
 
 def shaped(array: Any) -> Shaped:
+    if kind := _KINDS.get(array.dtype):
+        return Shaped(tuple(array.shape), kind)
     if str(array.dtype) == "key<fry>" and jax.config.values["jax_threefry_partitionable"]:
         return Shaped((*array.shape, 2), "u")
-    if (kind := _KINDS.get(array.dtype.name)) is None:
-        raise UnsupportedError(f"the type {array.dtype}")
-    return Shaped(tuple(array.shape), kind)
+    raise UnsupportedError(f"the type {array.dtype}")
 
 
 def _program(jaxpr: Any, constants: Sequence[Any], seen: dict[int, Program]) -> Program:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +117,13 @@ def _ordinal(x: Array) -> Array:
     return bits ^ ((bits >> 31) & (2**31 - 1))
 
 
+@rule("lt_to", "le_to")
+def _(g: Graph, equation: Equation, *operands: Value) -> Value:
+    kind = equation.operands[0].kind
+    a, b = (nodes(g, inline(g, _ordinal, kind, each)[0]) for each in operands)
+    return direct(g, equation.name[:2], kind.replace("f", "i"), a, b)
+
+
 @rule("sort")
 def _(g: Graph, equation: Equation, *operands: Value) -> list[Value]:
     axis, kinds = equation.params["dimension"], [each.kind for each in equation.operands]
@@ -126,7 +133,7 @@ def _(g: Graph, equation: Equation, *operands: Value) -> list[Value]:
 
 
 @functools.cache
-def _sorter(axis: int, keys: int) -> object:
+def _sorter(axis: int, keys: int) -> Callable:
     def sort(*operands: Array) -> Sequence[Array]:
         """Stable. An element's rank is the number of those that come before it."""
         moved = [jnp.moveaxis(x, axis, -1) for x in operands]
@@ -150,7 +157,7 @@ def _(g: Graph, equation: Equation, x: Value) -> list[Value]:
 
 
 @functools.cache
-def _largest(count: int, axis: int) -> object:
+def _largest(count: int, axis: int) -> Callable:
     def insert(kept: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[tuple, None]:
         beaten = (new[0] > kept[0]) | (kept[1] < 0)
         pushed = jnp.concatenate([jnp.zeros_like(beaten[:1]), beaten[:-1]])

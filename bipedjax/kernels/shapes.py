@@ -50,7 +50,7 @@ def _(g: Graph, equation: Equation, x: Value) -> Value:
     return rearranged(x, lambda x: _MOVES[equation.name](x, equation))
 
 
-@rule("copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name")
+@rule("copy", "stop_gradient", "optimization_barrier", "device_put")
 @rule("random_wrap", "random_unwrap", "random_clone")
 def _(g: Graph, equation: Equation, *operands: Value) -> list[Value]:
     return list(operands)

@@ -2,12 +2,12 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --durations 15
 
 .PHONY: run test test-slow lint experiments benchmarks
 
 run: $(VENV)/.core
-	$(BIN)/bipedjax run --terrain T4
+	$(BIN)/bipedjax run --terrain T4 --trials 256
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"

@@ -78,7 +78,9 @@ def run_apart(name: str, quick: bool, core: int) -> dict[str, Any]:
         # Pinned before it starts, so that XLA and BLAS size their thread pools for one core.
         pin = (lambda: os.sched_setaffinity(0, {core})) if pinned else None
         output = subprocess.PIPE if name == "scale" else sys.stderr
-        given = os.environ | (ONE_THREAD if name in ("trials", "lipm", "digit") else {})  # as a worker has
+        given = os.environ | (
+            ONE_THREAD if name in ("trials", "lipm", "digit") else {}
+        )  # as a worker has
         command += ["--quick"] * quick
         done = subprocess.run(
             command, cwd=ROOT, env=given, preexec_fn=pin, stdout=output, text=True

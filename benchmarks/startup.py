@@ -1,21 +1,20 @@
-"""The job of `make run`, from an empty cache and from a warm one, against the release's code in the
-same environment: `python -m benchmarks startup`. With `--quick` the pendulum stands in for Digit.
+"""A first result, against the release in the same environment: `python -m benchmarks startup`.
+
+Each side runs `bipedjax run --terrain T4` from an empty cache, and then from a warm one. So does
+`make run`, with more trials. With `--quick` the pendulum stands in for Digit.
 """
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
 
-from bipedjax.errors import InputError
+from benchmarks.release import RELEASE, ROOT, unpack_release
 
-RELEASE = "832fe00"
-ROOT = Path(__file__).parent.parent
+MANY = 256  # the trials of `make run`
 # Runs the command, and prints when its first trials begin. With `stop`, it ends there.
 SCRIPT = """
 import sys, time
@@ -45,9 +44,10 @@ def measure(quick: bool = False) -> list[dict]:
         folder = Path(name)
         sides = {"ours": ROOT, "theirs": unpack_release(folder / "release")}
         cold = [launch(code, folder / side, "cold", job) for side, code in sides.items()]
+        many = launch(ROOT, folder / "many", "cold", [*job, "--trials", str(MANY)])
         warm = [launch(code, folder / side, "stop", job) for side, code in sides.items()]
 
-    def row(work: str, pair: list[Launch], figure: str) -> dict:
+    def row(work: str, pair: list[Launch], figure: str, target: float) -> dict:
         ours, theirs = (getattr(each, figure) for each in pair)
         return {
             "work": f"run {' '.join(job)}, {work}",
@@ -56,25 +56,15 @@ def measure(quick: bool = False) -> list[dict]:
             "ours": ours,
             "peer_figure": theirs,
             "ratio": theirs / ours,
-            "target": 2,
+            "target": target,
             "quality": {name: [getattr(each, name) for each in pair] for name in Launch._fields},
         }
 
-    return [row("cold, to its report", cold, "ended_s"), row("warm, to walking", warm, "walking_s")]
-
-
-def unpack_release(folder: Path) -> Path:
-    try:
-        command = ["git", "archive", RELEASE, "bipedjax"]
-        packed = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        raise InputError(f"Git cannot find {RELEASE}. Run this in a full clone.") from None
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(folder)
-    # As an installed package has, so that neither side's clock covers Python's own compiling.
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
-    return folder
+    return [
+        row("cold, to its report", cold, "ended_s", 2.5),
+        row(f"cold, {MANY} trials against 16", [many, cold[1]], "ended_s", 1),
+        row("warm, to walking", warm, "walking_s", 1),
+    ]
 
 
 def launch(code: Path, folder: Path, mode: str, job: list[str]) -> Launch:

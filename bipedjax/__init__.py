@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from bipedjax.io.elevation.read import read_elevation
     from bipedjax.io.maps import load_map, save_map
     from bipedjax.io.sites import load_site, site_from_heights
+    from bipedjax.kernels.batches import vectorize
     from bipedjax.navigation.planner import Planner
     from bipedjax.navigation.setup import make_setup
     from bipedjax.report.html import write_report
@@ -59,6 +60,7 @@ _HOMES = {
     "io.elevation.read": "read_elevation",
     "io.maps": "load_map save_map",
     "io.sites": "load_site site_from_heights",
+    "kernels.batches": "vectorize",
     "navigation.planner": "Planner",
     "navigation.setup": "make_setup",
     "report.html": "write_report",
@@ -145,6 +147,7 @@ __all__ = [
     "terrain",
     "tube",
     "tune",
+    "vectorize",
     "write_report",
 ]
 

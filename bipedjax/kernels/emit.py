@@ -1,6 +1,5 @@
 """Write a schedule as LLVM IR, whose entry is `void kernel(ptr pointers, ptr scratch)`."""
 
-import os
 import re
 import struct
 from collections.abc import Sequence
@@ -9,11 +8,9 @@ from typing import NamedTuple
 from bipedjax.kernels.elementary import NEAR
 from bipedjax.kernels.graph import Graph, Memory, Special
 from bipedjax.kernels.instructions import INSTRUCTIONS
-from bipedjax.kernels.schedule import Block, Move, Piece, operands, schedule
+from bipedjax.kernels.schedule import Block, Move, Piece, Quad, operands, schedule
 
-_COLD = float(
-    os.environ.get("KC", 0.05)
-)  # share of a kernel's work whose code is not worth optimising
+_COLD = 0.05  # share of a kernel's work whose code is not worth optimising
 _SCALARS = {"f": "float", "i": "i32", "b": "i1"}
 # Denormals are flushed to zero while the kernel runs, as in XLA. They are very slow otherwise.
 _FLUSH = {
@@ -118,15 +115,18 @@ class _Writer:
             if isinstance(step, Move):
                 self.keep(step.carry, self.value(step.value))
                 continue
-            what, kind = g.nodes[step][0], g.kinds[step]
-            if isinstance(what, str):
+            if isinstance(step, Quad):
+                made = zip(step.loads, self.transposed(step.loads[0]), strict=True)
+            elif isinstance(what := g.nodes[step][0], str):
                 given, name = [self.value(each) for each in operands(g, step)], f"%v{step}"
-                lines.append(self.texts[what, kind](*given, r=name))
+                lines.append(self.texts[what, g.kinds[step]](*given, r=name))
+                made = [(step, name)]
             else:
-                name = self.special(what, *operands(g, step))
-            self.names[step] = name
-            if step in self.slots:
-                self.keep(step, name)
+                made = [(step, self.special(what, *operands(g, step)))]
+            for node, name in made:
+                self.names[node] = name
+                if node in self.slots:
+                    self.keep(node, name)
         return "\n".join([*lines, "ret void\n}"])
 
     def put(self, text: str) -> str:
@@ -139,8 +139,6 @@ class _Writer:
         kind = self.g.kinds[node]
         if (number := self.g.values.get(node)) is None:
             name = self.read(kind, self.vector(self.slots[node]))
-            if os.environ.get("KR") and kind != "b":
-                return name
         elif kind == "f":
             name = _float(float(number))
         else:
@@ -154,7 +152,7 @@ class _Writer:
     def read(self, kind: str, pointer: str) -> str:
         """In the scratch, a bool is an integer of all ones or all zeros."""
         if kind != "b":
-            return self.put(f"load {os.environ.get('KV', '')} {self.types[kind]}, ptr {pointer}")
+            return self.put(f"load {self.types[kind]}, ptr {pointer}")
         return self.put(f"icmp slt {self.types['i']} {self.read('i', pointer)}, zeroinitializer")
 
     def keep(self, node: int, value: str) -> None:
@@ -173,11 +171,8 @@ class _Writer:
         memory, index, value = what.memory, given[0], self.value(given[1]) if given[1:] else None
         assert memory is not None
         if memory.pointer is not None:
-            table = self.put(
-                f"load ptr, ptr {self.put(f'getelementptr ptr, ptr %P, i32 {memory.pointer}')}"
-            )
             scalar = "i8" if memory.kind == "b" else _SCALARS[memory.kind]
-            first = self.put(f"getelementptr {scalar}, ptr {table}, i32 {what.detail}")
+            first = self.address(memory.pointer, scalar, what.detail)
             return self.by_lane(memory.kind, scalar, first, index, self.value(index), value)
         if memory not in self.starts:
             self.starts[memory], self.scratch = self.scratch, self.scratch + memory.size
@@ -195,6 +190,42 @@ class _Writer:
             return self.read(memory.kind, pointer)
         self.write(memory.kind, pointer, value)
         return ""
+
+    def address(self, pointer: int, scalar: str, place: int) -> str:
+        entry = self.put(f"getelementptr ptr, ptr %P, i32 {pointer}")
+        start = self.put(f"load ptr, ptr {entry}")
+        return self.put(f"getelementptr {scalar}, ptr {start}, i32 {place}")
+
+    def transposed(self, load: int) -> list[str]:
+        """The values of a load and of the three after it in memory."""
+        what, index, _ = self.g.nodes[load]
+        scalar, places, rows = _SCALARS[what.memory.kind], self.value(index), []
+        first = self.address(what.memory.pointer, scalar, what.detail)
+        for lane in range(self.lanes):
+            place = self.put(f"extractelement {self.types['i']} {places}, i32 {lane}")
+            pointer = self.put(f"getelementptr {scalar}, ptr {first}, i32 {place}")
+            rows.append(self.put(f"load <4 x {scalar}>, ptr {pointer}, align 4"))
+
+        def shuffled(a: str, b: str, width: int, picks: Sequence[int]) -> str:
+            vector, mask = f"<{width} x {scalar}>", ", ".join(f"i32 {pick}" for pick in picks)
+            return self.put(
+                f"shufflevector {vector} {a}, {vector} {b}, <{len(picks)} x i32> <{mask}>"
+            )
+
+        def joined(parts: list[str]) -> str:
+            if not (half := len(parts) // 2):
+                return parts[0]
+            return shuffled(joined(parts[:half]), joined(parts[half:]), 4 * half, range(8 * half))
+
+        # Four by four within each 128 bits, where a processor shuffles fastest.
+        n, vectors = self.lanes, [joined(rows[lane::4]) for lane in range(4)]
+        for _ in range(2):
+            vectors = [
+                shuffled(a, b, n, [i + k + j for i in range(0, n, 4) for j in (0, n, 1, n + 1)])
+                for a, b in zip(vectors[:2], vectors[2:], strict=True)
+                for k in (0, 2)
+            ]
+        return vectors
 
     def first_lane(self, indices: str) -> str:
         return self.put(f"extractelement {self.types['i']} {indices}, i32 0")
@@ -215,7 +246,8 @@ class _Writer:
             )
         else:
             pointers = self.put(f"getelementptr {scalar}, ptr {first}, {ints} {places}")
-            where = f"<{self.lanes} x ptr> {pointers}, i32 {1 if scalar == 'i8' else 4}, {bools} splat (i1 true)"
+            alignment = 1 if scalar == "i8" else 4
+            where = f"<{self.lanes} x ptr> {pointers}, i32 {alignment}, {bools} splat (i1 true)"
             if value is not None:
                 if kind == "b":
                     widen = "zext" if scalar == "i8" else "sext"

@@ -5,12 +5,14 @@ before it. Equal operations are one node, and those on constants are done at onc
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bipedjax.kernels.bounds import BOUNDED, Bounds, bounds_of, decided
 from bipedjax.kernels.instructions import INSTRUCTIONS
 from bipedjax.kernels.program import UnsupportedError
 
@@ -63,6 +65,7 @@ class Graph:
         self.scopes: list[int] = []  # indices into `loops`
         self.uniform: list[bool] = []  # the same in all lanes
         self.values: dict[int, Any] = {}  # of the constants
+        self.bounds: dict[int, Bounds] = {}
         self.loops, self.scope = [Loop(-1, 1)], 0
         self.pointers: list[np.ndarray | None] = []  # tables of constants; None for an argument
         self.sparse = False  # see `hints.sparse`
@@ -76,6 +79,8 @@ class Graph:
         if (node := self._known.get(key := (kind, bits))) is None:
             node = self._known[key] = self._add((Special("constant", bits),), kind, 0, True)
             self.values[node] = number
+            if kind != "b" and number == number:
+                self.bounds[node] = number.item(), number.item()
         return node
 
     def op(self, *node: Any) -> int:
@@ -167,16 +172,28 @@ class Graph:
             return self.op(name, b, a)
         elif (simpler := self._identity(name, a, b)) is not None:
             return simpler
-        scopes, uniform = self.scopes, self.uniform
-        return self._add(
-            (name, *operands),
-            INSTRUCTIONS[name].kind or self.kinds[b],
-            max(scopes[a], scopes[b], scopes[operands[len(operands) // 2]]),
-            uniform[a] and uniform[b] and uniform[operands[len(operands) // 2]],
+        scopes, uniform, middle = self.scopes, self.uniform, operands[len(operands) // 2]
+        kind = INSTRUCTIONS[name].kind or self.kinds[b]
+        scope = max(scopes[a], scopes[b], scopes[middle])
+        node = self._add(
+            (name, *operands), kind, scope, uniform[a] and uniform[b] and uniform[middle]
         )
+        if name in BOUNDED and (bounds := self._bounds(name, kind, operands)):
+            self.bounds[node] = bounds
+        return node
+
+    def _bounds(self, name: str, kind: str, operands: tuple[int, ...]) -> Bounds | None:
+        given = [self.bounds.get(each) for each in operands]
+        if name == "select" and given[2] and self.nodes[operands[0]] == ("olt", *operands[:0:-1]):
+            return given[2][0], math.inf  # where(x > c, x, c), which a NaN does not pass
+        return bounds_of(name, kind, given) if any(given) else None
 
     def _identity(self, name: str, a: int, b: int) -> int | None:
         """A simpler node that is equal, but for the sign of a zero. A constant comes first."""
+        if a in self.bounds and b in self.bounds:
+            answer = decided(name, self.bounds[a], self.bounds[b], a == b)
+            if answer is not None:
+                return self.constant("b", answer) if isinstance(answer, bool) else (a, b)[answer]
         if a in self.values:
             value = self.values[a]
             if value == _NEUTRAL.get(name):

@@ -28,7 +28,8 @@ def _call(kind: str, name: str, fold: Callable | None, operands: int = 1) -> Ins
 
 def _extreme(test: str, fold: Callable, both: bool) -> Instruction:
     """One x86 instruction keeps a NaN in the second operand. One in the first needs two more."""
-    pick = f"{{r}}t = fcmp {test} F {{0}}, {{1}}\n{{r}}{'p' * both} = select B {{r}}t, F {{0}}, F {{1}}"
+    pick = f"{{r}}t = fcmp {test} F {{0}}, {{1}}\n"
+    pick += "{r}" + "p" * both + " = select B {r}t, F {0}, F {1}"
     keep = "\n{r}n = fcmp uno F {0}, {0}\n{r} = select B {r}n, F {0}, F {r}p"
     return Instruction("f", pick + keep * both, fold)
 

@@ -56,11 +56,7 @@ def _offered() -> list[Target]:
 def x86(name: str, triple: str) -> Target:
     """Code for a whole family, so that its members round alike and can share a cache."""
     wide = name == "AVX-512"
-    features = (
-        "+avx2,+fma"
-        + os.environ.get("KG", ",+fast-gather")
-        + ",+avx512f,+avx512vl,+avx512dq,+avx512bw" * wide
-    )
+    features = "+avx2,+fma,+fast-gather" + ",+avx512f,+avx512vl,+avx512dq,+avx512bw" * wide
     return Target(name, 16 if wide else 8, triple, "x86-64", features)
 
 

@@ -11,7 +11,12 @@ from jax.interpreters import partial_eval
 
 from bipedjax.kernels.hints import SPARSE, in_kernel
 
-_DTYPES = {"f": np.dtype("float32"), "i": np.dtype("int32"), "u": np.dtype("uint32"), "b": np.dtype(bool)}
+_DTYPES = {
+    "f": np.dtype("float32"),
+    "i": np.dtype("int32"),
+    "u": np.dtype("uint32"),
+    "b": np.dtype(bool),
+}
 _KINDS = {dtype: kind for kind, dtype in _DTYPES.items()}
 # For each primitive that only calls a jaxpr, the parameter that holds it.
 _CALLS = {

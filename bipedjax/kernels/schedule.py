@@ -4,7 +4,6 @@ LLVM's time grows faster than the length of a function, so each piece is a funct
 value that another piece needs passes through a slot of scratch memory.
 """
 
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 from bipedjax.kernels.graph import Graph
 
-_LONGEST = int(os.environ.get("KL", 600))  # operations in a piece
+_LONGEST = 600  # operations in a piece
 
 
 class Move(NamedTuple):
@@ -22,11 +21,20 @@ class Move(NamedTuple):
     value: int
 
 
+class Quad(NamedTuple):
+    """Loads of four neighbouring numbers. One read in each lane is quicker than four gathers."""
+
+    loads: tuple[int, ...]
+
+
+Statement = int | Move | Quad
+
+
 @dataclass(eq=False)
 class Piece:
     number: int
     scope: int
-    steps: list[int | Move]
+    steps: list[Statement]
 
 
 @dataclass(eq=False)
@@ -43,11 +51,11 @@ class Schedule(NamedTuple):
     slots: dict[int, int]  # by node
 
 
-def operands(g: Graph, step: int | Move) -> Sequence[int]:
+def operands(g: Graph, step: Statement) -> Sequence[int]:
     """Those whose values it reads."""
     if isinstance(step, Move):
         return (step.value,)
-    node = g.nodes[step]
+    node = g.nodes[step.loads[0] if isinstance(step, Quad) else step]
     return node[1:] if isinstance(node[0], str) else node[1:-1]
 
 
@@ -69,9 +77,13 @@ def schedule(g: Graph, stores: Sequence[int]) -> Schedule:
                 built.parts.append(pieces[-1])
             steps.clear()
 
+        quads, loaded = _quads(g, members[scope]), set()
         for node in _ordered(g, members[scope], uses):
             what = g.nodes[node][0]
-            if isinstance(what, str) or what.name not in ("loop", "after", "carry"):
+            if quad := quads.get(node):
+                steps.extend({quad} - loaded)
+                loaded.add(quad)
+            elif isinstance(what, str) or what.name not in ("loop", "after", "carry"):
                 steps.append(node)
             elif what.name == "loop":
                 carried = [each for each in g.loops[what.detail].carried if uses[each]]
@@ -85,6 +97,21 @@ def schedule(g: Graph, stores: Sequence[int]) -> Schedule:
 
     main = block(0, [])
     return Schedule(main, pieces, _assign_slots(g, pieces, ends))
+
+
+def _quads(g: Graph, members: list[int]) -> dict[int, Quad]:
+    """By each of their loads."""
+    rows, quads = defaultdict(dict), {}
+    for node in members:
+        what, *given = g.nodes[node]
+        if not isinstance(what, str) and what.name == "load" and what.memory.pointer is not None:
+            rows[what.memory, *given][what.detail] = node
+    for (memory, index, _), row in rows.items():
+        for first in sorted(row) if memory.kind != "b" and not g.uniform[index] else ():
+            if all(first + place in row for place in range(4)):
+                quad = Quad(tuple(row.pop(first + place) for place in range(4)))
+                quads |= dict.fromkeys(quad.loads, quad)
+    return quads
 
 
 def _count_uses(g: Graph, stores: Sequence[int]) -> list[int]:
@@ -134,7 +161,7 @@ def _assign_slots(g: Graph, pieces: list[Piece], ends: dict[int, int]) -> dict[i
                 made.setdefault(step.carry, piece)
                 last[step.carry] = max(last.get(step.carry, 0), ends[g.scopes[step.carry]])
             else:
-                made[step] = piece
+                made |= dict.fromkeys(step.loads if isinstance(step, Quad) else (step,), piece)
             for node in needed:
                 if (source := made.get(node, piece)) is not piece:
                     # What a loop reads from outside must last through all of its trips.

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bipedjax.kernels.hints import in_kernel
 from bipedjax.mpc.curvature import Curvature, positive_curvature
 from bipedjax.mpc.horizon import LEAD, ROWS, UP, Evaluation, Horizon, Rows, speed_weights
 from bipedjax.mpc.jacobians import (
@@ -38,7 +39,8 @@ def descend(
     system = local_model(horizon, at, jacobians, curvature, *own, damping)
     if terms is not None:
         system += terms_model(terms, forces[ROWS:], stiffness[ROWS:])
-    speed, heading = (hold(-half) for half in jnp.split(eliminate(system, damping), 2, 1))
+    solved = eliminate(_mirrored(system), damping)
+    speed, heading = (hold(-half) for half in jnp.split(solved, 2, 1))
     _, feet, _ = push_points(horizon, jacobians, speed, heading)
     rows = [hold(row) for row in push(jacobians, speed, heading, feet)]
     if terms is not None:
@@ -105,6 +107,15 @@ def local_model(
     return jnp.concatenate([hold(on_speed), hold(on_heading)], 1)
 
 
+def _mirrored(system: Float[Array, "n+1 n lanes"]) -> Float[Array, "n+1 n lanes"]:
+    """Of each pair of equal entries a kernel then computes one: the later step's, the cheaper."""
+    if not in_kernel.value:
+        return system
+    hessian, order = system[:-1], np.arange(system.shape[1]).reshape(-1, 2).T.ravel()
+    later = (order[:, None] <= order)[..., None]
+    return jnp.concatenate([jnp.where(later, hessian, hessian.swapaxes(0, 1)), system[-1:]])
+
+
 def eliminate(
     system: Float[Array, "columns n lanes"], floor: Float[Array, " lanes"]
 ) -> Float[Array, "_ n lanes"]:
@@ -117,5 +128,6 @@ def eliminate(
         column, system = system[:1], system[1:]
         pivot, row = jnp.maximum(jnp.abs(column[:, k, None]), floor[None, None]), system[:, k, None]
         here = (np.arange(size) == k)[None, :, None]
-        system = hold(jnp.where(here, row, system * pivot - column * row) / pivot)
+        row = row / pivot
+        system = hold(jnp.where(here, row, system - column * row))
     return system

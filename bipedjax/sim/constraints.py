@@ -4,6 +4,8 @@ MJX's general solver spends most of a step on its line search and on assembling 
 Here each row's force is a projection of its residual, whose derivative is the Hessian.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -27,14 +29,33 @@ class Constraints(eqx.Module):
 
     def forces(self, residual: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """The elastic forces, projected onto their bounds and friction cones."""
+        return self.linearised(residual)[0]
+
+    def linearised(self, residual: Float[Array, " rows"]) -> tuple[Array, Callable[[Array], Array]]:
+        """The forces, and a function from a change of the residual to how much they fall."""
         elastic, count, mu = -self.stiffness * residual, len(self.least), self.friction
-        contact = elastic[count:].reshape(-1, 3)
-        normal = contact[:, :1]
-        shear = jnp.sqrt(contact[:, 1:2] ** 2 + contact[:, 2:] ** 2 + 1e-12)
-        pressing = jnp.maximum(normal + mu * shear, 0) / (1 + mu**2)
-        sliding = pressing * jnp.where(jnp.arange(3)[None] == 0, 1, mu * contact / shear)
-        contact = jnp.where(shear <= mu * normal, contact, sliding)
-        return jnp.concatenate([jnp.clip(elastic[:count], self.least, self.most), contact.ravel()])
+        bounded, contact = elastic[:count], elastic[count:].reshape(-1, 3)
+        normal, tangent = contact[:, :1], contact[:, 1:]
+        shear = jnp.sqrt(tangent[:, :1] ** 2 + tangent[:, 1:] ** 2 + 1e-12)
+        along = tangent * (1 / shear)
+        edge = jnp.hstack([jnp.ones_like(normal), mu * along])  # of the cone, where it slides
+        share = jnp.where(normal + mu * shear > 0, 1 / (1 + mu**2), 0)
+        pressing, sticks = share * (normal + mu * shear), shear <= mu * normal
+        contact = jnp.where(sticks, contact, pressing * edge)
+        forces = jnp.concatenate([jnp.clip(bounded, self.least, self.most), contact.ravel()])
+
+        # A sliding force can grow along the cone's edge, and turn around its axis.
+        around = jnp.hstack([jnp.zeros_like(normal), -along[:, 1:], along[:, :1]])
+        sliding = share[..., None] * edge[:, None] * edge[..., None]
+        sliding += (pressing * mu / shear)[..., None] * around[:, None] * around[..., None]
+        blocks = jnp.where(sticks[..., None], jnp.eye(3), sliding)
+        blocks *= self.stiffness[count::3, None, None]
+        free = jnp.where((bounded > self.least) & (bounded < self.most), self.stiffness[:count], 0)
+
+        def fall(change: Float[Array, " rows"]) -> Float[Array, " rows"]:
+            return jnp.append(free * change[:count], apply(blocks, change[count:].reshape(-1, 3)))
+
+        return forces, fall
 
 
 def solve_constraints(
@@ -48,10 +69,12 @@ def solve_constraints(
 
     def newton(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         acceleration, excess, residual = carry
-        forces, response = jax.linearize(rows.forces, residual)
-        stiffened = jnp.matmul(transposed, jax.vmap(response, 1, 1)(jacobian), precision="highest")
-        factor = jax.lax.linalg.cholesky(mass - stiffened, symmetrize_input=False)
-        way = jax.scipy.linalg.cho_solve((factor, True), apply(transposed, forces) - excess)
+        forces, fall = rows.linearised(residual)
+        stiffened = jnp.matmul(transposed, jax.vmap(fall, 1, 1)(jacobian), precision="highest")
+        # From the feet to the torso, so that the factor couples no two legs.
+        factor = jax.lax.linalg.cholesky((mass + stiffened)[::-1, ::-1], symmetrize_input=False)
+        unbalanced = apply(transposed, forces) - excess
+        way = jax.scipy.linalg.cho_solve((factor, True), unbalanced[::-1])[::-1]
         inertial, change = apply(mass, way), apply(jacobian, way)
         line = rows, residual, change, jnp.sum(way * excess), jnp.sum(way * inertial)
         # At the solution the step is zero, so its length has no part in a derivative.
@@ -75,9 +98,9 @@ def _search(
 
     def refine(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         share, low, high = carry
-        forces, rates = jax.jvp(rows.forces, (residual + share * change,), (change,))
+        forces, fall = rows.linearised(residual + share * change)
         first = slope + share * curvature - jnp.sum(forces * change)
-        second = curvature - jnp.sum(rates * change)
+        second = curvature + jnp.sum(fall(change) * change)
         low, high = jnp.where(first < 0, share, low), jnp.where(first < 0, high, share)
         better = share - first / jnp.maximum(second, 1e-20)
         # `share` is now one end of the bracket. Across dry friction's two bounds, Newton's method

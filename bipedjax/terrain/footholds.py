@@ -49,7 +49,8 @@ class Footholds(eqx.Module):
 
     def _scaled(self, point: Float[Array, "2"]) -> Float[Array, "2"]:
         last = jnp.array(self.heights.shape[::-1], float) - 1.001
-        return jnp.clip(jnp.nan_to_num(point / self.spacing), 0, last)
+        scaled = point * (1 / self.spacing)
+        return jnp.minimum(jnp.where(scaled > 0, scaled, 0), last)  # a NaN reads the first node
 
 
 def _take(values: Array, index: Array) -> Array:

@@ -27,8 +27,8 @@ class Ground(eqx.Module):
 
     def _facets(self, x: Array, y: Array) -> tuple[Array, tuple[Array, Array]]:
         rows, columns = self.heights.shape
-        column, east, width = _locate(x, self.extent[0], columns - 1)
-        row, north, depth = _locate(y, self.extent[1], rows - 1)
+        column, east, per_x = _locate(x, self.extent[0], columns - 1)
+        row, north, per_y = _locate(y, self.extent[1], rows - 1)
         nodes, node, lower = jnp.ravel(self.heights), row * columns + column, east > north
         first, corner, last = (
             jnp.take(nodes, node + offset, mode="clip")
@@ -36,12 +36,12 @@ class Ground(eqx.Module):
         )
         along_x = jnp.where(lower, corner - first, last - corner)
         along_y = jnp.where(lower, last - corner, corner - first)
-        return first + (along_x * east + along_y * north), (along_x / width, along_y / depth)
+        return first + (along_x * east + along_y * north), (along_x * per_x, along_y * per_y)
 
 
 def _locate(place: Array, extent: Array, cells: int) -> tuple[Array, Array, Array]:
-    """The cell along one axis, the share of it that lies before `place`, and its size."""
-    spacing = extent / cells
-    scaled = jnp.clip(place, 0, extent) / spacing
+    """The cell along one axis, the share of it that lies before `place`, and cells per metre."""
+    density = cells / extent
+    scaled = jnp.clip(place, 0, extent) * density
     cell = jnp.clip(scaled.astype(int), 0, cells - 1)
-    return cell, scaled - cell.astype(scaled.dtype), spacing
+    return cell, scaled - cell.astype(scaled.dtype), density

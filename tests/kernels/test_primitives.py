@@ -58,7 +58,9 @@ def factorisations(x, right):
     matrix = x @ x.T + jnp.eye(4)
     factor = jnp.linalg.cholesky(matrix)
     solve = functools.partial(lax.linalg.triangular_solve, matrix, right)
-    flags = [dict(left_side=a, lower=b, transpose_a=c) for a in (0, 1) for b in (0, 1) for c in (0, 1)]
+    flags = [
+        dict(left_side=a, lower=b, transpose_a=c) for a in (0, 1) for b in (0, 1) for c in (0, 1)
+    ]
     solved = [solve(**{key: bool(flag) for key, flag in each.items()}) for each in flags]
     return factor, solved, solve(unit_diagonal=True), jnp.linalg.solve(matrix[::-1], right)
 
@@ -115,7 +117,10 @@ EXACT = {
     "tests": (lambda b, i: (b.all(0), b.any(1), lax.reduce_xor(i, (0,))), "b3,2 i4"),
     "sort": (lambda x, k: (jnp.sort(x), jnp.argsort(x), jnp.lexsort(k)), "f6 k2,5"),
     "top_k": (lambda x, k: (lax.top_k(x, 3), lax.top_k(k, 4)), "f7 k2,9"),
-    "searching": (lambda x, y: [jnp.searchsorted(jnp.sort(x), y, s) for s in ("left", "right")], "f6 f2"),
+    "searching": (
+        lambda x, y: [jnp.searchsorted(jnp.sort(x), y, s) for s in ("left", "right")],
+        "f6 f2",
+    ),
     "moves": (
         lambda x: (
             [x.T, x[::-1], x[1:, ::2], jnp.tile(x, (2, 1)), x.T.reshape(2, 6), x[None].squeeze(0)],
@@ -135,7 +140,10 @@ EXACT = {
     ),
     "unsigned gather": (lambda x, u: x.at[u].get(mode="clip"), "f4 u3"),
     "batched gather": (lambda x, k: jnp.take_along_axis(x, k, 1), "i4,5 k4,2"),
-    "tables": (lambda k, x: (jnp.asarray(TABLE)[k[0], k], jnp.asarray(TABLE).T[k], x[k]), "k2 b300"),
+    "tables": (
+        lambda k, x: (jnp.asarray(TABLE)[k[0], k], jnp.asarray(TABLE).T[k], x[k]),
+        "k2 b300",
+    ),
     "windows": (
         lambda x, k: (
             lax.dynamic_slice(x, k, (2, 3)),
@@ -189,7 +197,9 @@ def compare(case, **tolerances):
     random = np.random.default_rng(0)
     inputs = [draw(random, code) for code in codes.split()]
     found, expected = vectorize(function)(*inputs), jax.jit(jax.vmap(function))(*inputs)
-    for index, (ours, theirs) in enumerate(zip(*map(jax.tree.leaves, (found, expected)), strict=True)):
+    for index, (ours, theirs) in enumerate(
+        zip(*map(jax.tree.leaves, (found, expected)), strict=True)
+    ):
         assert (ours.dtype, ours.shape) == (theirs.dtype, theirs.shape), index
         np.testing.assert_allclose(ours, theirs, err_msg=f"result {index}", **tolerances)
 
@@ -214,7 +224,12 @@ def test_an_elementary_function_is_within_four_units_of_the_last_place(name):
     x = np.float32(np.random.default_rng(1).uniform(-1, 1, 20_000) * [[1e-3], [1], [20]]).ravel()
     x = np.abs(x) if name.startswith("log") else x
     exact = getattr(np, name)(x.astype(float))
-    assert np.max(np.abs(vectorize(getattr(lax, name))(x) - exact) / np.abs(np.spacing(np.float32(exact)))) < 4
+    assert (
+        np.max(
+            np.abs(vectorize(getattr(lax, name))(x) - exact) / np.abs(np.spacing(np.float32(exact)))
+        )
+        < 4
+    )
 
 
 def test_the_cases_above_leave_out_no_rule():

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bipedjax.algebra import apply, floats, quaternion_matrix
+from bipedjax.kernels.hints import each
 from bipedjax.robots.digit.kinematics import LINKS, Robot, forward_kinematics
 from bipedjax.robots.digit.parameters import FOOT_SIZE, LIMBS, ROD_RADIUS, SIDES
 from bipedjax.terrain.ground import Ground
@@ -37,18 +38,25 @@ def clearances(robot: Robot, ground: Ground, qpos: Float[Array, "29"]) -> Float[
     limbs = pose.origins[:, _LINKS, None] + apply(pose.axes[:, _LINKS, None], _ENDS)
     rims = pose.soles[:, None, None] + apply(pose.sole_axes[:, None, None], _RIMS)
     capsules, radii = jnp.concatenate([limbs, pose.rod_ends[:, 1:], rims], 1), floats(_RADII)
-    # Coordinates come first and balls last, so that the loops over balls are vectorised.
-    starts, ends = jnp.moveaxis(capsules, (2, 3), (0, 1))
-    spans = ends - starts
-    balls = starts[..., None] + floats(_ALONG) * spans[..., None]  # (3, side, capsule, ball)
+    along = floats(_ALONG)
 
-    below = (radii[:-2, None] * floats(_UNDERSIDE).T[..., None, None])[:, :, None]
-    x, y, z = qpos[:3, None] + (balls[:, None, :, :-2] + below).reshape(3, -1)
-    above_ground = z - ground.heights_at(x, y)
+    # Coordinates come first and balls last, so that XLA vectorises its loops over balls.
+    def balls(ends: Float[Array, "*n 2 3"]) -> Float[Array, "3 *n balls"]:
+        start, end = jnp.moveaxis(ends, (-2, -1), (0, 1))[..., None]
+        return start + along * (end - start)
 
-    # Each of the left leg's balls against each of the right leg's capsules.
-    offsets, span = balls[:, 0].reshape(3, 1, -1) - starts[:, 1, :, None], spans[:, 1, :, None]
-    share = jnp.clip(sum(offsets * span) / sum(span**2), 0, 1)
-    gaps = jnp.sqrt(sum((offsets - share * span) ** 2) + 1e-12)
-    apart = gaps - radii[:, None] - jnp.repeat(radii, len(_ALONG))
-    return jnp.stack([above_ground.min(), apart.min()])
+    def above_ground(ends: Float[Array, "2 3"], radius: Float[Array, ""]) -> Float[Array, ""]:
+        below = radius * floats(_UNDERSIDE).T[..., None]
+        x, y, z = qpos[:3, None] + (balls(ends)[:, None] + below).reshape(3, -1)
+        return jnp.min(z - ground.heights_at(x, y))
+
+    def apart(ends: Float[Array, "2 3"], radius: Float[Array, ""]) -> Float[Array, ""]:
+        """One of the right leg's capsules, from all of the left leg's balls."""
+        offsets, span = balls(capsules[0]) - ends[0, :, None, None], ends[1] - ends[0]
+        span = span[:, None, None]
+        share = jnp.clip(sum(offsets * span) * (1 / sum(span**2)), 0, 1)
+        nearest = jnp.min(jnp.asarray(sum((offsets - share * span) ** 2)), -1)
+        return jnp.min(jnp.sqrt(nearest + 1e-12) - radii) - radius
+
+    shins = each(above_ground)(capsules[:, :-2].reshape(-1, 2, 3), jnp.tile(radii[:-2], 2))
+    return jnp.stack([shins.min(), each(apart)(capsules[1], radii).min()])

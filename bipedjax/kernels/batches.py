@@ -1,9 +1,9 @@
 """Kernels of functions of pytrees: `jax.jit(jax.vmap(function))`, for a CPU and NumPy arrays."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -60,14 +60,14 @@ def bind(
 ) -> Bound:
     """`axes` are as `jax.vmap`'s: 0 or None for each argument. May raise `UnsupportedError`."""
     leaves, tree = jax.tree.flatten(tuple(arguments))
-    flags = [axis == 0 for x, axis in zip(arguments, axes, strict=True) for _ in jax.tree.leaves(x)]
+    sides = zip(tree.children(), axes, strict=True)
+    flags = [axis == 0 for part, axis in sides for _ in range(part.num_leaves)]
     arrays, batched = [], []
     for index, (leaf, own) in enumerate(zip(leaves, flags, strict=True)):
-        if eqx.is_array(leaf):
-            arrays.append(_laid_out(leaf, own))
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            arrays.append(array := _laid_out(leaf, own))
             batched.append(own)
-            like = shaped(arrays[-1])
-            leaves[index] = like._replace(shape=like.shape[own:])
+            leaves[index] = _row(array.shape[own:], array.dtype)
     counts = {array.shape[:1] for array, own in zip(arrays, batched, strict=True) if own}
     if len(counts) != 1 or () in counts:
         raise InputError("The batched arguments must be arrays with first axes of one length.")
@@ -108,10 +108,16 @@ def vectorize(function: Callable, in_axes: int | Sequence[int | None] = 0) -> Ca
     return call
 
 
+@functools.lru_cache(4096)
+def _row(shape: tuple[int, ...], dtype: np.dtype) -> Shaped:
+    return shaped(jax.ShapeDtypeStruct(shape, dtype))
+
+
 def _laid_out(leaf: Any, batched: bool) -> np.ndarray:
     """As JAX would type it, with each row contiguous. One that is so already is not copied."""
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if not isinstance(leaf.dtype, np.dtype):
         raise UnsupportedError("a typed key as an argument, in place of its key_data")
-    array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+    wide = leaf.dtype.itemsize > 4
+    array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype) if wide else None)
     repeated = batched and array.ndim and array.strides[0] == 0 and array[:1].flags.c_contiguous
     return array if repeated else np.asarray(array, order="C")

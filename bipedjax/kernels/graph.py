@@ -72,6 +72,8 @@ class Graph:
         self._known: dict[tuple, int] = {}
         self.start = self.special(Special("after"), "i")
         self.zero = self.constant("i", 0)
+        # An outermost `while` may leave this many lanes unfinished, which are then `deferred`.
+        self.stragglers, self.deferred = self.zero, self.constant("b", False)
 
     def constant(self, kind: str, value: Any) -> int:
         number = np.asarray(value).astype(_TYPES[kind])[()]
@@ -200,7 +202,7 @@ class Graph:
                 return b
             if name in ("mul", "and") and value == 0:
                 return a
-            if self.kinds[a] == "b" and name != "xor":
+            if self.kinds[a] == "b" and name in ("and", "or"):
                 return b if name == "and" else a
             if (name, value) in (("fsub", 0), ("fmul", -1)):
                 return self.op("fneg", b)

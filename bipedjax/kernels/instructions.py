@@ -79,6 +79,14 @@ INSTRUCTIONS = {
     "at_least": _extreme("ogt", np.maximum, False),  # the first operand is no NaN
     "at_most": _extreme("olt", np.minimum, False),
     "select": Instruction(None, "{r} = select B {0}, T {1}, T {2}", None),
+    # The only one that reads other lanes: in how many a bool is true.
+    "count": Instruction(
+        "i",
+        "{r}z = zext B {0} to I\n{r}s = call i32 @llvm.vector.reduce.add(I {r}z)\n"
+        "{r}i = insertelement I poison, i32 {r}s, i32 0\n"
+        "{r} = shufflevector I {r}i, I poison, I zeroinitializer",
+        None,
+    ),
     "sitofp": Instruction("f", "{r} = sitofp I {0} to F", np.float32),
     "uitofp": Instruction("f", "{r} = uitofp I {0} to F", _unsigned(np.float32)),
     # Beyond the integers' range these two give no value, which a `select` must pass over.

@@ -41,15 +41,17 @@ def lower(
 ) -> tuple[Source, tuple[np.ndarray, ...]]:
     """The IR that runs a program on many rows, and its tables.
 
-    Its pointers are: a header, the rows to run, the arguments, the results, and the tables. The
-    header holds the number of groups of lanes, and then each argument's stride from row to row.
+    Its pointers are: a header, the rows to run, the arguments, the results, whether each row was
+    deferred, and the tables. The header holds the number of groups of lanes, the stragglers that a
+    group may leave, and then each argument's stride from row to row.
     """
     g, count = Graph(), len(program.arguments)
     header, rows = (arrays.View(g.memory("i", 0), g.start, g.zero, np.array(0)) for _ in range(2))
-    groups, *strides = arrays.nodes(g, header._replace(places=np.arange(1 + count))).tolist()
+    fields = arrays.nodes(g, header._replace(places=np.arange(2 + count)))
+    groups, g.stragglers, *strides = fields.tolist()
     arguments, results = (
         [g.memory(each.kind.replace("u", "i"), math.prod(each.shape)) for each in side]
-        for side in (program.arguments, program.results)
+        for side in (program.arguments, (*program.results, Shaped((), "b")))
     )
 
     def run_group(group: int, _: list[int]) -> tuple[list[int], list[int]]:
@@ -63,8 +65,8 @@ def lower(
             arrays.View(memory, g.start, start, arrays.packed(like.shape))
             for memory, start, like in zip(arguments, starts, program.arguments, strict=True)
         )
-        stores = []
-        for memory, value in zip(results, run(g, program, *views), strict=True):
+        stores, values = [], [*run(g, program, *views), np.asarray(g.deferred)]
+        for memory, value in zip(results, values, strict=True):
             start = g.op("mul", row, g.constant("i", memory.size))
             stores += arrays.store(g, memory, start, value, g.start)
         return [], stores
@@ -103,20 +105,23 @@ class Kernel:
         ]
         if max([*strides, *(each[:1].size for each in results)], default=0) * count >= 2**31:
             raise MemoryError("A batch has an array of more than 2**31 numbers.")
-        header, queue = np.array([0, *strides], np.int32), np.zeros(count + lanes, np.int32)
+        header, queue = np.array([0, 0, *strides], np.int32), np.zeros(count + lanes, np.int32)
         room = np.empty(4 * lanes * compiled.scratch + _ALIGNMENT, np.uint8)
-        held = header, queue, *arguments, *results, *compiled.tables, room
+        deferred = np.zeros(count, bool)
+        held = header, queue, *arguments, *results, deferred, *compiled.tables, room
         pointers = np.array([each.ctypes.data for each in held], np.uintp)
         addresses = pointers.ctypes.data, -(-room.ctypes.data // _ALIGNMENT) * _ALIGNMENT
 
         def run_rows(rows: np.ndarray, held: tuple = (held, pointers)) -> None:
-            if not len(rows):
-                return
-            if len(rows) > count or rows.min() < 0 or rows.max() >= count:
+            if len(rows) > count or (len(rows) and (rows.min() < 0 or rows.max() >= count)):
                 raise IndexError(f"Give at most {count} rows, each from 0 to {count - 1}.")
-            # Spare lanes repeat the last row, and write its results again.
-            queue[: len(rows)], queue[len(rows) : len(rows) + lanes] = rows, rows[-1]
-            header[0] = -(-len(rows) // lanes)
-            self._entry(*addresses)
+            # With many groups, each may leave a quarter of its lanes to a second pass.
+            stragglers = lanes // 4 if len(rows) > 4 * lanes else 0
+            while len(rows):
+                # Spare lanes repeat the last row, and write its results again.
+                queue[: len(rows)], queue[len(rows) : len(rows) + lanes] = rows, rows[-1]
+                header[:2] = -(-len(rows) // lanes), stragglers
+                self._entry(*addresses)
+                rows, stragglers = rows[deferred[rows]], 0
 
         return run_rows, results

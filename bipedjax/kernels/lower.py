@@ -90,7 +90,11 @@ def _(g: Graph, equation: Equation, *operands: Value) -> list[Value]:
 
 @rule("while")
 def _(g: Graph, equation: Equation, *operands: Value) -> list[Value]:
-    """A lane that has finished keeps its values while the others go on."""
+    """A lane that has finished keeps its values while the others go on.
+
+    A few slow rows would hold up nearly every group. So an outermost loop stops without its
+    stragglers, and the kernel is run again on those rows alone.
+    """
     params = equation.params
     split, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     first = operands[fixed:]
@@ -99,15 +103,22 @@ def _(g: Graph, equation: Equation, *operands: Value) -> list[Value]:
         return int(nodes(g, run(g, params["cond_jaxpr"], *operands[:split], *state)[0]))
 
     def body(carried: list[int]) -> tuple[list[int], list[int]]:
-        going, *old = carried
+        _, going, *old = carried
         new = run(g, params["body_jaxpr"], *operands[split:fixed], *arrays.unflatten(old, first))
-        pairs = zip(arrays.flatten(g, new), old, strict=True)
-        return [g.op("and", going, goes_on(new)), *(g.op("select", going, *p) for p in pairs)], []
+        kept = [g.op("select", going, *p) for p in zip(arrays.flatten(g, new), old, strict=True)]
+        again = going = g.op("and", going, goes_on(new))
+        if outermost:
+            again = g.op("slt", g.stragglers, g.op("count", going))
+        return [again, going, *kept], []
 
     if equation.params["cond_jaxpr"].results[0].shape:
         raise UnsupportedError("a while_loop within a vmap")
-    last, _ = g.loop([goes_on(first), *arrays.flatten(g, first)], body, _WHILE_TRIPS)
-    return arrays.unflatten(last[1:], first)
+    outermost = g.loops[g.scope].parent == 0  # within only the loop over groups of rows
+    going = g.op("and", goes_on(first), g.op("xor", g.deferred, g.constant("b", True)))
+    last, _ = g.loop([going, going, *arrays.flatten(g, first)], body, _WHILE_TRIPS)
+    if outermost:
+        g.deferred = g.op("or", g.deferred, last[1])
+    return arrays.unflatten(last[2:], first)
 
 
 @rule("cond")

@@ -46,35 +46,38 @@ def walk_in_kernels(
     judge = bind(after_step, judged, (None, axes[2], 0, 0, 0, 0, 0))
     following, record, trace = judge.results
 
-    carried = list(
-        zip(*map(jax.tree.leaves, ((state, progress), (stepped, following))), strict=True)
-    )
+    olds, news = map(jax.tree.leaves, ((state, progress), (stepped, following)))
     latest, layout = jax.tree.flatten((record, None if traced is None else trace))
     trials, records = np.arange(len(soles)), len(jax.tree.leaves(record))
-    kept = [trials if index < records else traced for index in range(len(latest))]
+    kept: list[Any] = [slice(None) if index < records else traced for index in range(len(latest))]
     rows = trials[:count]
     reset.run(rows)
     begin.run(rows)
+    _copy(olds, news)  # so that a trial which takes no step keeps its state
     for done in range(segment, max(steps, 1) + segment, segment):
         piece = [
-            np.empty((len(chosen), segment, *leaf.shape[1:]), leaf.dtype)  # pyright: ignore[reportArgumentType]
+            np.empty((segment, *leaf[chosen].shape), leaf.dtype)
             for leaf, chosen in zip(latest, kept, strict=True)
         ]
-        active = np.zeros((len(trials), segment), bool)
+        idle = np.ones((segment, len(trials)), bool)
         for step in range(min(segment, steps - done + segment)):
             rows = rows[progress.ending[rows] == Ending.RUNNING]
             if not len(rows):
                 break
             for kernel in (decide, walk, judge):
                 kernel.run(rows)
-            for old, new in carried:
-                old[rows] = new[rows]
+            _copy(news, olds)
             for column, leaf, chosen in zip(piece, latest, kept, strict=True):
-                column[:, step] = leaf if chosen is trials else leaf[chosen]
-            active[rows, step] = True
-        for column, chosen in zip(piece, kept, strict=True):
-            column[~active[chosen]] = filler(column.dtype)
-        yield done, progress, layout.unflatten(piece)
+                column[step] = leaf[chosen]
+            idle[step, rows] = False
+        for column, chosen in zip(piece, kept, strict=True) if idle.any() else ():
+            column[idle[:, chosen]] = filler(column.dtype)
+        yield done, progress, layout.unflatten(column.swapaxes(0, 1) for column in piece)
+
+
+def _copy(sources: list[np.ndarray], targets: list[np.ndarray]) -> None:
+    for source, target in zip(sources, targets, strict=True):
+        target[...] = source
 
 
 def _reset(plant: Plant, gait: Gait, ground: Ground, conditions: Conditions) -> Any:

@@ -83,10 +83,27 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
 
 
 def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable[int]) -> Trial:
-    draws = [_draw(source, _generator(seed, stream, index, 0)) for index in indices]
-    arrays: dict = {name: np.stack([draw[name] for draw in draws]) for name in draws[0]}
-    own = [arrays.pop(name) for name in ("goal", "residuals", "residual_scales")]
-    return Trial(Conditions(**arrays), *own)
+    draws = [_numbers(source, _generator(seed, stream, index, 0)) for index in indices]
+    shares, errors, velocity, key, sample, bearing = map(np.array, zip(*draws, strict=True))
+    (start, goal), (turn, mass, friction), vary = _ends(source, shares), errors.T, source.vary
+    heading = np.arctan2(*(goal - start).T[::-1]) + HEADING_ERROR * turn
+    for given, ends in ((source.start, start), (source.goal, goal)):
+        if source.setup is not None and given is None:
+            ends[:] = [_standing_room(source.setup, *at) for at in zip(ends, heading, strict=True)]
+    values = {
+        "position": start,
+        "heading": heading,
+        "velocity": velocity,
+        "mass_scale": 1 + vary.mass * mass,
+        "friction_scale": 1 + vary.friction * friction,
+        "noise": np.full(len(draws), vary.noise),
+        "push": np.full(len(draws), vary.push),
+        "offset": vary.offset * np.stack([np.cos(bearing), np.sin(bearing)], 1, dtype=np.float32),
+    }
+    arrays: dict = {name: value.astype(np.float32) for name, value in values.items()}
+    sample = np.sort(sample) if source.grouped else sample
+    own: tuple = goal.astype(np.float32), source.residuals[sample], source.residual_scales[sample]
+    return Trial(Conditions(**arrays | {"key": key}), *own)
 
 
 def terrain_key(seed: int, stream: Stream, index: int) -> np.ndarray:
@@ -98,56 +115,38 @@ def _generator(seed: int, stream: Stream, index: int, purpose: int) -> np.random
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index, purpose)))
 
 
-def _draw(source: Population, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """The fields of a `Trial` and of its `Conditions`."""
-    # Every number is drawn whether or not it is used, so that runs with other options are paired.
-    start, goal = _ends(source, random)
-    turn, mass, friction = random.uniform(-1, 1, 3)
-    heading = np.arctan2(*(goal - start)[::-1]) + HEADING_ERROR * turn
-    if source.setup is not None:
-        start = start if source.start is not None else _standing_room(source.setup, start, heading)
-        goal = goal if source.goal is not None else _standing_room(source.setup, goal, heading)
-    values = {
-        "position": start,
-        "heading": heading,
-        "velocity": random.normal(0, VELOCITY_ERROR, 2),
-        "mass_scale": 1 + source.vary.mass * mass,
-        "friction_scale": 1 + source.vary.friction * friction,
-        "noise": source.vary.noise,
-        "push": source.vary.push,
-    }
-    arrays: dict = {name: np.asarray(value, np.float32) for name, value in values.items()}
-    arrays["key"] = random.integers(2**32, size=2, dtype=np.uint32)
-    sample = random.choice(len(source.residuals), source.sample_size, replace=False)
-    sample = np.sort(sample) if source.grouped else sample
-    arrays["residuals"] = source.residuals[sample]
-    arrays["residual_scales"] = source.residual_scales[sample]
-    bearing = random.uniform(0, 2 * np.pi)
-    arrays["offset"] = np.float32(source.vary.offset) * np.array(
-        [np.cos(bearing), np.sin(bearing)], np.float32
+def _numbers(source: Population, random: np.random.Generator) -> tuple:
+    """Each is drawn whether or not it is used, so that runs with other options are paired."""
+    return (
+        random.random(8),
+        random.uniform(-1, 1, 3),
+        random.normal(0, VELOCITY_ERROR, 2),
+        random.integers(2**32, size=2, dtype=np.uint32),
+        random.choice(len(source.residuals), source.sample_size, replace=False),
+        random.uniform(0, 2 * np.pi),
     )
-    return arrays | {"goal": goal.astype(np.float32)}
 
 
-def _ends(source: Population, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Near opposite corners, unless the user or the site says otherwise."""
-    extent = source.extent
-    corner, jitter, picks = random.random(2) < 0.5, random.random((2, 2)), random.random(2)
+def _ends(source: Population, shares: np.ndarray) -> np.ndarray:
+    """Starts and goals: near opposite corners, unless the user or the site says otherwise."""
+    extent, jitter = source.extent, shares[:, 2:6].reshape(-1, 2, 2)
+    corner = shares[:, :2] < 0.5
     if source.start is not None:
-        corner = source.start > extent / 2
+        corner[:] = source.start > extent / 2
     elif source.goal is not None:
-        corner = source.goal < extent / 2
+        corner[:] = source.goal < extent / 2
     inset = np.maximum(MIN_INSET, 0.03 * extent) + jitter * np.maximum(0.2, 0.04 * extent)
     inset = np.minimum(inset, extent / 2)
-    ends = np.where([corner, ~corner], extent - inset, inset)
+    ends = np.where(np.stack([corner, ~corner], 1), extent - inset, inset)
     if source.suggested is not None:
         ends = source.suggested + 0.3 * (jitter - 0.5)
-    if source.places is not None:
-        ends = [_nearby(source.places, end, pick) for end, pick in zip(ends, picks, strict=True)]
-    return (
-        ends[0] if source.start is None else source.start,
-        ends[1] if source.goal is None else source.goal,
-    )
+    for side, given in enumerate((source.start, source.goal)):
+        if given is not None:
+            ends[:, side] = given
+        elif source.places is not None:
+            wishes = zip(ends[:, side], shares[:, 6 + side], strict=True)
+            ends[:, side] = [_nearby(source.places, *wish) for wish in wishes]
+    return ends.swapaxes(0, 1)
 
 
 def _nearby(places: np.ndarray, point: np.ndarray, pick: float) -> np.ndarray:

@@ -4,14 +4,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy import ndimage
 
 from bipedjax.algebra import floats
 from bipedjax.lipm.gait import Gait
 from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.map import TerrainMap
-from bipedjax.terrain.sole import WIDEST_BOUND, rest_on
+from bipedjax.terrain.sole import WIDEST_BOUND, Rest, rest_on
 
 HEADINGS = 24
 AMPLE = 0.06  # m, a margin that no usual landing error uses up
@@ -81,13 +81,12 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     )
     if terrain_map.gaps is not None:
         usable &= ndimage.minimum_filter(terrain_map.resolves(nodes), window(_SWEPT)) > 0
-    border = 64 * int(np.ceil(_REACH / spacing.min() / 32))
-    padded, margins = jnp.asarray(np.pad(fine, border, "edge"), float), []
+    border = 2 * int(np.ceil(_REACH / spacing.min()))
+    padded, margins = np.pad(fine, border, "edge"), []
     slopes, best = np.zeros((count, count, 2)), np.full((count, count), -np.inf)
     for heading in np.arange(HEADINGS) * 2 * np.pi / HEADINGS:
-        safe, usage, slope = map(
-            np.asarray, _test_sole(gait, padded, floats(spacing), floats(heading), count)
-        )
+        rest = _rest_everywhere(gait, padded, spacing, floats(heading), count)
+        safe, usage, slope = map(np.asarray, (rest.safe, rest.usage, rest.slope(floats(heading))))
         margin = _signed_distance(safe & usable, spacing)
         margins.append(np.minimum(margin, AMPLE * (1 - 0.75 * np.minimum(usage, 1) ** 2)))
         better = margins[-1] > best
@@ -96,19 +95,21 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     return Footholds(*(jnp.asarray(layer, float) for layer in (*layers, spacing)))
 
 
-@eqx.filter_jit
-def _test_sole(
-    gait: Gait, padded: Array, spacing: Array, heading: Array, count: int
-) -> tuple[Bool[Array, "rows columns"], Float[Array, "rows columns"], Array]:
-    """`padded` has half the spacing, so each sample of all the soles is one shifted view of it."""
+def _rest_everywhere(
+    gait: Gait, padded: np.ndarray, spacing: np.ndarray, heading: Array, count: int
+) -> Rest:
+    """`padded` has half the spacing, so each sample of all the soles is one shifted view of it.
+
+    Compiling this would take ten times as long as running it operation by operation.
+    """
     size = 2 * count - 1
 
     def heights_at(offsets: Float[Array, "n 2"]) -> list[Array]:
-        corners = (len(padded) - size) // 2 + jnp.round(2 * offsets / spacing).astype(jnp.int32)
-        return [jax.lax.dynamic_slice(padded, at[::-1], (size, size))[::2, ::2] for at in corners]
+        shifts = np.rint(2 * np.asarray(offsets) / spacing.astype(offsets.dtype)).astype(int)
+        corners = (len(padded) - size) // 2 + shifts
+        return [floats(padded[y : y + size : 2, x : x + size : 2]) for x, y in corners]
 
-    rest = rest_on(gait, heading, heights_at)  # pyright: ignore[reportArgumentType]
-    return rest.safe, rest.usage, rest.slope(heading)
+    return rest_on(gait, heading, heights_at)  # pyright: ignore[reportArgumentType]
 
 
 def _signed_distance(safe: np.ndarray, spacing: np.ndarray) -> np.ndarray:

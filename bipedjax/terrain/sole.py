@@ -82,7 +82,7 @@ def rest_on(
     local = floats(_SHARES) * jnp.stack([gait.sole_length, gait.sole_width]) + floats(_METRES)
     heights, count = heights_at(apply(rotation(heading), local)), len(_UNDER)
     middle = np.flatnonzero(_MIDDLE).tolist()
-    # Written out over the samples, so that a whole map of places fuses into one pass.
+    # Written out over the samples, so that a whole map of places needs no array of them all.
     pitch, roll = (
         sum(heights[i] * local[i, axis] for i in middle) / sum(local[i, axis] ** 2 for i in middle)
         for axis in (0, 1)

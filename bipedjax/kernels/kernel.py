@@ -1,7 +1,9 @@
 """Compile a program into a kernel, and call that on NumPy arrays."""
 
+import gc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +78,19 @@ def lower(
     return emit(g, [done], target.lanes, target.architecture), tables
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """A graph is a million live objects, which Python's collector would search again and again."""
+    was = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was:
+            gc.enable()
+
+
+@_uncollected()
 def compile_program(program: Program, batched: Sequence[bool], target: Target) -> Compiled:
     source, tables = lower(program, batched, target)
     levels = ((source.hot, 1), (source.cold, 0))

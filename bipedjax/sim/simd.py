@@ -11,12 +11,14 @@ import jax
 import numpy as np
 
 from bipedjax.kernels.batches import Bound
+from bipedjax.kernels.hints import in_kernel
 from bipedjax.lipm.gait import Gait
-from bipedjax.navigation.setup import Setup, Task
+from bipedjax.navigation.setup import Setup, Task, make_task
 from bipedjax.sim.loop import Progress, after_step, before_step, filler, plant_step, start_progress
 from bipedjax.sim.plant import Conditions, Plant
 from bipedjax.sim.records import Ending
 from bipedjax.sim.scan import Piece, ground_axis
+from bipedjax.sim.trials import Trial
 from bipedjax.terrain.ground import Ground
 
 Bind = Callable[[Callable, tuple, tuple], Bound]  # as `kernels.batches.bind`
@@ -73,6 +75,25 @@ def walk_in_kernels(
         for column, chosen in zip(piece, kept, strict=True) if idle.any() else ():
             column[idle[:, chosen]] = filler(column.dtype)
         yield done, progress, layout.unflatten(column.swapaxes(0, 1) for column in piece)
+
+
+def compile_plant(plant: Plant, setup: Setup, ground: Ground, trials: Trial, bind: Bind) -> None:
+    """Only the plant's kernels, so that another process can make the planner's meanwhile."""
+    body, axes = (
+        (plant, setup.gait, ground, trials.conditions),
+        (None, None, ground_axis(ground), 0),
+    )
+    state, soles = bind(_reset, body, axes).results
+
+    def first_command(trial: Trial, soles: jax.Array) -> Any:
+        task = make_task(setup, trial.goal)
+        return before_step(setup, task, start_progress(setup, task, trial.conditions, soles))[1]
+
+    one = jax.tree.map(lambda leaf: leaf[0], (trials, soles))
+    with in_kernel(True):
+        like = jax.eval_shape(first_command, *one)
+    command = jax.tree.map(lambda leaf: np.zeros((len(soles), *leaf.shape), leaf.dtype), like)
+    bind(plant_step, (*body, state, command), (*axes, 0, 0))
 
 
 def _copy(sources: list[np.ndarray], targets: list[np.ndarray]) -> None:

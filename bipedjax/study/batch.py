@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
 from typing import Any
@@ -24,6 +24,7 @@ from bipedjax.runtime.programs import stored_jit
 from bipedjax.runtime.sharding import by_trial, on_each_device, sharded_jit
 from bipedjax.sim.driver import drive, step_budget
 from bipedjax.sim.records import Ending
+from bipedjax.sim.simd import Bind, compile_plant
 from bipedjax.sim.trials import judged_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
 from bipedjax.study.lanes import Footprint, Sizing, choose_lanes, device_memory, devices
@@ -84,6 +85,16 @@ def compile_job(job: Job, report: Report) -> int:
     """Compile all that `walk_chunk` runs, and walk nothing. Returns the size of a batch here."""
     walk_chunk(replace(job, steps=0, traces=frozenset()), 0, 1, report)
     return batch_lanes(job)
+
+
+def compile_body(job: Job) -> None:
+    """The part of `compile_job` that takes longest and needs no map: a robot's kernels."""
+    if elastic(job) and ENGINES[job.config.sim].has_body:
+        with _numerics(), suppress(UnsupportedError):
+            trials = draw_trials(job.population, job.seed, job.stream, range(1))
+            ground = _grounds(job, range(1), 1, copies=False)
+            plant = make_plant(job.config, job.setup.terrain_map, ground, job.robot)
+            compile_plant(plant, jax.device_put(job.setup), ground, trials, _bind(job))
 
 
 def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:
@@ -149,7 +160,7 @@ def _walk_batch(
     draws = draw_trials(job.population, job.seed, job.stream, indices)
     slots = np.array([index - indices[0] for index in traced], np.int32)
     if elastic(job):
-        kernels = partial(bind, build=stored_build if job.robot is None else traced_build)
+        kernels = _bind(job)
         setup, trials = job.setup, draws
         tasks, *verdicts = _in_pieces(partial(prepare, jax.device_put(setup)), draws)
         ground = grounds = _grounds(job, indices, count, copies=False)
@@ -218,6 +229,10 @@ def _grounds(job: Job, indices: range, lanes: int, copies: bool) -> Ground:
         if len(own) > 1:
             heights = jax.make_array_from_single_device_arrays(shape, by_trial(), parts)
     return Ground(heights, np.tile(np.float32(source.extent), (lanes, 1)))  # pyright: ignore[reportArgumentType]
+
+
+def _bind(job: Job) -> Bind:
+    return partial(bind, build=stored_build if job.robot is None else traced_build)
 
 
 @cache

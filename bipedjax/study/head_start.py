@@ -15,7 +15,7 @@ from bipedjax.mpc.terms import Terms
 from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.runtime.machine import usable_cores
 from bipedjax.runtime.pool import Executor, Pool
-from bipedjax.study.batch import Job, Report, compile_job
+from bipedjax.study.batch import Job, Report, compile_body, compile_job
 from bipedjax.study.checks import unchecked_job
 from bipedjax.study.lanes import Sizing
 from bipedjax.study.plants import Robot
@@ -25,6 +25,7 @@ from bipedjax.terrain.calibrate import knot_shape, score_grids
 from bipedjax.terrain.map import FOOT_SCALE
 from bipedjax.terrain.site import Site
 from bipedjax.terrain.survey import Survey
+from bipedjax.tube.contraction import Metric
 
 _ERROR = 0.02  # m, of the stand-in map
 
@@ -64,7 +65,8 @@ def stand_in(config: Config, site: Site, points: Survey, terms: Terms, robot: Ro
     grids = level, level + _ERROR, level + _ERROR
     terrain_map = score_grids(*grids, held_out, points.extent, points.known, spacing)
     scene = make_scene(site, points, terrain_map, config.survey is not None)
-    return unchecked_job(config, scene, None, terms, robot)
+    metric = Metric(*jax.device_put([np.eye(2), np.zeros(2), np.ones(())]))
+    return unchecked_job(config, scene, metric, terms, robot)
 
 
 def compile_stand_in(
@@ -80,4 +82,6 @@ def compile_stand_in(
     keep_compiled_code()
     with jax.enable_x64(False):
         job = stand_in(config, site, points, terms, robot)
-    compile_job(replace(job, sizing=Sizing(asked=batch), backend=backend), report)
+    job = replace(job, sizing=Sizing(asked=batch), backend=backend)
+    compile_body(job)
+    compile_job(job, report)

@@ -1,7 +1,6 @@
 """Every place and heading at which a sole may stand, on a map fine enough to show it."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float

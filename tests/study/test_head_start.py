@@ -6,20 +6,20 @@ import pytest
 
 import bipedjax as bj
 from bipedjax.runtime.pool import Pool
-from bipedjax.runtime.programs import _outline
+from bipedjax.runtime.programs import outline
 from bipedjax.study import batch, checks, head_start, scene
 
 pytestmark = pytest.mark.timeout(120)
 
 
 def test_the_stand_in_has_the_shapes_of_the_fitted_job(small, small_run):
-    def outline(job):
+    def shapes(job):
         trials = batch.draw_trials(job.population, 0, job.stream, range(2))
-        return _outline((job.setup, trials, batch._grounds(job, range(2), batch.batch_lanes(job))))
+        return outline((job.setup, trials, batch._grounds(job, range(2), 2, copies=False)))
 
     site, fitted = bj.load_site(small.terrain), small_run.scene
     level = head_start.stand_in(small, site, fitted.survey, (), None)
-    assert outline(level) == outline(checks.unchecked_job(small, fitted, None, ()))
+    assert shapes(level) == shapes(checks.unchecked_job(small, fitted, None, ()))
 
 
 def test_workers_are_sent_ahead_of_the_fit_and_of_the_checks(small, small_run, monkeypatch):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bipedjax.kernels.graph import Graph, Memory, Special
+from bipedjax.kernels.graph import Buffer, Graph, Special
 
 UNROLLED = 256  # numbers in memory, beyond which an operation on them is a loop
 _COPIED = 4  # the same for a copy, which may take an instruction for each lane
@@ -19,7 +19,7 @@ _COPIED = 4  # the same for a copy, which may take an instruction for each lane
 class View(NamedTuple):
     """Each element lies in `memory` at the node `base` plus its entry of `places`."""
 
-    memory: Memory
+    memory: Buffer
     after: int  # the node after which the memory is filled
     base: int
     places: np.ndarray
@@ -115,7 +115,7 @@ def in_memory(g: Graph, value: Value) -> View:
     if (known := constant_value(g, own)) is not None:
         view = _table(g, kind, known)
     else:
-        memory = Memory(kind, own.size)
+        memory = Buffer(kind, own.size)
         after = g.special(Special("after"), "i", *store(g, memory, g.zero, own, g.start))
         view = View(memory, after, g.zero, packed(own.shape))
     return view._replace(places=np.broadcast_to(view.places, value.shape))
@@ -135,7 +135,7 @@ def row(g: Graph, value: Value, index: int) -> Value:
     return shifted(g, view, g.op("mul", index, step), view.places[0])
 
 
-def store(g: Graph, memory: Memory, base: int, value: Value, after: int) -> list[int]:
+def store(g: Graph, memory: Buffer, base: int, value: Value, after: int) -> list[int]:
     """Write `value` in row-major order from the node `base` on. Returns the nodes that do so."""
     scattered = memory.pointer is not None
     if value.size > _COPIED and (isinstance(value, View) or scattered):
@@ -195,13 +195,13 @@ def scan(
         last, outputs = body(list(carry), [rearranged(each, lambda x: x[0]) for each in inputs])
         return list(last), [rearranged(each, lambda x: x[None]) for each in outputs]
     inputs = [x if _repeats(x) else in_memory(g, x) for x in inputs]
-    stacked: list[tuple[Memory, tuple[int, ...]]] = []
+    stacked: list[tuple[Buffer, tuple[int, ...]]] = []
 
     def step(index: int, carried: list[int]) -> tuple[list[int], list[int]]:
         following, outputs = body(unflatten(carried, carry), [row(g, x, index) for x in inputs])
         stores = []
         for output in outputs:
-            memory = Memory(kind_of(g, output), length * output.size)
+            memory = Buffer(kind_of(g, output), length * output.size)
             start = g.op("mul", index, g.constant("i", output.size))
             stores.append(store(g, memory, start, output, g.start))
             stacked.append((memory, (length, *output.shape)))

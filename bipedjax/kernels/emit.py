@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bipedjax.kernels.elementary import NEAR
-from bipedjax.kernels.graph import Graph, Memory, Special
+from bipedjax.kernels.graph import Buffer, Graph, Special
 from bipedjax.kernels.instructions import INSTRUCTIONS
 from bipedjax.kernels.schedule import Block, Move, Piece, Quad, operands, schedule
 
@@ -79,7 +79,7 @@ class _Writer:
             for kind in _SCALARS
         }
         self.lane = f"<{', '.join(f'i32 {lane}' for lane in range(lanes))}>"
-        self.starts: dict[Memory, int] = {}  # in the scratch
+        self.starts: dict[Buffer, int] = {}  # in the scratch
         self.lines: list[str] = []
         self.names: dict[int, str] = {}  # of the values that the current piece holds
 

@@ -23,7 +23,7 @@ _NEUTRAL = {"fadd": 0, "add": 0, "fmul": 1, "mul": 1, "or": 0, "xor": 0}
 
 
 @dataclass(eq=False)
-class Memory:
+class Buffer:
     """An array that nodes can index. The caller owns it, unless each lane has its own."""
 
     kind: str
@@ -55,7 +55,7 @@ class Special(NamedTuple):
 
     name: str
     detail: int = 0
-    memory: Memory | None = None
+    memory: Buffer | None = None
 
 
 class Graph:
@@ -110,10 +110,10 @@ class Graph:
             found = self._known[node] = self._add(node, kind, scope, uniform)
         return found
 
-    def memory(self, kind: str, size: int, table: np.ndarray | None = None) -> Memory:
+    def memory(self, kind: str, size: int, table: np.ndarray | None = None) -> Buffer:
         """One of the kernel's arguments or results, or else a table of constants."""
         self.pointers.append(table)
-        return Memory(kind, size, len(self.pointers) - 1)
+        return Buffer(kind, size, len(self.pointers) - 1)
 
     def loop(
         self,

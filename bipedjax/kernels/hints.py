@@ -1,7 +1,6 @@
 """What a function may tell the kernel compiler. Under XLA these change nothing."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -18,8 +17,8 @@ def each(function: Callable) -> Callable:
     return jax.vmap(function)
 
 
-def sparse() -> AbstractContextManager[Any]:
-    """Within this, a constant zero is an absent entry, as in a sparse matrix.
+def sparse() -> Any:
+    """Within this context or decorator, a constant zero is an absent entry, as in a sparse matrix.
 
     A kernel drops its products, so it does not spread a NaN as 0 · NaN would.
     """

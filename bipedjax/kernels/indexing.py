@@ -9,7 +9,7 @@ import numpy as np
 
 from bipedjax.kernels import arrays
 from bipedjax.kernels.arrays import Value, View, constant_value, elementwise, nodes, rearranged
-from bipedjax.kernels.graph import Graph, Memory, Special
+from bipedjax.kernels.graph import Buffer, Graph, Special
 from bipedjax.kernels.lower import rule, run
 from bipedjax.kernels.program import Equation, Shaped
 
@@ -165,7 +165,7 @@ def _write(
 
     # The copy is made afresh in each trip of any loop around this.
     memory, now = (
-        Memory(arrays.kind_of(g, x), x.size + 1),
+        Buffer(arrays.kind_of(g, x), x.size + 1),
         g.special(Special("after"), "i", here=True),
     )
     source = arrays.in_memory(g, x) if x.size > arrays.UNROLLED else x

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import partial_eval
 
@@ -81,7 +83,7 @@ def shaped(array: Any) -> Shaped:
 def _program(jaxpr: Any, constants: Sequence[Any], seen: dict[int, Program]) -> Program:
     known: dict[Any, Any] = {var: number for number, var in enumerate(jaxpr.invars)}
     for var, value in zip(jaxpr.constvars, constants, strict=True):
-        is_key = jax.dtypes.issubdtype(var.aval.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(var.aval.dtype, jax.dtypes.prng_key)
         known[var] = np.asarray(
             jax.random.key_data(value) if is_key else value, shaped(var.aval).dtype
         )
@@ -152,4 +154,4 @@ def replay(program: Program, *arguments: jax.Array) -> list[jax.Array]:
 
 @_replay.def_abstract_eval
 def _(*arguments: Any, program: _Held) -> list[Any]:
-    return [jax.core.ShapedArray(each.shape, each.dtype) for each in program.program.results]
+    return [ShapedArray(each.shape, each.dtype) for each in program.program.results]

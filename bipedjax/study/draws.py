@@ -84,7 +84,8 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
 
 def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable[int]) -> Trial:
     draws = [_numbers(source, _generator(seed, stream, index, 0)) for index in indices]
-    shares, errors, velocity, key, sample, bearing = map(np.array, zip(*draws, strict=True))
+    columns: list = [np.array(column) for column in zip(*draws, strict=True)]
+    shares, errors, velocity, key, sample, bearing = columns
     (start, goal), (turn, mass, friction), vary = _ends(source, shares), errors.T, source.vary
     heading = np.arctan2(*(goal - start).T[::-1]) + HEADING_ERROR * turn
     for given, ends in ((source.start, start), (source.goal, goal)):
@@ -103,7 +104,7 @@ def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable
     arrays: dict = {name: value.astype(np.float32) for name, value in values.items()}
     sample = np.sort(sample) if source.grouped else sample
     own: tuple = goal.astype(np.float32), source.residuals[sample], source.residual_scales[sample]
-    return Trial(Conditions(**arrays | {"key": key}), *own)
+    return Trial(Conditions(**arrays, key=key), *own)
 
 
 def terrain_key(seed: int, stream: Stream, index: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple, Self
 
 # What runs a plant that is written in JAX. "auto" is our own kernels on a CPU, and otherwise XLA.
 Backend = Literal["auto", "xla"]
+NO_KERNELS = "This run used XLA, which is slower on a CPU, since kernels cannot be made with {}."
 KERNEL_BATCH = 64  # trials, at least; the last of them to end leave lanes idle
 
 

@@ -1,5 +1,6 @@
 """Solve 1,024 MPC problems in one call, with compiling and solving timed apart."""
 
+import functools
 import time
 
 import jax
@@ -22,13 +23,14 @@ def plan(place: jax.Array, heading: jax.Array, solver: str) -> bj.mpc.Solution:
 
 places = jax.random.uniform(jax.random.key(0), (1024, 2), minval=1.5, maxval=4.5)
 headings = jax.random.uniform(jax.random.key(1), (1024,), minval=-0.5, maxval=0.5)
-batched = jax.jit(jax.vmap(plan, in_axes=(0, 0, None)), static_argnums=2)
 
 for solver in ("newton", "gradient"):
+    # For a GPU or for gradients, write jax.jit(jax.vmap(...)) in its place.
+    batched = bj.vectorize(functools.partial(plan, solver=solver))
     began = time.perf_counter()
-    compiled = batched.lower(places, headings, solver).compile()
+    batched(places[:1], headings[:1])
     ready = time.perf_counter()
-    solutions = jax.block_until_ready(compiled(places, headings))
+    solutions = batched(places, headings)
     done = time.perf_counter()
     print(
         f"{solver}: compiled in {ready - began:.1f} s, solved in {1e3 * (done - ready):.0f} ms; "

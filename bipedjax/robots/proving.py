@@ -1,5 +1,6 @@
 """Measure a walker's limits, by walking it over ramps, ledges and rough ground."""
 
+import logging
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -10,7 +11,10 @@ import numpy as np
 
 from bipedjax.algebra import floats
 from bipedjax.config import Config
+from bipedjax.engines import NO_KERNELS
 from bipedjax.errors import InputError
+from bipedjax.kernels.batches import bind
+from bipedjax.kernels.program import UnsupportedError
 from bipedjax.navigation.limits import Limits
 from bipedjax.navigation.relief import FEATURES, relief
 from bipedjax.navigation.setup import make_setup
@@ -79,14 +83,20 @@ def measure_limits(
     speed = walker.limits.speed if walker.takes == "velocity" else config.gait.max_speed / 2
     steps = 15 + math.ceil(2 * SIDE / max(speed, 0.05) / setup.gait.duration)
 
-    found = {}
+    on_cpu = jax.default_backend() == "cpu" and extent.dtype == np.float32
+    found, kernels = {}, bind if on_cpu else None
     for feature in features:
         shapes = np.stack([proving_course(feature, config.seed, lane) for lane in range(trials)])
         passed, failed = 0.0, HARDEST[feature]
         for _ in range(rounds):
             size = (passed + failed) / 2
             ground = Ground(floats(size * shapes), extent)
-            endings = drive(plant, setup, ground, tasks, conditions, steps).ending
+            world = plant, setup, ground, tasks, conditions
+            try:
+                endings = drive(*world, steps, bind=kernels).ending
+            except UnsupportedError as error:
+                logging.getLogger("bipedjax").warning(NO_KERNELS.format(error))
+                endings, kernels = drive(*world, steps).ending, None
             crossed = int(np.sum(endings == Ending.REACHED))
             report(Attempt(feature, size, crossed, trials))
             passed, failed = (size, failed) if crossed >= share * trials else (passed, size)

@@ -12,7 +12,7 @@ import jax
 from numpy.lib.npyio import NpzFile
 
 from bipedjax.config import Config
-from bipedjax.engines import ENGINES, Backend
+from bipedjax.engines import ENGINES, NO_KERNELS, Backend
 from bipedjax.errors import InputError
 from bipedjax.io.folder import claim, require_free
 from bipedjax.io.validate import validate
@@ -43,7 +43,6 @@ SAMPLED = (
     "There is no ground truth, so each trial walks on a ground drawn from the survey, "
     "with errors as large as the held-out ones and as rough as the survey allows."
 )
-NO_KERNELS = "This run used XLA, which is slower on a CPU, since kernels cannot be made with {}."
 OWN_PARTS = "This run used your own terms or map model. Its config does not hold them."
 
 Conclude = Callable[[dict[str, Any]], dict[str, Any]]

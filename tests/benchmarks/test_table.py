@@ -24,7 +24,7 @@ def test_only_a_cpu_run_says_that_there_is_no_gpu_figure(backend, capsys):
 
 
 def test_interrupted_run_keeps_its_rows_and_its_failures(tmp_path, monkeypatch, capsys):
-    finished = {"mpc": {"failed": "exit status 1"}, "lipm": result(4.0)}
+    finished = {"trials": {"failed": "exit status 1"}, "mpc": result(4.0)}
 
     def run_apart(name, quick, core):
         if name not in finished:
@@ -35,10 +35,10 @@ def test_interrupted_run_keeps_its_rows_and_its_failures(tmp_path, monkeypatch, 
     assert command.main(["--out", str(tmp_path)]) == 1
     [saved] = tmp_path.iterdir()
     assert read_json(saved)["benchmarks"] == finished
-    assert "mpc failed" in capsys.readouterr().out
+    assert "trials failed" in capsys.readouterr().out
 
 
 def test_unknown_name_is_refused_with_the_choices(capsys):
     with pytest.raises(SystemExit):
         command.main(["lipn"])
-    assert "Choose from mpc, lipm" in capsys.readouterr().err
+    assert "Choose from trials, mpc" in capsys.readouterr().err

@@ -133,7 +133,7 @@ def test_launches_and_host_waits_do_not_grow_with_the_trials_in_a_batch(job, tmp
         kinds = {"launches": "Executable::Execute", "waits": "np.asarray(jax.Array)"}
         return {k: sum(n for name, n in names.items() if v in name) for k, v in kinds.items()}
 
-    options = jax.profiler.ProfileOptions()
+    job, options = replace(job, backend="xla"), jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     batch.compile_job(job, lambda _: None)
     few, many = counted(2), counted(64)

@@ -131,7 +131,7 @@ def test_a_trial_has_the_same_ground_in_any_batch(monkeypatch, memory):
     alone = np.array([batch.trial_ground(job, index).heights for index in range(7)])
     assert np.abs(np.diff(alone, axis=0)).mean((1, 2)).min() > 0.5
     for indices, lanes in ((range(7), 7), (range(4, 6), 3)):
-        heights = batch._grounds(job, indices, lanes).heights
+        heights = batch._grounds(job, indices, lanes, copies=False).heights
         assert isinstance(heights, jax.Array) == bool(memory)
         expected = alone[np.minimum(indices.start + np.arange(lanes), indices[-1])]
         # Another program may round a node to the other side of a ledge.

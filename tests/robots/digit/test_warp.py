@@ -112,7 +112,7 @@ class TestWalks:
         heights[0] = -0.01
         heights[0, ::8, ::8] = 0
         floors = Ground(heights, np.tile(np.float32(job.ground.extent), (3, 1)))
-        monkeypatch.setattr(batch, "_grounds", lambda *_: floors)
+        monkeypatch.setattr(batch, "_grounds", lambda *_, copies: floors)
         records = batch.walk_chunk(replace(job, steps=1), 0, 3, lambda _: None)
         assert records["ending"].tolist() == [Ending.TIMED_OUT, Ending.DIVERGED, Ending.DIVERGED]
         [note] = plants.warp_notes(job.config, [records])

@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --durations 15
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --durations 15
+TESTS ?= not slow
 
 .PHONY: run test test-slow lint experiments benchmarks
 
@@ -10,7 +11,7 @@ run: $(VENV)/.core
 	$(BIN)/bipedjax run --terrain T4 --trials 256
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "$(TESTS)"
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow

@@ -128,6 +128,7 @@ def _measure(name: str, quick: bool) -> dict[str, Any]:
         module.main((1_000, 4_000))
     else:
         module.main()
+        module.main((10_000,), "mjx", "T4")
 
     # Only now, or this process would hold the GPU while the runs of `scale` need it.
     import jax

@@ -62,7 +62,7 @@ def main(
     common = ("--sim", sim, "--terrain", terrain, "--trials")
     began = time.perf_counter()
     subprocess.run([*COMMAND, "run", "--help"], stdout=subprocess.DEVNULL, check=True)
-    lines = [f"run --help: {time.perf_counter() - began:.2f} s"]
+    lines = [f"--sim {sim} on {terrain}", f"run --help: {time.perf_counter() - began:.2f} s"]
     start_up(*common, trials[0])  # fills the cache
     lines.append(f"second run starts walking after {start_up(*common, trials[0]):.1f} s")
 

@@ -28,7 +28,6 @@ TERMS = [bj.mpc.Constraint(outside_the_zone, margin=0.2), bj.mpc.Cost(climbing)]
 if __name__ == "__main__":
     config = bj.Config(
         terrain="T4",
-        sim="mujoco",
         trials=8,
         without=("tube", "intervals"),  # skips the calibration trials
         mapping=bj.SurveyConfig(kernel="rbf"),

@@ -74,8 +74,8 @@ def installed(tmp_path_factory):
 
 
 def run_example(name, installed):
-    """What it prints, and the numbers in that."""
-    environment = os.environ | {"PYTHONPATH": str(installed)}
+    """The numbers in each line that it prints. No C compiler is on its path."""
+    environment = os.environ | {"PYTHONPATH": str(installed), "PATH": str(installed)}
     where = [sys.executable, "-c", "import bipedjax; print(bipedjax.__file__)"]
     for command in (where, [sys.executable, str(ROOT / f"examples/{name}.py")]):
         printed = subprocess.check_output(command, cwd=installed, env=environment, text=True)

@@ -76,7 +76,7 @@ def test_a_plan_that_lays_soles_across_edges_is_written_and_fails(tmp_path, caps
 
 
 @pytest.mark.slow
-def test_the_loop_over_footholds_keeps_to_users_terms_and_has_the_right_gradient():
+def test_the_loop_over_footholds_keeps_to_users_terms_and_has_the_right_gradient(unoptimised):
     heights = 0.15 * (X > 1.9)
     terrain_map, ground = mapped(heights), bj.terrain.Ground(heights, np.array([5.0, 5.0]))
     north = bj.mpc.Constraint(lambda step: step.foothold[1] - 2.3)

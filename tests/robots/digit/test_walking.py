@@ -39,7 +39,8 @@ from experiments.cells import quick_study
 pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 CELLS = {(cell.group, cell.label): cell for cell in quick_study()}
 PAPER = CELLS["mjx", "paper"].config
-ANKLE = replace(PAPER, sim="mujoco", method="calibrated", without=("tube", "intervals"))
+ANKLE = replace(PAPER, method="calibrated", without=("tube", "intervals"))
+IN_C = replace(ANKLE, sim="mujoco")
 # Two steps, then the goal is near enough to stand at.
 SHORT = {"start": (3.0, 3.0), "goal": (3.5, 3.0)}
 
@@ -139,12 +140,6 @@ def prepared(config):
     return setup, scene.ground, draws
 
 
-def in_the_c_engine(config, steps):
-    setup, ground, trials = prepared(config)
-    tasks = jax.jit(make_tasks)(setup, trials)
-    return drive(c_engine.MujocoPlant(), setup, ground, tasks, trials.conditions, steps)
-
-
 @pytest.mark.parametrize("external", [False, True])
 def test_only_the_papers_flywheel_acts_from_outside(monkeypatch, external):
     """The engine's own inputs, before every step of it."""
@@ -158,7 +153,9 @@ def test_only_the_papers_flywheel_acts_from_outside(monkeypatch, external):
 
     monkeypatch.setattr(c_engine.MujocoPlant, "_advance", watched)
     config = replace(PAPER, sim="mujoco", method="paper" if external else "calibrated")
-    records = in_the_c_engine(config, 8).records
+    setup, ground, trials = prepared(config)
+    tasks = jax.jit(make_tasks)(setup, trials)
+    records = drive(c_engine.MujocoPlant(), setup, ground, tasks, trials.conditions, 8).records
     assert np.nanmax(records.torque_peak) > 5
     wrenches = np.array(wrenches)
     assert np.linalg.norm(wrenches[..., 1, 3:5], axis=-1).max() <= 40.01 * external
@@ -182,11 +179,11 @@ def test_the_batch_loop_exports_for_cuda_with_no_host_callback_and_no_float64():
 def test_the_controller_walks_a_model_with_rods_and_free_arms(tmp_path):
     path = tmp_path / "digit.xml"
     path.write_text(digit_spec(full=True).to_xml())
-    assert run(replace(ANKLE, model=str(path), trials=2)).summary["reached"] == 2
+    assert run(replace(IN_C, model=str(path), trials=2)).summary["reached"] == 2
 
 
 def test_the_controller_walks_the_reference_model(reference_path):
-    summary = run(replace(ANKLE, model=reference_path, trials=2, start=(2, 2), goal=(4, 3))).summary
+    summary = run(replace(IN_C, model=reference_path, trials=2, start=(2, 2), goal=(4, 3))).summary
     assert summary["reached"] == 2
     assert summary["ane"] < 0.031
 
@@ -194,10 +191,10 @@ def test_the_controller_walks_the_reference_model(reference_path):
 def test_digit_goes_round_a_slope_that_it_slides_back_from():
     """This survey flattens a face of gradient 0.64, which lies across the way."""
     config = replace(ANKLE, terrain="T1", seed=1000, start=(3.7, 16.9), goal=(1.5, 19.3))
-    walked = in_the_c_engine(config, 60)
-    slid = np.nanmax(walked.records.error, 1) > 0.2
-    assert slid.sum() >= 4
-    assert np.mean(walked.ending[slid] == Ending.REACHED) > 0.8
+    records = run(replace(config, trials=32)).records
+    slid = np.nanmax(records["error"], 1) > 0.2
+    assert slid.sum() >= 8
+    assert np.mean(records["ending"][slid] == Ending.REACHED) > 0.8
 
 
 @pytest.mark.parametrize("name", ["stairs-4", "stairs-4-back"])

@@ -14,7 +14,7 @@ import numpy as np
 
 from bipedjax.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 EARLIER_RELEASE = "it was made by an earlier release of bipedjax, whose trials walked differently"
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.io.storage import EARLIER_RELEASE, FORMAT
+from bipedjax.io.storage import EARLIER_RELEASE
 from bipedjax.runtime.arrays import Arrays, is_per_step
 from bipedjax.runtime.devices import describe_device
 from bipedjax.runtime.progress import Observer
@@ -36,7 +36,7 @@ def retrace(result: Result, index: int, observer: Observer) -> Retraced:
     stream = Stream[summary["stream"].upper()]
     if index in result.traces:
         return Retraced(*_with_ground(result, stream, index, result.traces[index]), None)
-    if summary["format"] < FORMAT:
+    if summary["format"] == 1:
         raise InputError(
             f"Trial {index} was not traced, and cannot be walked again: {EARLIER_RELEASE}. "
             f"Choose one of {sorted(result.traces)}, or repeat the run with --traces {index}."

@@ -50,8 +50,8 @@ class Checkpoint:
         return state
 
     @property
-    def of_earlier_release(self) -> bool:
-        return self.path is not None and read_json(self.path)["format"] < FORMAT
+    def walked_differently(self) -> bool:
+        return self.path is not None and read_json(self.path)["format"] == 1
 
     def _with_new_keys(self, settings: dict[str, Any]) -> dict[str, Any]:
         """An earlier release's hash of the terrain also covered that release's code."""

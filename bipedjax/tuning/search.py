@@ -27,7 +27,7 @@ class Found(NamedTuple):
 def search_pendulum(problem: TuningProblem, checkpoint: Checkpoint, observer: Observer) -> Found:
     if state := _stored_descent(problem, checkpoint):
         observer.notice(f"Resuming after iteration {state.iteration}.")
-        state = descent.judge_again(problem, state) if checkpoint.of_earlier_release else state
+        state = descent.judge_again(problem, state) if checkpoint.walked_differently else state
     else:
         with observer.stage("Walking the starting config"):
             state = descent.begin(problem)

@@ -33,7 +33,6 @@ from bipedjax.tuning.verdict import Tuning, conclude
 
 RESULTS = ("tuned.toml", "tuning.json")
 CHECKPOINT, ROLLOUTS = "checkpoint.json", "tuning-rollouts"
-SLOW = "On a CPU, Digit walks much faster in the C engine. Consider --sim mujoco."
 
 
 def tune(
@@ -109,13 +108,12 @@ def _tune(
     sized = options.for_digit() if has_body else options
     problem = make_problem(config, sized, loss, observer, **parts)
     others = [Terrain(on_terrain(config, name), observer, **parts) for name in options.held_out]
-    hashes = {"loss": loss_digest(loss), "terrain": digest([t.course for t in problem.terrains])}
+    grounds = [jax.tree.leaves((t.scene.ground, t.scene.terrain_map)) for t in problem.terrains]
+    hashes = {"loss": loss_digest(loss), "terrain": digest(grounds)}
     identity = plain(
         asdict(config) | asdict(options) | {"hashes": hashes | terms_hash(parts["terms"])}
     )
     checkpoint = Checkpoint(folder and folder / CHECKPOINT, identity)
-    if config.sim == "mjx" and jax.default_backend() == "cpu":
-        observer.notice(SLOW)
     with open_track(problem, terms, folder and folder / ROLLOUTS, observer) as track:
         if has_body:
             found = search_digit(problem, track, checkpoint, observer)

@@ -1,21 +1,25 @@
-"""Record what a release stores and exports: `python record_release.py FOLDER`.
+"""Record what a release stores, exports and walks:
+`python -m tests.compatibility.record_release FOLDER`.
 
-Run it with that release of bipedjax installed. The folders beside this file came from it.
+Run it with that release of bipedjax installed, in its own tree. The archives beside this file came
+from it.
 """
 
 import json
 import os
 import shutil
 import sys
+import tempfile
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from surface import surface
 
 import bipedjax as bj
 from bipedjax.cli import main
+from tests.compatibility.surface import released, surface
+from tests.compatibility.walks import WALKS, reference_walk
 
 MAPPING = bj.SurveyConfig(points=200, grid=20, kernel="rbf", seed=0)
 PENDULUM = bj.Config("T4", sim="lipm", trials=4, start=(1, 1), goal=(3, 2), mapping=MAPPING)
@@ -30,7 +34,8 @@ class Interrupter(bj.Observer):
 
 
 def record():
-    Path("surface.json").write_text(json.dumps(surface(), separators=(",", ":")))
+    reference = (Path(bj.__file__).parents[1] / "docs/api.md").read_text("utf-8")
+    Path("surface.json").write_text(json.dumps(released(surface(), reference)))
     bj.save_config(replace(PENDULUM, mpc=bj.MpcConfig(swerve_weight=20)), "config.toml")
     bj.run(PENDULUM, "pendulum", traces=[0])
     with suppress(KeyboardInterrupt):
@@ -43,6 +48,10 @@ def record():
     config = replace(PENDULUM, sim="mujoco", method="paper", trials=2, goal=(2, 1.5))
     stages = site, bj.survey(site, MAPPING), terrain_map, None
     bj.simulate(*stages, config, "digit", traces=[0], workers=0)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        walks = {name: reference_walk(name, Path(scratch)) for name in WALKS}
+    np.savez("walks.npz", **{f"{n}/{k}": v for n, walk in walks.items() for k, v in walk.items()})
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import enum
 import inspect
 import io
 import re
+from itertools import takewhile
 
 import bipedjax as bj
 from bipedjax.cli import COMMANDS, main
@@ -17,6 +18,26 @@ def surface():
         "flags": {command: flags(command) for command in COMMANDS},
         "config": dataclasses.asdict(bj.Config()),
     }
+
+
+def released(found, reference):
+    """Of a class, only what its row of the API `reference` shows. The rest may change."""
+    rows = re.findall(r"^\| (`.*?) \| (.*) \|$", reference, re.M)
+    shown = {
+        name: set(re.findall(r"`(\w+)", purpose))
+        for names, purpose in rows
+        for name in re.findall(r"`([\w.]+)", names)
+    }
+    for name, entry in found["names"].items():
+        if "attributes" in entry and name in shown and not name.endswith("Config"):
+            entry["attributes"] = sorted(shown[name] & set(entry["attributes"]))
+            entry["methods"] = {k: v for k, v in entry["methods"].items() if k in shown[name]}
+            given = entry.get("arguments", [])
+            made_by_users = all(each[0] in shown[name] for each in given if each[2])
+            entry["arguments"] = list(takewhile(lambda a, s=shown[name]: a[0] in s, given))
+            if not made_by_users:
+                del entry["arguments"]
+    return found
 
 
 def public_objects():

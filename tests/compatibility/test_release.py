@@ -43,7 +43,8 @@ def test_names_arguments_flags_and_config_keys_remain(old):
     assert len(was["names"]) >= 43 and len(was["flags"]["run"]) >= 48
     for name, before in was["names"].items():
         after = now["names"][name]
-        require_same_calls(before.get("arguments", []), after.get("arguments", []), name)
+        if "arguments" in before:
+            require_same_calls(before["arguments"], after["arguments"], name)
         assert set(before.get("attributes", [])) <= set(after.get("attributes", [])), name
         assert before.get("members", {}).items() <= after.get("members", {}).items(), name
         for method, arguments in before.get("methods", {}).items():

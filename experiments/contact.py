@@ -17,9 +17,10 @@ from scipy import stats
 from bipedjax import VariationConfig, load_result, run
 from bipedjax.study.intervals import mean, trial_rate
 from bipedjax.study.statistics import tally
-from experiments.footholds import BASE, FIRST
+from experiments.footholds import BASE
 
-OFFSET = 0.1  # m between the map and the ground
+OFFSET = 0.12  # m between the map and the ground, at which over a fifth of the trials fail
+FIRST = 102  # the contact was developed on the two courses before
 SIMS = ("mjx", "mujoco")
 
 

@@ -11,7 +11,8 @@ from benchmarks.peer.loop import Walk
 from benchmarks.peer.navigator import Trial
 from bipedjax.config import Config, MpcConfig, SurveyConfig
 from bipedjax.lipm.gait import TICK
-from bipedjax.navigation.setup import Setup, make_setup
+from bipedjax.navigation.assembly import make_setup
+from bipedjax.navigation.setup import Setup
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.sim.records import Ending

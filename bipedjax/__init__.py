@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from bipedjax.io.maps import load_map, save_map
     from bipedjax.io.sites import load_site, site_from_heights
     from bipedjax.kernels.batches import vectorize
-    from bipedjax.navigation.planner import Planner
-    from bipedjax.navigation.setup import make_setup
+    from bipedjax.navigation.assembly import make_setup
+    from bipedjax.navigation.online import Planner
     from bipedjax.report.html import write_report
     from bipedjax.report.overview import overview
     from bipedjax.report.replay import replay
@@ -61,8 +61,8 @@ _HOMES = {
     "io.maps": "load_map save_map",
     "io.sites": "load_site site_from_heights",
     "kernels.batches": "vectorize",
-    "navigation.planner": "Planner",
-    "navigation.setup": "make_setup",
+    "navigation.online": "Planner",
+    "navigation.assembly": "make_setup",
     "report.html": "write_report",
     "report.overview": "overview",
     "report.replay": "replay",

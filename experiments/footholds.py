@@ -14,7 +14,7 @@ import tyro
 
 from bipedjax import Config, InputError, VariationConfig, load_result, run
 from bipedjax.study.intervals import trial_rate
-from bipedjax.study.statistics import violations
+from bipedjax.study.success import violations
 
 # The planner was developed on courses below 10. Calibration would only judge these walks: among
 # chosen footholds its sizes steer nothing.
@@ -23,6 +23,7 @@ BASE = Config(sim="mujoco", without=("tube", "intervals"), seed=4000)
 FAULTS = {
     "step_violations": "Too high",
     "shin_strikes": "Shin struck",
+    "body_strikes": "Body struck",
     "leg_collisions": "Legs collided",
     "hole_landings": "In a hole",
 }

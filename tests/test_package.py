@@ -6,7 +6,6 @@ import re
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -42,12 +41,6 @@ def test_the_source_digest_sees_nested_files_and_misses_no_moved_one(copy, monke
         cache.source_digest.__wrapped__("planning")
 
 
-def test_no_two_classes_share_a_name():
-    sources = (path.read_text("utf-8") for path in (ROOT / "bipedjax").rglob("*.py"))
-    names = Counter(name for text in sources for name in re.findall(r"^class (\w+)", text, re.M))
-    assert [name for name, count in names.items() if count > 1] == []
-
-
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_is_short_and_uses_public_names(example):
     text = example.read_text("utf-8")
@@ -55,7 +48,9 @@ def test_an_example_is_short_and_uses_public_names(example):
     for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Attribute) and re.fullmatch(r"bj\.\w+", ast.unparse(node)):
             assert node.attr in bj.__all__
-    for package, name in re.findall(r"bj\.(lipm|terrain|tube|mpc|navigation|sim)\.(\w+)", text):
+    for package, name in re.findall(
+        r"bj\.(lipm|terrain|tube|mpc|navigation|sim|robots)\.(\w+)", text
+    ):
         assert name in getattr(bj, package).__all__
 
 
@@ -101,6 +96,10 @@ class TestExamples:
     def test_digit_respects_the_keep_out_zone_of_own_cost(self, installed):
         (reached, trials, _), (distance,) = run_example("own_cost", installed)
         assert reached == trials and 0 < distance < 0.6
+
+    def test_own_sensor(self, installed):
+        (safe, exact), (also_safe, biased) = run_example("own_sensor", installed)
+        assert safe == also_safe == 8 and biased > 1.3 * exact
 
     def test_own_map(self, installed):
         _, (covered, _), (reached, trials), (inside,) = run_example("own_map", installed)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import tyro
 
-from bipedjax.cli.options import Configured, parse
+from bipedjax.cli.options import Walking, parse
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 
@@ -13,7 +13,7 @@ TRIALS = 4  # on each site: more sites tighten the bound, and more trials hardly
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibrate(Configured):
+class Calibrate(Walking):
     """Calibrate on many sites, for use on another with --calibration. --trials is for each site."""
 
     sites: tyro.conf.Positional[tuple[str, ...]] = ()
@@ -48,6 +48,7 @@ def main(arguments: list[str]) -> None:
         workers=command.workers,
         scheduler=command.scheduler,
         observer=Terminal(),
+        robot=command.walker,
     )
     say(
         f"Calibrated on {len(content['sites'])} sites, after a pilot on others. {content['covers']}"

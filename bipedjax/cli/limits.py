@@ -30,7 +30,7 @@ def main(arguments: list[str]) -> None:
     from bipedjax.study.plants import find_walker
 
     keep_compiled_code()
-    walker = find_walker(config, command.robot)
+    walker = find_walker(config, command.walker)
     with Terminal().stage("Walking the courses"):
         found = measure_limits(walker, config)
     values = {name: float(getattr(found, name)) for name in ("slope", "ledge", "roughness")}

@@ -9,9 +9,12 @@ import tyro
 
 from bipedjax.config import Axis, Config, SurveyConfig
 from bipedjax.engines import Backend
-from bipedjax.io.plugins import load_object
+from bipedjax.io.plugins import load_object, with_arguments
 
 T = TypeVar("T")
+RobotArguments = Annotated[
+    tuple[str, ...], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="NAME=VALUE")
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,12 +43,20 @@ class Walking(Configured):
 
     robot: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:FUNCTION")] = None
     """Run this file, and walk what its function makes of --model and --policy, not Digit."""
+    robot_arg: RobotArguments = ()
+    """An argument for that function. Repeat the flag for more."""
+
+    @property
+    def walker(self) -> str | None:
+        return with_arguments(self.robot, self.robot_arg)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulating(Walking):
     """The base of the commands that run trials."""
 
+    planner: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
+    """Run this file, and let its local planner choose the steps."""
     out: Path | None = None
     """Folder for the results. By default a new one under results/."""
     traces: tuple[int, ...] | None = None

@@ -6,8 +6,9 @@ from typing import Annotated
 
 import tyro
 
-from bipedjax.cli.options import parse
+from bipedjax.cli.options import RobotArguments, parse
 from bipedjax.errors import InputError
+from bipedjax.io.plugins import with_arguments
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,10 @@ class Replay:
     """Replace the file if it exists."""
     robot: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:FUNCTION")] = None
     """The run's own robot. It is needed only to walk a trial again."""
+    robot_arg: RobotArguments = ()
+    """Its arguments, as in the run."""
+    planner: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
+    """The run's own planner, likewise."""
 
 
 def main(arguments: list[str]) -> None:
@@ -44,7 +49,8 @@ def main(arguments: list[str]) -> None:
     from bipedjax.report.replay import replay, view
     from bipedjax.study.result import load_result
 
-    result, trial = load_result(command.directory, robot=command.robot), command.trial
+    robot, trial = with_arguments(command.robot, command.robot_arg), command.trial
+    result = load_result(command.directory, robot=robot, planner=command.planner)
     if command.viewer:
         view(result, trial, window=command.window, angle=command.angle, observer=Terminal())
         return

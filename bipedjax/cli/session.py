@@ -33,7 +33,8 @@ def options(command: Simulating) -> "Options":
         "batch": command.batch,
         "backend": command.backend,
         "traces": command.traces,
-        "robot": command.robot,
+        "robot": command.walker,
+        "planner": command.planner,
         "observer": Terminal(),
         **command.parts(),  # pyright: ignore[reportReturnType]
     }

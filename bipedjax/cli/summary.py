@@ -6,11 +6,6 @@ from bipedjax.cli.display import say, show_table
 
 # Key, label and number format.
 ROWS = (
-    ("step_violations", "Footsteps over the height limit", ".2%"),
-    ("constraint_violations", "Footsteps against your constraints", ".2%"),
-    ("hole_landings", "Footsteps in a hole", ".2%"),
-    ("shin_strikes", "Steps with a shin on the ground", ".2%"),
-    ("leg_collisions", "Steps with the legs colliding", ".2%"),
     ("coverage", "Inside the interval, mean over trials", ".1%"),
     ("half_width", "  its half-width, m", ".3f"),
     ("tube_invariance", "Inside the tube, mean over trials", ".1%"),
@@ -31,6 +26,7 @@ FAILURES = ("fell", "stuck", "timed_out", "left_map", "diverged", "refused")
 
 def show_summary(summary: dict[str, Any]) -> None:
     from bipedjax.study.statistics import per_trial_rate
+    from bipedjax.study.success import FAULTS
 
     config = summary["config"]
     endings = [
@@ -42,6 +38,7 @@ def show_summary(summary: dict[str, Any]) -> None:
     ]
     if summary.get("certified", summary["trials"]) < summary["trials"]:
         endings.append(("certified", "Tube within the torque limit", ".1%"))
+    endings += [(key, fault.label, ".2%") for key, fault in FAULTS.items()]
     ground, promise = config["survey"] or config["terrain"], 100 - 100 * config["delta"]
     rates = {
         key: per_trial_rate(summary, key)

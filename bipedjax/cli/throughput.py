@@ -36,12 +36,12 @@ def main(arguments: list[str]) -> None:
 
     for size in command.batches:
         require_batch(size)
-    robot_digest(config, command.robot)  # refuses a robot that cannot be used
+    robot_digest(config, command.walker)  # refuses a robot that cannot be used
     device, parts = describe_device(InProcess(), ENGINES[config.sim].on_host), command.parts()
     if device.warning:
         observer.notice(device.warning)
     scene = prepare_scene(config, observer, parts.get("map_model"))
-    job = checked_job(config, scene, None, export_terms(parts.get("terms", ())), command.robot)
+    job = checked_job(config, scene, None, export_terms(parts.get("terms", ())), command.walker)
     job = replace(job, steps=command.steps)
     found = list(measure_throughput(job, command.batches or usual_batches(job), observer))
     show_table(

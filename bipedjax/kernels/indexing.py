@@ -116,7 +116,7 @@ def _read(g: Graph, x: Value, starts: Starts, sizes: Sequence[int], batch: tuple
     """The windows of `x`, of shape (*batch, *sizes)."""
     if all(constant_value(g, start) is not None for start in starts.values()):
         places = arrays.packed(x.shape)
-        corners = constant_value(g, _corners(g, x, starts, sizes, batch, _steps(places)))
+        corners: Any = constant_value(g, _corners(g, x, starts, sizes, batch, _steps(places)))
         picked = np.add.outer(corners, _window(places, sizes))
         return rearranged(x, lambda x: x.ravel()[picked])
     view = arrays.in_memory(g, x)

@@ -45,7 +45,7 @@ class Block:
     parts: list["Piece | Block"] = field(default_factory=list)
 
 
-class KernelSchedule(NamedTuple):
+class Schedule(NamedTuple):
     main: Block
     pieces: list[Piece]
     slots: dict[int, int]  # by node
@@ -59,7 +59,7 @@ def operands(g: Graph, step: Statement) -> Sequence[int]:
     return node[1:] if isinstance(node[0], str) else node[1:-1]
 
 
-def schedule(g: Graph, stores: Sequence[int]) -> KernelSchedule:
+def schedule(g: Graph, stores: Sequence[int]) -> Schedule:
     uses = _count_uses(g, stores)
     members = defaultdict(list)
     for node, count in enumerate(uses):
@@ -96,7 +96,7 @@ def schedule(g: Graph, stores: Sequence[int]) -> KernelSchedule:
         return built
 
     main = block(0, [])
-    return KernelSchedule(main, pieces, _assign_slots(g, pieces, ends))
+    return Schedule(main, pieces, _assign_slots(g, pieces, ends))
 
 
 def _quads(g: Graph, members: list[int]) -> dict[int, Quad]:

@@ -1,10 +1,15 @@
 """What the planner asks of a walker for one step, and what the walker reports back."""
 
+from dataclasses import replace
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bipedjax.lipm.gait import Step, in_frame, rotation
+
+_TURN_GAIN = 2.0  # 1/s, yaw rate per heading error
 
 
 class Swing(eqx.Module):
@@ -40,6 +45,10 @@ class Command(eqx.Module):
     swing: Swing | None = None
     upcoming: "Command | None" = None  # the command that will probably follow
 
+    def shifted(self, offset: Float[Array, "3"]) -> "Command":
+        upcoming = self.upcoming and self.upcoming.shifted(offset)
+        return replace(self, foothold=self.foothold + offset, upcoming=upcoming)
+
     @property
     def stride(self) -> Step:
         """Another name for `step`."""
@@ -49,6 +58,37 @@ class Command(eqx.Module):
     def crest(self) -> Float[Array, ""]:
         """Another name for `clearance_height`."""
         return self.clearance_height
+
+
+class VelocityCommand(eqx.Module):
+    """Where to go for one step, for a walker that picks its own footholds."""
+
+    direction: Float[Array, ""]  # rad, in the world
+    speed: Float[Array, ""]  # m/s; zero to stand
+    trim: Float[Array, "2"]  # m/s in the world, to cancel a drift such as a slope causes
+    pace: Float[Array, "3"]  # the most (forward, sideways, yaw rate)
+
+    def shifted(self, offset: Float[Array, "3"]) -> "VelocityCommand":
+        return self
+
+    def facing(self, heading: Float[Array, ""]) -> Float[Array, "3"]:
+        """(forward m/s, left m/s, yaw rate rad/s) for a robot that now has this heading."""
+        cos, sin = jnp.cos(self.direction - heading), jnp.sin(self.direction - heading)
+        turn = _TURN_GAIN * jnp.arctan2(sin, cos) * (self.speed > 0)
+        wanted = self.speed * jnp.stack([jnp.maximum(cos, 0), sin])
+        wanted += in_frame(rotation(heading), self.trim)
+        return jnp.clip(jnp.append(wanted, turn), -self.pace, self.pace)
+
+
+class Measurement(eqx.Module):
+    """What a planner is told after a step, in the map's places."""
+
+    foot: Float[Array, "3"]  # m, of the last sole to land
+    slope: Float[Array, "2"] | None = None  # its gradient
+    # These are given by a walker that picks its own footholds.
+    com: Any = None  # m
+    heading: Any = None  # rad
+    landed: Any = None  # a foot came down in this step
 
 
 class Outcome(eqx.Module):
@@ -66,3 +106,7 @@ class Outcome(eqx.Module):
     # m, the least distances in this step, if the walker has legs. Negative is a collision.
     shin_clearance: Float[Array, ""] | None = None  # from the lower legs to the ground
     leg_clearance: Float[Array, ""] | None = None  # from one leg to the other
+    body_clearance: Float[Array, ""] | None = None  # from the rest of the body to the ground
+
+    def measurement(self, offset: Float[Array, "3"]) -> Measurement:
+        return Measurement(self.foothold - offset, self.slope)

@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike
 from bipedjax.errors import InputError
 from bipedjax.lipm.command import Command
 from bipedjax.mpc.problem import TOLERANCE
-from bipedjax.navigation.navigator import PATIENCE, Decision
+from bipedjax.navigation.local import PATIENCE, Decision
+from bipedjax.navigation.online import compiled_decide, compiled_land, compiled_start
 from bipedjax.navigation.phases import Phase
-from bipedjax.navigation.planner import compiled_decide, compiled_land, compiled_start
 from bipedjax.navigation.refusal import require_route
 from bipedjax.navigation.setup import Scales, Setup
 from bipedjax.navigation.swing import UNPLANNED, plan_swing

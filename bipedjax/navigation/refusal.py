@@ -45,7 +45,8 @@ def why_refused(
         return reason
     place = _last_reached(setup, task, places["start"])
     x, y = (frame or Frame()).to_user(place.round(2))
-    reason = _no_move(setup, place) if setup.footholds else _obstacle(setup, task, places)
+    by_moves = setup.traversability.moves is not None
+    reason = _no_move(setup, place) if by_moves else _obstacle(setup, task, places)
     return f"No safe route exists past ({x:.10g}, {y:.10g}): {reason}"
 
 
@@ -59,7 +60,7 @@ def why_no_step(setup: Setup, task: Task) -> str | None:
             f"and a step may change height by {gait.max_step_height:.3f} m. Survey more points, or "
             "raise delta or gait.max_step_height."
         )
-    if method.energy and setup.footholds is None and not needed <= fastest:
+    if method.energy and setup.planner.uses_tube and not needed <= fastest:
         return (
             f"No step is safe: the tube has positive orbital energy only above {needed:.2f} m/s, "
             f"and the gait allows {fastest:.2f} m/s. Raise delta, tube.torque_limit, or "
@@ -80,7 +81,7 @@ def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:
     """Where the way that crosses the least forbidden ground first meets it."""
     ground, to_go = setup.traversability, np.pad(task.route.cost, REACH, constant_values=np.inf)
     spacing = np.asarray(ground.spacing, float)
-    moves = MOVES if setup.footholds else MOVES[np.abs(MOVES).sum(1) == 1]
+    moves = MOVES[np.abs(MOVES).sum(1) == 1] if ground.moves is None else MOVES
     prices = None if ground.moves is None else np.minimum(ground.moves, BARRIER)
     node = np.rint(start / spacing).astype(int)
     while True:

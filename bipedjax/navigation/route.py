@@ -16,7 +16,7 @@ BARRIER = 2.0e4  # cost of a forbidden node: finite, so that a way out of one is
 _UNSEEN = 1.0e9
 _SWEEPS = 8  # updates between two tests of convergence
 _NEAR_GOAL, _NEARLY_EQUAL = 0.3, 0.05  # m
-_FOLLOW = 0.9  # m of the route that set the direction
+FOLLOW = 0.9  # m of the route that set the direction
 
 
 class Route(eqx.Module):
@@ -36,7 +36,7 @@ class Route(eqx.Module):
         return self.cost_to_go(point) < BARRIER / 2
 
     def direction(
-        self, point: Float[Array, "2"], goal: Float[Array, "2"], follow: float = _FOLLOW
+        self, point: Float[Array, "2"], goal: Float[Array, "2"], follow: float = FOLLOW
     ) -> Float[Array, "2"]:
         """Unit vector to where the route is `follow` metres on."""
         distance = length(goal - point)

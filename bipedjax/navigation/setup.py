@@ -1,34 +1,25 @@
 """What the navigator is given: a `Setup` that all trials share, and a `Task` for each."""
 
-import logging
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from bipedjax.config import Config
-from bipedjax.engines import ENGINES
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.problem import Weights
-from bipedjax.mpc.terms import Constraint, Cost, Terms, as_terms
-from bipedjax.navigation.keep_out import keep_out
+from bipedjax.mpc.terms import Terms
 from bipedjax.navigation.method import Method
 from bipedjax.navigation.route import Route, find_route, no_route
-from bipedjax.terrain.conformal import require_enough, smooth_bound
-from bipedjax.terrain.footholds import Footholds, map_footholds
-from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
+from bipedjax.terrain.conformal import smooth_bound
+from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
-from bipedjax.terrain.stances import stance_traversability
 from bipedjax.terrain.traversability import (
     Traversability,
-    map_traversability,
 )
 from bipedjax.tube.contraction import Metric
-from bipedjax.tube.metric import synthesise_metric
 from bipedjax.tube.tube import Tube, make_tube
 
 
@@ -40,7 +31,7 @@ class Scales(eqx.Module):
 
     @classmethod
     def of(cls, tube: ArrayLike = 1.0, interval: ArrayLike = -1.0) -> Self:
-        return cls(_scalar(tube), _scalar(interval))
+        return cls(scalar(tube), scalar(interval))
 
 
 class Setup(eqx.Module):
@@ -49,7 +40,7 @@ class Setup(eqx.Module):
     gait: Gait
     method: Method
     weights: Weights
-    slope_avoidance: Float[Array, ""] | None  # weight; None for a walker with no soles to slip
+    planner: Any  # a `LocalPlanner`
     metric: Metric
     torque_limit: Float[Array, ""]  # N m
     delta: Float[Array, ""]
@@ -62,7 +53,6 @@ class Setup(eqx.Module):
     terms: Terms = ()  # users' costs and constraints
     # Whether bounds use `smooth_bound`, which has a gradient in delta and guarantees nothing.
     smooth: Bool[Array, ""] | None = None
-    footholds: Footholds | None = None  # if the method chooses among them, and the map shows them
 
     def bound(self, scores: Float[Array, " k"]) -> Float[Array, ""]:
         exact = self.terrain_map.bound(scores, self.delta)
@@ -79,58 +69,6 @@ class Task(eqx.Module):
     multiplier: Float[Array, ""]  # the survey's conformal quantile of |error| / scale
     tube: Tube  # for a terrain error of C, unscaled
     route: Route
-
-
-def make_setup(
-    config: Config,
-    terrain_map: TerrainMap,
-    metric: Metric | None = None,
-    planning: Scales | None = None,
-    reported: Scales | None = None,
-    *,
-    terms: Sequence[Cost | Constraint] = (),
-    smooth: bool = False,
-) -> Setup:
-    """All that the navigator is given, from a config and a map. Call it outside `jit`.
-
-    By default the metric is synthesised for the map's own C, and the scales are uncalibrated.
-    `terms` are added to the MPC. With `smooth`, the bounds have a gradient in `delta` and
-    guarantee nothing. Change the result with `equinox.tree_at`; the metric, and the ground that
-    routes avoid, then stay as they were made here.
-    """
-    if not terrain_map.conformal:
-        logging.getLogger("bipedjax").warning(NO_GUARANTEE)
-    terms = as_terms(terms)
-    require_enough(terrain_map.calibration_points, config.delta)
-    gait = Gait.from_config(config.gait)
-    if metric is None:
-        metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
-    planning = Scales.of() if planning is None else planning
-    avoidance = _scalar(config.mpc.swerve_weight)
-    footholds, chooses = None, config.method == "calibrated" and "footholds" not in config.without
-    if chooses and terrain_map.resolves_a_foot:
-        footholds = map_footholds(gait, terrain_map, float(terrain_map.multiplier(config.delta)))
-        ground = stance_traversability(gait, terrain_map, footholds)
-    else:
-        ground = map_traversability(gait, terrain_map)
-    return Setup(
-        gait=gait,
-        method=Method.from_config(config),
-        weights=Weights.from_config(config.mpc),
-        slope_avoidance=avoidance if ENGINES[config.sim].has_body and not footholds else None,
-        metric=metric,
-        torque_limit=_scalar(config.tube.torque_limit),
-        delta=_scalar(config.delta),
-        terrain_map=terrain_map,
-        traversability=keep_out(ground, gait, terrain_map, terms),
-        planning=planning,
-        reported=planning if reported is None else reported,
-        horizon=config.mpc.horizon,
-        solver=config.mpc.solver,
-        terms=terms,
-        smooth=jnp.array(True) if smooth else None,
-        footholds=footholds,
-    )
 
 
 def make_task(
@@ -226,6 +164,6 @@ def reported_interval(
     )
 
 
-def _scalar(value: ArrayLike) -> Float[Array, ""]:
+def scalar(value: ArrayLike) -> Float[Array, ""]:
     # A weakly typed scalar would compile the loop a second time.
     return jnp.asarray(value, jnp.zeros(()).dtype)

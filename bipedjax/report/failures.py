@@ -8,7 +8,7 @@ from bipedjax.navigation.phases import Fallback
 from bipedjax.report.sample import read_rows
 from bipedjax.sim.records import Ending
 from bipedjax.study.result import Result
-from bipedjax.study.statistics import violations
+from bipedjax.study.success import FAULTS, succeeded, violations
 
 LOOK_BACK = 3  # steps before an ending in which its causes are looked for
 OUTCOMES = {
@@ -25,14 +25,10 @@ _MEANINGS = {
     Ending.DIVERGED: "the simulation gave a NaN",
     Ending.REFUSED: "no safe route from its start to its goal",
 }
-_CONTACTS = {
-    "hole_landings": "a foot landed in a hole",
-    "shin_strikes": "a shin struck the ground",
-    "leg_collisions": "the legs collided",
-}
 _FIELDS = ("steps", "start", "com", "foothold", "height_change", "true_height", "centre",
            "half_width", "fallback", "tube_peak", "standing", "landed",
-           "constraint_slack", "fell", "in_hole", "shin_clearance", "leg_clearance")  # fmt: skip
+           "constraint_slack", "fell", "in_hole", "shin_clearance", "leg_clearance",
+           "body_clearance")  # fmt: skip
 
 
 class Failure(NamedTuple):
@@ -45,12 +41,8 @@ class Failure(NamedTuple):
 
 def failed_trials(result: Result) -> np.ndarray:
     """Trials that missed the goal, or took an unsafe step on the way."""
-    records = result.records
-    failed = records["ending"] != Ending.REACHED
-    if result.summary["succeeded"] < result.summary["reached"]:
-        for steps in violations(records).values():
-            failed |= steps.any(axis=1)
-    return np.flatnonzero(failed)
+    records = result.records  # those of formats 1 and 2 do not hold the answer
+    return np.flatnonzero(~(records["succeeded"] if "succeeded" in records else succeeded(records)))
 
 
 def failures(result: Result, trials: np.ndarray) -> list[Failure]:
@@ -91,10 +83,8 @@ def _evidence(record: dict[str, np.ndarray], steps: slice) -> list[str]:
         found.append(
             f"a constraint of yours was {record['constraint_slack'][steps][broken][0]:.3f}"
         )
-    happened = violations(record)
-    found += [
-        text for key, text in _CONTACTS.items() if key in happened and happened[key][steps].any()
-    ]
+    happened = (FAULTS[name] for name, marked in violations(record).items() if marked[steps].any())
+    found += [fault.evidence for fault in happened if fault.evidence]
     errors = (record["true_height"] - record["centre"])[steps]
     widths = record["half_width"][steps]
     if (np.abs(errors) > widths).any():

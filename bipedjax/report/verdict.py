@@ -9,6 +9,7 @@ from bipedjax.engines import ENGINES
 from bipedjax.navigation.method import Method
 from bipedjax.study.promises import calibration_holds, has_tube, tube_faults
 from bipedjax.study.statistics import per_trial_rate
+from bipedjax.study.success import FAULTS
 
 Finding = Literal["kept", "missed", "undecided", "no data", "not promised", "no useful tube"]
 Summary = dict[str, Any]
@@ -20,11 +21,6 @@ ENDINGS = {
     "left_map": "left the map",
     "diverged": "diverged",
     "refused": "had no safe route",
-}
-CONTACTS = {
-    "hole_landings": "Footsteps in a hole",
-    "shin_strikes": "Steps in which a shin struck the ground",
-    "leg_collisions": "Steps in which the legs collided",
 }
 CALIBRATED_ON = {
     "truth": "The calibration walked the very ground that was then tested, as no real user can.",
@@ -96,11 +92,9 @@ def promised_rates(summary: Summary, config: Config) -> list[Rate]:
 def other_rates(summary: Summary, config: Config) -> list[Rate]:
     method, figures = Method.from_config(config), summary["intervals"]
     labels = {
-        "constraint_violations": "Footsteps that broke your constraints",
         "positive_energy": "Planned steps with the whole tube at positive energy",
         "measured_energy": "All steps whose measured energy stayed positive",
-        "step_violations": "Footsteps over the height limit",
-        **CONTACTS,
+        **{name: fault.label for name, fault in FAULTS.items()},
         "infeasible": "Infeasible solves",
         "reached": "Trials that reached the goal",
         "succeeded": "Trials that reached it with no unsafe step",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bipedjax.navigation.limits import Limits
     from bipedjax.robots.digit.walker import digit_walker
+    from bipedjax.robots.hardware import Actuator, Sensor
     from bipedjax.robots.proving import measure_limits
     from bipedjax.robots.signals import Action, FootholdCommand, Observation, Policy, Stance
     from bipedjax.robots.walker import Walker
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "navigation.limits": "Limits",
     "robots.digit.walker": "digit_walker",
+    "robots.hardware": "Actuator Sensor",
     "robots.proving": "measure_limits",
     "robots.signals": "Action FootholdCommand Observation Policy Stance",
     "robots.walker": "Walker",
@@ -20,10 +22,12 @@ _HOMES = {
 
 __all__ = [
     "Action",
+    "Actuator",
     "FootholdCommand",
     "Limits",
     "Observation",
     "Policy",
+    "Sensor",
     "Stance",
     "Walker",
     "digit_walker",

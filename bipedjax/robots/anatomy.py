@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bipedjax.errors import InputError
-from bipedjax.robots.feet import Pad, find_pads
+from bipedjax.robots.feet import Pad, find_pads, within
 from bipedjax.robots.ground import set_solver
 
 _OBJECT, _SENSOR = mujoco.mjtObj, mujoco.mjtSensor
@@ -30,6 +30,7 @@ class Anatomy:
     soles: Float[np.ndarray, "2 3"]  # m, their middles in that pose
     pads: tuple[Pad, ...]
     grounded: tuple[str, ...]  # the geoms that the ground stops
+    shapes: tuple[str, ...]  # the geoms that must not meet it
 
 
 def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
@@ -100,6 +101,7 @@ def find_anatomy(
         soles=soles - origin,
         pads=tuple(pad.moved(-origin) for pad in pads),
         grounded=tuple(model.geom(geom).name for geom in grounded),
+        shapes=tuple(model.geom(geom).name for geom in _shapes(model, root, ends, grounded)),
     )
 
 
@@ -139,6 +141,16 @@ def _grounded(model: mujoco.MjModel) -> list[int]:
     if not (meets & ~fixed).any():
         meets = (kind | affinity) != 0
     return np.flatnonzero(meets & ~fixed).tolist()
+
+
+def _shapes(model: mujoco.MjModel, torso: int, feet: list[int], grounded: list[int]) -> list[int]:
+    """Of every body but the feet: the geoms that the ground stops, or else all that it has."""
+    shapes = []
+    for body in range(model.nbody):
+        if within(model, body, torso) and not any(within(model, body, foot) for foot in feet):
+            own = np.flatnonzero(model.geom_bodyid == body).tolist()
+            shapes += [geom for geom in own if geom in grounded] or own
+    return shapes
 
 
 def _remove_scenery(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:

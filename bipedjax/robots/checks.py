@@ -1,27 +1,33 @@
-"""Find the faults of a user's controller before anything is compiled."""
+"""Find the faults of a user's controller, sensors and actuators before anything is compiled."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bipedjax.algebra import floats
 from bipedjax.errors import InputError, first_line
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Gait
 from bipedjax.lipm.steps import step_in_place
-from bipedjax.robots.anatomy import Anatomy
 from bipedjax.robots.control import first_memory, next_memory
+from bipedjax.robots.hardware import Actuator, Sensor
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Action, FootholdCommand, Observation, Policy, Readout, Stance
+from bipedjax.sim.trials import make_trials
+from bipedjax.terrain.ground import Ground
 
 _NOT_JAX = "An equinox.Module is traced by JAX. For NumPy or ONNX, use a plain class."
+_PROBED = 40  # control periods
 
 
 @contextmanager
-def as_input_error(what: str) -> Iterator[None]:
+def as_input_error(what: str, untraceable: str = _NOT_JAX) -> Iterator[None]:
     """Turn an exception in a user's code into one line."""
     try:
         yield
@@ -29,7 +35,7 @@ def as_input_error(what: str) -> Iterator[None]:
         raise
     except Exception as error:  # whatever the user's code raises
         traced = isinstance(error, jax.errors.JAXTypeError)
-        remedy = _NOT_JAX if traced else "Call it yourself to see where."
+        remedy = untraceable if traced else "Call it yourself to see where."
         raise InputError(f"{what} failed ({first_line(error)}). {remedy}") from error
 
 
@@ -42,42 +48,99 @@ def call_act(controller: Policy, actuators: int, *given: Any) -> tuple[Any, Acti
     return memory, action
 
 
-def check_controller(
-    controller: Policy, in_jax: bool, footholds: bool, anatomy: Anatomy, rig: Rig
-) -> None:
-    """Start it and let it act once, standing. A JAX controller is only traced."""
-    model = anatomy.model
+class Standing(NamedTuple):
+    """A robot at rest at the origin, on which its controller can be tried with no engine."""
 
-    def inputs() -> tuple[Stance, Observation, Any]:
+    rig: Rig
+    sizes: tuple[int, int, int]  # of a `Readout`
+    qpos: np.ndarray
+    soles: np.ndarray
+    footholds: bool  # the kind of command that it takes
+
+    def inputs(self) -> tuple[Stance, Observation, Any]:
         gait, zero = Gait.from_config(), jnp.zeros(())
-        stance = Stance(gait, jnp.asarray(anatomy.pose), jnp.asarray(anatomy.soles), zero)
-        readout = Readout(stance.qpos, jnp.zeros(model.nv), jnp.zeros(model.nsensordata))
-        observation, _ = rig.sense(readout, jnp.zeros(3), zero)
-        if not footholds:
+        stance = Stance(gait, floats(self.qpos), floats(self.soles), zero)
+        readout = Readout(stance.qpos, *map(jnp.zeros, self.sizes[1:]))
+        observation, _ = self.rig.body.read(readout, zero + 1, zero)
+        if not self.footholds:
             return stance, observation, jnp.zeros(3)
         steps = (step_in_place(gait, 0.0, side, True) for side in (-1.0, 1.0))
         level, off = jnp.zeros(2), jnp.array(False)
         plan = Command(*steps, stance.soles[0], level, zero, level, zero, off)  # pyright: ignore[reportCallIssue]
         return stance, observation, FootholdCommand(gait, plan, jnp.zeros((), int))
 
+
+def check_controller(controller: Policy, in_jax: bool, robot: Standing) -> None:
+    """Start it and let it act once, standing. A JAX controller is only traced."""
     if not in_jax:
-        stance, *given = jax.tree.map(np.array, jax.jit(inputs)())
+        stance, *given = jax.tree.map(np.array, jax.jit(robot.inputs)())
         with as_input_error("The controller's start"):
             memory = controller.start(stance)
-        call_act(controller, model.nu, memory, *given)
+        call_act(controller, robot.rig.body.controls, memory, *given)
         return
-    stance, *given = jax.eval_shape(inputs)
+    stance, *given = jax.eval_shape(robot.inputs)
     with as_input_error("The controller's start"):
         before = jax.eval_shape(lambda stance: first_memory(controller, stance), stance)
     with as_input_error("The controller's act"):
         after, action = jax.eval_shape(lambda *x: next_memory(controller, *x), before, *given)
-    _require_shape(action, model.nu)
+    _require_shape(action, robot.rig.body.controls)
+    require_alike(before, after, "The controller's start gives the memory {}, and its act gives {}")
+
+
+def check_hardware(rig: Rig, sizes: tuple[int, int, int]) -> None:
+    """Trace one period of the walker's own sensors and actuators."""
+    for parts, kind in ((rig.sensors, Sensor), (rig.actuators, Actuator)):
+        if others := [type(part).__name__ for part in parts if not isinstance(part, kind)]:
+            raise InputError(f"{others[0]} is no instance of a subclass of robots.{kind.__name__}.")
+
+    def once(part: Sensor | Actuator) -> tuple[Any, Any]:
+        conditions = jax.tree.map(lambda x: x[0], make_trials(np.zeros(2), np.ones(2)).conditions)
+        truth, _ = rig.body.read(Readout(*map(jnp.ones, sizes)), jnp.ones(()), jnp.zeros(()))
+        given = truth if isinstance(part, Sensor) else jnp.zeros(rig.body.controls)
+        known = (truth, Ground(jnp.zeros((2, 2)), jnp.ones(2))) if given is truth else ()
+        state = part.init(conditions.key, given)
+        drawn = jax.tree.map(lambda rows: rows[0], part.draw(conditions.key, conditions, 2))
+        return jax.tree.map(jnp.asarray, ((state, given), part(state, drawn, *known, given)))  # pyright: ignore
+
+    for part in (*rig.sensors[1:], *rig.actuators):
+        with as_input_error(name := type(part).__name__, "Write it with jax.numpy alone."):
+            before, after = jax.eval_shape(functools.partial(once, part))
+        require_alike(before, after, name + " is given the state and signal {}, and returns {}")
+
+
+def response(controller: Policy, in_jax: bool, robot: Standing) -> str:
+    """A figure from its controls over fixed inputs, which shows a change that no file does.
+
+    It has four digits, so that it seldom depends on how a machine rounds.
+    """
+    stance, seen, command = jax.tree.map(np.array, jax.jit(robot.inputs)())
+    traced = jax.jit(lambda *given: next_memory(controller, *given))
+    act = traced if in_jax else functools.partial(call_act, controller, robot.rig.body.controls)
+
+    def figure() -> str:
+        random, total = np.random.default_rng(0), 0.0
+        memory = first_memory(controller, stance) if in_jax else controller.start(stance)
+
+        def stirred(values: np.ndarray) -> np.ndarray:
+            return values + random.uniform(0, 0.05, values.shape).astype(values.dtype)
+
+        for tick in range(_PROBED):
+            now = replace(jax.tree.map(stirred, seen), time=np.float32(tick * controller.period))
+            memory, action = act(memory, now, command if robot.footholds else 4 * stirred(command))
+            ctrl = np.asarray(action.ctrl, float)
+            total += random.random(len(ctrl)) @ (np.abs(ctrl) + ctrl / 2)
+        return f"{total:.4g}"
+
+    with as_input_error("The controller"):
+        first, second = figure(), figure()
+    return first if first == second else "random"
+
+
+def require_alike(before: Any, after: Any, message: str) -> None:
     before, after = (jax.tree.map(lambda x: f"{x.dtype}{x.shape}", m) for m in (before, after))
     if jax.tree.flatten(before) != jax.tree.flatten(after):
-        raise InputError(
-            f"The controller's start gives the memory {before}, and its act gives {after}. Make "
-            "their shapes and types the same."
-        )
+        shown = (" ".join(str(each).split()) for each in (before, after))
+        raise InputError(f"{message.format(*shown)}. Make their shapes and types the same.")
 
 
 def _require_shape(action: Action, actuators: int) -> None:

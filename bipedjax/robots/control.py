@@ -10,20 +10,31 @@ from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import floats
 from bipedjax.lipm.gait import Gait, rotation
+from bipedjax.robots.body import BodyState
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Action, Observation, Policy, Readout, Stance
 from bipedjax.sim.plant import Conditions
+from bipedjax.terrain.ground import Ground
 
 POSE_PERIOD = 0.04  # s between the poses kept for replays
 _PUSH_TIME = 0.1  # s
+_BEFORE_ANY_STEP = 2**31 - 1
 
 
 class Disturbance(eqx.Module):
     """One step's draws, for each control period."""
 
-    noise: Float[Array, "ticks 3"]  # m/s
     push: Float[Array, "ticks 3"]  # N
     time: Float[Array, " ticks"]  # s
+    mass_scale: Float[Array, " ticks"]
+    drawn: tuple  # by each sensor, and then each actuator
+
+    def at(self, index: Int[Array, ""]) -> "Tick":
+        return index, jax.tree.map(lambda rows: rows[index], self)
+
+
+Tick = tuple[Int[Array, ""], Disturbance]  # a period's index in its step, and its row of the draws
+States = tuple[Any, tuple, tuple]  # the controller's memory, the sensors' and the actuators'
 
 
 def draw_disturbance(
@@ -31,14 +42,27 @@ def draw_disturbance(
 ) -> Disturbance:
     """Those of the step that follows `count` others."""
     ticks, lasting = rig.ticks(gait), max(round(_PUSH_TIME / rig.period), 1)
-    noise_key, push_key = jax.random.split(jax.random.fold_in(conditions.key, count))
+    parts = *rig.sensors, *rig.actuators
+    first, push_key, *keys = jax.random.split(
+        jax.random.fold_in(conditions.key, count), 1 + len(parts)
+    )
     chance, strength, direction, moment = jax.random.uniform(push_key, (4,))
     since = jnp.arange(ticks) - jnp.floor(moment * (ticks - lasting))
     pushed = (chance < 0.1) & (since >= 0) & (since < lasting)
     force = conditions.push * strength * jnp.append(rotation(2 * jnp.pi * direction)[:, 0], 0)
-    noise = conditions.noise * jax.random.normal(noise_key, (ticks, 3))
-    time = floats(count * ticks + jnp.arange(ticks)) * rig.period
-    return Disturbance(noise, pushed[:, None] * force, time)
+    drawn = (p.draw(key, conditions, ticks) for p, key in zip(parts, [first, *keys], strict=True))
+    time, mass = floats(count * ticks + jnp.arange(ticks)) * rig.period, conditions.mass_scale
+    return Disturbance(pushed[:, None] * force, time, jnp.full(ticks, mass), tuple(drawn))
+
+
+def power_on(rig: Rig, conditions: Conditions, readout: Readout) -> tuple[tuple, tuple]:
+    """The first states of the sensors, and of the actuators."""
+    truth, _ = rig.body.read(readout, conditions.mass_scale, jnp.zeros(()))
+    count = len(rig.sensors) + len(rig.actuators)
+    keys = iter(jax.random.split(jax.random.fold_in(conditions.key, _BEFORE_ANY_STEP), count))
+    sensors = tuple(part.init(next(keys), truth) for part in rig.sensors)
+    actuators = tuple(part.init(next(keys), jnp.zeros(rig.body.controls)) for part in rig.actuators)
+    return _arrays((sensors, actuators))
 
 
 def first_memory(controller: Policy, stance: Stance) -> Any:
@@ -47,52 +71,59 @@ def first_memory(controller: Policy, stance: Stance) -> Any:
 
 
 def next_memory(
-    controller: Policy, memory: Any, observation: Observation, order: Any
+    controller: Policy, memory: Any, observation: Observation, command: Any
 ) -> tuple[Any, Action]:
-    memory, action = controller.act(memory, observation, order)
+    memory, action = controller.act(memory, observation, command)
     return _arrays(memory), action if isinstance(action, Action) else Action(floats(action))
 
 
 def observe(
-    rig: Rig,
-    gait: Gait,
-    command: Any,
-    disturbance: Disturbance,
-    readout: Readout,
-    index: Int[Array, ""],
-) -> tuple[Observation, Any, Any]:
-    """The controller's observation and command, and the truth."""
-    observation, truth = rig.sense(readout, disturbance.noise[index], disturbance.time[index])
-    return observation, rig.order(gait, command, truth, index), truth
+    rig: Rig, gait: Gait, ground: Ground, issued: Any, tick: Tick, states: tuple, readout: Readout
+) -> tuple[tuple, Observation, Any, BodyState]:
+    """The sensors' next states, the controller's observation and command, and the truth."""
+    (index, now), following = tick, []
+    perfect, truth = rig.body.read(readout, now.mass_scale, now.time)
+    seen = perfect
+    for sensor, state, drawn in zip(rig.sensors, states, now.drawn, strict=False):
+        state, seen = sensor(state, drawn, perfect, ground, seen)
+        following.append(state)
+    return _arrays(tuple(following)), seen, rig.command(gait, issued, seen, index), truth
 
 
-def account(
-    rig: Rig,
-    disturbance: Disturbance,
-    order: Any,
-    truth: Any,
-    action: Action,
-    index: Int[Array, ""],
-) -> tuple[Float[Array, "6"], Any]:
-    """The (force, moment) on the torso, from a push and the paper's flywheel, and the sample."""
-    moment, sample = rig.sample(order, truth, disturbance.noise[index], action)
-    return jnp.concatenate([disturbance.push[index], moment, jnp.zeros(1)]), sample
+def actuate(
+    rig: Rig, tick: Tick, states: tuple, command: Any, truth: BodyState, action: Action
+) -> tuple[tuple, Float[Array, " nu"], Float[Array, "6"], BodyState]:
+    """The actuators' next states, the controls, the wrench on the torso, and the sample.
+
+    The wrench is the (force, moment) of a push and of the paper's flywheel.
+    """
+    (_, now), ctrl, following = tick, action.ctrl, []
+    for part, state, drawn in zip(
+        rig.actuators, states, now.drawn[len(rig.sensors) :], strict=True
+    ):
+        state, ctrl = part(state, drawn, ctrl)
+        following.append(state)
+    moment, sample = rig.sample(command, truth, action)
+    wrench = jnp.concatenate([now.push, moment, jnp.zeros(1)])
+    return _arrays(tuple(following)), ctrl, wrench, sample
 
 
 def control(
     rig: Rig,
     controller: Policy,
     gait: Gait,
-    command: Any,
-    disturbance: Disturbance,
-    memory: Any,
+    ground: Ground,
+    issued: Any,
+    tick: Tick,
+    states: States,
     readout: Readout,
-    index: Int[Array, ""],
-) -> tuple[Any, Float[Array, " nu"], Float[Array, "6"], Any]:
-    """A JAX controller's next memory and controls, and what `account` gives."""
-    observation, order, truth = observe(rig, gait, command, disturbance, readout, index)
-    memory, action = next_memory(controller, memory, observation, order)
-    return memory, action.ctrl, *account(rig, disturbance, order, truth, action, index)
+) -> tuple[States, Float[Array, " nu"], Float[Array, "6"], BodyState]:
+    """As `actuate`, for a whole period around a JAX controller."""
+    memory, sensors, actuators = states
+    sensors, seen, command, truth = observe(rig, gait, ground, issued, tick, sensors, readout)
+    memory, action = next_memory(controller, memory, seen, command)
+    actuators, *outputs = actuate(rig, tick, actuators, command, truth, action)
+    return (memory, sensors, actuators), *outputs  # pyright: ignore[reportReturnType]
 
 
 def kept_poses(rig: Rig, gait: Gait) -> Int[np.ndarray, " frames"]:

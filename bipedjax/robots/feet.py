@@ -42,7 +42,7 @@ def find_pads(
     """Of the `grounded` geoms on the two `feet` and their toes, in the pose that `data` holds."""
     pads = []
     for side, foot in enumerate(feet):
-        geoms = [geom for geom in grounded if _within(model, model.geom_bodyid[geom], foot)]
+        geoms = [geom for geom in grounded if within(model, model.geom_bodyid[geom], foot)]
         if not geoms:
             raise InputError(
                 f"No geom of {model.body(foot).name} collides with the floor. Name the bodies "
@@ -55,8 +55,8 @@ def find_pads(
     return pads
 
 
-def _within(model: mujoco.MjModel, body: int, ancestor: int) -> bool:
-    return body == ancestor or (body > 0 and _within(model, model.body_parentid[body], ancestor))
+def within(model: mujoco.MjModel, body: int, ancestor: int) -> bool:
+    return body == ancestor or (body > 0 and within(model, model.body_parentid[body], ancestor))
 
 
 def _balls(model: mujoco.MjModel, geom: int, axes: np.ndarray) -> tuple[np.ndarray, float]:
@@ -66,10 +66,10 @@ def _balls(model: mujoco.MjModel, geom: int, axes: np.ndarray) -> tuple[np.ndarr
     if kind == _GEOM.mjGEOM_CAPSULE:
         half = np.outer(np.linspace(size[1], 0, POINTS, endpoint=False), (0, 0, 1))
         return np.stack([half, -half]), size[0]
-    return _underside(_vertices(model, geom) @ axes.T) @ axes, 0.0
+    return _underside(vertices(model, geom) @ axes.T) @ axes, 0.0
 
 
-def _vertices(model: mujoco.MjModel, geom: int) -> Float[np.ndarray, "n 3"]:
+def vertices(model: mujoco.MjModel, geom: int) -> Float[np.ndarray, "n 3"]:
     kind, size = _GEOM(model.geom_type[geom]), model.geom_size[geom]
     if kind == _GEOM.mjGEOM_BOX:
         return size * list(itertools.product((1, -1), repeat=3))
@@ -77,21 +77,25 @@ def _vertices(model: mujoco.MjModel, geom: int) -> Float[np.ndarray, "n 3"]:
     ring, rise = np.array([np.cos(turn * np.pi / 12), np.sin(turn * np.pi / 12)]), rise * np.pi / 12
     if kind == _GEOM.mjGEOM_CYLINDER:
         return np.column_stack([*size[0] * ring, size[1] * np.sin(rise)])
+    ball = np.column_stack([*np.cos(rise) * ring, np.sin(rise)])
     if kind == _GEOM.mjGEOM_ELLIPSOID:
-        return size * np.column_stack([*np.cos(rise) * ring, np.sin(rise)])
+        return size * ball
+    if kind in (_GEOM.mjGEOM_SPHERE, _GEOM.mjGEOM_CAPSULE):
+        half = (0, 0, size[1] * (kind == _GEOM.mjGEOM_CAPSULE))
+        return np.vstack([size[0] * ball + half, size[0] * ball - half])
     mesh = model.geom_dataid[geom]
     return model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]].astype(float)
 
 
-def _underside(vertices: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "4 points 3"]:
+def _underside(corners: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "4 points 3"]:
     """A grid on the lower faces of the convex hull, which is what MuJoCo collides."""
-    low, high = vertices[:, :2].min(0), vertices[:, :2].max(0)
-    middle, outline = vertices[:, :2].mean(0), ConvexHull(vertices[:, :2]).equations
+    low, high = corners[:, :2].min(0), corners[:, :2].max(0)
+    middle, outline = corners[:, :2].mean(0), ConvexHull(corners[:, :2]).equations
     rays = (low + high + _GRID * (high - low)) / 2 - middle
     # Points beyond the outline are drawn in to it.
     beyond = (rays @ outline[:, :2].T / -(outline[:, :2] @ middle + outline[:, 2])).max(-1)
     points = middle + rays / np.maximum(beyond, 1)[..., None]
-    faces = ConvexHull(vertices).equations
+    faces = ConvexHull(corners).equations
     faces = faces[faces[:, 2] < -0.05]
     heights = ((points @ faces[:, :2].T + faces[:, 3]) / -faces[:, 2]).max(-1)
     return np.concatenate([points, heights[..., None]], -1)

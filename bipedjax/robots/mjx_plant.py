@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bipedjax.lipm.gait import Gait
-from bipedjax.robots.control import control, draw_disturbance, first_memory, kept_poses
+from bipedjax.robots.control import (
+    States,
+    control,
+    draw_disturbance,
+    first_memory,
+    kept_poses,
+    power_on,
+)
 from bipedjax.robots.mjx_physics import Simulator
 from bipedjax.robots.rig import Rig
 from bipedjax.sim.plant import Conditions
@@ -16,8 +23,8 @@ from bipedjax.terrain.ground import Ground
 
 
 class MjxState(eqx.Module):
-    memory: Any  # the controller's
-    ledger: Any  # the rig's
+    states: States
+    carried: Any  # the rig's
     count: Int[Array, ""]  # steps so far
     physics: Any  # the simulator's
     poses: Float[Array, "frames nq"]
@@ -34,11 +41,15 @@ class WalkerInMjx(eqx.Module):
     def reset(
         self, gait: Gait, ground: Ground, conditions: Conditions
     ) -> tuple[MjxState, Float[Array, "2 3"]]:
-        stance, ledger = self.rig.place(gait, ground, conditions)
+        stance = self.rig.body.stand(gait, ground, conditions)
         physics = self.simulator.start(stance.qpos, conditions.velocity)
         poses = jnp.tile(stance.qpos, (len(kept_poses(self.rig, gait)), 1))
-        memory = first_memory(self.controller, stance)
-        return MjxState(memory, ledger, jnp.zeros((), int), physics, poses), stance.soles
+        hardware = power_on(self.rig, conditions, self.simulator.read(physics))
+        states, carried = (
+            (first_memory(self.controller, stance), *hardware),
+            self.rig.begin(stance, conditions),
+        )
+        return MjxState(states, carried, jnp.zeros((), int), physics, poses), stance.soles
 
     def step(
         self, gait: Gait, ground: Ground, conditions: Conditions, state: MjxState, command: Any
@@ -47,10 +58,10 @@ class WalkerInMjx(eqx.Module):
         disturbance = draw_disturbance(rig, gait, conditions, state.count)
 
         def tick(carry: tuple, index: Int[Array, ""]) -> tuple:
-            memory, physics = carry
+            states, physics = carry
             readout = simulator.read(physics)
-            memory, ctrl, wrench, sample = control(
-                rig, self.controller, gait, command, disturbance, memory, readout, index
+            states, ctrl, wrench, sample = control(
+                rig, self.controller, gait, ground, command, disturbance.at(index), states, readout
             )
             moved = jax.lax.fori_loop(
                 0,
@@ -58,15 +69,15 @@ class WalkerInMjx(eqx.Module):
                 lambda _, physics: simulator.step(ground, conditions, physics, ctrl, wrench),
                 physics,
             )
-            return (memory, moved), (sample, readout.qpos)
+            return (states, moved), (sample, readout.qpos)
 
-        (memory, physics), (samples, poses) = jax.lax.scan(
-            tick, (state.memory, state.physics), jnp.arange(rig.ticks(gait))
+        (states, physics), (samples, poses) = jax.lax.scan(
+            tick, (state.states, state.physics), jnp.arange(rig.ticks(gait))
         )
-        walked = command, state.ledger, samples, poses
-        ledger, outcome = rig.finish(gait, ground, conditions, *walked)
+        walked = command, state.carried, samples, poses
+        carried, outcome = rig.finish(gait, ground, *walked)
         poses = poses[kept_poses(rig, gait)]
-        return MjxState(memory, ledger, state.count + 1, physics, poses), outcome
+        return MjxState(states, carried, state.count + 1, physics, poses), outcome
 
     def pose(self, state: MjxState) -> Float[Array, "frames nq"]:
         return state.poses

@@ -18,7 +18,7 @@ from bipedjax.robots.checks import as_input_error, call_act
 from bipedjax.robots.ground import ground_origins
 from bipedjax.robots.packing import Packed, pack, unpack
 from bipedjax.robots.port import Fields
-from bipedjax.robots.signals import Action, Readout
+from bipedjax.robots.signals import Action, Readout, Stance
 from bipedjax.robots.walker import Walker
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.scan import ground_axis
@@ -30,8 +30,9 @@ from bipedjax.xla import LOOP_OPTIONS
 class MujocoState:
     """`engine` is stepped in place, so a state can be stepped only once."""
 
-    memory: Any  # the controller's: batched and packed in JAX, and otherwise a list
-    ledger: Any  # the rig's
+    states: Packed  # `control.States` of each lane, with no memory for a controller in Python
+    memories: list  # those of a controller in Python
+    carried: Any  # the rig's
     count: int  # steps so far
     engine: Batch
     fields: Fields  # of that engine
@@ -56,13 +57,11 @@ class WalkerInMujoco:
         self, gait: Gait, ground: Ground, conditions: Conditions
     ) -> tuple[MujocoState, Float[Array, "batch 2 3"]]:
         frames = control.kept_poses(self.rig, gait)
-        stance, ledger, memory = self._program(_begin)(gait, ground, conditions)
-        # Committed to their device, as their successors will be, or each program compiles twice.
-        ledger, memory = jax.device_put((ledger, memory), stance.qpos.sharding)
-        qpos, given = np.asarray(stance.qpos), jax.device_get(conditions)
+        stance, carried = self._program(_stand)(gait, ground, conditions)
+        qpos, given, memories = np.asarray(stance.qpos), jax.device_get(conditions), []
         if not self.in_jax:
             with as_input_error("The controller's start"):
-                memory = [self.controller.start(row) for row in _rows(stance, range(len(qpos)))]
+                memories = [self.controller.start(row) for row in _rows(stance, range(len(qpos)))]
         engine = self.port.start(ground, qpos, given.velocity, given.friction_scale)
         if np.any(given.mass_scale != 1):
             engine.expand("body_mass")[:] *= given.mass_scale[:, None]
@@ -70,20 +69,26 @@ class WalkerInMujoco:
             engine.set_const()
         poses, lanes = np.repeat(qpos[:, None], len(frames), 1), np.arange(len(qpos))
         fields, origins = Fields.of(engine), ground_origins(ground)
-        state = MujocoState(memory, ledger, 0, engine, fields, lanes, poses, origins)
+        rows = np.zeros((len(qpos), sum(self.port.sizes)), qpos.dtype)
+        self.port.read(fields, origins, rows)
+        states = self._program(_power_on)(stance, conditions, rows)
+        # Committed to their device, as their successors will be, or each program compiles twice.
+        carried, states = jax.device_put((carried, states), stance.qpos.sharding)
+        state = MujocoState(states, memories, carried, 0, engine, fields, lanes, poses, origins)
         return state, stance.soles
 
     def step(
         self, gait: Gait, ground: Ground, conditions: Conditions, state: MujocoState, command: Any
     ) -> tuple[MujocoState, Any]:
-        engine, port, memory, samples = state.engine, self.port, state.memory, []
+        engine, port, states, samples = state.engine, self.port, state.states, []
         wrench, count = engine.xfrc_applied[:, port.torso], np.int32(state.count)
+        ground = jax.device_put(ground)
         given = self._program(_prepare)(gait, command, conditions, count)
         tick = self._program(_tick) if self.in_jax else functools.partial(self._tick, state)
         sensed = np.zeros((self.rig.ticks(gait), engine.nsim, sum(port.sizes)), gait.height.dtype)
         for index, row in enumerate(sensed):
             port.read(state.fields, state.origins, row)
-            memory, output, sample = tick(given, memory, row, index)
+            states, output, sample = tick(given, ground, states, row, index)
             output = np.asarray(output)
             port.write(state.fields, output[:, :-6])
             wrench[:] = output[:, -6:]
@@ -91,10 +96,10 @@ class WalkerInMujoco:
             samples.append(sample)
         samples = jax.tree.map(lambda *blocks: np.stack(blocks), *samples)
         poses = sensed[..., : port.sizes[0]].swapaxes(0, 1)
-        walked = conditions, command, state.ledger, samples, poses
-        ledger, outcome = self._program(_finish)(gait, ground, *walked)
+        walked = command, state.carried, samples, poses
+        carried, outcome = self._program(_finish)(gait, ground, *walked)
         poses = poses[:, control.kept_poses(self.rig, gait)]
-        state = replace(state, memory=memory, ledger=ledger, count=state.count + 1, poses=poses)
+        state = replace(state, states=states, carried=carried, count=state.count + 1, poses=poses)
         return state, outcome
 
     def retire(self, state: MujocoState, ended: Bool[np.ndarray, " first"]) -> MujocoState:
@@ -118,18 +123,17 @@ class WalkerInMujoco:
             qvel[error.ids] = np.nan
 
     def _tick(
-        self, state: MujocoState, given: Packed, memory: list, row: np.ndarray, index: int
-    ) -> tuple[list, np.ndarray, Packed]:
+        self, state: MujocoState, given: Packed, ground: Ground, states: Packed, *now: Any
+    ) -> tuple[Packed, Array, Packed]:
         """One control period around a controller in Python."""
-        seen, order, truth = self._program(_observe)(given, row, index)
-        memory, ctrl = list(memory), np.zeros_like(state.fields.ctrl)
+        (row, index), memories, ctrl = now, state.memories, np.zeros_like(state.fields.ctrl)
+        states, seen, command, truth = self._program(_observe)(given, ground, states, *now)
         torque = np.zeros(len(row), row.dtype)
         lanes = state.running[np.isfinite(row[state.running]).all(1)]
-        for lane, inputs in zip(lanes, _rows((seen, order), lanes), strict=True):
-            memory[lane], action = call_act(self.controller, ctrl.shape[1], memory[lane], *inputs)
+        for lane, inputs in zip(lanes, _rows((seen, command), lanes), strict=True):
+            memories[lane], action = call_act(self.controller, len(ctrl.T), memories[lane], *inputs)
             ctrl[lane], torque[lane] = action.ctrl, action.torque
-        wrench, sample = self._program(_account)(given, order, truth, torque, index)
-        return memory, np.hstack([ctrl, wrench]), sample
+        return self._program(_actuate)(given, states, command, truth, Action(ctrl, torque), index)  # pyright: ignore[reportArgumentType]
 
     def _program(self, function: Callable) -> Callable:
         return functools.partial(_compiled(function, *self._fixed), self._arrays)
@@ -158,16 +162,22 @@ def _readout(sizes: tuple[int, int, int], row: Float[Array, " values"]) -> Reado
     return Readout(row[:nq], row[nq : nq + nv], row[nq + nv :])
 
 
-def _begin(parts: tuple, gait: Gait, ground: Ground, conditions: Conditions) -> Any:
-    rig, controller, _ = parts
+def _stand(parts: tuple, gait: Gait, ground: Ground, conditions: Conditions) -> Any:
+    def stand(ground: Ground, conditions: Conditions) -> Any:
+        stance = parts[0].body.stand(gait, ground, conditions)
+        return stance, parts[0].begin(stance, conditions)
 
-    def begin(ground: Ground, conditions: Conditions) -> Any:
-        stance, ledger = rig.place(gait, ground, conditions)
+    return jax.vmap(stand, (ground_axis(ground), 0))(ground, conditions)
+
+
+def _power_on(parts: tuple, *lanes: Any) -> Packed:
+    rig, controller, sizes = parts
+
+    def power_on(stance: Stance, conditions: Conditions, row: Array) -> control.States:
         memory = None if controller is None else control.first_memory(controller, stance)
-        return stance, ledger, memory
+        return memory, *control.power_on(rig, conditions, _readout(sizes, row))
 
-    stance, ledger, memory = jax.vmap(begin, (ground_axis(ground), 0))(ground, conditions)
-    return stance, ledger, pack(memory)
+    return pack(jax.vmap(power_on)(*lanes))
 
 
 def _prepare(
@@ -178,40 +188,45 @@ def _prepare(
     return pack((gait, command, draw(conditions)))
 
 
-def _tick(parts: tuple, given: Packed, memory: Packed, rows: Array, index: Array) -> Any:
-    (rig, controller, sizes), (gait, commands, disturbances) = parts, unpack(given)
+def _tick(
+    parts: tuple, given: Packed, ground: Ground, states: Packed, rows: Array, index: Array
+) -> Any:
+    (rig, controller, sizes), (gait, *lanes) = parts, unpack(given)
 
-    def tick(command: Any, disturbance: Any, memory: Any, row: Array) -> Any:
-        inputs = gait, command, disturbance, memory, _readout(sizes, row), index
-        memory, ctrl, wrench, sample = control.control(rig, controller, *inputs)
-        return memory, jnp.concatenate([ctrl, wrench]), sample
+    def tick(ground: Ground, issued: Any, drawn: Any, states: Any, row: Array) -> Any:
+        inputs = gait, ground, issued, drawn.at(index), states, _readout(sizes, row)
+        states, ctrl, wrench, sample = control.control(rig, controller, *inputs)
+        return states, jnp.concatenate([ctrl, wrench]), sample
 
-    after, output, sample = jax.vmap(tick)(commands, disturbances, unpack(memory), rows)
+    after, output, sample = _by_lane(tick, ground, *lanes, unpack(states), rows)
     return pack(after), output, pack(sample)
 
 
-def _observe(parts: tuple, given: Packed, rows: Array, index: Array) -> Any:
-    (rig, _, sizes), (gait, commands, disturbances) = parts, unpack(given)
+def _observe(
+    parts: tuple, given: Packed, ground: Ground, states: Packed, rows: Array, index: Array
+) -> Any:
+    (rig, _, sizes), (gait, *lanes), (_, sensors, actuators) = parts, unpack(given), unpack(states)
 
-    def observe(command: Any, disturbance: Any, row: Array) -> Any:
-        return control.observe(rig, gait, command, disturbance, _readout(sizes, row), index)
+    def observe(ground: Ground, issued: Any, drawn: Any, sensors: tuple, row: Array) -> Any:
+        readout = _readout(sizes, row)
+        return control.observe(rig, gait, ground, issued, drawn.at(index), sensors, readout)
 
-    return jax.vmap(observe)(commands, disturbances, rows)
+    sensors, *seen = _by_lane(observe, ground, *lanes, sensors, rows)
+    return pack((None, sensors, actuators)), *seen
 
 
-def _account(parts: tuple, given: Packed, *rest: Any) -> Any:
-    *rows, index = rest
-
-    def account(disturbance: Any, order: Any, truth: Any, torque: Array) -> Any:
-        action = Action(jnp.zeros(0), torque)
-        return control.account(parts[0], disturbance, order, truth, action, index)
-
-    wrench, sample = jax.vmap(account)(unpack(given)[2], *rows)
-    return wrench, pack(sample)
+def _actuate(parts: tuple, given: Packed, states: Packed, *rest: Any) -> Any:
+    (*lanes, index), (_, sensors, actuators) = rest, unpack(states)
+    each = jax.vmap(lambda drawn, *row: control.actuate(parts[0], drawn.at(index), *row))
+    actuators, ctrl, wrench, sample = each(unpack(given)[2], actuators, *lanes)
+    return pack((None, sensors, actuators)), jnp.hstack([ctrl, wrench]), pack(sample)
 
 
 def _finish(parts: tuple, gait: Gait, ground: Ground, *walked: Any) -> Any:
-    conditions, command, ledger, samples, poses = walked
-    lanes = conditions, command, ledger, jax.vmap(unpack, out_axes=1)(samples), poses
-    axes = None, ground_axis(ground), *[0] * len(lanes)
-    return jax.vmap(parts[0].finish, axes)(gait, ground, *lanes)
+    command, carried, samples, poses = walked
+    lanes = command, carried, jax.vmap(unpack, out_axes=1)(samples), poses
+    return _by_lane(functools.partial(parts[0].finish, gait), ground, *lanes)
+
+
+def _by_lane(function: Callable, ground: Ground, *lanes: Any) -> Any:
+    return jax.vmap(function, (ground_axis(ground), *[0] * len(lanes)))(ground, *lanes)

@@ -15,9 +15,9 @@ from bipedjax.engines import NO_KERNELS
 from bipedjax.errors import InputError
 from bipedjax.kernels.batches import bind
 from bipedjax.kernels.program import UnsupportedError
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.limits import Limits
 from bipedjax.navigation.relief import FEATURES, relief
-from bipedjax.navigation.setup import make_setup
 from bipedjax.robots.walker import Walker
 from bipedjax.sim.driver import drive
 from bipedjax.sim.records import Ending

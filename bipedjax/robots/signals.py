@@ -22,7 +22,7 @@ class Stance(eqx.Module):
 
 
 class Observation(eqx.Module):
-    """What the robot senses, laid out as in its MJCF. Linear velocities hold the trial's noise."""
+    """What the robot senses, laid out as in its MJCF."""
 
     qpos: Float[Array, " nq"]
     qvel: Float[Array, " nv"]
@@ -30,7 +30,6 @@ class Observation(eqx.Module):
     gravity: Float[Array, "3"]  # its direction, in the torso's frame
     touch: Float[Array, "2"]  # N, from the ground on the (left, right) foot
     time: Float[Array, ""]  # s since the trial began
-    estimate: Any = None  # from a walker that has a state estimator of its own, as Digit does
     sensors: SensorTable = eqx.field(static=True, default=())
 
     def sensor(self, name: str) -> Float[Array, " n"]:
@@ -54,7 +53,6 @@ class Action(eqx.Module):
 
     ctrl: Float[Array, " nu"]
     torque: Float[Array, ""] | float = 0.0  # N m, that the tube's torque law asked for
-    report: Any = None  # for a walker that has a rig of its own
 
 
 class Policy(Protocol):

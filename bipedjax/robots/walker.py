@@ -1,9 +1,8 @@
 """A walker: a model, its controller, and the few facts that a trial needs of them."""
 
 import hashlib
-import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,10 +18,18 @@ from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
 from bipedjax.navigation.velocity import velocity_setup
 from bipedjax.robots.anatomy import Anatomy, find_anatomy, read_spec
-from bipedjax.robots.checks import as_input_error, check_controller
+from bipedjax.robots.body import SensedBody, velocity_noise
+from bipedjax.robots.checks import (
+    Standing,
+    as_input_error,
+    check_controller,
+    check_hardware,
+    response,
+)
+from bipedjax.robots.hardware import Actuator, Sensor
+from bipedjax.robots.metrics import RIGS
 from bipedjax.robots.port import PlainPort, Port
 from bipedjax.robots.rig import Rig
-from bipedjax.robots.sensor_rig import FootholdRig, VelocityRig
 from bipedjax.robots.signals import Policy
 
 if TYPE_CHECKING:
@@ -55,6 +62,10 @@ class Walker:
     """(kp, kd) of a PD loop at the rate of the physics, which makes `ctrl` each motor's angle."""
     files: tuple[str | Path, ...] = ()
     """Code and weights whose contents belong in the `fingerprint`."""
+    sensors: Sequence[Sensor] = ()
+    """What the observation passes through, in order, after the trial's `noise`."""
+    actuators: Sequence[Actuator] = ()
+    """What the controls pass through, in order."""
 
     def plant(self, sim: str = "mujoco") -> Any:
         """The walker in the C engine, "mujoco", or in "mjx". Its faults are found here."""
@@ -86,11 +97,14 @@ class Walker:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the compiled model, the facts, `files`, and a JAX controller's numbers."""
+        """A hash of the compiled model, the facts, `files`, and the controller's response."""
         model, kind = read_spec(self.model).compile(), type(self.controller).__qualname__
         parts: list[Any] = [kind, self.controller.period, self.torso, self.feet, self.takes]
         parts += [self.limits, list(self.pose) if isinstance(self.pose, dict) else None]
+        parts += [type(part).__qualname__ for part in (*self.sensors, *self.actuators)]
+        parts.append(response(self.controller, self.in_jax, self._standing()))
         numbers = self.pose, self.servo, self.controller if self.in_jax else None
+        numbers += tuple(self.sensors), tuple(self.actuators)
         for leaf in jax.tree.leaves(numbers):
             parts.append(np.asarray(leaf).tobytes() if eqx.is_array_like(leaf) else _name(leaf))
         hashed = hashlib.sha256(repr(parts).encode() + model.names)
@@ -115,13 +129,17 @@ class Walker:
             if not hasattr(self.controller, name):
                 raise InputError(f"The controller has no {name}. It needs period, start and act.")
         self._substeps()
-        footholds = self.takes == "footholds"
-        check_controller(self.controller, self.in_jax, footholds, self.anatomy, self.rig())
+        check_hardware(self.rig(), self.port().sizes)
+        check_controller(self.controller, self.in_jax, self._standing())
 
     def rig(self) -> Rig:
         """What sets it down, feeds its controller and measures its steps."""
-        kind = FootholdRig if self.takes == "footholds" else VelocityRig
-        return kind.of(self.anatomy, float(self.controller.period))
+        rig = self.bare_rig()
+        return replace(rig, sensors=(*rig.sensors, *self.sensors), actuators=tuple(self.actuators))
+
+    def bare_rig(self) -> Rig:
+        parts = SensedBody.of(self.anatomy), (velocity_noise(self.anatomy),)
+        return RIGS[self.takes](float(self.controller.period), *parts)
 
     def port(self) -> Port:
         """Its place in the C engine."""
@@ -132,6 +150,10 @@ class Walker:
         from bipedjax.robots.mjx_physics import PadSimulator
 
         return PadSimulator(self.anatomy, self._substeps())
+
+    def _standing(self) -> Standing:
+        anatomy, footholds = self.anatomy, self.takes == "footholds"
+        return Standing(self.rig(), self.port().sizes, anatomy.pose, anatomy.soles, footholds)
 
     def _substeps(self) -> int:
         period, timestep = float(self.controller.period), self.anatomy.model.opt.timestep
@@ -147,20 +169,19 @@ class Walker:
 def build_walker(make: Callable[..., Walker], model: str | None, policy: str | None) -> Walker:
     """Call a user's `make(model=, policy=)` with those that are given, and check what it returns.
 
-    The function's file and the policy's become part of the walker's fingerprint.
+    The policy's files become part of the walker's fingerprint.
     """
     given = {name: path for name, path in (("model", model), ("policy", policy)) if path}
     for name, path in given.items():
         if not Path(path).exists():
             raise InputError(f"The {name} {path} does not exist. Check the path.")
-    name = getattr(make, "__name__", "The robot's function")
+    name = getattr(getattr(make, "func", make), "__name__", "The robot's function")
     with as_input_error(name):
         walker = make(**given)
     if not isinstance(walker, Walker):
         raise InputError(f"{name} returned a {type(walker).__name__}. It must return a Walker.")
-    code = Path(inspect.getfile(make)) if inspect.isfunction(make) else None
     weights = [Path(policy), *sorted(Path(policy).rglob("*"))] if policy else []
-    files = [file for file in (code, *weights) if file and file.is_file()]
+    files = [file for file in weights if file.is_file()]
     walker = replace(walker, files=(*walker.files, *files))
     walker.check()
     return walker

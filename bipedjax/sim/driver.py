@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from bipedjax.lipm.command import Command
-from bipedjax.navigation.navigator import Decision
+from bipedjax.navigation.local import Decision
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.sim.loop import (
     Progress,

@@ -3,15 +3,18 @@
 It follows no reference and solves nothing, so its errors, its tube and its torque are NaN.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from bipedjax.lipm.command import Measurement
 from bipedjax.lipm.gait import Step
-from bipedjax.navigation.phases import Fallback
+from bipedjax.navigation.local import Decision
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.navigation.velocity import Steering, VelocityCommand
 from bipedjax.sim.landing import Landing, judge_landing
+from bipedjax.sim.measure import measure
 from bipedjax.sim.records import Record, Trace
 from bipedjax.terrain.ground import Ground
 
@@ -33,33 +36,40 @@ class Footfall(eqx.Module):
     heading: Float[Array, ""]  # rad, at the end
     speed: Float[Array, ""]  # m/s, the mean over this step and the one before
     fell: Bool[Array, ""]
+    body_clearance: Float[Array, ""] | None  # as in `Outcome`
+
+    def measurement(self, offset: Float[Array, "3"]) -> Measurement:
+        foot, com = self.foothold - offset, self.com - offset[:2]
+        return Measurement(foot, None, com, self.heading, self.landed)
 
 
-def measure_footfall(
+@measure.register
+def _(
+    outcome: Footfall,
     setup: Setup,
     ground: Ground,
     task: Task,
-    steering: Steering,
-    command: VelocityCommand,
-    outcome: Footfall,
+    steering: Any,
+    decision: Decision,
     finite: Bool[Array, ""],
     offset: Float[Array, "3"],
 ) -> tuple[Record, Trace]:
-    """As `measure`. `steering` is from before the landing, so the interval has not seen it."""
+    """`steering` is from before the landing, so the interval has not seen it."""
     step, nothing = outcome.touchdown, jnp.full_like(outcome.heading, jnp.nan)
-    turn = jnp.angle(jnp.exp(1j * (step.heading - steering.heading)))
+    turn = (step.heading - steering.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
     landing = Landing(finite & outcome.landed, outcome.foothold, outcome.other - offset, step, turn)
     record = Record(
         active=jnp.array(True),
-        phase=command.phase,
+        phase=decision.phase,
         standing=~outcome.landed,
         fell=outcome.fell | ~finite,
-        status=jnp.int32(-1),
-        fallback=jnp.int32(Fallback.NONE),
+        status=decision.status,
+        fallback=decision.fallback,
         **judge_landing(setup, ground, task, steering.contacts, landing, offset),
         com=outcome.com,
         heading=outcome.heading,
         reference=jnp.tile(nothing, 2),
+        body_clearance=outcome.body_clearance,
         **dict.fromkeys(TRACKING, nothing),
     )
     series, states = jnp.tile(nothing, setup.gait.ticks), jnp.tile(nothing, (setup.gait.ticks, 2))

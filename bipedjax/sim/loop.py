@@ -10,18 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import length, select
 from bipedjax.errors import InputError
-from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Gait
-from bipedjax.navigation.navigator import (
-    PATIENCE,
-    decide,
-    land,
-    start_navigator,
-)
+from bipedjax.navigation.local import PATIENCE, Decision
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.navigation.velocity import VelocitySetup, follow, start_steering, steer
-from bipedjax.sim.footfalls import measure_footfall
 from bipedjax.sim.measure import measure
 from bipedjax.sim.plant import Conditions, Plant
 from bipedjax.sim.records import Ending, Record, Trace
@@ -29,13 +21,13 @@ from bipedjax.terrain.ground import Ground
 
 GOAL_RADIUS = 0.5  # m
 AT_REST = 0.15  # m/s
-REST_STEPS, MOST_REST_STEPS = 2, 6
+REST_STEPS = 2
 
 
 class Progress(eqx.Module):
     """All of a walk's state but the plant's. It no longer changes once the walk has ended."""
 
-    navigator: Any  # a Navigator, or the Steering of a walker that takes velocities
+    navigator: Any  # the planner's state
     ending: Int[Array, ""]  # Ending
     steps: Int[Array, ""]
     rested: Int[Array, ""]  # standing steps at the goal
@@ -44,8 +36,7 @@ class Progress(eqx.Module):
 
 def require_commands(plant: Any, setup: Setup) -> None:
     """Refuse a setup whose navigator gives commands that the plant does not take."""
-    gives = "velocity" if isinstance(setup, VelocitySetup) else "footholds"
-    if (takes := getattr(plant, "takes", "footholds")) != gives:
+    if (takes := getattr(plant, "takes", "footholds")) != (gives := setup.planner.gives):
         raise InputError(
             f"The walker takes {takes}, and the setup gives {gives}. Use walker.adapt(setup), on a "
             "setup from make_setup."
@@ -57,27 +48,16 @@ def start_progress(
 ) -> Progress:
     """Standing on the (left, right) soles."""
     offset = jnp.append(0 * task.goal if conditions.offset is None else conditions.offset, 0)
-    start = start_steering if isinstance(setup, VelocitySetup) else start_navigator
-    navigator = start(setup, soles - offset[None], conditions.heading)
+    navigator = setup.planner.init(setup, soles - offset[None], conditions.heading)
     refused = setup.method.route & ~task.route.reaches(conditions.position - offset[:2])
     ending = jnp.where(refused, Ending.REFUSED, Ending.RUNNING).astype(jnp.int32)
     return Progress(navigator, ending, jnp.int32(0), jnp.int32(0), offset)
 
 
-def before_step(setup: Setup, task: Task, progress: Progress) -> tuple[Any, Any]:
-    """The navigator's decision, and its command in the true world's places."""
-    if isinstance(setup, VelocitySetup):
-        command = steer(setup, task, progress.navigator)
-        return command, command
-    decision = decide(setup, task, progress.navigator)
-
-    def moved(command: Command) -> Command:
-        foothold, upcoming = command.foothold + progress.offset, command.upcoming
-        return dataclasses.replace(
-            command, foothold=foothold, upcoming=upcoming and moved(upcoming)
-        )
-
-    return decision, moved(decision.command)
+def before_step(setup: Setup, task: Task, progress: Progress) -> tuple[Decision, Any]:
+    """The planner's decision, and its command in the true world's places."""
+    decision = setup.planner.plan(setup, task, progress.navigator)
+    return decision, decision.command.shifted(progress.offset)
 
 
 def after_step(
@@ -85,26 +65,19 @@ def after_step(
     ground: Ground,
     task: Task,
     progress: Progress,
-    decision: Any,
+    decision: Decision,
     outcome: Any,
     pose: Float[Array, "frames joints"] | None = None,
 ) -> tuple[Progress, Record, Trace]:
     """Record what happened, and tell the navigator where the foot landed."""
     navigator, offset = progress.navigator, progress.offset
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(outcome)]))
-    judged = setup, ground, task, navigator, decision, outcome, finite, offset
-    foot, com = outcome.foothold - offset, outcome.com - offset[:2]
-    if isinstance(setup, VelocitySetup):
-        record, trace = measure_footfall(*judged)
-        moved = com, outcome.heading, foot, outcome.landed
-        landed = follow(setup, task, navigator, decision, *moved)
-        rested = jnp.where(decision.phase == Phase.REST, progress.rested + 1, 0)
-        restless = False  # it may drift off the goal, and come back
-    else:
-        record, trace = measure(*judged)
-        landed = land(setup, task, navigator, decision, foot, outcome.slope)
-        rested = progress.rested + (navigator.phase == Phase.REST).astype(jnp.int32)
-        restless = rested >= MOST_REST_STEPS
+    record, trace = measure(outcome, setup, ground, task, navigator, decision, finite, offset)
+    landed = setup.planner.update(setup, task, navigator, decision, outcome.measurement(offset))
+    rested, com = (
+        jnp.where(record.phase == Phase.REST, progress.rested + 1, 0),
+        outcome.com - offset[:2],
+    )
 
     arrived = (length(com - task.goal) <= GOAL_RADIUS) & (outcome.speed < AT_REST)
     point = outcome.foothold[:2]
@@ -113,7 +86,7 @@ def after_step(
         Ending.FELL: outcome.fell,
         Ending.LEFT_MAP: jnp.any((point < 0) | (point > ground.extent)),
         Ending.REACHED: (rested >= REST_STEPS) & arrived,
-        Ending.STUCK: (landed.idle > PATIENCE) | restless,
+        Ending.STUCK: (landed.idle > PATIENCE) | (rested >= setup.planner.longest_rest),
     }
     ending = jnp.select(list(endings.values()), [int(e) for e in endings]).astype(jnp.int32)
 

@@ -1,5 +1,7 @@
 """Judge one step against the true ground, the reported interval and the reported tube."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -7,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from bipedjax.algebra import length
 from bipedjax.lipm.command import Outcome
 from bipedjax.lipm.gait import TICK, orbital_energy
-from bipedjax.navigation.navigator import Decision, Navigator
+from bipedjax.navigation.local import Decision, Navigator
 from bipedjax.navigation.setup import Setup, Task, scaled_tube, tube_scale
 from bipedjax.sim.landing import Landing, judge_landing
 from bipedjax.sim.pendulum import reference_states
@@ -16,19 +18,21 @@ from bipedjax.terrain.ground import Ground
 from bipedjax.tube.tube import energy_margin
 
 
+@functools.singledispatch
 def measure(
+    outcome: Outcome,
     setup: Setup,
     ground: Ground,
     task: Task,
     navigator: Navigator,
     decision: Decision,
-    outcome: Outcome,
     finite: Bool[Array, ""],
     offset: Float[Array, "3"],
 ) -> tuple[Record, Trace]:
     """`navigator` is from before the landing, so the interval has not seen it.
 
-    The map and the navigator's places lie `offset` short of the true ones.
+    The map and the navigator's places lie `offset` short of the true ones. Another kind of
+    outcome registers its own function.
     """
     gait, step = setup.gait, navigator.step
     # The landing of a step that falls is kept: it may be the very step that was too high.
@@ -68,6 +72,7 @@ def measure(
         reference=step.start[0],
         shin_clearance=outcome.shin_clearance,
         leg_clearance=outcome.leg_clearance,
+        body_clearance=outcome.body_clearance,
         orbital_energy=jnp.min(jnp.where(state[:, 1] > 0, energy, -jnp.abs(energy))),
     )
     sizes = jax.vmap(tube.size)(times)

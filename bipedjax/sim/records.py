@@ -65,6 +65,7 @@ class Record(eqx.Module):
     leg_clearance: Float[Array, "*steps"] | None = None
     # J/kg, the least that the measured state had; negative too if it was moving backwards.
     orbital_energy: Float[Array, "*steps"] | None = None
+    body_clearance: Float[Array, "*steps"] | None = None  # m, as in `Outcome`
 
 
 class Trace(eqx.Module):

@@ -65,8 +65,10 @@ def retrace(result: Result, index: int, observer: Observer) -> Retraced:
 def _walk(result: Result, stream: Stream, index: int) -> Arrays:
     """Records that end with the trial's."""
     robot, device = result.robot if result.summary.get("robot") else None, result.summary["device"]
-    job = make_job(result.config, result.scene, result.setup, robot)
-    with open_executor(replace(result.config, trials=1), 0 if robot else None, None) as executor:
+    job = make_job(result.config, result.scene, result.setup, robot, result.planner)
+    with open_executor(
+        replace(result.config, trials=1), 0 if job.runs_users_code else None, None
+    ) as executor:
         # On a CPU the run's own batch and lane round as it did. A GPU would not, so it walks few.
         here = describe_device(executor).summary["platforms"]
         alike = isinstance(device, dict) and device["platforms"] == here == ["cpu"]

@@ -28,6 +28,7 @@ from bipedjax.sim.simd import Bind, compile_plant
 from bipedjax.sim.trials import judged_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
 from bipedjax.study.lanes import Footprint, Sizing, choose_lanes, device_memory, devices
+from bipedjax.study.planners import OwnPlanner
 from bipedjax.study.plants import Robot, make_plant
 from bipedjax.study.scene import Scene, ground_source
 from bipedjax.terrain.ground import Ground
@@ -55,14 +56,21 @@ class Job:
     robot: Robot = None
     sizing: Sizing = field(default_factory=Sizing)
     backend: Backend = "auto"
+    own_planner: bool = False
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Its programs are then known by their traces, and not by our source."""
+        return self.robot is not None or self.own_planner
 
 
-def make_job(config: Config, scene: Scene, setup: Setup, robot: Robot = None) -> Job:
+def make_job(
+    config: Config, scene: Scene, setup: Setup, robot: Robot = None, planner: OwnPlanner = None
+) -> Job:
     steps = step_budget(setup)
     setup, ground = jax.device_get((setup, ground_source(scene)))
-    return Job(
-        config, setup, ground, population(scene, config, setup), steps, config.seed, robot=robot
-    )
+    source, own = population(scene, config, setup), planner is not None
+    return Job(config, setup, ground, source, steps, config.seed, robot=robot, own_planner=own)
 
 
 def batch_lanes(job: Job) -> int:
@@ -155,8 +163,8 @@ def _walk_batch(
         place, jit, prepare = None, stored_jit, stored_jit(judged_tasks)
     else:
         place, jit, prepare = by_trial(), sharded_jit, on_each_device(judged_tasks)
-    if not engine.on_host and (job.robot is not None or not engine.pure_xla):
-        jit = _own_jit  # neither a user's controller nor a call to Warp can be stored
+    if job.own_planner or (not engine.on_host and (job.runs_users_code or not engine.pure_xla)):
+        jit = _own_jit  # neither a user's code nor a call to Warp can be stored
     draws = draw_trials(job.population, job.seed, job.stream, indices)
     slots = np.array([index - indices[0] for index in traced], np.int32)
     if elastic(job):
@@ -232,7 +240,7 @@ def _grounds(job: Job, indices: range, lanes: int, copies: bool) -> Ground:
 
 
 def _bind(job: Job) -> Bind:
-    return partial(bind, build=stored_build if job.robot is None else traced_build)
+    return partial(bind, build=traced_build if job.runs_users_code else stored_build)
 
 
 @cache

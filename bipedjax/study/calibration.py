@@ -299,7 +299,7 @@ def planning_size(needed: list[np.ndarray], loss: float) -> float:
 
 def _walkable(scale: float, setup: Setup) -> float:
     """Past the largest, hurrying would widen the tube further, and never catch up."""
-    return 1.0 if setup.footholds is None and scale > largest_planning_tube(setup) else scale
+    return 1.0 if setup.planner.uses_tube and scale > largest_planning_tube(setup) else scale
 
 
 def largest_planning_tube(setup: Setup) -> float:

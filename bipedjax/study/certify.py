@@ -10,12 +10,11 @@ from bipedjax.study.draws import Stream
 from bipedjax.study.execute import Options, execute
 from bipedjax.study.intervals import lower_bound
 from bipedjax.study.result import Result
+from bipedjax.study.success import definition
 
 COVERS = (
-    "A route succeeds if the goal is reached with no fall, no step over the height limit, in a "
-    "hole or against a constraint of yours, no shin on the ground, and no collision of the legs. "
-    "The bound is for trials drawn as these were, in this "
-    "simulator, with this map, {}. A trial that was refused counts as a failure."
+    "{} The bound is for trials drawn as these were, in this simulator, with this map, {}. A trial "
+    "that was refused counts as a failure."
 )
 LOWERED = (
     " The trials on smooth grounds did worse than these, so the bound is no higher than theirs."
@@ -63,5 +62,6 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
         "independent_steps_bound": (1 - config.delta) ** steps if known else None,
         "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
         "variations": asdict(config.vary),
-        "covers": COVERS.format(GROUNDS[summary["ground"]]) + LOWERED * lowered,
+        "covers": COVERS.format(definition(summary["intervals"]), GROUNDS[summary["ground"]])
+        + LOWERED * lowered,
     }

@@ -12,14 +12,16 @@ from bipedjax.io.sites import require_on_map
 from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.terms import Terms
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.refusal import require_route, why_no_step, why_refused
-from bipedjax.navigation.setup import Setup, make_setup, make_task
+from bipedjax.navigation.setup import Setup, make_task
 from bipedjax.runtime.cache import cache_dir, digest, source_digest, versions
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import Job, make_job
 from bipedjax.study.calibration import calibrated_parts, pilot_trials
 from bipedjax.study.draws import Population, Stream, draw_trials
+from bipedjax.study.planners import OwnPlanner, check_planner, find_planner
 from bipedjax.study.plants import Robot, adapt_setup
 from bipedjax.study.scene import Scene, map_seed
 from bipedjax.terrain.conformal import require_enough
@@ -38,12 +40,26 @@ def checked_job(
 
 
 def unchecked_job(
-    config: Config, scene: Scene, metric: Metric | None, terms: Terms, robot: Robot = None
+    config: Config,
+    scene: Scene,
+    metric: Metric | None,
+    terms: Terms,
+    robot: Robot = None,
+    planner: OwnPlanner = None,
 ) -> Job:
     require_on_map(config, scene.frame, scene.survey.extent)
     metric = cached_metric(config, scene.terrain_map) if metric is None else metric
-    setup = make_setup(config, scene.terrain_map, metric, terms=terms)
-    return make_job(config, scene, adapt_setup(config, setup, robot), robot)
+    setup = make_setup(
+        config, scene.terrain_map, metric, terms=terms, planner=find_planner(planner)
+    )
+    adapted = adapt_setup(config, setup, robot)
+    if planner is not None:
+        if adapted.planner is not setup.planner:
+            raise InputError(
+                "This robot takes velocities, not a planner's footholds. Drop --planner."
+            )
+        check_planner(setup)
+    return make_job(config, scene, adapted, robot, planner)
 
 
 def cached_metric(config: Config, terrain_map: TerrainMap) -> Metric:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,7 +14,6 @@ from bipedjax.navigation.setup import Setup
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.trials import Trial
 from bipedjax.study.scene import Scene
-from bipedjax.terrain.footholds import AMPLE, HEADINGS
 from bipedjax.terrain.map import TerrainMap
 
 MIN_INSET = 0.7  # m from the map's edge to a drawn start or goal
@@ -21,10 +21,6 @@ HOLE_CLEARANCE = 0.6  # m
 HEADING_ERROR = np.radians(10)  # at most
 VELOCITY_ERROR = 0.02  # m/s, standard deviation
 SAMPLE_LIMIT = 2000  # calibration points per trial; more would only slow the sort
-_SHIFTS = np.mgrid[-25:26, -25:26].reshape(2, -1).T / 25  # m
-_NEAREST_FIRST = np.array(
-    sorted((s for s in _SHIFTS if np.hypot(*s) <= 1), key=lambda s: np.hypot(*s))
-)
 
 
 class Stream(IntEnum):
@@ -52,7 +48,7 @@ class Population:
     sample_size: int
     vary: VariationConfig
     grouped: bool = False
-    setup: Setup | None = None  # if it has footholds, on which drawn ends must then stand
+    setup: Setup | None = None  # whose planner may move drawn ends to where the robot can stand
 
 
 def population(scene: Scene, config: Config, setup: Setup | None = None) -> Population:
@@ -78,7 +74,7 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
         sample_size=len(held_out) if grouped else size,
         grouped=grouped,
         vary=config.vary,
-        setup=setup if setup and setup.footholds else None,
+        setup=setup,
     )
 
 
@@ -90,7 +86,8 @@ def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable
     heading = np.arctan2(*(goal - start).T[::-1]) + HEADING_ERROR * turn
     for given, ends in ((source.start, start), (source.goal, goal)):
         if source.setup is not None and given is None:
-            ends[:] = [_standing_room(source.setup, *at) for at in zip(ends, heading, strict=True)]
+            room = partial(source.setup.planner.standing_room, source.setup.gait)
+            ends[:] = list(map(room, ends, heading))
     values = {
         "position": start,
         "heading": heading,
@@ -164,16 +161,6 @@ def _places(known: np.ndarray, extent: np.ndarray) -> np.ndarray:
     labels = np.asarray(ndimage.label(clear)[0])  # pyright: ignore[reportIndexIssue]
     nodes = np.argwhere(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
     return (nodes * cell)[:: 1 + len(nodes) // 20_000, ::-1]
-
-
-def _standing_room(setup: Setup, point: np.ndarray, heading: float) -> np.ndarray:
-    """The nearest place within a metre where the map has both soles safe, or else `point`."""
-    assert setup.footholds is not None
-    layer = np.asarray(setup.footholds.margins)[round(heading / (2 * np.pi) * HEADINGS) % HEADINGS]
-    left = float(setup.gait.width) / 2 * np.array([-np.sin(heading), np.cos(heading)])
-    feet = (point + _NEAREST_FIRST + [[left], [-left]]) / np.asarray(setup.footholds.spacing)
-    margins = ndimage.map_coordinates(layer, feet.T[::-1], order=1, cval=-1).min(1)
-    return point + _NEAREST_FIRST[np.argmax(margins >= AMPLE / 3)]
 
 
 @jax.jit

@@ -29,7 +29,15 @@ from bipedjax.study.head_start import HeadStart
 from bipedjax.study.likeness import unlike_notes
 from bipedjax.study.outlook import outlook_note, walk_outlook
 from bipedjax.study.outputs import for_user, write_outputs
-from bipedjax.study.plants import Robot, controller_digest, describe_robot, robot_digest, warp_notes
+from bipedjax.study.planners import OwnPlanner, planner_hash, planner_name
+from bipedjax.study.plants import (
+    Robot,
+    controller_digest,
+    describe_robot,
+    for_workers,
+    robot_digest,
+    warp_notes,
+)
 from bipedjax.study.promises import tube_notes
 from bipedjax.study.result import Result, load_result, terms_hash
 from bipedjax.study.runner import Runner, open_executor
@@ -43,7 +51,7 @@ SAMPLED = (
     "There is no ground truth, so each trial walks on a ground drawn from the survey, "
     "with errors as large as the held-out ones and as rough as the survey allows."
 )
-OWN_PARTS = "This run used your own terms or map model. Its config does not hold them."
+OWN_PARTS = "This run used your own terms, planner or map model. Its config does not hold them."
 
 Conclude = Callable[[dict[str, Any]], dict[str, Any]]
 
@@ -61,6 +69,7 @@ class Options(TypedDict, total=False):
     terms: Sequence[Cost | Constraint]  # added to the MPC
     map_model: MapModel | None  # fits the map, in place of our GP
     robot: Robot  # makes a `Walker`, in place of Digit
+    planner: OwnPlanner  # chooses the steps, in place of the MPC
     backend: Backend  # "xla" keeps a CPU from using our own kernels
 
 
@@ -82,6 +91,7 @@ def execute(
     terms: Sequence[Cost | Constraint] = (),
     map_model: MapModel | None = None,
     robot: Robot = None,
+    planner: OwnPlanner = None,
     backend: Backend = "auto",
 ) -> Result:
     """`conclude` returns what to add to the summary."""
@@ -95,34 +105,30 @@ def execute(
     if calibration is not None and not calibrating.calibrated_parts(config, robot):
         raise InputError("This method uses no calibration. Leave --calibration out.")
     sizes = None if calibration is None else calibrating.load_calibration(Path(calibration))
-    if callable(robot):
-        if workers or scheduler:
-            raise InputError("Workers load a robot from its file. Give it as FILE.py:FUNCTION.")
-        workers = 0
-    elif robot is not None:  # workers may have begun in another folder
-        robot = str(Path(robot).resolve())
+    robot, workers = for_workers(robot, workers, scheduler)
+    planner, workers = for_workers(planner, workers, scheduler)
     with jax.enable_x64(False):
         hashes = {"robot": robot_digest(config, robot), "controller": controller_digest(config)}
     if scene is not None and map_model is not None:
         raise InputError("This call has its map already. Make that with calibrate_map.")
     with jax.enable_x64(False):
         terms = export_terms(terms)
-    hashes |= terms_hash(terms)
+    hashes |= terms_hash(terms) | planner_hash(planner)
     keep_compiled_code()
     with (
         jax.enable_x64(False),
         open_executor(config, workers, scheduler, batch) as executor,
         tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
     ):
-        ahead = HeadStart(executor, config, terms, robot, batch, backend)
+        ahead = HeadStart(executor, config, terms, robot, batch, backend, planner)
         scene = scene or prepare_scene(config, observer, map_model, ahead.before_fitting)
         notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
         notes += [] if scene.terrain_map.resolves_a_foot or not has_body else [COARSE]
         notes += [] if scene.terrain_map.conformal else [NO_GUARANTEE]
-        notes += [OWN_PARTS] if terms or scene.own_map else []
+        notes += [OWN_PARTS] if terms or scene.own_map or planner else []
         for note in notes:
             observer.notice(note)
-        job = unchecked_job(config, scene, metric, terms, robot)
+        job = unchecked_job(config, scene, metric, terms, robot, planner)
         job = replace(job, stream=stream, traces=traced, backend=backend)
         ahead.before_checking(job)
         check_job(job, scene)
@@ -165,6 +171,7 @@ def execute(
                 "notes": notes + warnings,
                 "calibration": sizes and sizes.to_json(),
                 "robot": describe_robot(config, robot),
+                "planner": planner_name(planner),
                 "outlook": outlook,
                 "device": device.summary | {"name": device.text, "batch": lanes},
                 "backend": " and ".join(chunks.texts("backend/name")) or "xla",
@@ -175,7 +182,7 @@ def execute(
             write_outputs(
                 folder, job, scene, chunks, header, _findings(conclude, observer), observer
             )
-        result = replace(load_result(folder), terms=terms, robot=robot)
+        result = replace(load_result(folder), terms=terms, robot=robot, planner=planner)
         if out is None:
             # Windows cannot delete the scratch folder while a file in it is open.
             with cast(NpzFile, result.records) as records:
@@ -187,7 +194,7 @@ def _calibration_notes(sizes: calibrating.Calibration | None, job: Job) -> list[
     if sizes is None:
         return []
     unlike = unlike_notes(job.setup.terrain_map, sizes.sites) if sizes.sites else []
-    return sizes.warnings(steers=job.setup.footholds is None) + unlike
+    return sizes.warnings(steers=job.setup.planner.uses_tube) + unlike
 
 
 def _findings(conclude: Conclude, observer: Observer) -> Conclude:

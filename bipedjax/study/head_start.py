@@ -18,6 +18,7 @@ from bipedjax.runtime.pool import Executor, Pool
 from bipedjax.study.batch import Job, Report, compile_body, compile_job
 from bipedjax.study.checks import unchecked_job
 from bipedjax.study.lanes import Sizing
+from bipedjax.study.planners import OwnPlanner
 from bipedjax.study.plants import Robot
 from bipedjax.study.scene import make_scene
 from bipedjax.terrain import gridding
@@ -38,11 +39,13 @@ class HeadStart:
     robot: Robot
     batch: int | None
     backend: Backend = "auto"
+    planner: OwnPlanner = None
 
     def before_fitting(self, site: Site, points: Survey) -> None:
         """A dense or refined map's numbers decide its program, and a truth has its own shape."""
         dense = gridding.point_spacing(points.train) <= FOOT_SCALE
-        if (pool := self._pool()) and not (dense or self.config.refine or self.config.truth):
+        unknown = dense or self.config.refine or self.config.truth or self.planner
+        if (pool := self._pool()) and not unknown:
             site = replace(site, ground=jax.device_get(site.ground))
             given = self.config, site, points, self.terms, self.robot, self.batch, self.backend
             pool.send_ahead((compile_stand_in, given), 1)

@@ -19,11 +19,12 @@ from bipedjax.study.plants import find_walker, pose_joints
 from bipedjax.study.promises import has_tube, without_tube
 from bipedjax.study.scene import Scene, save_scene
 from bipedjax.study.statistics import summarise_tally, tally
+from bipedjax.study.success import succeeded
 from bipedjax.terrain.gridding import is_known
 
 
 def for_user(scene: Scene, job: Job) -> Callable[[Arrays], Arrays]:
-    """Adds places in the user's coordinates, and the constants that the figures need."""
+    """Adds places in the user's coordinates, the constants that the figures need, and success."""
     constants = {
         "max_step_height": job.setup.gait.max_step_height,
         "step_time": job.setup.gait.duration,
@@ -39,7 +40,8 @@ def for_user(scene: Scene, job: Job) -> Callable[[Arrays], Arrays]:
             feet = np.nan_to_num(arrays["foothold"][..., :2])
             known = is_known(scene.truth_known, scene.survey.extent, feet)
             places["in_hole"] = arrays["in_hole"] | (arrays["landed"] & ~known)
-        return arrays | places | {key: np.full(count, value) for key, value in constants.items()}
+        arrays = arrays | places | {key: np.full(count, value) for key, value in constants.items()}
+        return arrays | {"succeeded": succeeded(arrays)}
 
     return finish
 

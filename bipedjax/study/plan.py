@@ -17,9 +17,9 @@ from bipedjax.io.storage import atomic, write_json
 from bipedjax.io.validate import validate
 from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.footsteps import plan_footsteps
 from bipedjax.navigation.phases import Fallback, Phase
-from bipedjax.navigation.setup import make_setup
 from bipedjax.runtime.cache import keep_compiled_code, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene

@@ -13,12 +13,13 @@ import numpy as np
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
-from bipedjax.io.plugins import load_object
+from bipedjax.io.plugins import Reference, load_object
 from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
 from bipedjax.robots.digit.parameters import LEG, SIDES
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
+from bipedjax.runtime.fingerprint import code_digest
 from bipedjax.sim.records import Ending
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
@@ -55,8 +56,7 @@ def find_walker(config: Config, robot: Robot = None) -> "Walker":
         raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
     if robot is not None and config.controller != Config.controller:
         raise InputError("--controller is Digit's. Drop it or --robot.")
-    code = robot.rpartition(":")[0] if isinstance(robot, str) else None
-    contents = [_content(path) for path in (code, config.model, config.policy)]
+    contents = [code_digest(robot), *map(_content, (config.model, config.policy))]
     return _walker(robot, config.model, config.policy, config.controller, digest(contents))
 
 
@@ -67,6 +67,15 @@ def adapt_setup(config: Config, setup: Setup, robot: Robot = None) -> Setup:
         return within_limits(setup, Limits(**given))
     walker = find_walker(config, robot)
     return replace(walker, limits=replace(walker.limits, **given)).adapt(setup)
+
+
+def for_workers(code: Any, workers: int | None, scheduler: str | None) -> tuple[Any, int | None]:
+    """A robot or a planner as any worker can load it, and the workers that may then be used."""
+    if code is None or isinstance(code, str):
+        return code and str(Reference.parse(code)), workers
+    if workers or scheduler:
+        raise InputError("Workers load your code from its file. Give it as FILE.py:NAME.")
+    return code, 0
 
 
 def robot_digest(config: Config, robot: Robot = None) -> str:
@@ -84,7 +93,7 @@ def robot_digest(config: Config, robot: Robot = None) -> str:
     walker = find_walker(config, robot)
     _plant(walker, config.sim)
     if robot is not None:
-        return digest(walker.fingerprint, versions()["mujoco"])
+        return digest(code_digest(robot), walker.fingerprint, versions()["mujoco"])
     from bipedjax.robots.digit.mjcf import load_spec
 
     return digest(load_spec(config.model).to_xml(), versions()["mujoco"])  # with its includes
@@ -110,14 +119,14 @@ def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:
     """For the summary. None stands for Digit or the pendulum."""
     if robot is None:
         return None
-    name = Path(robot.rpartition(":")[0]).stem if isinstance(robot, str) else "Your robot"
+    name = Reference.parse(robot).path.stem if isinstance(robot, str) else "Your robot"
     return {"name": name, "takes": find_walker(config, robot).takes}
 
 
 def controller_digest(config: Config) -> str:
     """Changes with any code that decides how a trial is drawn, walked or scored."""
     body = () if config.sim == "lipm" else ("robots",)
-    trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk", "sites"))
+    trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk", "sites", "success"))
     return source_digest(*METHOD, *trials, *body)
 
 

@@ -15,9 +15,11 @@ from bipedjax.io.configs import from_dict
 from bipedjax.io.storage import open_arrays, read_arrays, read_json
 from bipedjax.mpc.export import describe_terms, export_terms
 from bipedjax.mpc.terms import Constraint, Cost, Terms
-from bipedjax.navigation.setup import Setup, make_setup
+from bipedjax.navigation.assembly import make_setup
+from bipedjax.navigation.setup import Setup
 from bipedjax.runtime.cache import digest
 from bipedjax.study.calibration import parse_calibration
+from bipedjax.study.planners import OwnPlanner, find_planner, planner_hash
 from bipedjax.study.plants import Robot, adapt_setup, robot_digest
 from bipedjax.study.scene import Scene, load_scene
 from bipedjax.terrain.map import NO_GUARANTEE
@@ -36,6 +38,7 @@ class Result:
     terms: Terms = ()  # users' costs and constraints, which are never stored
     robot: Robot = None  # likewise
     drawing: str | None = None  # an MJCF of the shapes of a user's robot
+    planner: OwnPlanner = None  # never stored
 
     @property
     def certificate(self) -> dict[str, Any] | None:
@@ -58,7 +61,13 @@ class Result:
                 "This run walked your own robot, and a folder holds no code. Give the same "
                 "--robot again, or repeat the run with --traces for the trials to replay."
             )
-        setup = make_setup(self.config, self.scene.terrain_map, self.metric, terms=self.terms)
+        if planner_hash(self.planner).get("planner") != self.summary["hashes"].get("planner"):
+            raise InputError(
+                f"This run's own planner was {self.summary.get('planner') or 'none'}, and a folder "
+                "holds no code. Give the same --planner again, or repeat the run with --traces."
+            )
+        parts: dict[str, Any] = {"terms": self.terms, "planner": find_planner(self.planner)}
+        setup = make_setup(self.config, self.scene.terrain_map, self.metric, **parts)
         setup = adapt_setup(self.config, setup, robot)
         if not self.summary["calibration"]:
             return setup
@@ -77,12 +86,15 @@ def terms_hash(terms: Terms) -> dict[str, str]:
 
 
 def load_result(
-    directory: str | Path, terms: Sequence[Cost | Constraint] = (), robot: Robot = None
+    directory: str | Path,
+    terms: Sequence[Cost | Constraint] = (),
+    robot: Robot = None,
+    planner: OwnPlanner = None,
 ) -> Result:
     """Read what `run` or `certify` wrote. Needs neither the terrain file nor the cache.
 
-    It runs no code from the folder. To plan or walk as a run with `terms` or a `robot` did,
-    give them again.
+    It runs no code from the folder. To plan or walk as a run with `terms`, a `robot` or a
+    `planner` did, give them again.
     """
     directory = Path(directory)
     if not (directory / "summary.json").is_file():
@@ -110,6 +122,7 @@ def load_result(
         directory=directory,
         terms=terms,
         robot=robot,
+        planner=planner,
         drawing=str(traced["drawing"]) if "drawing" in traced else None,
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
 from bipedjax.io.validate import validate
-from bipedjax.navigation.setup import make_setup
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.again import retrace

@@ -23,7 +23,7 @@ from bipedjax.study.calibration import Calibration, Size
 from bipedjax.study.checks import checked_job
 from bipedjax.study.draws import Stream
 from bipedjax.study.likeness import describe_survey
-from bipedjax.study.plants import controller_digest, robot_digest
+from bipedjax.study.plants import Robot, controller_digest, for_workers, robot_digest
 from bipedjax.study.risk import allowed_loss, least_size
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import prepare_scene
@@ -41,6 +41,7 @@ def calibrate(
     workers: int | None = None,
     scheduler: str | None = None,
     observer: Observer | None = None,
+    robot: Robot = None,
 ) -> dict[str, Any]:
     """Survey and walk many true grounds, and write to `out` a calibration for others like them.
 
@@ -49,9 +50,15 @@ def calibrate(
     configs, observer = _checked([validate(site) for site in sites]), observer or Observer()
     refuse_overwrite(Path(out), overwrite)
     Path(out).parent.mkdir(parents=True, exist_ok=True)
-    first = configs[0]
-    hashes = {"robot": robot_digest(first), "controller": controller_digest(first)}
-    fingerprint, parts = calibrating.portable(first, hashes), calibrating.calibrated_parts(first)
+    first, (robot, workers) = configs[0], for_workers(robot, workers, scheduler)
+    with jax.enable_x64(False):
+        hashes = {"robot": robot_digest(first, robot), "controller": controller_digest(first)}
+    fingerprint, parts = (
+        calibrating.portable(first, hashes),
+        calibrating.calibrated_parts(first, robot),
+    )
+    if not parts:
+        raise InputError("This method and robot use no calibration. Drop --without intervals.")
     order = np.random.default_rng(first.seed).permutation(len(configs)).tolist()
     pilots, folders, described = math.ceil(len(order) / PILOT_EVERY), [], []
     keep_compiled_code()
@@ -60,7 +67,7 @@ def calibrate(
         name = config.survey or config.terrain
         scene = prepare_scene(config, observer)
         try:
-            job = checked_job(config, scene, None, ())
+            job = checked_job(config, scene, None, (), robot)
         except InputError as error:  # such a site takes no step, here or later
             observer.notice(f"{name} is left out: {error}")
             return {part: [] for part in parts}

@@ -1,6 +1,6 @@
 """Every reported figure, from the per-step records alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.sim.records import Ending
 from bipedjax.study import intervals
 from bipedjax.study.intervals import Estimate
+from bipedjax.study.success import FAULTS, Records, succeeded, violations
 
-Records = Mapping[str, np.ndarray]
 # For each figure, a (trials, 2) array: each trial's sum, and the number of things summed.
 Tally = dict[str, np.ndarray]
 
@@ -18,16 +18,12 @@ ENDINGS = tuple(ending for ending in Ending if ending != Ending.RUNNING)
 TRIAL_RATES = (*(ending.name.lower() for ending in ENDINGS), "succeeded", "certified")
 STEP_RATES = (
     "coverage",
-    "step_violations",
     "tube_invariance",
     "conditional_invariance",
     "positive_energy",
     "measured_energy",
     "infeasible",
-    "constraint_violations",
-    "hole_landings",
-    "shin_strikes",
-    "leg_collisions",
+    *FAULTS,
 )
 
 
@@ -60,7 +56,10 @@ def tally(records: Records) -> Tally:
     unsafe = violations(records)
     per_step = {
         "coverage": (covered, landed),
-        **{name: (steps, landed) for name, steps in unsafe.items()},
+        **{
+            name: (steps, active if name == "body_strikes" else landed)
+            for name, steps in unsafe.items()
+        },
         "tube_invariance": (inside, tracked),
         "conditional_invariance": (~fell & (needed <= 1), tracked & promised),
         "positive_energy": (positive, tracked & (phase == Phase.WALK)),
@@ -80,7 +79,7 @@ def tally(records: Records) -> Tally:
             sums[f"{kind.name.lower()}/{name}"] = _sum(values, steps)
         sums[f"{kind.name.lower()}/ane"] = _sum(error, steps)
     per_trial = {kind.name.lower(): (ending == kind, everyone) for kind in ENDINGS} | {
-        "succeeded": (reached & ~np.any([fell, *unsafe.values()], axis=(0, 2)), everyone),
+        "succeeded": (succeeded(records), everyone),
         "certified": (records["certified"], everyone),
         "threshold": (threshold, everyone),
         "gp_threshold": (records["gp_threshold"], everyone),
@@ -93,20 +92,6 @@ def tally(records: Records) -> Tally:
         hits, steps = sums[name].T
         per_trial[f"{name}_per_trial"] = (hits / np.maximum(steps, 1), steps > 0)
     return sums | {name: _sum(a[:, None], b[:, None]) for name, (a, b) in per_trial.items()}
-
-
-def violations(records: Records) -> dict[str, np.ndarray]:
-    """The steps that fail a route though the robot stays up, by the name of their rate."""
-    limit = np.asarray(records["max_step_height"])[..., None]
-    found = {"step_violations": np.abs(records["height_change"]) > limit}
-    if "constraint_slack" in records:
-        found["constraint_violations"] = records["constraint_slack"] < 0
-    if "in_hole" in records:
-        found["hole_landings"] = records["in_hole"]
-    for name, gap in (("shin_strikes", "shin_clearance"), ("leg_collisions", "leg_clearance")):
-        if gap in records:  # a robot that falls hits everything
-            found[name] = (records[gap] < 0) & ~records["fell"]
-    return {name: records["landed"] & steps for name, steps in found.items()}
 
 
 def summarise_tally(sums: Tally, clustered: bool = False) -> dict[str, Any]:

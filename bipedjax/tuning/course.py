@@ -63,8 +63,8 @@ class FittedCourse(Course):
     sizes: Float[Array, "2 deltas"]
 
     def plant(self) -> PendulumPlant:
-        mean, chooses_footholds = self.setup.terrain_map.mean, self.setup.slope_avoidance is None
-        return PendulumPlant(mean) if chooses_footholds else SoledPendulum(mean, self.fit["lost"])
+        mean, slips = self.setup.terrain_map.mean, self.setup.planner.feels_slips
+        return SoledPendulum(mean, self.fit["lost"]) if slips else PendulumPlant(mean)
 
     def calibrate(self, setup: Setup) -> Setup:
         grid = np.log(DELTAS).astype(self.sizes.dtype)
@@ -102,7 +102,7 @@ def fitted_terrain(terrain: Terrain, fit: body.Fit, job: Any, pilot: Walked | No
         sizes[0] *= float(_unscaled_tube(setup).start / _error_size(at_precision(fit), setup))
     fitted, course = terrain.with_population(job.population), terrain.course
     own: Any = at_precision((fit, sizes))
-    setup = replace(course.setup, slope_avoidance=at_precision(job.setup.slope_avoidance))
+    setup = replace(course.setup, planner=at_precision(job.setup.planner))
     fitted.course = FittedCourse(setup, course.ground, course.gain_limit, course.steps, *own)
     return fitted
 
@@ -134,7 +134,7 @@ def _error_size(fit: body.Fit, setup: Setup) -> Float[Array, ""]:
 def _haste(setup: Setup) -> Float[Array, ""]:
     """The speed that the unscaled tube needs, over the most that a tube may ask for."""
     speed = least_walking_speed(setup.gait, _unscaled_tube(setup).margins(setup.gait.omega))
-    return jnp.where(setup.footholds is None, speed / HURRY / top_speed(setup.gait), 0)
+    return jnp.where(setup.planner.uses_tube, speed / HURRY / top_speed(setup.gait), 0)
 
 
 @jax.jit

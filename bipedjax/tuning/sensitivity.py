@@ -12,7 +12,7 @@ from bipedjax.algebra import in_precision
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.validate import validate
-from bipedjax.navigation.setup import make_setup
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.mjx_plant import MjxPlant
 from bipedjax.runtime.cache import keep_compiled_code

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from bipedjax.algebra import apply, floats, length
 from bipedjax.lipm.gait import Gait, flow, rotation
 from bipedjax.navigation.setup import Setup
-from bipedjax.navigation.slope_avoidance import SAFE_SLOPE
+from bipedjax.navigation.smooth.slope_avoidance import SAFE_SLOPE
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.sim.records import Ending, Record
 from bipedjax.sim.scan import ground_axis
 from bipedjax.study.batch import Job, trial_ground
-from bipedjax.study.statistics import violations
+from bipedjax.study.success import violations
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.proprioception import Proprioception, no_soles
 from bipedjax.tuning.problem import stack
@@ -27,7 +27,7 @@ USUAL_SLOPE = 0.2
 _SOLE = np.stack(np.meshgrid(np.linspace(-0.47, 0.47, 5), (-0.45, 0.45)), -1).reshape(-1, 2)
 _HOLLOW = np.array([1, 0, -2, 0, 1, 1, 0, -2, 0, 1]) / 4  # its ends, over its middle
 _TWIST = np.array([1, 0, 0, 0, -1, -1, 0, 0, 0, 1])
-_OF_THE_BODY = "shin_strikes", "leg_collisions"
+_OF_THE_BODY = "shin_strikes", "body_strikes", "leg_collisions"
 
 
 class Steps(NamedTuple):

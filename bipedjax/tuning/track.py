@@ -35,7 +35,6 @@ from bipedjax.study.plants import controller_digest, robot_digest
 from bipedjax.study.result import terms_hash
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import Scene
-from bipedjax.study.statistics import tally
 from bipedjax.tube.metric import limit_usage
 from bipedjax.tuning.figures import Sample
 from bipedjax.tuning.objective import Loss, one_number
@@ -194,7 +193,7 @@ def to_walks(walked: Walked, vector: np.ndarray) -> Walks:
     paced = steps * (1 + left / np.fmax(covered, 1e-3))
     projected = np.where(steps > 0, np.clip(paced, steps, job.steps), job.steps)
     time = np.where(arrays["ending"] == Ending.REACHED, steps, projected) * setup.gait.duration
-    failed = tally(arrays)["succeeded"][:, 0] == 0
+    failed: Any = ~arrays["succeeded"]
     threshold = setup.terrain_map.threshold(job.config.delta)
     limits = setup.torque_limit, job.config.tube.gain_limit
     return Walks(

@@ -16,7 +16,7 @@ from benchmarks.peer.navigator import Course, Trial
 from benchmarks.peer.pendulum import Pendulum
 from benchmarks.walks import compare, our_walks, peer_trials
 from bipedjax.config import Config, SurveyConfig
-from bipedjax.navigation.setup import make_setup
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.robots.digit.dynamics import Dynamics, Reading, dynamics
 from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.mjcf import build_scene

@@ -4,10 +4,10 @@ import pytest
 from bipedjax.config import Config, GaitConfig
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import GRAVITY, TICK
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.footsteps import plan_footsteps
+from bipedjax.navigation.online import Planner
 from bipedjax.navigation.phases import Fallback, Phase
-from bipedjax.navigation.planner import Planner
-from bipedjax.navigation.setup import make_setup
 from bipedjax.terrain.map import map_from_heights
 
 X, Y = np.meshgrid(*[np.linspace(0, 10, 51)] * 2)

@@ -5,9 +5,9 @@ import pytest
 
 from bipedjax.config import Config, GaitConfig
 from bipedjax.errors import InputError
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.refusal import require_route
 from bipedjax.navigation.route import Route
-from bipedjax.navigation.setup import make_setup
 from bipedjax.terrain.map import map_from_heights
 
 X, Y = np.meshgrid(*[np.linspace(0, 10, 51)] * 2)

@@ -4,7 +4,7 @@ import pytest
 
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Step
-from bipedjax.navigation.slip_recovery import go_round, no_slip, note_landing
+from bipedjax.navigation.smooth.slip_recovery import go_round, no_slip, note_landing
 
 EAST, GOAL = jnp.array([1.0, 0]), jnp.array([5.0, 0])
 

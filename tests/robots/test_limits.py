@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 from bipedjax import Config, make_setup, map_from_heights
+from bipedjax.lipm.command import Measurement
 from bipedjax.navigation.limits import Limits, why_beyond_limits, within_limits
 from bipedjax.navigation.relief import map_relief, relief
 from bipedjax.navigation.setup import make_task
-from bipedjax.navigation.velocity import follow, start_steering, steer, velocity_setup
+from bipedjax.navigation.velocity import velocity_setup
 
 X, Y = np.meshgrid(*[np.linspace(0, 5, 101)] * 2)
 START, GOAL = np.float32([0.7, 1.0]), np.float32([4.3, 1.0])
@@ -75,13 +76,14 @@ def test_a_walker_that_drifts_downhill_still_comes_to_rest_at_its_goal(drift):
     task, foot = make_task(setup, GOAL), jnp.zeros(3)
 
     def step(steering, _):
-        command = steer(setup, task, steering)
-        told = command.facing(0.0)[:2]
+        decision = setup.planner.plan(setup, task, steering)
+        told = decision.command.facing(0.0)[:2]
         position = steering.position + setup.gait.duration * (told + jnp.array([drift, 0]))
-        after = follow(setup, task, steering, command, position, steering.heading, foot, False)
+        measured = Measurement(foot, None, position, steering.heading, False)
+        after = setup.planner.update(setup, task, steering, decision, measured)
         return after, (position, told)
 
-    first = start_steering(setup, jnp.array([[3.0, 1.1, 0], [3.0, 0.9, 0]]), jnp.zeros(()))
+    first = setup.planner.init(setup, jnp.array([[3.0, 1.1, 0], [3.0, 0.9, 0]]), jnp.zeros(()))
     _, (places, told) = jax.lax.scan(step, first, length=60)
     assert np.linalg.norm(places[-10:] - GOAL, axis=1).max() < 0.35
     assert told[-1] == pytest.approx([-drift, 0], abs=0.01 * bool(drift))

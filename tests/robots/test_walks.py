@@ -12,7 +12,7 @@ from bipedjax import Config, InputError, make_setup, map_from_heights
 from bipedjax.io.plugins import load_object
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.steps import step_in_place
-from bipedjax.robots import Action, measure_limits
+from bipedjax.robots import Action, Actuator, Sensor, measure_limits
 from bipedjax.robots.walker import build_walker
 from bipedjax.sim import Ending, make_trials
 from bipedjax.sim.driver import drive
@@ -72,6 +72,65 @@ def test_plain_python_walks_as_jax_does_and_reads_the_models_sensors(walk, walke
     # The site is turned back to the world's axes, so both show the same noisy velocity.
     standing = np.array([(each.sensor("velocity"), each.qvel[:3]) for each in seen[3:10]])
     assert standing.std() > 0.05 and np.abs(np.diff(standing, axis=1)).max() < 0.02
+
+
+class Blind(Sensor):
+    """Shows the robot 5 m up, and counts its own calls in place of the time."""
+
+    def init(self, key, truth):
+        return jnp.zeros(())
+
+    def __call__(self, count, key, truth, ground, seen):
+        height = 5 + ground.height(truth.qpos[:2])
+        return count + 1, replace(seen, qpos=seen.qpos.at[2].set(height), time=count)
+
+
+class Failing(Actuator):
+    """Gives zero after 25 periods."""
+
+    def init(self, key, ctrl):
+        return 0
+
+    def __call__(self, count, key, ctrl):
+        return count + 1, ctrl * (count < 25)
+
+
+def test_sensors_change_only_what_the_controller_sees_and_actuators_what_it_does(
+    walk, walked, tiny_model
+):
+    controller = tiny.PlainShuffle()
+    spoilt = walk(tiny.make(tiny_model, controller, sensors=[Blind()], actuators=[Failing()]), 6)
+    seen = [seen for seen, _ in controller.shown[2::2]]
+    assert [each.time for each in seen] == list(range(60))
+    np.testing.assert_allclose([each.qpos[2] for each in seen], 5 + LEVELS[1], atol=1e-5)
+    ours, sound = spoilt.records.com, walked.records.com[:, :6]
+    np.testing.assert_allclose(ours[:, :2], sound[:, :2], atol=0.005)
+    moved = [np.linalg.norm(x[:, 5] - x[:, 3], axis=1) for x in (ours, sound)]
+    assert moved[0].max() < 0.01 < 0.1 < moved[1].min()
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"sensors": [Failing()]}, "Failing is no instance of a subclass of robots.Sensor"),
+        ({"actuators": [type("Short", (Actuator,), {"__call__": lambda *a: (None, a[3][:2])})()]},
+         "Short is given"),
+    ],
+)  # fmt: skip
+def test_a_faulty_part_gets_a_short_error(tiny_model, parts, message):
+    with pytest.raises(InputError, match=message):
+        tiny.make(tiny_model, **parts).check()
+
+
+def test_a_torso_on_the_ground_is_seen_though_the_robot_arrives(walked, walk, tmp_path):
+    """Its keel is drawn only, and so passes through the ground."""
+    keel = '<body pos="0 0 -0.19"><geom size="0.03" mass="0" contype="0" conaffinity="0"/></body>'
+    model = tiny.write_model(tmp_path)
+    (tmp_path / "body.xml").write_text(tiny.BODY.replace("<freejoint/>", f"<freejoint/>{keel}"))
+    dragged = walk(tiny.make(model))
+    assert list(dragged.ending) == [Ending.REACHED] * 2
+    lowest = [np.nanmin(each.records.body_clearance) for each in (dragged, walked)]
+    assert lowest[0] < 0 and lowest[1] > 0.05
 
 
 def test_a_nan_ends_only_its_own_trial(walk, tiny_model):

@@ -10,8 +10,9 @@ import pytest
 
 from bipedjax.config import Config
 from bipedjax.mpc.problem import Status
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.phases import Fallback, Phase
-from bipedjax.navigation.setup import Scales, make_setup
+from bipedjax.navigation.setup import Scales
 from bipedjax.sim.driver import drive
 from bipedjax.sim.pendulum import PendulumPlant
 from bipedjax.sim.plant import Conditions

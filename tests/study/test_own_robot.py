@@ -39,6 +39,9 @@ def test_it_is_certified_with_no_claim_about_a_tube(folder):
     assert not {"tube_invariance", "ane", "certified"} & (
         summary.keys() | summary["intervals"].keys()
     )
+    covers, records = summary["certificate"]["covers"], bj.load_result(folder).records
+    assert "no other shape" in covers and "shin" not in covers and "legs" not in covers
+    assert records["succeeded"].all()
     page = (folder / "report.html").read_text("utf-8")
     assert "tiny in MuJoCo" in page and "inside the tube" not in page
 

@@ -19,7 +19,7 @@ from bipedjax.config import Config, GaitConfig, SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.io.configs import load_config
 from bipedjax.mpc.export import export_terms
-from bipedjax.navigation.setup import make_setup
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
 from bipedjax.tuning import body, objective
@@ -173,9 +173,10 @@ def test_an_interrupted_tuning_resumes_to_the_same_result(tuned, tmp_path):
         tune(EASY, tmp_path, loss=loss(), **OPTIONS)
 
 
-def test_a_checkpoint_of_format_1_resumes(tuned, tmp_path):
-    shutil.copy(Path(__file__).parents[1] / "compatibility/832fe00-checkpoint.json", tmp_path)
-    path = (tmp_path / "832fe00-checkpoint.json").rename(tmp_path / "checkpoint.json")
+@pytest.mark.parametrize("release", ["832fe00", "804d2af"])
+def test_a_releases_checkpoint_resumes(release, tuned, tmp_path):
+    path = tmp_path / "checkpoint.json"
+    shutil.copy(Path(__file__).parents[1] / f"compatibility/{release}-checkpoint.json", path)
     walked = json.loads(path.read_text())["state"]["history"]
     result = tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
     assert result.history[:3] == walked and len(result.history) == 6

@@ -42,14 +42,12 @@ class Controller(eqx.Module):
     def act(
         self, memory: Stepping, observation: Observation, command: FootholdCommand
     ) -> tuple[Stepping, Action]:
-        body, touch = observation.estimate, observation.touch
-        if body is None:
-            body = dynamics(self.robot, Reading(observation.qpos, observation.qvel, touch))
-        memory, targets, seen = advance(
+        touch = observation.touch
+        body = dynamics(self.robot, Reading(observation.qpos, observation.qvel, touch))
+        memory, targets, torque = advance(
             self.gains, command.gait, memory, body, touch, command.plan, command.tick
         )
-        torques = self.track(body, targets).ravel()
-        return memory, Action(torques, seen.torque, (seen, targets.external_moment))
+        return memory, Action(self.track(body, targets).ravel(), torque)
 
     def track(self, body: Dynamics, targets: Targets) -> Float[Array, "2 6"]:
         """The motors' torques, N m."""

@@ -14,11 +14,11 @@ from bipedjax.algebra import attitude
 from bipedjax.kernels.hints import sparse
 from bipedjax.lipm.gait import TICK
 from bipedjax.robots.contact import CONTACT_SOLREF, GROUND_FRICTION
+from bipedjax.robots.digit.body import digit_rig
 from bipedjax.robots.digit.controller import Actuation, Controller
 from bipedjax.robots.digit.dynamics import Reading
 from bipedjax.robots.digit.model import TIME_STEP, digit_spec
 from bipedjax.robots.digit.parameters import FOOT, FOOT_SIZE, SIDES
-from bipedjax.robots.digit.rig import DigitRig
 from bipedjax.robots.digit.soles import CONTACTS, sole_contacts
 from bipedjax.robots.mjx_physics import (
     Simulator,
@@ -64,7 +64,7 @@ class MjxPlant(WalkerInMjx):
     """Digit and its whole-body controller in MJX, as a plant for `rollout`."""
 
     controller: Controller = eqx.field(default_factory=Controller.digit)
-    rig: Rig = eqx.field(default_factory=DigitRig)
+    rig: Rig = eqx.field(default_factory=digit_rig)
     simulator: Simulator = eqx.field(static=True, default=DigitSimulator())
     takes: str = eqx.field(static=True, default="footholds")
 

@@ -123,6 +123,15 @@ LIMBS = (
     ("tarsus", (0.03, -0.03, 0), (0.39, -0.03, 0), 0.02),
 )
 ROD_RADIUS = 0.007
+# Those of the torso, as a box's centre and half sizes, and of the rest, as cylinders.
+TRUNK = (0.008, 0, 0.21), (0.0975, 0.087, 0.245)
+HEAD = (0.02, 0, 0.4575, 0.02, 0, 0.5225), 0.05
+UPPER_LIMBS = (
+    *(("hip-pitch", (x, 0, -0.112), (x, 0, 0.032), 0.05) for x in (0, 0.12)),
+    ("shoulder-pitch", (0, -0.163, -0.1), (0, -0.023, -0.1), 0.038),
+    ("shoulder-yaw", (0, 0, 0.025), (0, 0, 0.215), 0.038),
+    ("elbow", (0.031, 0.015, 0.006), (0.394, 0, -0.064), 0.015),
+)
 
 SIDES = {"left": 1, "right": -1}
 MOTORS = tuple(name for name in LEG if HINGES[name].peak_torque)

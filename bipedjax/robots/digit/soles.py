@@ -35,11 +35,6 @@ class _Probe(NamedTuple):
     def upward(self) -> Float[Array, ""]:
         return jax.lax.rsqrt(1 + jnp.sum(self.slope**2, -1))
 
-    def rank(self, sense: Array, across: Array) -> Float[Array, ""]:
-        """The lowest makes the contact."""
-        distance, outward = self.gap * self.upward, sense * self.along + jnp.abs(across)
-        return jnp.where(distance < 0, distance - _OUTWARD * outward - 1, distance)
-
 
 def sole_contacts(
     ground: Ground,
@@ -57,10 +52,12 @@ def sole_contacts(
 
     def contact(points: Float[Array, "points 3"]) -> tuple[Array, Array, Array]:
         probes, sense = jax.vmap(probe)(points[:, 0], points[:, 1]), jnp.sign(points[0, 0])
-        best = jnp.argmin(probes.rank(sense, points[:, 1]))
+        distances, outward = probes.gap * probes.upward, _OUTWARD * jnp.abs(points).sum(-1)
+        best = jnp.argmin(jnp.where(distances < 0, distances - outward, distances))
         found, across = jax.tree.map(lambda x: x[best], probes), points[best, 1]
         edge = _edge_beside(found, lambda along: probe(along, across), forward)
-        found = select(edge.rank(sense, across) < found.rank(sense, across), edge, found)
+        inward = sense * (found.along - edge.along)
+        found = select(edge.gap + _OUTWARD * inward < found.gap, edge, found)
         normal = jnp.append(-found.slope, 1) * found.upward
         return centre + found.along * forward + across * left, normal, found.gap * found.upward
 

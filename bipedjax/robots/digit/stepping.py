@@ -53,15 +53,6 @@ class Stepping(eqx.Module):
     early: Float[Array, ""]  # s, by which it is to land and take the weight before the clock
 
 
-class Sagittal(eqx.Module):
-    """The pendulum's view of the robot, along the step's heading."""
-
-    position: Float[Array, ""]
-    velocity: Float[Array, ""]
-    momentum_velocity: Float[Array, ""]
-    torque: Float[Array, ""]
-
-
 def stand(gait: Gait, soles: Float[Array, "2 3"], heading: Float[Array, ""]) -> Stepping:
     feet = jnp.hstack([soles, jnp.full((2, 1), heading)])
     return Stepping(
@@ -84,8 +75,8 @@ def advance(
     touch: Float[Array, "2"],
     command: Command,
     tick: Int[Array, ""],
-) -> tuple[Stepping, Targets, Sagittal]:
-    """One control period, `tick` periods into `command.step`."""
+) -> tuple[Stepping, Targets, Float[Array, ""]]:
+    """One control period, `tick` periods into `command.step`. Last is the torque law's torque."""
     step, time = command.step, tick * TICK
     remaining = gait.duration - time
     stance = step.side == _SIDES
@@ -169,12 +160,7 @@ def advance(
         pitch_axis=jnp.append(frame[:, 1], 0),
         pitch_momentum=body.mass * gait.height * (com_velocity - state[0, 1]),
     )
-    sagittal = Sagittal(state[0, 0], com_velocity, state[0, 1], torque)
-    return (
-        Stepping(planted, load, feet, slopes, height, lift_off, scuffed, early),
-        targets,
-        sagittal,
-    )
+    return Stepping(planted, load, feet, slopes, height, lift_off, scuffed, early), targets, torque
 
 
 def _lift(

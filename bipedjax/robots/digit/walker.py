@@ -3,15 +3,18 @@
 from typing import TYPE_CHECKING
 
 import mujoco
+import numpy as np
 
 from bipedjax.errors import InputError
+from bipedjax.robots.checks import Standing, check_hardware
+from bipedjax.robots.digit.body import digit_rig
 from bipedjax.robots.digit.controller import Controller
 from bipedjax.robots.digit.mjcf import load_spec
-from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.digit.model import digit_model, digit_spec
 from bipedjax.robots.digit.parameters import FOOT
 from bipedjax.robots.digit.passivity import PassivityController
 from bipedjax.robots.digit.port import DigitPort
-from bipedjax.robots.digit.rig import DigitRig
+from bipedjax.robots.rig import Rig
 from bipedjax.robots.walker import Walker
 
 if TYPE_CHECKING:
@@ -24,10 +27,14 @@ class Digit(Walker):
     """Its rig, port and simulator are cut to its closed chains and leaf springs."""
 
     def check(self) -> None:
-        self.port()
+        check_hardware(self.rig(), self.port().sizes)
 
-    def rig(self) -> DigitRig:
-        return DigitRig()
+    def bare_rig(self) -> Rig:
+        return digit_rig()
+
+    def _standing(self) -> Standing:
+        pose, soles = digit_model().qpos0, np.array([[0, 0.1, -1], [0, -0.1, -1]])
+        return Standing(self.rig(), self.port().sizes, pose, soles, True)
 
     def port(self) -> DigitPort:
         own = isinstance(self.model, mujoco.MjSpec)

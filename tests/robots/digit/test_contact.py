@@ -4,6 +4,7 @@ import jax
 import mujoco
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from benchmarks.digit import postures
 from benchmarks.physics import converged_drop, our_drop
@@ -31,6 +32,17 @@ def test_a_toe_in_a_riser_is_pushed_back_and_not_up():
     _, normals, distances = sole_contacts(ground, np.zeros(3), centre, np.eye(3))
     assert np.all(normals[:2, 0] < -0.99) and np.all(distances[2:] > 0.03)
     np.testing.assert_allclose(distances[:2], -0.045 * np.sin(np.arctan(0.02 / 0.17)), rtol=0.02)
+
+
+@pytest.mark.parametrize("past", np.linspace(0.02, 0.09, 8))
+def test_a_tilted_sole_meets_a_stairs_edge_wherever_that_lies_and_is_pushed_along_its_normal(past):
+    ground, pitch = Ground(np.float32(0.17) * (X < 1.01), EXTENT), 0.4
+    axes = Rotation.from_euler("y", pitch).as_matrix()
+    centre = np.array([1, 1, 0.17]) + axes @ (past, 0, -0.002)
+    points, normals, distances = sole_contacts(ground, np.zeros(3), centre, axes)
+    np.testing.assert_allclose(points[2:, 0], 1, atol=0.001)
+    np.testing.assert_allclose(distances[2:], -0.002, atol=1e-4)
+    np.testing.assert_allclose(normals[2:], [axes[:, 2]] * 2, atol=1e-3)
 
 
 @pytest.mark.slow
@@ -87,12 +99,16 @@ def test_legs_that_cross_and_a_shin_in_a_riser_have_no_clearance():
     [
         ("shin_clearance", -0.01, "shin_strikes"),
         ("leg_clearance", -0.01, "leg_collisions"),
+        ("body_clearance", 0.001, "body_strikes"),
         ("in_hole", True, "hole_landings"),
     ],
 )
 def test_each_fault_fails_its_route_and_is_counted_by_name(small_run, field, value, name):
     records = dict(small_run.records)
-    records |= {key: np.ones_like(records["error"]) for key in ("shin_clearance", "leg_clearance")}
+    records |= {
+        key: np.ones_like(records["error"])
+        for key in (f"{part}_clearance" for part in ("shin", "leg", "body"))
+    }
     records[field][np.argmax(records["ending"] == 1), 5] = value
     summary = summarise(records)
     assert summary["succeeded"] == small_run.summary["succeeded"] - 1

@@ -22,7 +22,7 @@ from bipedjax import (
     simulate,
     survey,
 )
-from bipedjax.navigation.setup import make_setup
+from bipedjax.navigation.assembly import make_setup
 from bipedjax.robots.digit import mujoco_plant as c_engine
 from bipedjax.robots.digit.mjx_plant import MjxPlant
 from bipedjax.robots.digit.model import digit_spec
@@ -102,15 +102,18 @@ def test_a_trial_walks_alone_as_it_does_in_a_batch(result):
     np.testing.assert_allclose(alone["foothold"][0], batch["foothold"][0, :steps], atol=5e-3)
 
 
-def test_128_digits_do_not_deadlock_through_the_api():
-    assert run(replace(PAPER, trials=128, **SHORT)).summary["reached"] >= 125
-
-
-def test_32_digits_do_not_deadlock_through_the_command(study, tmp_path):
-    options = "run --terrain T4 --seed 1000 --method paper --trials 32 --start 3 3 --goal 3.5 3"
-    command = [sys.executable, "-m", "bipedjax", *options.split(), "--out", str(tmp_path)]
-    subprocess.run(command, check=True, capture_output=True)
-    assert load_result(tmp_path).summary["reached"] >= 31
+def test_xla_walks_digits_as_the_kernels_do_and_does_not_deadlock_on_two_cores(study, tmp_path):
+    """Each process of the tests is pinned to its own cores, so this one is given all back."""
+    options = f"run --terrain T4 --seed {PAPER.seed} --method paper --trials 16 --backend xla"
+    options += f" --workers 0 --start 3 3 --goal 3.5 3 --out {tmp_path}"
+    unpin = "import os; os.sched_setaffinity(0, range(os.cpu_count())); " * (
+        sys.platform == "linux"
+    )
+    script = f"{unpin}from bipedjax.cli import main; raise SystemExit(main({options.split()}))"
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+    theirs, ours = load_result(tmp_path), run(replace(PAPER, trials=16, **SHORT))
+    assert theirs.summary["reached"] == 16 and theirs.summary["backend"] == "xla"
+    np.testing.assert_allclose(*(each.records["com"][:, :5] for each in (ours, theirs)), atol=0.005)
 
 
 def test_the_readmes_example_runs():

@@ -1,21 +1,28 @@
-"""From a measured stance foot to the next command. It sees the map, and never the true ground.
-
-The nominal steps follow one from another and are never reset to the measured state, which
-would hide the tracking error. Only their place in the world is anchored, at the stance foot.
-"""
+"""Each step from the MPC, or else from a manoeuvre: braking, turning or the fallback."""
 
 import functools
+from dataclasses import replace
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bipedjax.algebra import length, select, unit
-from bipedjax.lipm.command import Command
-from bipedjax.lipm.gait import Step, rotation
-from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
-from bipedjax.mpc.problem import LOOKAHEAD, TOLERANCE, Problem
+from bipedjax.algebra import length, select
+from bipedjax.lipm.command import Measurement
+from bipedjax.lipm.gait import rotation
+from bipedjax.lipm.steps import next_foothold, next_step
+from bipedjax.mpc.problem import LOOKAHEAD, TOLERANCE, Problem, Warm
 from bipedjax.mpc.solver import cold_start, solve
+from bipedjax.navigation.local import (
+    ARRIVED,
+    Decision,
+    LocalPlanner,
+    Navigator,
+    desired_direction,
+    take_step,
+)
 from bipedjax.navigation.manoeuvres import (
     SHORT_STEP_SPEED,
     SPEED_CHANGE,
@@ -28,62 +35,65 @@ from bipedjax.navigation.manoeuvres import (
 )
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import Setup, Task, interval_multiplier, scaled_tube
-from bipedjax.navigation.slip_recovery import go_round, no_slip, note_landing
-from bipedjax.navigation.slope_avoidance import slope_avoidance
-from bipedjax.navigation.state import ARRIVED, Decision, Memory, Navigator
-from bipedjax.navigation.treading import choose_foothold
-from bipedjax.terrain.online import estimate, no_contacts, touch
-from bipedjax.terrain.proprioception import no_soles
+from bipedjax.navigation.smooth.slip_recovery import SlipRecovery, go_round, no_slip, note_landing
+from bipedjax.navigation.smooth.slope_avoidance import slope_avoidance
+from bipedjax.terrain.online import estimate
 
 # Heading errors, rad, that begin a turn on the spot when walking and when marching, and end it.
 TURN_WALKING, TURN_MARCHING, TURN_DONE = 1.2, 0.5, 0.35
-PATIENCE = 60  # steps without progress that count as stuck
-_PROGRESS = 0.1  # m
 
 
-def start_navigator(
-    setup: Setup, soles: Float[Array, "2 3"], heading: Float[Array, ""]
-) -> Navigator:
-    """Standing on the (left, right) `soles`, each (x, y, z) in m, and facing `heading`, rad."""
-    contacts, proprioception = no_contacts(setup.terrain_map), no_soles(soles.dtype)
-    for sole in (soles[1], soles[0]):
-        contacts = touch(setup.terrain_map, contacts, sole)
-        proprioception = proprioception.add(setup.terrain_map, sole, None)
-    zero, count = jnp.zeros_like(heading), jnp.int32(0)
-    return Navigator(
-        step=step_in_place(setup.gait, heading, zero - 1, jnp.array(True)),
-        phase=jnp.int32(Phase.STAND),
-        foot=soles[1],
-        other=soles[0],
-        contacts=contacts,
-        proprioception=proprioception,
-        slip=None if setup.slope_avoidance is None else no_slip(soles.dtype),
-        memory=Memory(
-            cold_start(setup.horizon, setup.terms), jnp.stack([zero, zero]), count, zero + 1
-        ),
-        nearest=zero + jnp.inf,
-        idle=count,
-    )
+class Memory(eqx.Module):
+    """What one decision leaves for the next."""
+
+    warm: Warm
+    guess: Float[Array, "2"]  # the speed and turn that the next solve will probably choose
+    ramp: Int[Array, ""]  # steps of acceleration since the robot last marched
+    spin: Float[Array, ""]  # ±1, the way it turns while it stays on the spot
+    slip: SlipRecovery | None
 
 
-def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
-    """Choose the next foothold, and the step that will begin on it."""
-    if setup.footholds is not None:
-        return choose_foothold(setup, setup.footholds, task, navigator)
+class SmoothPlanner(LocalPlanner):
+    slope_avoidance: Float[Array, ""] | None  # weight; None for a walker with no soles to slip
+
+    uses_tube: ClassVar[bool] = True
+
+    @property
+    def feels_slips(self) -> bool:
+        return self.slope_avoidance is not None
+
+    def first_memory(self, setup: Setup) -> Memory:
+        zero = jnp.zeros(())
+        slip = None if self.slope_avoidance is None else no_slip(zero.dtype)
+        warm = cold_start(setup.horizon, setup.terms)
+        return Memory(warm, jnp.stack([zero, zero]), jnp.int32(0), zero + 1, slip)
+
+    def plan(self, setup: Setup, task: Task, navigator: Navigator) -> Decision:
+        return _decide(setup, task, navigator, self.slope_avoidance)
+
+    def update(
+        self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
+    ) -> Navigator:
+        memory = decision.memory
+        slip = memory.slip and note_landing(memory.slip, decision.command, measured.foot)
+        decision = replace(decision, memory=replace(memory, slip=slip))
+        return super().update(setup, task, navigator, decision, measured)
+
+
+def _decide(setup: Setup, task: Task, navigator: Navigator, avoidance: Array | None) -> Decision:
     gait, step, memory = setup.gait, navigator.step, navigator.memory
     com, speed = step_end(gait, step, navigator.foot[:2])
     to_goal = task.goal - com
-    routed = task.route.direction(com, task.goal)
-    if navigator.slip is not None:
-        routed = go_round(navigator.slip, com, routed, task.goal)
-    way = jnp.where(setup.method.route, routed, unit(to_goal))
+    way = desired_direction(setup, task, com)
+    if memory.slip is not None:
+        way = jnp.where(setup.method.route, go_round(memory.slip, com, way, task.goal), way)
     bearing = _bearing(step.heading, way)
     phase = _next_phase(setup, navigator, speed, to_goal, bearing)
 
-    if setup.slope_avoidance is not None:
+    if avoidance is not None:
         proprioception, foot = navigator.proprioception, navigator.foot[:2]
         angle = slope_avoidance(
-            gait, setup.terrain_map, proprioception, step, foot, bearing, setup.slope_avoidance
+            gait, setup.terrain_map, proprioception, step, foot, bearing, avoidance
         )
         # The last metre goes straight, or the robot would circle a goal on a slope.
         angle *= jnp.clip(2 * length(to_goal) - 1.5, 0, 1)
@@ -123,56 +133,20 @@ def decide(setup: Setup, task: Task, navigator: Navigator) -> Decision:
     choice = jnp.where(shortening, *jnp.stack([speeds, careful.turn], -1))
     choice = jnp.where(solved, plan[0], choice)
 
-    resting, first = phase == Phase.REST, navigator.phase == Phase.STAND
-    following = select(
-        resting | first,
-        step_in_place(gait, step.heading, -step.side, resting),
-        next_step(gait, step, choice[0], choice[1]),
-    )
     ramp = jnp.floor(jnp.maximum(choice[0], 0) / SPEED_CHANGE + 0.01).astype(jnp.int32)
     memory = Memory(
         warm=select(solved, solution.warm, cold_start(setup.horizon, setup.terms)),
         guess=jnp.where(solved, plan[1], choice),
         ramp=jnp.where(solved, memory.ramp + 1, ramp),
         spin=spin,
+        slip=memory.slip,
     )
-    phase = jnp.where(first, Phase.START, phase)
     phase = jnp.where(failed, Phase.FALLBACK, jnp.where(solved & walking, Phase.WALK, phase))
     fallback = jnp.where(shortening, Fallback.SHORT_STEP, Fallback.STEP_IN_PLACE)
-    return Decision(
-        command=_command(setup, navigator, following),
-        phase=phase.astype(jnp.int32),
+    return replace(
+        take_step(setup, navigator, choice[0], choice[1], phase, memory),
         status=jnp.where(asked, solution.status, -1).astype(jnp.int32),
         fallback=jnp.where(failed, fallback, Fallback.NONE).astype(jnp.int32),
-        memory=memory,
-    )
-
-
-def land(
-    setup: Setup,
-    task: Task,
-    navigator: Navigator,
-    decision: Decision,
-    foot: Float[Array, "3"],
-    slope: Float[Array, "2"] | None = None,
-) -> Navigator:
-    """Begin the following step, on the foot as it was measured, with its sole's gradient."""
-    contacts = touch(setup.terrain_map, navigator.contacts, foot)
-    remaining = jnp.where(
-        setup.method.route, task.route.cost_to_go(foot[:2]), length(task.goal - foot[:2])
-    )
-    progressed = remaining < navigator.nearest - _PROGRESS
-    return Navigator(
-        step=decision.command.following,
-        phase=decision.phase,
-        foot=foot,
-        other=navigator.foot,
-        contacts=select(navigator.step.standing, navigator.contacts, contacts),
-        proprioception=navigator.proprioception.add(setup.terrain_map, foot, slope),
-        slip=navigator.slip and note_landing(navigator.slip, decision.command, foot),
-        memory=decision.memory,
-        nearest=jnp.where(progressed, remaining, navigator.nearest),
-        idle=jnp.where(progressed, 0, navigator.idle + 1),
     )
 
 
@@ -237,26 +211,6 @@ def _pose(
         energy_active=before_goal & walking & method.energy,
     )
     return problem, walking[0]
-
-
-def _command(setup: Setup, navigator: Navigator, following: Step) -> Command:
-    """Every method aims its foot by what the soles have felt: they share one low level."""
-    step, other = navigator.step, navigator.other
-    point = next_foothold(setup.gait, navigator.foot[:2], step, following)
-    point = jnp.where(step.standing, other[:2], point)
-    swing = jnp.linspace(other[:2], point, 5)[1:]
-    heights, slopes = navigator.proprioception.predict(setup.terrain_map, swing)
-    height = jnp.where(step.standing, other[2], heights[-1])
-    return Command(
-        step=step,
-        following=following,
-        foothold=jnp.append(point, height),
-        slope=slopes[-1],
-        clearance_height=jnp.maximum(jnp.max(heights), other[2]),
-        gain=jnp.where(setup.method.torque, setup.metric.gain, 0),
-        torque_limit=setup.torque_limit,
-        external=setup.method.external,
-    )
 
 
 def _bearing(heading: Float[Array, ""], way: Float[Array, "2"]) -> Float[Array, ""]:

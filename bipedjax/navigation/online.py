@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from bipedjax.errors import InputError
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import flow, place_foot, rotation
-from bipedjax.navigation.navigator import (
+from bipedjax.navigation.local import (
     PATIENCE,
     Decision,
     Navigator,

@@ -4,28 +4,68 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy import ndimage
 
-from bipedjax.algebra import length, select, unit
+from bipedjax.algebra import length, select
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Gait, Step, flow, in_frame, rotation
 from bipedjax.lipm.steps import step_in_place
 from bipedjax.mpc.problem import LOOKAHEAD, Status
-from bipedjax.mpc.search import Foot, Search, excess, search
+from bipedjax.navigation.footholds.search import Foot, Search, excess, search
+from bipedjax.navigation.local import (
+    ARRIVED,
+    Decision,
+    LocalPlanner,
+    Navigator,
+    desired_direction,
+    step_command,
+)
 from bipedjax.navigation.manoeuvres import step_length, top_speed
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.navigation.state import ARRIVED, Decision, Navigator
 from bipedjax.navigation.swing import make_swing, plan_swing
-from bipedjax.terrain.footholds import Footholds
+from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
+from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.sole import rest_sole
+from bipedjax.terrain.stances import stance_traversability
+from bipedjax.terrain.traversability import Traversability
 
 _FOLLOW = 0.3  # m of the route that set the direction
 _NEAR, _BRAKING = 0.15, 0.4  # m from the goal at which it stops, and before that slows
 _IMPATIENT = 4  # steps without progress that double the reward for it
+_SHIFTS = np.mgrid[-25:26, -25:26].reshape(2, -1).T / 25  # m
+_NEAREST_FIRST = np.array(
+    sorted((s for s in _SHIFTS if np.hypot(*s) <= 1), key=lambda s: np.hypot(*s))
+)
 
 
-def choose_foothold(
+class FootholdPlanner(LocalPlanner):
+    """Its memory is the number of steps that it has walked."""
+
+    footholds: Footholds
+
+    def first_memory(self, setup: Setup) -> Int[Array, ""]:
+        return jnp.int32(0)
+
+    def plan(self, setup: Setup, task: Task, navigator: Navigator) -> Decision:
+        return _choose_foothold(setup, self.footholds, task, navigator)
+
+    def traversability(self, gait: Gait, terrain_map: TerrainMap) -> Traversability:
+        return stance_traversability(gait, terrain_map, self.footholds)
+
+    def standing_room(self, gait: Gait, point: np.ndarray, heading: float) -> np.ndarray:
+        """The nearest place within a metre where the map has both soles safe, or else `point`."""
+        margins, spacing = map(np.asarray, (self.footholds.margins, self.footholds.spacing))
+        layer = margins[round(heading / (2 * np.pi) * HEADINGS) % HEADINGS]
+        left = float(gait.width) / 2 * np.array([-np.sin(heading), np.cos(heading)])
+        feet = (point + _NEAREST_FIRST + [[left], [-left]]) / spacing
+        margins = ndimage.map_coordinates(layer, feet.T[::-1], order=1, cval=-1).min(1)
+        return point + _NEAREST_FIRST[np.argmax(margins >= AMPLE / 3)]
+
+
+def _choose_foothold(
     setup: Setup, footholds: Footholds, task: Task, navigator: Navigator
 ) -> Decision:
     gait, step, foot, other = setup.gait, navigator.step, navigator.foot, navigator.other
@@ -35,9 +75,8 @@ def choose_foothold(
     stopping = (navigator.phase >= Phase.STOP) | (distance < _NEAR + 0.05) | lingering
 
     def way(point: Float[Array, "2"]) -> Float[Array, "2"]:
-        routed = task.route.direction(point, task.goal, _FOLLOW)
         share = jnp.clip((length(task.goal - point) - _NEAR / 2) / _BRAKING, 0, 1) * ~stopping
-        return share * jnp.where(setup.method.route, routed, unit(task.goal - point))
+        return share * desired_direction(setup, task, point, _FOLLOW)
 
     problem = Search(
         gait=gait,
@@ -66,7 +105,7 @@ def choose_foothold(
     upcoming, _ = _command(setup, footholds, following, after, foot, command.foothold, second)
     unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | ~sound
     unsafe &= ~step.standing
-    walking = (navigator.memory.ramp >= 2) & (distance > _NEAR + _BRAKING)
+    walking = (navigator.memory >= 2) & (distance > _NEAR + _BRAKING)
     phase = jnp.select(
         [resting, stopping & (distance < ARRIVED), unsafe, walking],
         [int(p) for p in (Phase.REST, Phase.STOP, Phase.FALLBACK, Phase.WALK)],
@@ -78,7 +117,7 @@ def choose_foothold(
         phase=phase.astype(jnp.int32),
         status=jnp.where(step.standing, -1, status).astype(jnp.int32),
         fallback=jnp.where(unsafe, Fallback.LEAST_UNSAFE, Fallback.NONE).astype(jnp.int32),
-        memory=replace(navigator.memory, ramp=navigator.memory.ramp + ~step.standing),
+        memory=navigator.memory + ~step.standing,
     )
 
 
@@ -122,15 +161,7 @@ def _command(
     foothold = jnp.where(step.standing, lifted, jnp.append(target.point, rests.height[1]))
     ends = jnp.stack([lifted, foothold])
     timing, apex, clearance = plan_swing(gait, setup.terrain_map, ends, rests, heading)
-    command = Command(
-        step=step,
-        following=following,
-        foothold=foothold,
-        slope=rests.slope(heading)[1],
-        clearance_height=jnp.maximum(lifted[2], foothold[2]),
-        gain=jnp.where(setup.method.torque, setup.metric.gain, 0),
-        torque_limit=setup.torque_limit,
-        external=setup.method.external,
-        swing=make_swing(footholds, timing, apex, stance, foothold, heading),
-    )
+    highest = jnp.maximum(lifted[2], foothold[2])
+    command = step_command(setup, step, following, foothold, rests.slope(heading)[1], highest)
+    command = replace(command, swing=make_swing(footholds, timing, apex, stance, foothold, heading))
     return command, rests.safe[1] & (clearance >= 0)

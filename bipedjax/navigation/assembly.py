@@ -1,0 +1,85 @@
+"""Make the `Setup` of a config and a map, with the local planner that suits them."""
+
+import logging
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from bipedjax.config import Config
+from bipedjax.engines import ENGINES
+from bipedjax.errors import InputError
+from bipedjax.lipm.gait import Gait
+from bipedjax.mpc.problem import Weights
+from bipedjax.mpc.terms import Constraint, Cost, as_terms
+from bipedjax.navigation.footholds.planner import FootholdPlanner
+from bipedjax.navigation.keep_out import keep_out
+from bipedjax.navigation.local import LocalPlanner
+from bipedjax.navigation.method import Method
+from bipedjax.navigation.setup import Scales, Setup, scalar
+from bipedjax.navigation.smooth.planner import SmoothPlanner
+from bipedjax.terrain.conformal import require_enough
+from bipedjax.terrain.footholds import map_footholds
+from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
+from bipedjax.tube.contraction import Metric
+from bipedjax.tube.metric import synthesise_metric
+
+
+def make_setup(
+    config: Config,
+    terrain_map: TerrainMap,
+    metric: Metric | None = None,
+    planning: Scales | None = None,
+    reported: Scales | None = None,
+    *,
+    terms: Sequence[Cost | Constraint] = (),
+    smooth: bool = False,
+    planner: LocalPlanner | None = None,
+) -> Setup:
+    """All that the navigator is given, from a config and a map. Call it outside `jit`.
+
+    By default the metric is synthesised for the map's own C, and the scales are uncalibrated.
+    `terms` are added to the MPC, and `planner` takes its place. With `smooth`, the bounds have a
+    gradient in `delta` and guarantee nothing. Change the result with `equinox.tree_at`; the metric,
+    and the ground that routes avoid, then stay as they were made here.
+    """
+    if not isinstance(planner, LocalPlanner | None):
+        raise InputError(
+            f"The planner is a {type(planner).__name__}. Give an instance of a subclass of "
+            "navigation.LocalPlanner."
+        )
+    if not terrain_map.conformal:
+        logging.getLogger("bipedjax").warning(NO_GUARANTEE)
+    terms = as_terms(terms)
+    require_enough(terrain_map.calibration_points, config.delta)
+    gait = Gait.from_config(config.gait)
+    if metric is None:
+        metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
+    planning = Scales.of() if planning is None else planning
+    planner = _built_in(config, gait, terrain_map) if planner is None else planner
+    return Setup(
+        gait=gait,
+        method=Method.from_config(config),
+        weights=Weights.from_config(config.mpc),
+        planner=planner,
+        metric=metric,
+        torque_limit=scalar(config.tube.torque_limit),
+        delta=scalar(config.delta),
+        terrain_map=terrain_map,
+        traversability=keep_out(
+            planner.traversability(gait, terrain_map), gait, terrain_map, terms
+        ),
+        planning=planning,
+        reported=planning if reported is None else reported,
+        horizon=config.mpc.horizon,
+        solver=config.mpc.solver,
+        terms=terms,
+        smooth=jnp.array(True) if smooth else None,
+    )
+
+
+def _built_in(config: Config, gait: Gait, terrain_map: TerrainMap) -> LocalPlanner:
+    chooses = config.method == "calibrated" and "footholds" not in config.without
+    if chooses and terrain_map.resolves_a_foot:
+        multiplier = float(terrain_map.multiplier(config.delta))
+        return FootholdPlanner(map_footholds(gait, terrain_map, multiplier))
+    return SmoothPlanner(scalar(config.mpc.swerve_weight) if ENGINES[config.sim].has_body else None)

@@ -1,0 +1,83 @@
+"""Digit's body: its legs are bent to the ground at the start, and watched for collisions."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import mujoco
+from jaxtyping import Array, Float
+
+from bipedjax.algebra import floats, quaternion_matrix
+from bipedjax.kernels.hints import each
+from bipedjax.lipm.gait import TICK, Gait
+from bipedjax.robots.body import BodyState, RobotBody
+from bipedjax.robots.digit.collisions import clearances
+from bipedjax.robots.digit.dynamics import Reading, dynamics
+from bipedjax.robots.digit.kinematics import Robot
+from bipedjax.robots.digit.model import digit_spec, mirrored
+from bipedjax.robots.digit.parameters import HEAD, MOTORS, SIDES, TRUNK, UPPER_LIMBS
+from bipedjax.robots.digit.posture import standing_posture
+from bipedjax.robots.hardware import VelocityNoise
+from bipedjax.robots.metrics import FootholdRig
+from bipedjax.robots.signals import Observation, Readout, Stance
+from bipedjax.robots.skeleton import Skeleton
+from bipedjax.sim.plant import Conditions
+from bipedjax.terrain.ground import Ground
+
+_CHECK_EVERY = 4  # control periods between the poses in which the lower legs are tested
+
+
+class DigitBody(RobotBody):
+    robot: Robot
+
+    def stand(self, gait: Gait, ground: Ground, conditions: Conditions) -> Stance:
+        heading = conditions.heading
+        qpos, soles = standing_posture(self.robot, gait, ground, conditions.position, heading)
+        return Stance(gait, qpos, soles, heading)
+
+    def standing_height(self, gait: Gait) -> Float[Array, ""]:
+        return gait.height
+
+    def heading(self, qpos: Float[Array, "29"]) -> Float[Array, ""]:
+        axes = quaternion_matrix(qpos[3:7])
+        return jnp.arctan2(axes[1, 0], axes[0, 0])
+
+    def read(
+        self, readout: Readout, mass_scale: Float[Array, ""], time: Float[Array, ""]
+    ) -> tuple[Observation, BodyState]:
+        qpos, qvel, touch = readout.qpos, readout.qvel, readout.sensordata
+        true = dynamics(self.robot, Reading(qpos, qvel, touch))
+        momentum, velocity = jnp.split(true.momentum / true.mass, 2)
+        feet, up = (true.com + true.soles, true.sole_axes[..., 2], touch), true.torso_axes[2]
+        state = BodyState(true.com, velocity, momentum, *feet, self.heading(qpos), up[2], 0 * time)
+        return Observation(qpos, qvel, touch, -up, touch, time), state
+
+    def clearances(self, ground: Ground, poses: Array, period: float) -> dict[str, Array | None]:
+        measure = each(functools.partial(clearances, self.robot, ground))
+        shins, legs = jax.lax.stop_gradient(measure(poses[::_CHECK_EVERY]).min(0))
+        lower = {"shin_clearance": shins, "leg_clearance": legs}
+        # The upper body moves slowly, so half as many poses serve.
+        return super().clearances(ground, poses[1::2], period) | lower
+
+
+def digit_rig() -> FootholdRig:
+    model = _upper_body()
+    shapes = [geom for geom in range(model.ngeom) if not model.geom_contype[geom]]
+    body = DigitBody(
+        Skeleton.of(model, shapes), floats(model.body_mass.sum()), 2 * len(MOTORS), Robot.digit()
+    )
+    return FootholdRig(TICK, body, (VelocityNoise(),))
+
+
+@functools.cache
+def _upper_body() -> mujoco.MjModel:
+    """Our model, with the shapes of its torso, thighs and arms."""
+    spec, kinds = digit_spec(), mujoco.mjtGeom
+    spec.body("torso").add_geom(type=kinds.mjGEOM_BOX, pos=TRUNK[0], size=TRUNK[1])
+    spec.body("torso").add_geom(type=kinds.mjGEOM_CYLINDER, fromto=HEAD[0], size=(HEAD[1], 0, 0))
+    for side, sign in SIDES.items():
+        for link, first, last, radius in UPPER_LIMBS:
+            ends = (*mirrored(first, sign), *mirrored(last, sign))
+            shape = {"type": kinds.mjGEOM_CYLINDER, "fromto": ends, "size": (radius, 0, 0)}
+            spec.body(f"{side}-{link}").add_geom(**shape)
+    return spec.compile()

@@ -1,0 +1,172 @@
+"""What is measured of a step, for each kind of command. It reads only the engine's true state."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bipedjax.algebra import apply, floats, length
+from bipedjax.lipm.command import Command, Outcome, VelocityCommand
+from bipedjax.lipm.gait import GRAVITY, TICK, Gait, Step, rotation
+from bipedjax.robots.body import BodyState
+from bipedjax.robots.rig import Rig
+from bipedjax.robots.signals import Action, FootholdCommand, Observation, Stance
+from bipedjax.sim.footfalls import Footfall
+from bipedjax.sim.plant import Conditions
+from bipedjax.terrain.ground import Ground
+
+# A foot has landed when it takes this share of the weight, and has lifted under this one.
+_LOADED, _LIFTED = 0.3, 0.05
+
+
+class FootholdRig(Rig):
+    """It carries the samples of the step under way, from before the planner ran."""
+
+    def begin(self, stance: Stance, conditions: Conditions) -> BodyState:
+        shapes = (3,), (3,), (3,), (2, 3), (2, 3), (2,), (), (), ()
+        return BodyState(*(jnp.zeros((self.settle, *shape)) for shape in shapes))
+
+    def command(
+        self, gait: Gait, issued: Command, seen: Observation, index: Int[Array, ""]
+    ) -> FootholdCommand:
+        tick, ticks = index + self.settle, self.ticks(gait)
+        plan = jax.tree.map(
+            lambda now, later: jnp.where(tick < ticks, now, later),
+            replace(issued, upcoming=None),
+            issued.upcoming or _provisional(gait, issued),
+        )
+        return FootholdCommand(gait, plan, tick % ticks)
+
+    def sample(
+        self, command: FootholdCommand, truth: BodyState, action: Action
+    ) -> tuple[Float[Array, "2"], BodyState]:
+        plan = command.plan
+        torque = jnp.clip(action.torque, -plan.torque_limit, plan.torque_limit)
+        moment = jnp.where(plan.external, -torque * rotation(plan.step.heading)[:, 1], 0)
+        return moment, replace(truth, torque=torque)
+
+    def finish(
+        self,
+        gait: Gait,
+        ground: Ground,
+        command: Command,
+        carried: BodyState,
+        samples: BodyState,
+        poses: Float[Array, "ticks nq"],
+    ) -> tuple[BodyState, Outcome]:
+        end = self.ticks(gait) - self.settle
+        step = jax.tree.map(lambda a, b: jnp.concatenate([a, b[: end + 1]]), carried, samples)
+        forward, left = rotation(command.step.heading).T
+        arm = step.com - step.soles[:, jnp.where(command.step.side > 0, 0, 1)]
+        spin = step.momentum + jnp.cross(arm, step.velocity)
+        series = (
+            apply(arm[:, :2], forward),
+            apply(step.velocity[:, :2], forward),
+            apply(spin[:, :2], left) / gait.height,
+            step.torque,
+        )
+        # At the pendulum's own rate, whatever the controller's.
+        places = np.round(np.arange(gait.ticks) * TICK / self.period, 6)
+        before, share = places.astype(np.int32), floats(places % 1)
+        resampled = (x[before] + share * (x[before + 1] - x[before]) for x in series)
+        foot = jnp.where(command.following.side > 0, 0, 1)
+        normal = samples.normals[-1, foot]
+        outcome = Outcome(
+            *resampled,
+            foothold=samples.soles[-1, foot],
+            slope=-normal[:2] / jnp.maximum(normal[2], 0.5),
+            com=samples.com[end, :2],
+            speed=length(samples.velocity[end, :2]),
+            fell=self.fell(gait, ground, samples),
+            **self.body.clearances(ground, poses, self.period),
+        )
+        return jax.tree.map(lambda x: x[end:], samples), outcome
+
+
+class Footing(eqx.Module):
+    """Where a walker that picks its own footholds has put them."""
+
+    down: Bool[Array, "2"]
+    footholds: Float[Array, "2 3"]  # m, where each foot last landed
+    com: Float[Array, "2"]  # m, at the start of the last step
+
+
+class VelocityRig(Rig):
+    """A step is one step time of the gait, and its landing is the last that came within it."""
+
+    def begin(self, stance: Stance, conditions: Conditions) -> Footing:
+        return Footing(jnp.ones(2, bool), stance.soles, conditions.position)
+
+    def command(
+        self, gait: Gait, issued: VelocityCommand, seen: Observation, index: Int[Array, ""]
+    ) -> Float[Array, "3"]:
+        return issued.facing(self.body.heading(seen.qpos))
+
+    def sample(
+        self, command: Any, truth: BodyState, action: Action
+    ) -> tuple[Float[Array, "2"], BodyState]:
+        return jnp.zeros(2), truth
+
+    def finish(
+        self,
+        gait: Gait,
+        ground: Ground,
+        command: VelocityCommand,
+        carried: Footing,
+        samples: BodyState,
+        poses: Float[Array, "ticks nq"],
+    ) -> tuple[Footing, Footfall]:
+        def watch(down: Array, load: Array) -> tuple[Array, Array]:
+            now = load > jnp.where(down, _LIFTED, _LOADED)
+            return now, now & ~down
+
+        down, landings = jax.lax.scan(
+            watch, carried.down, samples.touch / (self.body.mass * GRAVITY)
+        )
+        times = jnp.where(landings, jnp.arange(len(landings))[:, None], -1).max(0)
+        footholds = samples.soles[times, jnp.arange(2)]
+        footholds = jnp.where(times[:, None] >= 0, footholds, carried.footholds)
+        foot, com = jnp.argmax(times), samples.com[-1, :2]
+        then = jax.tree.map(lambda x: x[times[foot]], samples)
+        state = jnp.stack([then.com - footholds[foot], then.velocity])[:, :2]
+        start = apply(rotation(then.heading).T, state).T
+        outcome = Footfall(
+            landed=times[foot] >= 0,
+            foothold=footholds[foot],
+            other=footholds[1 - foot],
+            touchdown=Step(then.heading, floats(1 - 2 * foot), start, jnp.array(False)),
+            com=com,
+            heading=samples.heading[-1],
+            # Over two steps, which cancels the sway of a policy that rests by stepping in place.
+            speed=length(com - carried.com) / (2 * gait.duration),
+            fell=self.fell(gait, ground, samples),
+            **self.body.clearances(ground, poses, self.period),
+        )
+        return Footing(down, footholds, samples.com[0, :2]), outcome
+
+
+def _provisional(gait: Gait, command: Command) -> Command:
+    """Until the planner has run again, expect one more step like the last."""
+    step = command.following
+    mirror = jnp.array([[1], [-1]])
+    following = Step(step.heading, -step.side, step.start * mirror, step.standing)
+    travel = jnp.stack([step.start[0, 1] * gait.duration, following.side * gait.width])
+    travel = apply(rotation(step.heading), travel)
+    foothold = command.foothold + jnp.append(travel, jnp.sum(command.slope * travel))
+    return eqx.tree_at(
+        lambda command: (
+            command.step,
+            command.following,
+            command.foothold,
+            command.clearance_height,
+        ),
+        command,
+        (step, following, foothold, foothold[2]),
+    )
+
+
+RIGS = {"footholds": FootholdRig, "velocity": VelocityRig}

@@ -12,8 +12,8 @@ import tyro
 
 import bipedjax as bj
 from bipedjax.errors import RefusalError
+from bipedjax.study.guarantees import tube_faults
 from bipedjax.study.intervals import mean
-from bipedjax.study.promises import tube_faults
 from experiments import sites
 from experiments.verdicts import BASE, HELD_OUT, SPARSE, site_calibration, surveyed
 

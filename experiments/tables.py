@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bipedjax import Result, summarise
-from bipedjax.study.promises import tube_faults
+from bipedjax.study.guarantees import tube_faults
 from bipedjax.study.statistics import per_trial_rate, summarise_surveys
 from experiments.cells import Cell
 

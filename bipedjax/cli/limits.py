@@ -25,7 +25,7 @@ def main(arguments: list[str]) -> None:
 
     config = validate(replace(command.settings, limits=LimitsConfig()))
     refuse_overwrite(command.out, command.overwrite)
-    from bipedjax.robots.proving import measure_limits
+    from bipedjax.robots.capability import measure_limits
     from bipedjax.runtime.cache import keep_compiled_code
     from bipedjax.study.plants import find_walker
 

@@ -20,14 +20,14 @@ _TURNS = (-1.0, 0.0, 1.0)  # shares of the largest turn
 _RISE_PER_TURN = 0.02  # m over the height limit that is worth a whole turn away to avoid
 
 
-class Careful(eqx.Module):
+class FallbackStep(eqx.Module):
     """The best of a few headings, for a step at a given speed."""
 
     turn: Float[Array, ""]  # rad
     allowed: Bool[Array, ""]  # the map's own heights permit it and a stop after it
 
 
-def careful_step(
+def fallback_step(
     gait: Gait,
     terrain_map: TerrainMap,
     terms: Terms,
@@ -36,7 +36,7 @@ def careful_step(
     half_width: Float[Array, ""],
     speed: Float[Array, ""],
     wish: Float[Array, ""],
-) -> Careful:
+) -> FallbackStep:
     """The turn nearest to `wish` among those that violate least. `feet` is (stance, swing)."""
     # The choice among headings has no gradient, but the wish has, where it is granted.
     gait, step, feet, speed = jax.lax.stop_gradient((gait, step, feet, speed))
@@ -76,7 +76,7 @@ def careful_step(
     violation, allowed = jax.vmap(judge)(jax.lax.stop_gradient(turns))
     cost = violation / _RISE_PER_TURN + jnp.abs(turns - wish) / gait.max_turn
     best = jnp.argmin(jnp.where(allowed, cost, cost + 1e3))
-    return Careful(turns[best], allowed[best])
+    return FallbackStep(turns[best], allowed[best])
 
 
 def braking_steps(speed: Float[Array, ""]) -> Float[Array, ""]:

@@ -20,7 +20,7 @@ from bipedjax.report import maps, tracking, verdict
 from bipedjax.report.failures import LOOK_BACK, OUTCOMES, failed_trials, failures
 from bipedjax.report.overview import overview, title
 from bipedjax.report.sample import example_trial
-from bipedjax.study.promises import has_tube
+from bipedjax.study.guarantees import has_tube
 from bipedjax.study.result import Result
 
 MOST_ROWS = 20  # failures in the table

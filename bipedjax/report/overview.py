@@ -11,7 +11,7 @@ from bipedjax.report import style
 from bipedjax.report.maps import plot_paths, plot_profile
 from bipedjax.report.tracking import plot_phase_portrait
 from bipedjax.report.verdict import headline, method_name
-from bipedjax.study.promises import has_tube
+from bipedjax.study.guarantees import has_tube
 from bipedjax.study.result import Result
 
 LONGEST_NAME = 40  # characters

@@ -17,7 +17,7 @@ from bipedjax.report.sample import read_rows, read_trial
 from bipedjax.report.stage import Footprints, build_stage
 from bipedjax.robots.digit.controller import POSE_EVERY
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.again import retrace
+from bipedjax.study.resimulation import retrace
 from bipedjax.study.result import Result
 
 PERIOD = POSE_EVERY * TICK  # s between poses

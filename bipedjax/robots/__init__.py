@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bipedjax.navigation.limits import Limits
+    from bipedjax.robots.capability import measure_limits
     from bipedjax.robots.digit.walker import digit_walker
     from bipedjax.robots.hardware import Actuator, Sensor
-    from bipedjax.robots.proving import measure_limits
     from bipedjax.robots.signals import Action, FootholdCommand, Observation, Policy, Stance
     from bipedjax.robots.walker import Walker
 
@@ -15,7 +15,7 @@ _HOMES = {
     "navigation.limits": "Limits",
     "robots.digit.walker": "digit_walker",
     "robots.hardware": "Actuator Sensor",
-    "robots.proving": "measure_limits",
+    "robots.capability": "measure_limits",
     "robots.signals": "Action FootholdCommand Observation Policy Stance",
     "robots.walker": "Walker",
 }

@@ -43,7 +43,7 @@ class Walker:
     """A biped and its controller.
 
     Both engines run a walker through `rig`, and through `port` or `simulator`. These work for any
-    MJCF, and a subclass may replace them with ones that are cut to its robot, as Digit does.
+    MJCF. A subclass may cut them to its robot, as Digit does, with `bare_rig` for the first.
     """
 
     model: str | Path | mujoco.MjSpec

@@ -25,11 +25,11 @@ from bipedjax.sim.records import Ending
 from bipedjax.study.arrival import require_an_arrival
 from bipedjax.study.batch import Job
 from bipedjax.study.draws import Stream
-from bipedjax.study.likeness import FEATURES
 from bipedjax.study.plants import Robot, find_walker, warp_notes
 from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import Scene, map_seed, surveyed_grounds
+from bipedjax.study.shift import FEATURES
 
 PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
 HURRY = 0.65  # the share of its top speed that the planner's tube may force the robot to

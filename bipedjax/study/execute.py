@@ -25,8 +25,7 @@ from bipedjax.study import calibration as calibrating
 from bipedjax.study.batch import Job
 from bipedjax.study.checks import check_job, refusal_notes, require_walkable, unchecked_job
 from bipedjax.study.draws import Stream
-from bipedjax.study.head_start import HeadStart
-from bipedjax.study.likeness import unlike_notes
+from bipedjax.study.guarantees import tube_notes
 from bipedjax.study.outlook import outlook_note, walk_outlook
 from bipedjax.study.outputs import for_user, write_outputs
 from bipedjax.study.planners import OwnPlanner, planner_hash, planner_name
@@ -38,10 +37,11 @@ from bipedjax.study.plants import (
     robot_digest,
     warp_notes,
 )
-from bipedjax.study.promises import tube_notes
+from bipedjax.study.precompilation import Precompilation
 from bipedjax.study.result import Result, load_result, terms_hash
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import Scene, prepare_scene
+from bipedjax.study.shift import shift_notes
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.terrain.map import COARSE, NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
@@ -120,7 +120,7 @@ def execute(
         open_executor(config, workers, scheduler, batch) as executor,
         tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
     ):
-        ahead = HeadStart(executor, config, terms, robot, batch, backend, planner)
+        ahead = Precompilation(executor, config, terms, robot, batch, backend, planner)
         scene = scene or prepare_scene(config, observer, map_model, ahead.before_fitting)
         notes = [*scene.notes, *([SAMPLED] if scene.sampled else [])]
         notes += [] if scene.terrain_map.resolves_a_foot or not has_body else [COARSE]
@@ -193,7 +193,7 @@ def execute(
 def _calibration_notes(sizes: calibrating.Calibration | None, job: Job) -> list[str]:
     if sizes is None:
         return []
-    unlike = unlike_notes(job.setup.terrain_map, sizes.sites) if sizes.sites else []
+    unlike = shift_notes(job.setup.terrain_map, sizes.sites) if sizes.sites else []
     return sizes.warnings(steers=job.setup.planner.uses_tube) + unlike
 
 

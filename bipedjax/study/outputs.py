@@ -15,8 +15,8 @@ from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job
+from bipedjax.study.guarantees import has_tube, without_tube
 from bipedjax.study.plants import find_walker, pose_joints
-from bipedjax.study.promises import has_tube, without_tube
 from bipedjax.study.scene import Scene, save_scene
 from bipedjax.study.statistics import summarise_tally, tally
 from bipedjax.study.success import succeeded

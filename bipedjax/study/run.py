@@ -13,9 +13,9 @@ from bipedjax.io.validate import validate
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.again import retrace
 from bipedjax.study.draws import Stream
 from bipedjax.study.execute import Options, execute
+from bipedjax.study.resimulation import retrace
 from bipedjax.study.result import Result
 from bipedjax.study.scene import make_scene
 from bipedjax.terrain.ground import Ground

@@ -22,11 +22,11 @@ from bipedjax.study import calibration as calibrating
 from bipedjax.study.calibration import Calibration, Size
 from bipedjax.study.checks import checked_job
 from bipedjax.study.draws import Stream
-from bipedjax.study.likeness import describe_survey
 from bipedjax.study.plants import Robot, controller_digest, for_workers, robot_digest
 from bipedjax.study.risk import allowed_loss, least_size
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import prepare_scene
+from bipedjax.study.shift import describe_survey
 
 PILOT_EVERY = 6  # one site in this many fixes the planner's sizes
 

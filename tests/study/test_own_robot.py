@@ -74,7 +74,7 @@ def test_the_limits_command_writes_a_config_that_holds_what_it_measured(
 ):
     """The measurement itself is tested in tests/robots."""
     found = Limits(slope=0.2, ledge=0.03)
-    monkeypatch.setattr("bipedjax.robots.proving.measure_limits", lambda *given: found)
+    monkeypatch.setattr("bipedjax.robots.capability.measure_limits", lambda *given: found)
     out = tmp_path / "limits.toml"
     assert main(["limits", "--robot", ROBOT, "--model", model, "--out", str(out)]) == 0
     assert bj.load_config(out).limits == bj.LimitsConfig(slope=0.2, ledge=0.03)

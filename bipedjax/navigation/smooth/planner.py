@@ -27,7 +27,7 @@ from bipedjax.navigation.manoeuvres import (
     SHORT_STEP_SPEED,
     SPEED_CHANGE,
     braked,
-    careful_step,
+    fallback_step,
     least_walking_speed,
     must_brake,
     step_end,
@@ -126,7 +126,7 @@ def _decide(setup: Setup, task: Task, navigator: Navigator, avoidance: Array | N
     half_widths = problem.first_half_width * jnp.array([True, speed > 0.1]).astype(speed.dtype)
     speeds = jnp.stack([short_speed, slower])
     careful = jax.vmap(
-        functools.partial(careful_step, gait, setup.terrain_map, setup.terms, step, feet)
+        functools.partial(fallback_step, gait, setup.terrain_map, setup.terms, step, feet)
     )(half_widths, speeds, jnp.stack([bearing, wish]))
     shortening = failed & careful.allowed[0]
     plan = jnp.stack([solution.speeds, solution.turns], -1)

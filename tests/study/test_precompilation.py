@@ -7,7 +7,7 @@ import pytest
 import bipedjax as bj
 from bipedjax.runtime.pool import Pool
 from bipedjax.runtime.programs import outline
-from bipedjax.study import batch, checks, head_start, scene
+from bipedjax.study import batch, checks, precompilation, scene
 
 pytestmark = pytest.mark.timeout(120)
 
@@ -18,7 +18,7 @@ def test_the_stand_in_has_the_shapes_of_the_fitted_job(small, small_run):
         return outline((job.setup, trials, batch._grounds(job, range(2), 2, copies=False)))
 
     site, fitted = bj.load_site(small.terrain), small_run.scene
-    level = head_start.stand_in(small, site, fitted.survey, (), None)
+    level = precompilation.stand_in(small, site, fitted.survey, (), None)
     assert shapes(level) == shapes(checks.unchecked_job(small, fitted, None, ()))
 
 
@@ -34,7 +34,7 @@ def test_workers_are_sent_ahead_of_the_fit_and_of_the_checks(small, small_run, m
         events.append("check")
         raise bj.InputError("refused")
 
-    monkeypatch.setattr(head_start, "usable_cores", lambda: 2)
+    monkeypatch.setattr(precompilation, "usable_cores", lambda: 2)
     monkeypatch.setattr(scene, "cached_map", fit)
     monkeypatch.setattr(checks, "require_walkable", check)
     monkeypatch.setattr(Pool, "start", lambda *_: None)
@@ -42,7 +42,7 @@ def test_workers_are_sent_ahead_of_the_fit_and_of_the_checks(small, small_run, m
     monkeypatch.setattr(Pool, "call_off", lambda _: events.append("off"))
     with pytest.raises(bj.InputError, match="refused"):
         bj.run(small, workers=1)
-    assert events == [head_start.compile_stand_in, "fit", batch.compile_job, "check", "off"]
+    assert events == [precompilation.compile_stand_in, "fit", batch.compile_job, "check", "off"]
 
 
 def test_a_stored_metric_is_the_synthesised_one_and_follows_its_inputs(

@@ -29,7 +29,7 @@ def describe_survey(terrain_map: TerrainMap) -> dict[str, float]:
     }
 
 
-def unlike_notes(terrain_map: TerrainMap, sites: list[dict[str, Any]]) -> list[str]:
+def shift_notes(terrain_map: TerrainMap, sites: list[dict[str, Any]]) -> list[str]:
     found = []
     for key, value in describe_survey(terrain_map).items():
         low, high = (end(site[key] for site in sites) for end in (min, max))

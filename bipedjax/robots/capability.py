@@ -86,7 +86,7 @@ def measure_limits(
     on_cpu = jax.default_backend() == "cpu" and extent.dtype == np.float32
     found, kernels = {}, bind if on_cpu else None
     for feature in features:
-        shapes = np.stack([proving_course(feature, config.seed, lane) for lane in range(trials)])
+        shapes = np.stack([capability_course(feature, config.seed, lane) for lane in range(trials)])
         passed, failed = 0.0, HARDEST[feature]
         for _ in range(rounds):
             size = (passed + failed) / 2
@@ -104,7 +104,7 @@ def measure_limits(
     return replace(walker.limits, **found)
 
 
-def proving_course(feature: str, seed: int, lane: int) -> np.ndarray:
+def capability_course(feature: str, seed: int, lane: int) -> np.ndarray:
     """Heights whose `feature` is of size 1 on the way across. Even lanes go up, and odd down."""
     random = np.random.default_rng([seed, FEATURES.index(feature), lane])
     skew, sense = random.uniform(-_SKEW, _SKEW), (-1) ** lane

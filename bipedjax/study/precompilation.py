@@ -32,7 +32,7 @@ _ERROR = 0.02  # m, of the stand-in map
 
 
 @dataclass(frozen=True)
-class HeadStart:
+class Precompilation:
     executor: Executor
     config: Config
     terms: Terms

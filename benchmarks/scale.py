@@ -58,7 +58,7 @@ sys.exit(bipedjax.cli.main({["run", "--out", out, *map(str, options)]!r}))
 def main(
     trials: tuple[int, ...] = (10_000, 100_000), sim: str = "lipm", terrain: str = "T3"
 ) -> None:
-    """Run each number of trials on all cores, and the first on one core as well."""
+    """Run each number of trials on all cores, and a quarter of the first on one core."""
     common = ("--sim", sim, "--terrain", terrain, "--trials")
     began = time.perf_counter()
     subprocess.run([*COMMAND, "run", "--help"], stdout=subprocess.DEVNULL, check=True)
@@ -77,8 +77,9 @@ def main(
     import jax
 
     if jax.default_backend() == "cpu":
-        alone = measure(*common, trials[0], "--workers", 1)
-        lines.append(f"{len(cores())} cores against one: {alone['run_s'] / runs[0]['run_s']:.2f}x")
+        alone = measure(*common, trials[0] // 4, "--workers", 1)
+        one, every = (run["trials"] / run["run_s"] for run in (alone, runs[0]))
+        lines.append(f"{len(cores())} cores against one, at {one:.1f} trials/s: {every / one:.2f}x")
     print("\n".join(lines))
 
 

@@ -50,11 +50,11 @@ def rates(ours: Timed, done: float, peer: Timed, peer_done: float) -> dict[str, 
     }
 
 
-def paper_job(sim: Any, seed: int) -> Job:
-    """The method `paper` on T3. The peer avoids no slopes, so our weight for that is zero."""
+def paper_job(sim: Any, seed: int, terrain: str = "T3") -> Job:
+    """The method `paper`. The peer avoids no slopes, so our weight for that is zero."""
     keep_compiled_code()
     mapping, mpc = SurveyConfig(seed=seed), MpcConfig(swerve_weight=0)
-    config = Config("T3", sim=sim, method="paper", seed=seed, mapping=mapping, mpc=mpc)
+    config = Config(terrain, sim=sim, method="paper", seed=seed, mapping=mapping, mpc=mpc)
     scene = prepare_scene(config)
     return make_job(config, scene, make_setup(config, scene.terrain_map))
 

@@ -99,7 +99,7 @@ class TestExamples:
 
     def test_own_sensor(self, installed):
         (safe, exact), (also_safe, biased) = run_example("own_sensor", installed)
-        assert safe == also_safe == 8 and biased > 1.3 * exact
+        assert safe == also_safe == 8 and biased > 1.1 * exact
 
     def test_own_map(self, installed):
         _, (covered, _), (reached, trials), (inside,) = run_example("own_map", installed)

@@ -103,6 +103,9 @@ def _program(jaxpr: Any, constants: Sequence[Any], seen: dict[int, Program]) -> 
             name, params = "call", {"program": params[_CALLS[name]]}
         elif name == "custom_linear_solve":
             params = {"solve": params["jaxprs"].solve, "lengths": tuple(params["const_lengths"])}
+        elif "ft_in" in params:  # a scan, as newer JAX describes it
+            fixed, carried, _ = params["ft_in"].update(each.invars).unpack()
+            params = params | {"num_consts": len(list(fixed)), "num_carry": len(list(carried))}
         outputs = tuple(range(count, count := count + len(each.outvars)))
         plain = {key: _plain(value, seen) for key, value in params.items()}
         sparse = any(scope.name == SPARSE for scope in each.source_info.name_stack.stack)

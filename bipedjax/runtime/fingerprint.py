@@ -69,7 +69,8 @@ def _contents(value: Any) -> list[Any]:
     if inspect.ismodule(value):
         own = _is_users(value) and vars(value).items()
         return [value.__name__, [p for p in own or () if not p[0].startswith("__")]]
-    if not _is_users(sys.modules.get(getattr(value, "__module__", None) or "")):
+    home = getattr(value, "__module__", None) or "builtins"
+    if home in sys.modules and not _is_users(sys.modules[home]):  # a user's may have been unloaded
         # Of a library's, only what the user put in it: a decorated function, or its fields.
         held = getattr(value, "__dataclass_fields__", ()) if not inspect.isclass(value) else ()
         return [getattr(value, "__wrapped__", None), *(getattr(value, name) for name in held)]

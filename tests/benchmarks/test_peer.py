@@ -89,6 +89,6 @@ def test_the_closed_loop_benchmark_compares_like_with_like(monkeypatch):
     monkeypatch.setattr(closed_loop, "WIDE", 16)  # the usual size, so that nothing more is compiled
     mapping = SurveyConfig(kernel="rbf", seed=0)
     monkeypatch.setattr(walks, "SurveyConfig", lambda seed: mapping)
-    job = replace(walks.paper_job("mujoco", 0), steps=4)
+    job = replace(walks.paper_job("mujoco", 0, "T4"), steps=4)
     quality = closed_loop._row(job)["quality"]
     assert quality["median_foothold_gap_mm"] < 1 and 0 < quality["physics_share"] < 1

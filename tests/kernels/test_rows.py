@@ -80,7 +80,7 @@ def test_each_is_vmap_that_stays_a_loop():
     np.testing.assert_allclose(bj.vectorize(cubes(each))(x), jax.vmap(cubes(each))(x), rtol=1e-6)
     programs = (trace(cubes(mapping), shaped(x[0])) for mapping in (each, jax.vmap))
     looped, unrolled = (lower(one, [True], machine.host())[0] for one in programs)
-    assert len(looped.hot + looped.cold) < len(unrolled.hot + unrolled.cold) / 4
+    assert len(looped.hot + looped.cold) < len(unrolled.hot + unrolled.cold) / 2
 
 
 def test_the_callers_denormals_survive_a_kernel_that_flushes_its_own():

@@ -23,8 +23,9 @@ CENTRE = np.array([4.0, 4.4])
 
 
 def terms(radius=0.3, weight=2.0):
+    """JAX would reuse its float32 copy of a long-lived array in a float64 trace."""
     return [
-        mpc.Constraint(lambda step: jnp.linalg.norm(step.foothold[:2] - CENTRE) - radius),
+        mpc.Constraint(lambda step: jnp.linalg.norm(step.foothold[:2] - CENTRE.copy()) - radius),
         mpc.Cost(lambda step: weight * (step.speed - 0.7) ** 2),
     ]
 

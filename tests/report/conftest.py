@@ -9,6 +9,7 @@ from bipedjax.io.storage import plain
 from bipedjax.runtime.arrays import is_per_step, pad_steps
 from bipedjax.study.plants import pose_joints
 from bipedjax.study.statistics import summarise
+from bipedjax.study.success import succeeded
 
 
 @pytest.fixture(scope="session")
@@ -19,6 +20,7 @@ def variant(small_run):
     def make(trials=range(4), edit=lambda records: None, **settings):
         records = {name: values[list(trials)] for name, values in stored.items()}
         edit(records)
+        records["succeeded"] = succeeded(records)
         config = replace(small_run.config, trials=len(trials), **settings)
         summary = small_run.summary | plain(summarise(records) | {"config": asdict(config)})
         summary["pose_joints"] = pose_joints(config)

@@ -11,7 +11,7 @@ from bipedjax.tuning.sensitivity import NAMES, errors_and_slopes
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_digits_sensitivities_match_central_differences(small, monkeypatch, unoptimised):
+def test_digits_sensitivities_match_central_differences(small, monkeypatch):
     # A trace in float32 comes first, so that any constant that it left behind would be used.
     setup = bj.make_setup(small, bj.map_from_heights(np.zeros((9, 9)), (6, 6)))
     world = bj.MjxPlant(), setup, bj.load_site("T4").ground, bj.sim.make_trials((1, 1), (5, 5))

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from bipedjax import InputError
+from bipedjax.robots import digit_walker
 from bipedjax.robots.digit.mjcf import build_scene
 from bipedjax.robots.digit.model import digit_spec
-from bipedjax.robots.digit.mujoco_plant import MujocoPlant
 from bipedjax.terrain.ground import Ground
 
 
@@ -21,29 +21,29 @@ def test_a_missing_joint_is_named(tmp_path):
     spec = digit_spec(full=True)
     spec.joint("right-tarsus").name = "ankle"
     with pytest.raises(InputError, match="no joint named right-tarsus"):
-        MujocoPlant(written(tmp_path, spec))
+        digit_walker(written(tmp_path, spec)).plant()
 
 
 def test_a_missing_motor_is_named(tmp_path):
     spec = digit_spec(full=True)
     spec.delete(spec.actuator("left-knee"))
     with pytest.raises(InputError, match="no motor on left-knee"):
-        MujocoPlant(written(tmp_path, spec))
+        digit_walker(written(tmp_path, spec)).plant()
 
 
 def test_a_time_step_that_does_not_divide_the_control_period_is_refused(tmp_path):
     spec = digit_spec(full=True)
     spec.option.timestep = 0.002
     with pytest.raises(InputError, match="does not divide"):
-        MujocoPlant(written(tmp_path, spec))
+        digit_walker(written(tmp_path, spec)).plant()
 
 
 def test_a_missing_or_malformed_file_is_refused(tmp_path):
     with pytest.raises(InputError, match="does not exist"):
-        MujocoPlant(str(tmp_path / "digit.xml"))
+        digit_walker(str(tmp_path / "digit.xml")).plant()
     (tmp_path / "digit.xml").write_text("<mujoco><worldbody>")
     with pytest.raises(InputError, match="cannot load"):
-        MujocoPlant(str(tmp_path / "digit.xml"))
+        digit_walker(str(tmp_path / "digit.xml")).plant()
 
 
 def test_the_c_engines_height_field_is_our_ground():

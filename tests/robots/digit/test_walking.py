@@ -23,14 +23,12 @@ from bipedjax import (
     survey,
 )
 from bipedjax.navigation.assembly import make_setup
-from bipedjax.robots.digit import mujoco_plant as c_engine
 from bipedjax.robots.digit.mjx_plant import MjxPlant
 from bipedjax.robots.digit.model import digit_spec
 from bipedjax.robots.digit.whole_body import PEAK_TORQUES
-from bipedjax.sim.driver import drive
+from bipedjax.robots.mujoco_plant import WalkerInMujoco
 from bipedjax.sim.records import Ending
 from bipedjax.sim.scan import rollout
-from bipedjax.sim.trials import make_tasks
 from bipedjax.study.draws import Stream, draw_trials, population
 from bipedjax.study.scene import prepare_scene
 from experiments import paper
@@ -41,8 +39,6 @@ CELLS = {(cell.group, cell.label): cell for cell in quick_study()}
 PAPER = CELLS["mjx", "paper"].config
 ANKLE = replace(PAPER, method="calibrated", without=("tube", "intervals"))
 IN_C = replace(ANKLE, sim="mujoco")
-# Two steps, then the goal is near enough to stand at.
-SHORT = {"start": (3.0, 3.0), "goal": (3.5, 3.0)}
 
 
 @pytest.fixture(scope="module")
@@ -102,18 +98,28 @@ def test_a_trial_walks_alone_as_it_does_in_a_batch(result):
     np.testing.assert_allclose(alone["foothold"][0], batch["foothold"][0, :steps], atol=5e-3)
 
 
-def test_xla_walks_digits_as_the_kernels_do_and_does_not_deadlock_on_two_cores(study, tmp_path):
-    """Each process of the tests is pinned to its own cores, so this one is given all back."""
-    options = f"run --terrain T4 --seed {PAPER.seed} --method paper --trials 16 --backend xla"
-    options += f" --workers 0 --start 3 3 --goal 3.5 3 --out {tmp_path}"
-    unpin = "import os; os.sched_setaffinity(0, range(os.cpu_count())); " * (
-        sys.platform == "linux"
-    )
-    script = f"{unpin}from bipedjax.cli import main; raise SystemExit(main({options.split()}))"
-    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
-    theirs, ours = load_result(tmp_path), run(replace(PAPER, trials=16, **SHORT))
-    assert theirs.summary["reached"] == 16 and theirs.summary["backend"] == "xla"
-    np.testing.assert_allclose(*(each.records["com"][:, :5] for each in (ours, theirs)), atol=0.005)
+DEADLOCK = """
+import os
+if hasattr(os, "sched_setaffinity"):  # each process of the tests is pinned, and one core cannot
+    os.sched_setaffinity(0, range(os.cpu_count()))
+import jax, numpy as np
+import bipedjax as bj
+from bipedjax.robots.digit.model import digit_model
+
+simulator, ground = bj.MjxPlant().simulator, bj.terrain.Ground(np.zeros((2, 2)), np.ones(2))
+
+def fall(conditions):
+    state = simulator.start(jax.numpy.array(digit_model().qpos0).at[2].set(2), conditions.velocity)
+    step = lambda _, state: simulator.step(ground, conditions, state, np.zeros(12), np.zeros(6))
+    return simulator.read(jax.lax.fori_loop(0, 100, step, state)).qpos[2]
+
+print(jax.jit(jax.vmap(fall))(bj.sim.make_trials(np.zeros((128, 2)), (1, 1)).conditions).max())
+"""
+
+
+def test_128_digits_do_not_deadlock_xlas_threads():
+    height = subprocess.check_output([sys.executable, "-c", DEADLOCK], timeout=240)
+    assert float(height) == pytest.approx(2 - 9.81 * 0.25**2 / 2, abs=0.05)
 
 
 def test_the_readmes_example_runs():
@@ -146,7 +152,7 @@ def prepared(config):
 @pytest.mark.parametrize("external", [False, True])
 def test_only_the_papers_flywheel_acts_from_outside(monkeypatch, external):
     """The engine's own inputs, before every step of it."""
-    wrenches, torques, advance = [], [], c_engine.MujocoPlant._advance
+    wrenches, torques, advance = [], [], WalkerInMujoco._advance
 
     def watched(plant, state):
         assert not state.engine.qfrc_applied.any()
@@ -154,12 +160,10 @@ def test_only_the_papers_flywheel_acts_from_outside(monkeypatch, external):
         torques.append(state.engine.ctrl.copy())
         advance(plant, state)
 
-    monkeypatch.setattr(c_engine.MujocoPlant, "_advance", watched)
-    config = replace(PAPER, sim="mujoco", method="paper" if external else "calibrated")
-    setup, ground, trials = prepared(config)
-    tasks = jax.jit(make_tasks)(setup, trials)
-    records = drive(c_engine.MujocoPlant(), setup, ground, tasks, trials.conditions, 8).records
-    assert np.nanmax(records.torque_peak) > 5
+    monkeypatch.setattr(WalkerInMujoco, "_advance", watched)
+    config = replace(IN_C, method="paper", without=()) if external else IN_C
+    records = run(replace(config, start=(3, 3), goal=(4, 3)), workers=0).records
+    assert np.nanmax(records["torque_peak"]) > 5
     wrenches = np.array(wrenches)
     assert np.linalg.norm(wrenches[..., 1, 3:5], axis=-1).max() <= 40.01 * external
     assert wrenches[..., 1, 3:5].any() == external

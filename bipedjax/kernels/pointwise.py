@@ -142,6 +142,14 @@ def _(g: Graph, equation: Equation, low: Nodes, x: Nodes, high: Nodes) -> Nodes:
     return direct(g, "min", _kind(equation), direct(g, "max", _kind(equation), x, low), high)
 
 
+@pointwise("polynomial")
+def _(g: Graph, equation: Equation, x: Nodes, *coefficients: Nodes) -> Nodes:
+    total, kind = coefficients[-1], _kind(equation)
+    for coefficient in coefficients[-2::-1]:
+        total = direct(g, "add", kind, direct(g, "mul", kind, total, x), coefficient)
+    return total
+
+
 @pointwise("select_n")
 def _(g: Graph, equation: Equation, index: Nodes, *cases: Nodes) -> Nodes:
     return choose(g, index, *cases)

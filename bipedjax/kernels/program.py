@@ -64,6 +64,10 @@ class Program(NamedTuple):
 
 def trace(function: Callable, *arguments: Shaped) -> Program:
     """A function of arrays, less all that its results do not need."""
+    return _traced(function, arguments)
+
+
+def _traced(function: Callable, arguments: Sequence[Any]) -> Program:
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in arguments]
     with in_kernel(True):
         closed = jax.make_jaxpr(function)(*shapes)
@@ -103,6 +107,12 @@ def _program(jaxpr: Any, constants: Sequence[Any], seen: dict[int, Program]) -> 
             name, params = "call", {"program": params[_CALLS[name]]}
         elif name == "custom_linear_solve":
             params = {"solve": params["jaxprs"].solve, "lengths": tuple(params["const_lengths"])}
+        elif name == "call_hi_primitive":  # in newer JAX, it stands for plainer ones
+            expand = functools.partial(each.primitive.to_lojax, **params)
+            name, params = (
+                "call",
+                {"program": _Held(_traced(expand, [v.aval for v in each.invars]))},
+            )
         elif "ft_in" in params:  # a scan, as newer JAX describes it
             fixed, carried, _ = params["ft_in"].update(each.invars).unpack()
             params = params | {"num_consts": len(list(fixed)), "num_carry": len(list(carried))}

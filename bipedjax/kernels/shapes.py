@@ -88,6 +88,14 @@ def _(g: Graph, equation: Equation, x: Value, filler: Value) -> Value:
     return padded
 
 
+@rule("empty")
+def _(g: Graph, equation: Equation) -> Value:
+    result = equation.results[0]
+    return rearranged(
+        constant(g, np.zeros((), result.dtype)), lambda x: np.broadcast_to(x, result.shape)
+    )
+
+
 @rule("iota")
 def _(g: Graph, equation: Equation) -> Value:
     result, axis = equation.results[0], equation.params["dimension"]

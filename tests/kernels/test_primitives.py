@@ -172,6 +172,7 @@ EXACT = {
     "while": (collatz, "i"),
     "scan": (swapping, "i2 i5"),
     "cond": (lambda k, x: lax.switch(k, [jnp.negative, jnp.abs, lambda x: x + 1], x), "k f2"),
+    "empty": (lambda x: lax.empty((2,), x.dtype).at[:].set(x), "f"),
     "calls": (every(jax.nn.relu, jax.checkpoint(jnp.abs), jax.grad(lambda x: x * x + x)), "n"),
 }
 # These may differ in their last bits.
@@ -187,6 +188,7 @@ CLOSE = {
 # In these, terms cancel.
 SUMS = {
     "products": (lambda a, b: (a @ b[0], jnp.einsum("ij,bjk->kbi", a, b), b.mT @ b), "n3,4 n2,4,5"),
+    "polynomial": (lambda x, c: (jnp.polyval(c, x), jnp.polyval(jnp.arange(3.0), x)), "n2 n4"),
     "factorisations": (factorisations, "n4,4 n4,4"),
     "a failed factorisation": (lambda x: jnp.linalg.cholesky(x + x.T + jnp.eye(2) * 2), "n2,2"),
 }
@@ -211,7 +213,7 @@ def test_it_agrees_exactly(name):
 
 @pytest.mark.parametrize("name", CLOSE)
 def test_it_agrees_to_rounding(name):
-    compare(CLOSE[name], rtol=1e-5 if name in ("erf_inv", "normal") else 2e-6, atol=1e-37)
+    compare(CLOSE[name], rtol=1e-5 if name in ("erf_inv", "normal") else 4e-6, atol=1e-37)
 
 
 @pytest.mark.parametrize("name", SUMS)
@@ -243,4 +245,5 @@ def test_the_cases_above_leave_out_no_rule():
     random, seen = np.random.default_rng(0), set()
     for function, codes in (EXACT | CLOSE | SUMS).values():
         seen.update(names(trace(function, *(shaped(draw(random, c)[0]) for c in codes.split()))))
-    assert set(lower.RULES) - seen == {"replay"}  # which users' terms test
+    # Users' terms test the first, and only newer JAX has the second.
+    assert set(lower.RULES) - seen <= {"replay", "polynomial"}

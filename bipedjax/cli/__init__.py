@@ -1,5 +1,6 @@
 """The `bipedjax` command. Nothing heavy is imported until a command's options have parsed."""
 
+import gc
 import importlib
 import io
 import os
@@ -70,6 +71,7 @@ def _prepare_process() -> None:
     """Settings that a command may make, and a library may not."""
     # JAX would take 75% of a GPU at once, even to prepare a run for the C engine or a cluster.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects, and little garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Windows gives redirected output a code page that has no δ.

@@ -4,6 +4,7 @@ CORE is the one to pin to, or `any`.
 """
 
 import ctypes
+import gc
 import importlib
 import os
 import pickle
@@ -44,6 +45,7 @@ def receive(pipe: IO[bytes]) -> bytes:
 
 def release_memory() -> None:
     """glibc would otherwise keep the gigabyte that compiling Digit's loop took."""
+    gc.collect(1)
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
@@ -58,6 +60,7 @@ def pin_this_thread(core: int) -> None:
 
 def main() -> None:
     os.environ.update(ONE_THREAD)
+    gc.set_threshold(200_000, 50, 100)  # as the command has it
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's prints must not enter the replies

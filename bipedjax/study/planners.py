@@ -10,7 +10,6 @@ from bipedjax.errors import InputError
 from bipedjax.io.plugins import Reference, load_object
 from bipedjax.navigation.local import LocalPlanner, decide, land, start_navigator
 from bipedjax.navigation.setup import Setup, make_task
-from bipedjax.robots.checks import as_input_error, require_alike
 from bipedjax.runtime.fingerprint import code_digest
 
 OwnPlanner = str | LocalPlanner | None  # FILE.py:NAME, or the planner itself
@@ -33,6 +32,7 @@ def planner_name(planner: OwnPlanner) -> str | None:
 
 def check_planner(setup: Setup) -> None:
     """Trace one step, so that its faults give a short error before anything is compiled."""
+    from bipedjax.robots.checks import as_input_error, require_alike  # it loads MuJoCo
 
     def once(setup: Setup) -> tuple:
         before = start_navigator(setup, jnp.zeros((2, 3)), jnp.zeros(()))
@@ -49,6 +49,8 @@ def check_planner(setup: Setup) -> None:
 
 @lru_cache(8)
 def _load(reference: str, expected: str) -> LocalPlanner:
+    from bipedjax.robots.checks import as_input_error
+
     if code_digest(reference) != expected:
         raise InputError(f"{reference} has changed since the run began. Run it again.")
     found = load_object(reference)

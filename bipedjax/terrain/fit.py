@@ -11,6 +11,7 @@ from bipedjax.terrain import gridding, residuals
 from bipedjax.terrain.calibrate import knot_shape, score_grids
 from bipedjax.terrain.map import FOOT_SCALE, TerrainMap
 from bipedjax.terrain.survey import Survey
+from bipedjax.xla import COMPILE_QUICKLY, COMPILER_OPTIONS
 
 if TYPE_CHECKING:
     from bipedjax.terrain.gp import Process
@@ -59,4 +60,7 @@ def fit_process(survey: Survey, config: SurveyConfig | None = None, seed: int = 
     seed = seed if config.seed is None else config.seed
     gridding.require_area(survey.train)
     with jax.enable_x64():
-        return train(untrained(survey.train, survey.extent, config.kernel, seed), seed)
+        process = untrained(survey.train, survey.extent, config.kernel, seed)
+        # One tile takes longer to compile than to fit.
+        brief = len(process.tiles) == 1 and jax.default_backend() == "cpu"
+        return train(process, seed, options=COMPILER_OPTIONS | (COMPILE_QUICKLY if brief else {}))

@@ -4,6 +4,7 @@ Twists and wrenches are (angular, linear), in world axes, about the centre of ma
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -68,6 +69,7 @@ class Dynamics(eqx.Module):
         return -up[:, :2] / jnp.maximum(up[:, 2:], 0.5)
 
 
+@jax.jit  # so that the body and the controller share one trace
 @sparse()
 def dynamics(robot: Robot, reading: Reading) -> Dynamics:
     angles, rates = reading.qpos[7:].reshape(2, -1), reading.qvel[6:].reshape(2, -1)

@@ -21,7 +21,7 @@ def main(arguments: list[str]) -> None:
     from bipedjax.cli.display import Terminal, say
     from bipedjax.io.configs import save_config
     from bipedjax.io.storage import refuse_overwrite
-    from bipedjax.io.validate import validate
+    from bipedjax.validate import validate
 
     config = validate(replace(command.settings, limits=LimitsConfig()))
     refuse_overwrite(command.out, command.overwrite)

@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> None:
     command = parse(Map, "map", arguments)
     from bipedjax.cli.display import Terminal, say
     from bipedjax.io.storage import refuse_overwrite
-    from bipedjax.io.validate import validate
+    from bipedjax.validate import validate
 
     config, terminal = validate(command.settings), Terminal()
     out = command.out or Path(f"{Path(command.file).stem}.map.npz")

@@ -36,7 +36,7 @@ def main(arguments: list[str]) -> int:
     command = parse(PlanCommand, "plan", arguments)
     from bipedjax.cli.display import Terminal, say
     from bipedjax.io.storage import refuse_overwrite
-    from bipedjax.io.validate import validate
+    from bipedjax.validate import validate
 
     config, terminal = validate(command.settings), Terminal()
     if config.start is None or config.goal is None:

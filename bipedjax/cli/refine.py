@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> None:
     command = parse(Refine, "refine", arguments)
     from bipedjax.cli.display import Terminal, say
     from bipedjax.io.storage import atomic, refuse_overwrite
-    from bipedjax.io.validate import validate
+    from bipedjax.validate import validate
 
     config = validate(command.settings)
     if config.start is None or config.goal is None:

@@ -8,7 +8,7 @@ from bipedjax.cli.display import Terminal, say
 from bipedjax.cli.options import Simulating
 from bipedjax.cli.summary import show_summary
 from bipedjax.io.folder import fresh_folder
-from bipedjax.io.validate import validate
+from bipedjax.validate import validate
 
 if TYPE_CHECKING:
     from bipedjax.study.execute import Options

@@ -20,7 +20,7 @@ def main(arguments: list[str]) -> None:
     command = parse(MeasureThroughput, "throughput", arguments)
     from bipedjax.cli.display import Terminal, say, show_table
     from bipedjax.engines import ENGINES
-    from bipedjax.io.validate import validate
+    from bipedjax.validate import validate
 
     config, observer = validate(command.settings), Terminal()
     if not 1 <= command.steps <= 10_000:

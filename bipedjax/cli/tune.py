@@ -31,7 +31,7 @@ class Tune(Configured):
 def main(arguments: list[str]) -> None:
     command = parse(Tune, "tune", arguments)
     from bipedjax.cli.display import Terminal, say
-    from bipedjax.io.validate import validate
+    from bipedjax.validate import validate
 
     config, out = validate(command.settings), command.out
     from bipedjax.report.tuning import plot_tuning
@@ -64,7 +64,7 @@ def main(arguments: list[str]) -> None:
 
 def _show(config: "Config", result: "Tuning") -> None:
     from bipedjax.cli.display import say, show_table
-    from bipedjax.io.configs import flatten
+    from bipedjax.validate import flatten
 
     if sweep := result.sweep:
         rows = [_row(f"δ = {delta:.3g}", figures) for delta, figures in sweep.figures.items()]

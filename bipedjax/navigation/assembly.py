@@ -22,6 +22,7 @@ from bipedjax.terrain.footholds import map_footholds
 from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.metric import synthesise_metric
+from bipedjax.validate import validate
 
 
 def make_setup(
@@ -42,6 +43,7 @@ def make_setup(
     gradient in `delta` and guarantee nothing. Change the result with `equinox.tree_at`; the metric,
     and the ground that routes avoid, then stay as they were made here.
     """
+    config = validate(config)
     if not isinstance(planner, LocalPlanner | None):
         raise InputError(
             f"The planner is a {type(planner).__name__}. Give an instance of a subclass of "

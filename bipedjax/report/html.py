@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bipedjax.engines import ENGINES
-from bipedjax.io.configs import flatten
 from bipedjax.io.storage import atomic
 from bipedjax.navigation.method import Method
 from bipedjax.report import maps, tracking, verdict
@@ -22,6 +21,7 @@ from bipedjax.report.overview import overview, title
 from bipedjax.report.sample import example_trial
 from bipedjax.study.guarantees import has_tube
 from bipedjax.study.result import Result
+from bipedjax.validate import flatten
 
 MOST_ROWS = 20  # failures in the table
 DPI = 150

@@ -15,7 +15,6 @@ from bipedjax.config import Config
 from bipedjax.engines import ENGINES, NO_KERNELS, Backend
 from bipedjax.errors import InputError
 from bipedjax.io.folder import claim, require_free
-from bipedjax.io.validate import validate
 from bipedjax.mpc.export import describe_terms, export_terms
 from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.runtime.cache import digest, keep_compiled_code, versions
@@ -45,6 +44,7 @@ from bipedjax.study.shift import shift_notes
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.terrain.map import COARSE, NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
+from bipedjax.validate import validate
 
 DEFAULT_TRACES = 4  # the first trials
 SAMPLED = (

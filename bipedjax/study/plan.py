@@ -14,7 +14,6 @@ from bipedjax.config import READING, CalibrationConfig, Config
 from bipedjax.io.maps import StoredMap
 from bipedjax.io.sites import is_built_in, require_on_map
 from bipedjax.io.storage import atomic, write_json
-from bipedjax.io.validate import validate
 from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.navigation.assembly import make_setup
@@ -25,6 +24,7 @@ from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.validate import validate
 
 Table = dict[str, np.ndarray]
 

@@ -11,7 +11,6 @@ from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.maps import StoredMap
 from bipedjax.io.sites import require_on_map
-from bipedjax.io.validate import validate
 from bipedjax.runtime.progress import Observer
 from bipedjax.terrain import update
 from bipedjax.terrain.corridor import choose_places
@@ -19,6 +18,7 @@ from bipedjax.terrain.gridding import is_known
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.survey import Survey
+from bipedjax.validate import validate
 
 ROUNDS = 40  # at most
 _LEAST_ROUND, _MOST_ROUND = 0.015, 0.2  # shares of the budget

@@ -11,7 +11,6 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.io.configs import from_dict
 from bipedjax.io.storage import open_arrays, read_arrays, read_json
 from bipedjax.mpc.export import describe_terms, export_terms
 from bipedjax.mpc.terms import Constraint, Cost, Terms
@@ -24,6 +23,7 @@ from bipedjax.study.plants import Robot, adapt_setup, robot_digest
 from bipedjax.study.scene import Scene, load_scene
 from bipedjax.terrain.map import NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
+from bipedjax.validate import from_dict
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,6 @@ import numpy as np
 
 from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
-from bipedjax.io.validate import validate
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.progress import Observer
@@ -23,6 +22,7 @@ from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.site import Site
 from bipedjax.terrain.survey import Survey
 from bipedjax.tube.tube import Tube, make_tube
+from bipedjax.validate import validate
 
 
 def run(

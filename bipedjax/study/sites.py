@@ -13,7 +13,6 @@ import numpy as np
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.storage import refuse_overwrite, write_json
-from bipedjax.io.validate import least_calibration_trials, validate
 from bipedjax.runtime.arrays import join
 from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code
 from bipedjax.runtime.chunks import Chunks
@@ -27,6 +26,7 @@ from bipedjax.study.risk import allowed_loss, least_size
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import prepare_scene
 from bipedjax.study.shift import describe_survey
+from bipedjax.validate import least_calibration_trials, validate
 
 PILOT_EVERY = 6  # one site in this many fixes the planner's sizes
 

@@ -11,11 +11,12 @@ import jax
 
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.io.configs import differences, from_dict
+from bipedjax.io.configs import differences
 from bipedjax.io.storage import FORMAT, plain, read_json, write_json
 from bipedjax.runtime.cache import digest
 from bipedjax.tuning.objective import Loss
 from bipedjax.tuning.options import TuningConfig
+from bipedjax.validate import from_dict
 
 T = TypeVar("T")
 

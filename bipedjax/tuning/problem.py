@@ -59,7 +59,8 @@ class Terrain:
             scene = prepare_scene(config, observer, map_model)
             if scene.terrain_map.added:
                 raise InputError("Tuning needs a random survey, not a refined one. Use the first.")
-            setup = adapt_setup(config, make_setup(replace(config, sim="lipm"), scene.terrain_map))
+            pendulum = replace(config, sim="lipm", controller=Config.controller)
+            setup = adapt_setup(config, make_setup(pendulum, scene.terrain_map))
             if reason := why_no_step(setup, make_task(setup, scene.terrain_map.extent / 2)):
                 raise InputError(reason)
             self.threshold = float(scene.terrain_map.threshold(config.delta))

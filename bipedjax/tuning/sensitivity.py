@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from bipedjax.algebra import in_precision
 from bipedjax.config import Config
 from bipedjax.errors import InputError
-from bipedjax.io.validate import validate
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.mjx_plant import MjxPlant
@@ -20,6 +19,7 @@ from bipedjax.sim.scan import rollout
 from bipedjax.study.checks import require_walkable
 from bipedjax.study.draws import Stream, draw_trials, population
 from bipedjax.study.scene import prepare_scene
+from bipedjax.validate import validate
 from bipedjax.xla import COMPILER_OPTIONS
 
 NAMES = ("torque", *(field.name for field in fields(Gains)))

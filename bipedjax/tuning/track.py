@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
-from bipedjax.io.validate import validate
 from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Terms
 from bipedjax.navigation.setup import Scales
@@ -41,6 +40,7 @@ from bipedjax.tuning.objective import Loss, one_number
 from bipedjax.tuning.problem import Terrain, TuningProblem, at_precision
 from bipedjax.tuning.tunables import Tunables, to_config
 from bipedjax.tuning.walks import Walks, mean_error
+from bipedjax.validate import validate
 
 HOST_LANES = 8  # in the C engine: a pilot fills them, and a round keeps two cores busy
 

@@ -16,7 +16,6 @@ from bipedjax.errors import InputError
 from bipedjax.io.configs import save_config
 from bipedjax.io.sites import is_built_in
 from bipedjax.io.storage import plain, refuse_overwrite, write_json
-from bipedjax.io.validate import validate
 from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.runtime.cache import digest, keep_compiled_code, versions
@@ -30,6 +29,7 @@ from bipedjax.tuning.problem import Terrain, TuningProblem
 from bipedjax.tuning.search import search_digit, search_pendulum
 from bipedjax.tuning.track import open_track
 from bipedjax.tuning.verdict import Tuning, conclude
+from bipedjax.validate import validate
 
 RESULTS = ("tuned.toml", "tuning.json")
 CHECKPOINT, ROLLOUTS = "checkpoint.json", "tuning-rollouts"

@@ -11,10 +11,10 @@ import pytest
 
 import bipedjax as bj
 from bipedjax.cli import main
-from bipedjax.io.configs import flatten
 from bipedjax.io.storage import plain
 from bipedjax.report import stage
 from bipedjax.report.replay import prepare
+from bipedjax.validate import flatten
 from tests.compatibility.surface import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*.tar.xz"))

@@ -8,7 +8,7 @@ import pytest
 from bipedjax.config import CalibrationConfig, Config, GaitConfig
 from bipedjax.errors import InputError
 from bipedjax.io.configs import load_config, save_config
-from bipedjax.io.validate import validate
+from bipedjax.validate import validate
 
 TEXT = 'terrain = "Höhe.tif"\ndelta = 0.2\nstart = [1, 2.5]\n[gait]\nmax_speed = 1\n'
 

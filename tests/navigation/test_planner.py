@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bipedjax.config import Config, GaitConfig
+from bipedjax.config import Config, GaitConfig, MpcConfig
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import GRAVITY, TICK
 from bipedjax.navigation.assembly import make_setup
@@ -80,3 +80,16 @@ def test_bad_measurements_are_refused_and_change_nothing():
     with pytest.raises(InputError, match="touchdown"):
         planner.track(3.0, (2, 8), (0, 0))
     assert planner.plan is plan
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ({"mpc": MpcConfig(solver="mine")}, "mpc.solver must be one of newton, gradient"),
+        ({"mpc": MpcConfig(horizon=1)}, "mpc.horizon must be between 2 and 30"),
+        ({"method": "calibrate"}, "method must be one of"),
+    ],
+)
+def test_make_setup_refuses_what_the_command_refuses(setting, message):
+    with pytest.raises(InputError, match=message):
+        make_setup(Config(**setting), map_from_heights(np.zeros((11, 11)), (5, 5), 0.02))

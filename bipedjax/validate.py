@@ -1,14 +1,17 @@
 """Refuse a config that cannot work, before anything is fitted or compiled. Imports no JAX."""
 
+import difflib
 import math
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, is_dataclass
+from numbers import Integral, Real
+from os import PathLike, fspath
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
-from bipedjax.io.configs import flatten, from_dict
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -107,3 +110,64 @@ def validate(config: Config) -> Config:
 def least_calibration_trials(delta: float) -> int:
     """The smallest n with 1 / (n + 1) <= delta."""
     return max(1, math.ceil(1 / delta - 1 - 1e-9))
+
+
+def from_dict(table: dict[str, Any]) -> Config:
+    """A config from nested plain values, with every key and type checked."""
+    return _convert(Config, table, "")
+
+
+def flatten(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one, with keys such as `gait.max_speed`."""
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = list(value) if isinstance(value, tuple) else value
+    return flat
+
+
+def _convert(kind: Any, value: Any, name: str) -> Any:
+    origin, arguments = get_origin(kind), get_args(kind)
+    if is_dataclass(kind):
+        return _convert_table(kind, value, name)
+    if origin in (Union, UnionType) and NoneType in arguments:
+        return None if value is None else _convert(arguments[0], value, name)
+    if origin is Literal:
+        if isinstance(value, str) and value in arguments:
+            return value
+        wanted = "one of " + ", ".join(arguments)
+    elif origin is tuple:
+        items = value.tolist() if hasattr(value, "tolist") else value
+        any_length = arguments[-1] is Ellipsis
+        if isinstance(items, list | tuple) and (any_length or len(items) == len(arguments)):
+            return tuple(_convert(arguments[0], item, name) for item in items)
+        wanted = "a list" if any_length else f"a list of {len(arguments)} numbers"
+    elif kind is str:
+        if isinstance(value, str | PathLike):
+            return fspath(value)
+        wanted = "text in quotes"
+    else:
+        accepted, wanted = {
+            bool: (bool, "true or false"),
+            int: (Integral, "a whole number"),
+            float: (Real, "a number"),
+        }[kind]
+        if isinstance(value, accepted) and isinstance(value, bool) == (kind is bool):
+            return kind(value)
+    raise InputError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def _convert_table(kind: Any, table: Any, name: str) -> Any:
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must be a table, [{name}], not {table!r}.")
+    hints, prefix = get_type_hints(kind), f"{name}." if name else ""
+    for key in table:
+        if key not in hints:
+            known = list(flatten(asdict(Config())))
+            close = [full for full in known if full.rpartition(".")[2] == key]
+            close = close or difflib.get_close_matches(prefix + key, known, n=1)
+            hint = f"Did you mean {close[0]}?" if close else f"Known keys: {', '.join(hints)}."
+            raise InputError(f"unknown key {prefix}{key}. {hint}")
+    return kind(**{key: _convert(hints[key], item, prefix + key) for key, item in table.items()})

@@ -18,9 +18,10 @@ import numpy as np
 
 from bipedjax.config import Config, SurveyConfig
 from bipedjax.tuning import descent, objective
-from bipedjax.tuning.figures import Figures
+from bipedjax.tuning.metrics import Metrics
+from bipedjax.tuning.objective import BatchElement
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.problem import TuningProblem, Use
+from bipedjax.tuning.problem import Split, TuningProblem
 from bipedjax.tuning.tune import make_problem
 
 SEED = 1000
@@ -83,13 +84,13 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
 
 def _gradient_cost(problem: TuningProblem) -> dict:
     terrain, options = problem.terrains[0], problem.options
-    lanes = [terrain.lane(problem.start, 1, Use.DESCENT, 0, options.batch)]
+    elements = [BatchElement(problem.start, 1.0, *terrain.draw(Split.DESCENT, 0, options.batch))]
     seconds = np.zeros((6, 2))
     for repeat, (column, program) in itertools.product(
         range(len(seconds)), enumerate((objective.gradients, objective.values))
     ):
         begun = time.perf_counter()
-        problem.call(program, terrain, lanes, 1.0, False, options.memory)
+        problem.call(program, terrain, elements, 1.0, False, options.memory)
         seconds[repeat, column] = time.perf_counter() - begun
     both, forward = np.median(seconds[1:], 0).tolist()
     return {
@@ -116,15 +117,15 @@ def _race(problem: TuningProblem, seed: int) -> dict:
         if descent.check_is_due(problem, state):
             state = descent.check(problem, state)
     tuned, batch = state.best[0].vector, problem.options.batch
-    before, mark = problem.judge([problem.start, tuned], Use.REPORT, JUDGED)
-    [glimpse] = problem.judge([tuned], Use.REPORT, batch)
+    before, mark = problem.evaluate([problem.start, tuned], Split.REPORT, JUDGED)
+    [glimpse] = problem.evaluate([tuned], Split.REPORT, batch)
 
     def reaches(vector: np.ndarray) -> bool:
         # One batch of the same trials rules out most incumbents.
-        [first] = problem.judge([vector], Use.REPORT, batch)
+        [first] = problem.evaluate([vector], Split.REPORT, batch)
         if first.objective > (SLACK + 0.02) * glimpse.objective or first.usage >= 1:
             return False
-        [full] = problem.judge([vector], Use.REPORT, JUDGED)
+        [full] = problem.evaluate([vector], Split.REPORT, JUDGED)
         allowed = max(problem.options.risk, mark.risk)
         return full.objective <= SLACK * mark.objective and full.risk <= allowed
 
@@ -151,9 +152,9 @@ def _timed(search: Search, limit: float) -> Iterator[tuple[float, np.ndarray]]:
         last = vector
 
 
-def _fitness(problem: TuningProblem, figures: Figures, scale: float) -> float:
-    over_risk = max(figures.risk - problem.options.risk, 0)
-    return figures.objective / scale + over_risk + max(figures.usage - 0.99, 0)
+def _fitness(problem: TuningProblem, metrics: Metrics, scale: float) -> float:
+    over_risk = max(metrics.risk - problem.options.risk, 0)
+    return metrics.objective / scale + over_risk + max(metrics.usage - 0.99, 0)
 
 
 def _cma(problem: TuningProblem, scale: float, seed: int) -> Search:
@@ -166,8 +167,8 @@ def _cma(problem: TuningProblem, scale: float, seed: int) -> Search:
     )
     for generation in itertools.count():
         vectors = strategy.ask()
-        figures = problem.judge(vectors, Use.DESCENT, batch, first=generation * batch)
-        fitness = [_fitness(problem, each, scale) for each in figures]
+        metrics = problem.evaluate(vectors, Split.DESCENT, batch, first=generation * batch)
+        fitness = [_fitness(problem, each, scale) for each in metrics]
         strategy.tell(vectors, fitness)
         # Either may be the first to get there, and the peer has the benefit of both.
         yield np.array(strategy.result.xfavorite)
@@ -181,7 +182,7 @@ def _random(problem: TuningProblem, scale: float, seed: int) -> Search:
     while True:
         vector = np.clip(random.normal(problem.start, 2 * SPREAD * descent.SHARES), *problem.bounds)
         for trials in (batch, 3 * batch):
-            fitness = _fitness(problem, problem.judge([vector], Use.DESCENT, trials)[0], scale)
+            fitness = _fitness(problem, problem.evaluate([vector], Split.DESCENT, trials)[0], scale)
             if not fitness < least:
                 break
         else:

@@ -44,10 +44,9 @@ if TYPE_CHECKING:
     from bipedjax.terrain.kernel import AttentiveKernel
     from bipedjax.terrain.map import TerrainMap, map_from_heights
     from bipedjax.terrain.survey import split_survey, survey
-    from bipedjax.tuning.objective import TimeAndEffort
+    from bipedjax.tuning.objective import TimeAndEffort, Walks
     from bipedjax.tuning.sensitivity import sensitivities
     from bipedjax.tuning.tune import tune
-    from bipedjax.tuning.walks import Walks
 
 _IMPORTED = time.time()
 _HOMES = {
@@ -83,10 +82,9 @@ _HOMES = {
     "terrain.kernel": "AttentiveKernel",
     "terrain.map": "TerrainMap map_from_heights",
     "terrain.survey": "split_survey survey",
-    "tuning.objective": "TimeAndEffort",
+    "tuning.objective": "TimeAndEffort Walks",
     "tuning.sensitivity": "sensitivities",
     "tuning.tune": "tune",
-    "tuning.walks": "Walks",
 }
 _PACKAGES = ("lipm", "terrain", "tube", "mpc", "navigation", "sim", "robots")
 

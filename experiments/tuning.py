@@ -23,11 +23,10 @@ from bipedjax.io.storage import read_json, write_json
 from bipedjax.runtime.cache import digest
 from bipedjax.study.intervals import trial_rate
 from bipedjax.terrain.builtin import NODES, waves
-from bipedjax.tuning.figures import Sample, change
 from bipedjax.tuning.fitted import FittedProblem
+from bipedjax.tuning.metrics import Sample, best_region, change
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Terrain, TuningProblem
-from bipedjax.tuning.sweep import best_region
 from bipedjax.tuning.track import Purpose, Track, open_track
 from bipedjax.tuning.tunables import to_vector
 from bipedjax.tuning.tune import ROLLOUTS, make_problem
@@ -140,7 +139,7 @@ def ranking(case: Case) -> Row:
         model = FittedProblem(problem, track, visited, centre, case.risk, bj.Observer())
         unseen = list(itertools.islice(peers.scattered(problem, track, case.config.seed), RANKED))
         forecasts = np.array([model.forecast(vector).batch for vector, _ in unseen])
-    walked = np.array([figures.objective for _, figures in unseen])
+    walked = np.array([metrics.objective for _, metrics in unseen])
     return {
         "rank_correlation": stats.spearmanr(forecasts, walked).statistic,
         "mean_error": np.mean(np.abs(forecasts / walked - 1)),
@@ -161,12 +160,12 @@ def cma(case: Case, patience: float) -> Row:
     with case.opened() as (problem, track, _):
         clock, best, began = case.folder / "cma-seconds.json", np.inf, time.perf_counter()
         seconds = read_json(clock)["seconds"] if clock.exists() else {}
-        for vector, figures in peers.cma_es(problem, track, case.config.seed):
+        for vector, metrics in peers.cma_es(problem, track, case.config.seed):
             # A walk that is read back from the disk keeps the time that it first took.
             seconds.setdefault(digest(vector), time.perf_counter() - began)
             write_json(clock, {"seconds": seconds})
             began = time.perf_counter()
-            best = min(best, figures.objective if figures.risk <= case.risk else np.inf)
+            best = min(best, metrics.objective if metrics.risk <= case.risk else np.inf)
             if best <= SLACK * mark.objective or track.rollouts >= patience * ours:
                 break
         return {
@@ -208,14 +207,14 @@ def _compare(
     return {
         "before": _described(old),
         "after": _described(new),
-        "gain": 1 - new.figures.objective / old.figures.objective,
+        "gain": 1 - new.metrics.objective / old.metrics.objective,
         "change": change(old, new)._asdict(),
     }
 
 
 def _described(sample: Sample) -> Row:
-    risk = trial_rate(sample.figures.failures, sample.figures.trials)
-    return asdict(sample.figures) | {"risk": risk._asdict(), "refusal": sample.refusal}
+    risk = trial_rate(sample.metrics.failures, sample.metrics.trials)
+    return asdict(sample.metrics) | {"risk": risk._asdict(), "refusal": sample.refusal}
 
 
 def main(

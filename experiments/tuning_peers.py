@@ -5,36 +5,35 @@ from collections.abc import Iterator
 import cma
 import numpy as np
 
-from bipedjax.tuning.descent import SHARES
-from bipedjax.tuning.figures import Figures, aim
+from bipedjax.tuning.descent import SHARES, risk_penalty
+from bipedjax.tuning.metrics import Metrics, aim
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.price import price_of
 from bipedjax.tuning.problem import TuningProblem
 from bipedjax.tuning.rounds import FIRST_RADIUS
 from bipedjax.tuning.track import Purpose, Track
 from bipedjax.tuning.tunables import NAMES
 
-Visit = tuple[np.ndarray, Figures]
+Visit = tuple[np.ndarray, Metrics]
 
 
 def visit(problem: TuningProblem, track: Track, vector: np.ndarray) -> Visit:
     batch = problem.options.batch
-    return vector, track.sample(vector, problem.terrains, Purpose.SEARCH, batch, "Peer").figures
+    return vector, track.sample(vector, problem.terrains, Purpose.SEARCH, batch, "Peer").metrics
 
 
-def fitness(figures: Figures, start: Figures, options: TuningConfig) -> float:
-    """With the price that our own search puts on risk."""
-    price = price_of(figures.risk, options.risk, aim(options.risk, options.report_trials))
-    return figures.objective / start.objective + float(price)
+def fitness(metrics: Metrics, start: Metrics, options: TuningConfig) -> float:
+    """With the penalty that our own search puts on risk."""
+    penalty = risk_penalty(metrics.risk, options.risk, aim(options.risk, options.report_trials))
+    return metrics.objective / start.objective + float(penalty)
 
 
 def scattered(problem: TuningProblem, track: Track, seed: int) -> Iterator[Visit]:
     """Configs that `run` accepts, drawn as the first generation of CMA-ES is."""
     strategy = _strategy(problem, seed)
     while True:
-        vector, figures = visit(problem, track, strategy.ask(1)[0])
-        if figures.sound:
-            yield vector, figures
+        vector, metrics = visit(problem, track, strategy.ask(1)[0])
+        if metrics.sound:
+            yield vector, metrics
 
 
 def _strategy(problem: TuningProblem, seed: int) -> cma.CMAEvolutionStrategy:
@@ -53,10 +52,10 @@ def cma_es(problem: TuningProblem, track: Track, seed: int) -> Iterator[Visit]:
     while True:
         generation = []
         while len(generation) < strategy.popsize:
-            vector, figures = visit(problem, track, strategy.ask(1)[0])
-            if figures.sound:
-                generation.append((vector, fitness(figures, start, problem.options)))
-                yield vector, figures
+            vector, metrics = visit(problem, track, strategy.ask(1)[0])
+            if metrics.sound:
+                generation.append((vector, fitness(metrics, start, problem.options)))
+                yield vector, metrics
         strategy.tell(*map(list, zip(*generation, strict=True)))
 
 

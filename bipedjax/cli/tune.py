@@ -13,7 +13,7 @@ from bipedjax.tuning.options import TuningConfig
 
 if TYPE_CHECKING:
     from bipedjax.config import Config
-    from bipedjax.tuning.figures import Figures
+    from bipedjax.tuning.metrics import Metrics
     from bipedjax.tuning.verdict import Tuning
 
 _HEADER = "", "Objective", "Time, s", "Effort", "Failed (95% interval)"
@@ -35,7 +35,7 @@ def main(arguments: list[str]) -> None:
 
     config, out = validate(command.settings), command.out
     from bipedjax.report.tuning import plot_tuning
-    from bipedjax.tuning.figures import allowed_failures
+    from bipedjax.tuning.metrics import allowed_failures
     from bipedjax.tuning.tune import tune
 
     options = asdict(command.tuning) | command.parts()
@@ -67,7 +67,7 @@ def _show(config: "Config", result: "Tuning") -> None:
     from bipedjax.validate import flatten
 
     if sweep := result.sweep:
-        rows = [_row(f"δ = {delta:.3g}", figures) for delta, figures in sweep.figures.items()]
+        rows = [_row(f"δ = {delta:.3g}", metrics) for delta, metrics in sweep.metrics.items()]
         show_table("The tuned config at each δ", _HEADER, rows)
         best = ", ".join(f"{delta:.3g}" for delta in sweep.region) or "none"
         finding = "The sweep is flat" if sweep.flat else f"The best of the sweep: {best}"
@@ -76,7 +76,7 @@ def _show(config: "Config", result: "Tuning") -> None:
             f"The gradient gave δ = {sweep.gradient:.3g}. {finding}. δ {action} {sweep.chosen:.3g}."
         )
     rows = [_row("before", result.before)]
-    rows += [_row(f"tuned for {level:.3g}", figures) for level, figures in result.curve.items()]
+    rows += [_row(f"tuned for {level:.3g}", metrics) for level, metrics in result.curve.items()]
     rows += [_row("rejected", result.rejected)] if result.rejected else []
     several = result.terrains if len(result.terrains) > 1 else {}
     for name, (before, after) in (several | result.held_out).items():
@@ -105,12 +105,12 @@ def _show(config: "Config", result: "Tuning") -> None:
         say("Nothing was shown to be better than the starting config, which is kept.")
 
 
-def _row(name: str, figures: "Figures") -> tuple[str, ...]:
+def _row(name: str, metrics: "Metrics") -> tuple[str, ...]:
     from bipedjax.study.intervals import trial_rate
 
-    if math.isinf(figures.time):
+    if math.isinf(metrics.time):
         return name, "refused", "", "", ""
-    risk = trial_rate(figures.failures, figures.trials)
+    risk = trial_rate(metrics.failures, metrics.trials)
     failed = f"{risk.count} of {risk.total} ({risk.low:.1%} to {risk.high:.1%})"
-    means = figures.objective, figures.time, figures.effort
+    means = metrics.objective, metrics.time, metrics.effort
     return name, *(f"{mean:.1f}" for mean in means), failed

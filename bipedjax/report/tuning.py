@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from bipedjax.io.storage import atomic
 from bipedjax.report.style import AMBER, BLUE, GREEN, MUTED, PURPLE, RED, label, legend
 from bipedjax.study.intervals import trial_rate
-from bipedjax.tuning.figures import Figures
+from bipedjax.tuning.metrics import Metrics
 from bipedjax.tuning.verdict import Tuning
 
 _COLOURS = (BLUE, GREEN, AMBER, PURPLE)
@@ -59,16 +59,16 @@ def tradeoff(result: Tuning) -> Figure:
     figure = Figure(figsize=(6.5, 4.6), layout="constrained")
     ax = figure.subplots()
 
-    def mark(figures: Figures, colour: str, name: str) -> None:
-        risk = trial_rate(figures.failures, figures.trials)
+    def mark(metrics: Metrics, colour: str, name: str) -> None:
+        risk = trial_rate(metrics.failures, metrics.trials)
         spread = [[risk.value - risk.low], [risk.high - risk.value]]
-        ax.errorbar(risk.value, figures.time, xerr=spread, fmt="o", color=colour, label=name)
+        ax.errorbar(risk.value, metrics.time, xerr=spread, fmt="o", color=colour, label=name)
 
     ordered = [result.curve[level] for level in sorted(result.curve)]
     ax.plot([each.risk for each in ordered], [each.time for each in ordered], color=MUTED, lw=0.8)
     mark(result.before, MUTED, "before")
-    for index, (level, figures) in enumerate(result.curve.items()):
-        mark(figures, _COLOURS[index % len(_COLOURS)], f"tuned for {level:.3g}")
+    for index, (level, metrics) in enumerate(result.curve.items()):
+        mark(metrics, _COLOURS[index % len(_COLOURS)], f"tuned for {level:.3g}")
     ax.axvline(result.risk, color=RED, linestyle=":", label="target")
     x = f"share of {result.after.trials} fresh routes that failed, with 95% interval"
     label(ax, "Time against risk", x, "mean time to the goal, s")

@@ -40,7 +40,7 @@ class Checkpoint:
             if stored["format"] < FORMAT:
                 settings = self._with_new_keys(settings)
             changes = differences(settings, self.identity)
-            state = parse(stored[key]) if key in stored and not changes else None
+            state = parse(_with_new_names(stored[key])) if key in stored and not changes else None
         except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(f"{self.path} is damaged. Pass --overwrite to start again.") from None
         if changes:
@@ -60,6 +60,10 @@ class Checkpoint:
         config = from_dict({key: value for key, value in settings.items() if key in known})
         hashes = settings["hashes"] | {"terrain": self.identity["hashes"]["terrain"]}
         return plain(settings | asdict(config) | {"hashes": hashes})
+
+
+def _with_new_names(state: dict[str, Any]) -> dict[str, Any]:
+    return {"multipliers" if name == "prices" else name: value for name, value in state.items()}
 
 
 def loss_digest(loss: Loss | None) -> str:

@@ -1,6 +1,7 @@
-"""Projected Adam on the tunables, with the price of risk set by the failures that it sees."""
+"""Projected Adam on the tunables, with dual ascent on the risk's Lagrange multiplier."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,11 +9,15 @@ import jax
 import numpy as np
 import optax
 
-from bipedjax.tuning.figures import Figures, aim
-from bipedjax.tuning.price import FIRST_PRICE, next_prices
-from bipedjax.tuning.problem import TuningProblem, Use
+from bipedjax.tuning.metrics import Metrics, aim
+from bipedjax.tuning.problem import Split, TuningProblem
 from bipedjax.tuning.tunables import NAMES
 
+# The multiplier is what the whole of the allowed risk costs, as a share of the objective. It has
+# three values: while the risk is below the aim, up to the target, and beyond that.
+# The middle one is bounded, or a risk that nothing removes would slow the walk without end.
+FIRST_MULTIPLIER, FAIR_MULTIPLIER, MOST_MULTIPLIER = 0.1, 0.5, 3.0
+LEAST_MULTIPLIER, DUAL_RATE = 0.003, 0.15
 FIRST_RATE, LAST_RATE = 0.35, 0.06  # change of a logarithm in one step, before its share below
 # The goal and speed weights move oppositely, and the pace that they set is the sharpest optimum.
 _PACE = {"goal_weight": 0.6, "speed_weight": 0.6}
@@ -23,6 +28,30 @@ CHECK_EVERY = 4  # iterations
 _ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=2e-3)
 
 
+def risk_penalty(risk: np.ndarray | float, level: float, aim: float) -> np.ndarray:
+    rises = np.diff([0, FIRST_MULTIPLIER, FAIR_MULTIPLIER, MOST_MULTIPLIER])
+    return np.maximum(np.subtract.outer(risk, [0, aim, level]), 0) @ rises / level
+
+
+def costs(
+    objectives: Sequence[float], risks: Sequence[np.ndarray], level: float, aim: float
+) -> np.ndarray:
+    """Of several configs, each with one risk for every terrain. The least is the best."""
+    values, penalty = np.array(objectives, float), risk_penalty(np.max(risks, 1), level, aim)
+    finite = np.isfinite(values + penalty)
+    size = abs(values[finite].min()) if finite.any() else 1
+    return np.where(finite, values / (size or 1) + penalty, np.inf)
+
+
+def next_multipliers(
+    multipliers: np.ndarray, risks: np.ndarray, levels: np.ndarray, aims: np.ndarray, share: float
+) -> np.ndarray:
+    """A step of dual ascent, for a terrain that has this share of the iterations."""
+    excess = np.clip(risks / np.where(multipliers < FAIR_MULTIPLIER, aims, levels) - 1, -1, 1.5)
+    moved = multipliers * np.exp(DUAL_RATE / share * excess)
+    return np.clip(moved, LEAST_MULTIPLIER, MOST_MULTIPLIER)
+
+
 class NonFiniteError(ArithmeticError):
     """The descent cannot go on. The message gives the cause."""
 
@@ -30,7 +59,7 @@ class NonFiniteError(ArithmeticError):
 class Candidate(NamedTuple):
     iteration: int
     vector: np.ndarray
-    figures: Figures  # on the validation trials
+    metrics: Metrics  # on the validation trials
 
 
 @dataclass(frozen=True)
@@ -41,63 +70,59 @@ class Descent:
     scale: float  # size of the loss at the start
     vectors: np.ndarray
     moments: np.ndarray  # Adam's two, on the first axis
-    prices: np.ndarray  # (levels, terrains), of running the whole risk, as a share of `scale`
+    multipliers: np.ndarray  # (levels, terrains), of running the whole risk, as a share of `scale`
     best: list[Candidate]
     history: list[dict[str, Any]]  # one row for each iteration
 
+    @staticmethod
+    def at(vectors: np.ndarray, multipliers: np.ndarray, scale: float, best: list) -> "Descent":
+        return Descent(0, scale, vectors, np.zeros((2, *vectors.shape)), multipliers, best, [])
+
     def to_json(self) -> dict[str, Any]:
-        best = [[each.iteration, each.vector, asdict(each.figures)] for each in self.best]
+        best = [[each.iteration, each.vector, asdict(each.metrics)] for each in self.best]
         return vars(self) | {"best": best}
 
     @staticmethod
     def from_json(content: dict[str, Any], terrains: int) -> "Descent":
-        arrays = [np.array(content[name], float) for name in ("vectors", "moments", "prices")]
-        if arrays[2].ndim == 1:  # format 1 had one price for all terrains
+        arrays = [np.array(content[name], float) for name in ("vectors", "moments", "multipliers")]
+        if arrays[2].ndim == 1:  # format 1 had one multiplier for all terrains
             arrays[2] = np.tile(arrays[2][:, None], terrains)
         best = [
-            Candidate(iteration, np.array(vector), Figures.from_json(figures))
-            for iteration, vector, figures in content["best"]
+            Candidate(iteration, np.array(vector), Metrics.from_json(metrics))
+            for iteration, vector, metrics in content["best"]
         ]
         return Descent(content["iteration"], content["scale"], *arrays, best, content["history"])  # pyright: ignore[reportCallIssue]
 
 
 def begin(problem: TuningProblem) -> Descent:
     """At the config's own values, which are also the first candidate."""
-    levels = len(problem.options.levels)
-    [figures] = problem.judge([problem.start], Use.VALIDATION, problem.options.validation_trials)
-    vectors = np.tile(problem.start, (levels, 1))
-    return Descent(
-        iteration=0,
-        scale=size_of(figures),
-        vectors=vectors,
-        moments=np.zeros((2, *vectors.shape)),
-        prices=np.full((levels, len(problem.terrains)), FIRST_PRICE),
-        best=[Candidate(0, problem.start, figures)] * levels,
-        history=[],
-    )
+    count, [first] = len(problem.options.levels), _candidates(problem, 0, [problem.start])
+    multipliers = np.full((count, len(problem.terrains)), FIRST_MULTIPLIER)
+    vectors = np.tile(problem.start, (count, 1))
+    return Descent.at(vectors, multipliers, size_of(first.metrics), [first] * count)
 
 
-def size_of(figures: Figures) -> float:
-    return abs(figures.objective) if 0 < abs(figures.objective) < math.inf else 1.0
+def size_of(metrics: Metrics) -> float:
+    return abs(metrics.objective) if 0 < abs(metrics.objective) < math.inf else 1.0
 
 
 def step(problem: TuningProblem, state: Descent) -> Descent:
-    """One gradient step at every risk level. Terrains take turns, each with its own price."""
+    """One gradient step at every risk level. Terrains take turns, each with its own multiplier."""
     levels, count = np.array(problem.options.levels), state.iteration
-    prices, turn = state.prices.copy(), count % len(problem.terrains)
-    gradient, terms = problem.gradient(state.vectors, prices[:, turn] / levels, state.scale, count)
+    multipliers, turn = state.multipliers.copy(), count % len(problem.terrains)
+    own = state.multipliers[:, turn]
+    gradient, terms = problem.gradient(state.vectors, own / levels, state.scale, count)
     _require_finite(gradient, terms.loss, count + 1)
     direction, moments = _adam(gradient, np.int32(count), state.moments)
     rate = FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (count / problem.options.iterations) ** 2
     vectors = np.clip(state.vectors - rate * SHARES * np.asarray(direction, float), *problem.bounds)
     aims = np.array([aim(level, problem.options.report_trials) for level in levels])
     risks, share = problem.seen_risk(terms), 1 / len(problem.terrains)
-    prices[:, turn] = next_prices(prices[:, turn], risks, levels, aims, share)
+    multipliers[:, turn] = next_multipliers(own, risks, levels, aims, share)
     row = {name: values.tolist() for name, values in terms._asdict().items()}
-    row |= {"iteration": count, "vector": state.vectors.tolist()}
-    row["price"] = state.prices[:, turn].tolist()
+    row |= {"iteration": count, "vector": state.vectors.tolist(), "price": own.tolist()}
     history, moments = [*state.history, row], np.asarray(moments, float)
-    return Descent(count + 1, state.scale, vectors, moments, prices, state.best, history)
+    return Descent(count + 1, state.scale, vectors, moments, multipliers, state.best, history)
 
 
 def check_is_due(problem: TuningProblem, state: Descent) -> bool:
@@ -107,22 +132,23 @@ def check_is_due(problem: TuningProblem, state: Descent) -> bool:
 
 def check(problem: TuningProblem, state: Descent) -> Descent:
     """Walk the iterates exactly, and keep for each level the best that any level has found."""
-    options = problem.options
-    figures = problem.judge(list(state.vectors), Use.VALIDATION, options.validation_trials)
-    new = [Candidate(state.iteration, *pair) for pair in zip(state.vectors, figures, strict=True)]
+    new = _candidates(problem, state.iteration, list(state.vectors))
     best = [
-        min([kept, *new], key=lambda candidate: candidate.figures.rank(level))
-        for kept, level in zip(state.best, options.levels, strict=True)
+        min([kept, *new], key=lambda candidate: candidate.metrics.rank(level))
+        for kept, level in zip(state.best, problem.options.levels, strict=True)
     ]
     return replace(state, best=best)
 
 
-def judge_again(problem: TuningProblem, state: Descent) -> Descent:
-    """The best candidates, with the figures that they have now."""
-    vectors = [candidate.vector for candidate in state.best]
-    figures = problem.judge(vectors, Use.VALIDATION, problem.options.validation_trials)
-    best = [old._replace(figures=new) for old, new in zip(state.best, figures, strict=True)]
+def reevaluate(problem: TuningProblem, state: Descent) -> Descent:
+    """The best candidates, with the metrics that they have now."""
+    best = [_candidates(problem, old.iteration, [old.vector])[0] for old in state.best]
     return replace(state, best=best)
+
+
+def _candidates(problem: TuningProblem, iteration: int, vectors: list) -> list[Candidate]:
+    metrics = problem.evaluate(vectors, Split.VALIDATION, problem.options.validation_trials)
+    return [Candidate(iteration, *pair) for pair in zip(vectors, metrics, strict=True)]
 
 
 @jax.jit

@@ -21,6 +21,7 @@ from bipedjax.navigation.keep_out import keep_out
 from bipedjax.navigation.refusal import why_no_step
 from bipedjax.navigation.setup import make_task
 from bipedjax.runtime.progress import Observer
+from bipedjax.sim.trials import Trial
 from bipedjax.study.batch import Job, make_job, trial_ground
 from bipedjax.study.draws import Population, Stream, draw_trials
 from bipedjax.study.plants import adapt_setup
@@ -30,14 +31,13 @@ from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.ground import Ground
 from bipedjax.tube.metric import metric_parameters, synthesise_metric
 from bipedjax.tuning import objective
-from bipedjax.tuning.figures import Figures, over_terrains
-from bipedjax.tuning.objective import Lane, Loss, Means
+from bipedjax.tuning.metrics import Metrics, over_terrains
+from bipedjax.tuning.objective import BatchElement, Environment, Loss, Means
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.tunables import bounds, to_config, to_vector, with_delta
-from bipedjax.tuning.walks import Course
 
 
-class Use(IntEnum):
+class Split(IntEnum):
     """The first index of each set of trials."""
 
     DESCENT = 0
@@ -46,7 +46,7 @@ class Use(IntEnum):
 
 
 class Terrain:
-    """One terrain's course and trials."""
+    """One terrain's env and trials."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Terrain:
         barred = keep_out(setup.traversability, setup.gait, setup.terrain_map, terms)
         setup = replace(setup, terms=terms, traversability=barred)
         gain_limit = np.array(config.tube.gain_limit, float)
-        self.course = at_precision(Course(setup, scene.ground, gain_limit, job.steps))  # pyright: ignore[reportArgumentType]
+        self.env = at_precision(Environment(setup, scene.ground, gain_limit, job.steps))  # pyright: ignore[reportArgumentType]
         # Points that chose δ cannot also vouch for it, so the report has its own half of them.
         self._jobs = _half(job, 0), _half(job, 1)
         self.calibration_points = self._jobs[0].population.sample_size
@@ -84,14 +84,15 @@ class Terrain:
         other._jobs = (replace(self._jobs[0], population=source),) * 2
         return other
 
-    def lane(
-        self, vector: Any, price: float, use: Use, first: int, count: int, seed: int | None = None
-    ) -> Lane:
-        job, indices = self._jobs[use == Use.REPORT], range(use + first, use + first + count)
+    def draw(
+        self, split: Split, first: int, count: int, seed: int | None = None
+    ) -> tuple[Trial, Ground | None]:
+        """Trials of one split, and their own grounds if those are drawn from the survey."""
+        job = self._jobs[split == Split.REPORT]
         job = job if seed is None else replace(job, seed=seed)
-        draws = draw_trials(job.population, job.seed, job.stream, indices)
+        indices = range(split + first, split + first + count)
         grounds = stack([trial_ground(job, index) for index in indices]) if self.sampled else None
-        return Lane(np.asarray(vector, float), np.float64(price), draws, grounds)
+        return draw_trials(job.population, job.seed, job.stream, indices), grounds
 
 
 class TuningProblem:
@@ -129,58 +130,49 @@ class TuningProblem:
         return (terms.failure + terms.failed) / 2
 
     def gradient(
-        self, vectors: np.ndarray, prices: np.ndarray, scale: float, iteration: int
+        self, vectors: np.ndarray, multipliers: np.ndarray, scale: float, iteration: int
     ) -> tuple[np.ndarray, Means]:
         """Of each level's Lagrangian, on this iteration's own trials."""
         terrain, batch = self.terrains[iteration % len(self.terrains)], self.options.batch
-        lane = terrain.lane(vectors[0], 0, Use.DESCENT, iteration * batch, batch)
-        lanes = [lane._replace(vector=v, price=p) for v, p in zip(vectors, prices, strict=True)]
+        drawn = terrain.draw(Split.DESCENT, iteration * batch, batch)
+        elements = [BatchElement(*pair, *drawn) for pair in zip(vectors, multipliers, strict=True)]
         shared = scale, False, self.options.memory
-        (_, terms), gradient = self.call(objective.gradients, terrain, lanes, *shared)
+        (_, terms), gradient = self.call(objective.gradients, terrain, elements, *shared)
         return gradient.astype(float), terms
 
-    def judge(
-        self,
-        vectors: Sequence[np.ndarray],
-        use: Use,
-        trials: int,
-        terrains: Sequence[Terrain] | None = None,
-        first: int = 0,
-    ) -> list[Figures]:
-        """Each vector's exact figures on the same trials of each terrain, in whole batches."""
-        terrains, batch, width = (
-            terrains or self.terrains,
-            self.options.batch,
-            len(self.options.levels),
-        )
+    def evaluate(
+        self, vectors: Sequence[np.ndarray], split: Split, trials: int, first: int = 0
+    ) -> list[Metrics]:
+        """Each vector's exact metrics on the same trials of each terrain, in whole batches."""
+        batch, width = self.options.batch, len(self.options.levels)
         count, found = math.ceil(trials / batch), []
-        for offset, terrain in enumerate(terrains):
+        for offset, terrain in enumerate(self.terrains):
             starts = first + batch * (offset * count + np.arange(count))
-            batches = [terrain.lane(vectors[0], 0, use, int(start), batch) for start in starts]
-            lanes = [lane._replace(vector=vector) for vector in vectors for lane in batches]
-            padded = lanes + lanes[-1:] * (-len(lanes) % width)
+            batches = [terrain.draw(split, int(start), batch) for start in starts]
+            elements = [BatchElement(vector, 0.0, *each) for vector in vectors for each in batches]
+            padded = elements + elements[-1:] * (-len(elements) % width)
             terms = [
                 self.call(objective.values, terrain, padded[i : i + width], 1.0, True, 1.0)[1]
-                for i in range(0, len(lanes), width)
+                for i in range(0, len(elements), width)
             ]
-            table = np.concatenate([np.stack(part, -1) for part in terms])[: len(lanes)]
+            table = np.concatenate([np.stack(part, -1) for part in terms])[: len(elements)]
             found.append(table.reshape(len(vectors), count, -1).astype(float))
         return [
-            over_terrains([_figures(Means(*table.T), batch) for table in tables])
+            over_terrains([_metrics(Means(*table.T), batch) for table in tables])
             for tables in np.stack(found, 1)
         ]
 
-    def call(self, program: Callable, terrain: Terrain, lanes: list[Lane], *shared: Any) -> Any:
+    def call(self, program: Callable, terrain: Terrain, elements: list, *shared: Any) -> Any:
         """`shared` is the loss's scale, whether the walks are exact, and the memory."""
-        batch, scalars = at_precision((stack(lanes), [np.asarray(value) for value in shared]))
+        batch, scalars = at_precision((stack(elements), [np.asarray(value) for value in shared]))
         with jax.default_matmul_precision("highest"):
-            return jax.device_get(program(batch, self.loss, terrain.course, *scalars))
+            return jax.device_get(program(batch, self.loss, terrain.env, *scalars))
 
 
-def _figures(terms: Means, batch: int) -> Figures:
+def _metrics(terms: Means, batch: int) -> Metrics:
     means = (float(values.mean()) for values in (terms.loss, terms.time, terms.effort))
     failures, trials = round(terms.failed.sum() * batch), len(terms.failed) * batch
-    return Figures(*means, failures=failures, trials=trials, usage=float(terms.usage.max()))
+    return Metrics(*means, failures=failures, trials=trials, usage=float(terms.usage.max()))
 
 
 def _half(job: Job, which: int) -> Job:

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.tuning.descent import SHARES
-from bipedjax.tuning.figures import Sample
-from bipedjax.tuning.price import FIRST_PRICE, costs
-from bipedjax.tuning.sweep import NEGLIGIBLE
+from bipedjax.tuning.descent import FIRST_MULTIPLIER, SHARES, costs
+from bipedjax.tuning.metrics import NEGLIGIBLE, Sample
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.8, 1.6  # in logarithms, times each tunable's share
 MODEL_TRIALS = 32  # the model's risk weighs as much as this many trials of the plant
@@ -30,7 +28,7 @@ class Surrogate(Protocol):
     """A model of the plant near one config, for one risk level."""
 
     level: float
-    aim: float  # see `figures.aim`
+    aim: float  # see `metrics.aim`
 
     def forecast(self, vector: np.ndarray) -> Forecast: ...
 
@@ -39,9 +37,9 @@ class Surrogate(Protocol):
         ...
 
     def descend(
-        self, start: np.ndarray, box: Box, prices: np.ndarray, turn: int
+        self, start: np.ndarray, box: Box, multipliers: np.ndarray, turn: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Its best vector in the box, and each terrain's price of risk there."""
+        """Its best vector in the box, and each terrain's Lagrange multiplier there."""
         ...
 
 
@@ -56,15 +54,14 @@ class Rounds:
     visited: list[np.ndarray]
     centres: np.ndarray  # the best vectors so far
     radii: np.ndarray
-    prices: np.ndarray
+    multipliers: np.ndarray
     history: list[dict[str, Any]]  # one row for each round
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Rounds":
-        visited, centres, radii, prices = (
-            np.array(content[name], float) for name in ("visited", "centres", "radii", "prices")
-        )
-        return Rounds(content["done"], list(visited), centres, radii, prices, content["history"])
+        names = "visited", "centres", "radii", "multipliers"
+        visited, *arrays = (np.array(content[name], float) for name in names)
+        return Rounds(content["done"], list(visited), *arrays, history=content["history"])
 
 
 def first_round(walk: Walk, starts: list[np.ndarray], levels: Sequence[float]) -> Rounds:
@@ -72,17 +69,17 @@ def first_round(walk: Walk, starts: list[np.ndarray], levels: Sequence[float]) -
     samples = [walk(vector) for vector in starts]
     if reason := samples[0].refusal:
         raise InputError(reason)
-    ranks = ([sample.figures.rank(level) for sample in samples] for level in levels)
+    ranks = ([sample.metrics.rank(level) for sample in samples] for level in levels)
     centres = np.array([starts[row.index(min(row))] for row in ranks])
-    prices = np.full((len(levels), len(samples[0].loss)), FIRST_PRICE)
-    return Rounds(0, starts, centres, np.full(len(levels), FIRST_RADIUS), prices, [])
+    multipliers = np.full((len(levels), len(samples[0].loss)), FIRST_MULTIPLIER)
+    return Rounds(0, starts, centres, np.full(len(levels), FIRST_RADIUS), multipliers, [])
 
 
 def next_round(
     state: Rounds, walk: Walk, refit: Refit, levels: Sequence[float], bounds: Box
 ) -> Rounds:
     """One new config for each level. The plant decides whether it is kept."""
-    centres, radii, prices = (x.copy() for x in (state.centres, state.radii, state.prices))
+    centres, radii, multipliers = map(np.copy, (state.centres, state.radii, state.multipliers))
     visited, rows = list(state.visited), []
     for index, (level, centre) in enumerate(zip(levels, state.centres, strict=True)):
         model, reach = refit(visited, centre, level), radii[index] * SHARES
@@ -90,22 +87,22 @@ def next_round(
         start = min(stretch, key=lambda vector: abs(vector[0] - centre[0]))
         if radii[index] < FIRST_RADIUS and start[0] != centre[0]:  # too little trust for a leap
             start, stretch = centre, [centre]
-        low, high = np.maximum(start - reach, bounds[0]), np.minimum(start + reach, bounds[1])
+        box = low, high = np.maximum(start - reach, bounds[0]), np.minimum(start + reach, bounds[1])
         low[0], high[0] = max(low[0], stretch[0][0]), min(high[0], stretch[-1][0])
-        vector, prices[index] = model.descend(start, (low, high), prices[index], state.done)
+        vector, multipliers[index] = model.descend(start, box, multipliers[index], state.done)
         old, new, hoped = walk(centre), walk(vector), model.forecast(vector)
         known = model.forecast(centre)
         visited.append(vector)
         accepted = _improves(model, (old, new), (known, hoped))
-        gain = old.figures.objective - new.figures.objective
+        gain = old.metrics.objective - new.metrics.objective
         rows.append(
             {
                 "vector": vector.tolist(),
-                "loss": new.figures.objective,
+                "loss": new.metrics.objective,
                 "predicted": hoped.batch,
-                "time": new.figures.time,
-                "effort": new.figures.effort,
-                "failed": new.figures.risk,
+                "time": new.metrics.time,
+                "effort": new.metrics.effort,
+                "failed": new.metrics.risk,
                 "failure": float(hoped.risks.max()),
                 "accepted": accepted,
                 "refusal": new.refusal,
@@ -118,7 +115,7 @@ def next_round(
             radii[index] = min(1.5 * radii[index], LARGEST_RADIUS)
         centres[index] = vector if accepted else centre
     row = {name: [each[name] for each in rows] for name in rows[0]} | {"iteration": state.done}
-    return Rounds(state.done + 1, visited, centres, radii, prices, [*state.history, row])
+    return Rounds(state.done + 1, visited, centres, radii, multipliers, [*state.history, row])
 
 
 def best_stretch(model: Surrogate) -> list[np.ndarray]:
@@ -128,13 +125,13 @@ def best_stretch(model: Surrogate) -> list[np.ndarray]:
     the danger. So the model walks the whole range. The stretch does as well as its best.
     """
     vectors = model.along_delta()
-    values = priced(model, vectors)
+    values = forecast_costs(model, vectors)
     good = values <= values.min() + NEGLIGIBLE
     stretches = np.cumsum(~good)
     return [vectors[i] for i in np.flatnonzero(good & (stretches == stretches[values.argmin()]))]
 
 
-def priced(model: Surrogate, vectors: Sequence[np.ndarray]) -> np.ndarray:
+def forecast_costs(model: Surrogate, vectors: Sequence[np.ndarray]) -> np.ndarray:
     objectives, risks, _ = zip(*map(model.forecast, vectors), strict=True)
     return costs(objectives, risks, model.level, model.aim)
 
@@ -156,6 +153,6 @@ def _improves(model: Surrogate, samples: Sequence[Sample], forecasts: Sequence[F
         (each.failed.sum(1) + MODEL_TRIALS * forecast.risks) / (each.failed.shape[1] + MODEL_TRIALS)
         for each, forecast in zip(samples, forecasts, strict=True)
     ]
-    objectives = [each.figures.objective if each.figures.sound else math.inf for each in samples]
+    objectives = [each.metrics.objective if each.metrics.sound else math.inf for each in samples]
     old, new = costs(objectives, risks, model.level, model.aim)
     return bool(new < old)

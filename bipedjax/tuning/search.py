@@ -11,8 +11,8 @@ from bipedjax.runtime.progress import Observer
 from bipedjax.tuning import descent
 from bipedjax.tuning.checkpoint import Checkpoint
 from bipedjax.tuning.descent import Descent, NonFiniteError
-from bipedjax.tuning.figures import Sample
 from bipedjax.tuning.fitted import FittedProblem
+from bipedjax.tuning.metrics import Sample
 from bipedjax.tuning.problem import TuningProblem
 from bipedjax.tuning.rounds import Rounds, first_round, next_round
 from bipedjax.tuning.track import Purpose, Track
@@ -27,7 +27,7 @@ class Found(NamedTuple):
 def search_pendulum(problem: TuningProblem, checkpoint: Checkpoint, observer: Observer) -> Found:
     if state := _stored_descent(problem, checkpoint):
         observer.notice(f"Resuming after iteration {state.iteration}.")
-        state = descent.judge_again(problem, state) if checkpoint.walked_differently else state
+        state = descent.reevaluate(problem, state) if checkpoint.walked_differently else state
     else:
         with observer.stage("Walking the starting config"):
             state = descent.begin(problem)

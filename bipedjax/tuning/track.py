@@ -35,11 +35,10 @@ from bipedjax.study.result import terms_hash
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.scene import Scene
 from bipedjax.tube.metric import limit_usage
-from bipedjax.tuning.figures import Sample
-from bipedjax.tuning.objective import Loss, one_number
+from bipedjax.tuning.metrics import Sample
+from bipedjax.tuning.objective import Loss, Walks, mean_error, one_number
 from bipedjax.tuning.problem import Terrain, TuningProblem, at_precision
 from bipedjax.tuning.tunables import Tunables, to_config
-from bipedjax.tuning.walks import Walks, mean_error
 from bipedjax.validate import validate
 
 HOST_LANES = 8  # in the C engine: a pilot fills them, and a round keeps two cores busy

@@ -1,7 +1,8 @@
 """Tune a config by gradient for its own plant, and keep it only if fresh trials find it better."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -56,20 +57,32 @@ def tune(
     if loss is not None and not callable(loss):
         raise InputError(f"loss must be a function from Walks to a number, not {loss!r}.")
     observer = observer or Observer()
-    if out is None:
-        return _tune(config, settings, loss, None, observer, terms, map_model)
-    folder = Path(out)
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        with FileLock(folder / ".lock", timeout=0):
-            if overwrite:
-                (folder / CHECKPOINT).unlink(missing_ok=True)
-                shutil.rmtree(folder / ROLLOUTS, ignore_errors=True)
-            for name in RESULTS:
-                refuse_overwrite(folder / name, overwrite or (folder / CHECKPOINT).exists())
-            return _tune(config, settings, loss, folder, observer, terms, map_model)
-    except Timeout:
-        raise InputError(f"Another process is using {folder}. Choose another --out.") from None
+    with _claimed(out, overwrite) as folder:
+        keep_compiled_code()
+        parts: dict[str, Any] = {"terms": export_terms(terms), "map_model": map_model}
+        has_body = ENGINES[config.sim].has_body
+        sized = settings.for_digit() if has_body else settings
+        problem = make_problem(config, sized, loss, observer, **parts)
+        held_out = (on_terrain(config, name) for name in settings.held_out)
+        others = [Terrain(each, observer, **parts) for each in held_out]
+        grounds = [jax.tree.leaves((t.scene.ground, t.scene.terrain_map)) for t in problem.terrains]
+        hashes = {"loss": loss_digest(loss), "terrain": digest(grounds)}
+        identity = plain(
+            asdict(config) | asdict(settings) | {"hashes": hashes | terms_hash(parts["terms"])}
+        )
+        checkpoint = Checkpoint(folder and folder / CHECKPOINT, identity)
+        with open_track(problem, terms, folder and folder / ROLLOUTS, observer) as track:
+            if has_body:
+                found = search_digit(problem, track, checkpoint, observer)
+            else:
+                found = search_pendulum(problem, checkpoint, observer)
+            result = conclude(problem, track, found, others)
+        if folder is not None:
+            save_config(result.config, folder / "tuned.toml")
+            about = {"versions": versions(), "settings": identity}
+            write_json(folder / "tuning.json", result.to_json() | about)
+            (folder / CHECKPOINT).unlink(missing_ok=True)
+    return result
 
 
 def make_problem(
@@ -93,36 +106,21 @@ def on_terrain(config: Config, name: str) -> Config:
     return replace(config, terrain=name, survey=None, truth=None, start=None, goal=None, **unset)
 
 
-def _tune(
-    config: Config,
-    options: TuningConfig,
-    loss: Loss | None,
-    folder: Path | None,
-    observer: Observer,
-    terms: Sequence[Cost | Constraint],
-    map_model: MapModel | None,
-) -> Tuning:
-    keep_compiled_code()
-    parts: dict[str, Any] = {"terms": export_terms(terms), "map_model": map_model}
-    has_body = ENGINES[config.sim].has_body
-    sized = options.for_digit() if has_body else options
-    problem = make_problem(config, sized, loss, observer, **parts)
-    others = [Terrain(on_terrain(config, name), observer, **parts) for name in options.held_out]
-    grounds = [jax.tree.leaves((t.scene.ground, t.scene.terrain_map)) for t in problem.terrains]
-    hashes = {"loss": loss_digest(loss), "terrain": digest(grounds)}
-    identity = plain(
-        asdict(config) | asdict(options) | {"hashes": hashes | terms_hash(parts["terms"])}
-    )
-    checkpoint = Checkpoint(folder and folder / CHECKPOINT, identity)
-    with open_track(problem, terms, folder and folder / ROLLOUTS, observer) as track:
-        if has_body:
-            found = search_digit(problem, track, checkpoint, observer)
-        else:
-            found = search_pendulum(problem, checkpoint, observer)
-        result = conclude(problem, track, found, others)
-    if folder is not None:
-        save_config(result.config, folder / "tuned.toml")
-        about = {"versions": versions(), "settings": identity}
-        write_json(folder / "tuning.json", result.to_json() | about)
-        (folder / CHECKPOINT).unlink(missing_ok=True)
-    return result
+@contextmanager
+def _claimed(out: str | Path | None, overwrite: bool) -> Iterator[Path | None]:
+    """The folder, locked, and holding no finished tuning that would be lost."""
+    if out is None:
+        yield None
+        return
+    folder = Path(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with FileLock(folder / ".lock", timeout=0):
+            if overwrite:
+                (folder / CHECKPOINT).unlink(missing_ok=True)
+                shutil.rmtree(folder / ROLLOUTS, ignore_errors=True)
+            for name in RESULTS:
+                refuse_overwrite(folder / name, overwrite or (folder / CHECKPOINT).exists())
+            yield folder
+    except Timeout:
+        raise InputError(f"Another process is using {folder}. Choose another --out.") from None

@@ -9,15 +9,14 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.study.intervals import Estimate, trial_rate
-from bipedjax.tuning.figures import Figures, Sample, change, is_better
+from bipedjax.tuning.metrics import Metrics, Sample, Sweep, change, choose_delta, is_better
 from bipedjax.tuning.problem import Terrain, TuningProblem
 from bipedjax.tuning.rounds import model_error
 from bipedjax.tuning.search import Found
-from bipedjax.tuning.sweep import Sweep, choose_delta
 from bipedjax.tuning.track import Purpose, Track
 from bipedjax.tuning.tunables import NAMES, to_config
 
-Pair = tuple[Figures, Figures]  # before and after
+Pair = tuple[Metrics, Metrics]  # before and after
 
 
 @dataclass(frozen=True)
@@ -28,14 +27,14 @@ class Tuning:
     risk: float  # the target
     met: bool  # the fresh trials show the risk to be within it, on each terrain
     stopped: str | None  # why the descent ended early
-    before: Figures
-    after: Figures
-    curve: dict[float, Figures]  # for each risk level
+    before: Metrics
+    after: Metrics
+    curve: dict[float, Metrics]  # for each risk level
     held_out: dict[str, Pair]  # on other terrains
     history: list[dict[str, Any]]  # each iteration or round, with one value for each level
     terrains: dict[str, Pair] = field(default_factory=dict)  # on each that was tuned on
     change: Estimate | None = None  # of the objective, with its 95% interval; None if unchanged
-    rejected: Figures | None = None  # of the search's answer, if it was not better
+    rejected: Metrics | None = None  # of the search's answer, if it was not better
     sweep: Sweep | None = None
     model_error: float | None = None  # mean relative error of the forecasts of Digit's objective
     rollouts: int = 0  # trials of the plant behind all of this
@@ -50,15 +49,20 @@ class Tuning:
         return (self.before.objective - self.after.objective) / (abs(self.before.objective) or 1)
 
     def to_json(self) -> dict[str, Any]:
-        def described(figures: Figures) -> dict[str, Any]:
-            risk = trial_rate(figures.failures, figures.trials)
-            return asdict(figures) | {"risk": risk._asdict()}
+        def described(metrics: Metrics) -> dict[str, Any]:
+            risk = trial_rate(metrics.failures, metrics.trials)
+            return asdict(metrics) | {"risk": risk._asdict()}
 
         def paired(pairs: dict[str, Pair]) -> dict[str, Any]:
             return {
                 name: {"before": described(before), "after": described(after)}
                 for name, (before, after) in pairs.items()
             }
+
+        def swept(sweep: Sweep) -> dict[str, Any]:
+            rows = [{"delta": delta, **described(each)} for delta, each in sweep.metrics.items()]
+            names = "region", "flat", "gradient", "chosen"
+            return {"figures": rows} | {name: getattr(sweep, name) for name in names}
 
         kept = "risk", "met", "stopped", "gain", "model_error", "rollouts", "refusals", "history"
         return {name: getattr(self, name) for name in kept} | {
@@ -67,14 +71,12 @@ class Tuning:
             "change": self.change and self.change._asdict(),
             "rejected": self.rejected and described(self.rejected),
             "curve": [
-                {"level": level, **described(figures), "config": asdict(self.configs[level])}
-                for level, figures in self.curve.items()
+                {"level": level, **described(metrics), "config": asdict(self.configs[level])}
+                for level, metrics in self.curve.items()
             ],
             "terrains": paired(self.terrains),
             "held_out": paired(self.held_out),
-            "sweep": self.sweep
-            and asdict(self.sweep)
-            | {"figures": [{"delta": d, **described(f)} for d, f in self.sweep.figures.items()]},
+            "sweep": self.sweep and swept(self.sweep),
             "vector_names": NAMES,
         }
 
@@ -95,7 +97,7 @@ def conclude(
         after, rejected = report(vector, terrains), None
         if not is_better(before, after, level):
             if to_config(config, vector, problem.start) != config:
-                rejected = after.figures
+                rejected = after.metrics
             vector, after = problem.start, before
         answers.append((vector, after, sweep, rejected))
     vectors, afters, sweeps, rejections = zip(*answers, strict=True)
@@ -105,14 +107,14 @@ def conclude(
     return Tuning(
         config=configs[0],
         risk=options.risk,
-        met=afters[0].figures.within(options.risk),
+        met=afters[0].metrics.within(options.risk),
         stopped=found.stopped,
-        before=before.figures,
-        after=afters[0].figures,
-        curve={level: after.figures for level, after in zip(options.levels, afters, strict=True)},
-        held_out={name: (old.figures, new.figures) for name, (old, new) in held.items()},
+        before=before.metrics,
+        after=afters[0].metrics,
+        curve={level: after.metrics for level, after in zip(options.levels, afters, strict=True)},
+        held_out={name: (old.metrics, new.metrics) for name, (old, new) in held.items()},
         history=found.history,
-        terrains={name: (old.figures, new.figures) for name, (old, new) in pairs.items()},
+        terrains={name: (old.metrics, new.metrics) for name, (old, new) in pairs.items()},
         change=None if afters[0] is before else change(before, afters[0]),
         rejected=rejections[0],
         sweep=sweeps[0],
@@ -135,15 +137,7 @@ def _settle_delta(
     if len(deltas := sorted({given, found, *apart})) == 1:
         return vector, None
     vectors = {delta: problem.swept(vector, delta) for delta in deltas}
-    samples = {
-        delta: track.sample(
-            vectors[delta],
-            problem.terrains,
-            Purpose.CHOICE,
-            options.validation_trials,
-            f"Sweep, δ = {delta:.3g}",
-        )
-        for delta in deltas
-    }
+    trials = problem.terrains, Purpose.CHOICE, options.validation_trials
+    samples = {d: track.sample(v, *trials, f"Sweep, δ = {d:.3g}") for d, v in vectors.items()}
     sweep = choose_delta(samples, level, given, found)
     return vectors[sweep.chosen], sweep

@@ -10,10 +10,9 @@ from scipy import stats
 from bipedjax.config import Config, MpcConfig
 from bipedjax.errors import InputError
 from bipedjax.io.storage import plain
-from bipedjax.tuning.figures import Sample, aim, allowed_failures, change, is_better
-from bipedjax.tuning.price import FAIR_PRICE, costs, next_prices
+from bipedjax.tuning.descent import FAIR_MULTIPLIER, costs, next_multipliers
+from bipedjax.tuning.metrics import Sample, aim, allowed_failures, change, choose_delta, is_better
 from bipedjax.tuning.rounds import Forecast, Rounds, first_round, model_error, next_round
-from bipedjax.tuning.sweep import choose_delta
 from bipedjax.tuning.tunables import bounds, to_config
 from bipedjax.tuning.tune import tune
 
@@ -66,8 +65,8 @@ class Tangent:
         others = (np.r_[log, self.centre[1:]] for log in np.linspace(-4, 4, 17))
         return sorted([self.centre, *others], key=lambda vector: vector[0])
 
-    def descend(self, start, box, prices, turn):
-        return np.clip(start - 100 * self.slope(), *box), prices
+    def descend(self, start, box, multipliers, turn):
+        return np.clip(start - 100 * self.slope(), *box), multipliers
 
 
 def search(walk=plant, rounds=10, box=EVERYWHERE, state=None, **model):
@@ -97,7 +96,7 @@ def test_the_risk_holds_on_the_worse_terrain_though_the_mean_would_allow_more():
         return sample(objective(vector), (0, 10 * (vector[PACE] < -0.7)))
 
     assert -0.7 <= search(two_terrains, terrains=2).centres[0, PACE] < -0.4
-    assert two_terrains(OPTIMUM).figures.failures == 10
+    assert two_terrains(OPTIMUM).metrics.failures == 10
 
 
 @pytest.mark.parametrize(("level", "largest"), [(0.05, -2.5), (0.15, -1.5), (0.4, 0)])
@@ -128,11 +127,11 @@ def test_risk_is_cheap_below_the_aim_and_dear_beyond_the_target():
 
 
 def test_a_risk_that_nothing_removes_has_a_bounded_price_while_it_is_within_the_target():
-    prices, risks = np.full(3, 0.1), np.array([0.01, 0.07, 0.2])
+    multipliers, risks = np.full(3, 0.1), np.array([0.01, 0.07, 0.2])
     for _ in range(100):
-        prices = next_prices(prices, risks, np.full(3, 0.1), np.full(3, 0.04), 1)
-    assert prices[0] < 0.01 and prices[2] > 2
-    assert prices[1] == pytest.approx(FAIR_PRICE, rel=0.15)
+        multipliers = next_multipliers(multipliers, risks, np.full(3, 0.1), np.full(3, 0.04), 1)
+    assert multipliers[0] < 0.01 and multipliers[2] > 2
+    assert multipliers[1] == pytest.approx(FAIR_MULTIPLIER, rel=0.15)
 
 
 def test_a_refused_config_is_not_kept_and_a_refused_start_is_an_error():

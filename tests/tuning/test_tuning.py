@@ -22,19 +22,18 @@ from bipedjax.mpc.export import export_terms
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
-from bipedjax.tuning import body, objective
+from bipedjax.tuning import objective, surrogate
 from bipedjax.tuning import tune as entry
 from bipedjax.tuning.fitted import FittedProblem
-from bipedjax.tuning.objective import TimeAndEffort
+from bipedjax.tuning.objective import BatchElement, TimeAndEffort, walk
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.problem import Use, at_precision
+from bipedjax.tuning.problem import Split, at_precision
 from bipedjax.tuning.rounds import Forecast
 from bipedjax.tuning.search import Found
 from bipedjax.tuning.track import Purpose, open_track, to_record
 from bipedjax.tuning.tunables import NAMES, Tunables, with_delta
 from bipedjax.tuning.tune import make_problem, tune
 from bipedjax.tuning.verdict import conclude
-from bipedjax.tuning.walks import walk
 
 pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 
@@ -70,10 +69,11 @@ def tuned(tmp_path_factory):
         return tune(EASY, folder, loss=loss(), **OPTIONS), folder
 
 
-def lagrangian(problem, program, vectors, memory=1.0, change=lambda lane: lane):
+def lagrangian(problem, program, vectors, memory=1.0, change=lambda element: element):
     terrain = problem.terrains[0]
-    lanes = [change(terrain.lane(vector, 1.0, Use.DESCENT, 0, 4)) for vector in vectors]
-    return problem.call(program, terrain, lanes, 1.0, False, memory)
+    drawn = terrain.draw(Split.DESCENT, 0, 4)
+    elements = [change(BatchElement(vector, 1.0, *drawn)) for vector in vectors]
+    return problem.call(program, terrain, elements, 1.0, False, memory)
 
 
 @pytest.mark.parametrize("config", [EASY, TIGHT, replace(TIGHT, method="paper")])
@@ -93,17 +93,17 @@ def test_the_gradient_for_every_tunable_matches_finite_differences(config):
 def test_gradients_are_finite_at_rest_at_the_goal_and_on_flat_ground():
     problem = make_problem(EASY, TuningConfig(**OPTIONS), loss())
     terrain = problem.terrains[0]
-    terrain.course = eqx.tree_at(
+    terrain.env = eqx.tree_at(
         lambda c: (c.ground.heights, c.setup.terrain_map.mean.coefficients),
-        terrain.course,
+        terrain.env,
         replace_fn=jnp.zeros_like,
     )
 
-    def still(lane):
-        conditions, goals = lane.trials.conditions, lane.trials.goal.copy()
+    def still(element):
+        conditions, goals = element.trials.conditions, element.trials.goal.copy()
         goals[:2] = conditions.position[:2]
         conditions = replace(conditions, velocity=0 * conditions.velocity)
-        return lane._replace(trials=replace(lane.trials, conditions=conditions, goal=goals))
+        return element._replace(trials=replace(element.trials, conditions=conditions, goal=goals))
 
     (_, terms), gradient = lagrangian(problem, objective.gradients, [problem.start] * 2, 0.8, still)
     assert np.all(terms.failed == 0)
@@ -113,9 +113,9 @@ def test_gradients_are_finite_at_rest_at_the_goal_and_on_flat_ground():
 def test_the_smooth_time_counts_a_detour():
     problem = make_problem(TIGHT, TuningConfig(**OPTIONS), loss())
     terrain, vectors = problem.terrains[0], [with_delta(problem.start, d) for d in (0.04, 0.4)]
-    lanes = [terrain.lane(vector, 1.0, Use.DESCENT, 0, 4) for vector in vectors]
+    elements = [BatchElement(vector, 1.0, *terrain.draw(Split.DESCENT, 0, 4)) for vector in vectors]
     smooth, exact = (
-        problem.call(objective.values, terrain, lanes, 1.0, each, 1.0)[1].time
+        problem.call(objective.values, terrain, elements, 1.0, each, 1.0)[1].time
         for each in (False, True)
     )
     assert exact[0] > 1.08 * exact[1]
@@ -139,9 +139,7 @@ def test_tuning_lowers_the_exact_objective_and_writes_a_config_that_certifies(tu
 
 def test_the_report_shares_no_calibration_point_with_the_descent():
     terrain = make_problem(EASY, TuningConfig(**OPTIONS), loss()).terrains[0]
-    seen, fresh = (
-        terrain.lane(np.zeros(10), 0, use, 0, 20).trials for use in (Use.DESCENT, Use.REPORT)
-    )
+    seen, fresh = (terrain.draw(split, 0, 20)[0] for split in (Split.DESCENT, Split.REPORT))
     assert np.isin(fresh.residuals, seen.residuals).mean() < 0.01
 
 
@@ -203,7 +201,7 @@ def fitted(tmp_path_factory):
     """The model of a plant, fitted to the pendulum in Digit's place; and that plant's walks."""
     with pytest.MonkeyPatch.context() as patch, jax.enable_x64():
         # The network's units are Digit's, whose squared torque is hundreds of times as large.
-        patch.setattr(body, "USUAL", (0.06, 6e-4, 6e-4))
+        patch.setattr(surrogate, "USUAL", (0.06, 6e-4, 6e-4))
         problem = make_problem(EASY, TuningConfig(**OPTIONS | {"batch": 32}), loss())
         with open_track(problem, (), tmp_path_factory.mktemp("walks"), Observer()) as track:
             start = problem.start
@@ -224,19 +222,17 @@ def test_candidates_walk_as_run_walks_them(fitted):
 
 def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planners_sizes(fitted):
     model, problem, track = fitted
-    course = model.terrains[0].course
+    env = model.terrains[0].env
     walked = track.walk(problem.start, problem.terrains[0], Purpose.REPORT, 32, "")
     setup, records = at_precision((walked.job.setup, to_record(walked)))
     blind = replace(records, torque_rms=0 * records.torque_rms, error=0 * records.error)
-    (guessed, hazard), sized = jax.jit(
-        lambda: (course.embody(setup, blind), course.calibrate(setup))
-    )()
+    (guessed, hazard), sized = jax.jit(lambda: (env.predict(setup, blind), env.calibrate(setup)))()
     sums = ([np.sum(x.torque_rms**2), np.sum(x.error)] for x in (guessed, records))
     np.testing.assert_allclose(*sums, rtol=0.2)
     assert 0 < hazard.mean() < 0.05
     np.testing.assert_allclose(sizes(sized), sizes(setup), rtol=0.1)
     slower = replace(setup, weights=replace(setup.weights, speed=3 * setup.weights.speed))
-    assert sizes(jax.jit(lambda: course.calibrate(slower))())[0] < 0.9 * sizes(sized)[0]
+    assert sizes(jax.jit(lambda: env.calibrate(slower))())[0] < 0.9 * sizes(sized)[0]
 
 
 def test_the_models_risk_rises_with_failures_that_it_did_not_forecast(fitted, monkeypatch):
@@ -259,8 +255,8 @@ def test_one_iteration_through_the_model_moves_its_answer(fitted):
 
 
 def test_a_larger_delta_makes_no_room_for_the_metric(fitted):
-    course, start = fitted[0].terrains[0].course, fitted[1].start
-    usage = jax.jit(lambda vector: course.certify(Tunables.from_vector(vector), False)[1])
+    env, start = fitted[0].terrains[0].env, fitted[1].start
+    usage = jax.jit(lambda vector: env.certify(Tunables.from_vector(vector), False)[1])
     smaller, given, larger = (usage(with_delta(start, delta)) for delta in (0.03, 0.15, 0.5))
     np.testing.assert_allclose(larger, given, rtol=1e-5)
     assert smaller[-1] > 1.1 * given[-1]
@@ -299,13 +295,13 @@ def test_tuning_walks_under_users_terms_and_on_their_map(fitted, tmp_path):
     slow = [mpc.Constraint(lambda step: 0.35 - step.speed)]
     parts = {"terms": export_terms(slow), "map_model": lambda p: lambda at: 0 * at[:, 0] + 0.1}
     free, held = (make_problem(EASY, TuningConfig(**OPTIONS), loss(), **p) for p in ({}, parts))
-    before, after = (each.judge([each.start], Use.REPORT, 4)[0] for each in (free, held))
+    before, after = (each.evaluate([each.start], Split.REPORT, 4)[0] for each in (free, held))
     assert after.time > 1.3 * before.time and after.failures == 0
-    assert np.ptp(held.terrains[0].course.setup.terrain_map.mean.coefficients) < 1e-5
+    assert np.ptp(held.terrains[0].env.setup.terrain_map.mean.coefficients) < 1e-5
 
     # Lowering takes every derivative that a descent needs, through a fitted model too.
     terrain = held.terrains[0]
-    terrain.course = replace(fitted[0].terrains[0].course, setup=terrain.course.setup)
+    terrain.env = replace(fitted[0].terrains[0].env, setup=terrain.env.setup)
     assert "stablehlo.while" in lagrangian(held, lowered_gradients, [held.start] * 2)
     with pytest.raises(KeyboardInterrupt):
         tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
@@ -320,10 +316,10 @@ def test_the_manuals_example_runs(monkeypatch):
     def traced(config, loss, risk):
         problem = make_problem(EASY, TuningConfig(**OPTIONS), loss)
         terrain = problem.terrains[0]
-        draws = terrain.lane(problem.start, 1, Use.DESCENT, 0, 4).trials
+        draws = terrain.draw(Split.DESCENT, 0, 4)[0]
         draws = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, draws)
         tunables = Tunables.from_vector(jnp.asarray(problem.start))
-        shapes.append(jax.eval_shape(lambda: loss(walk(terrain.course, tunables, draws))).shape)
+        shapes.append(jax.eval_shape(lambda: loss(walk(terrain.env, tunables, draws))).shape)
         return entry.Tuning(config, risk, False, None, None, None, {}, {}, [])
 
     monkeypatch.setattr(entry, "tune", traced)

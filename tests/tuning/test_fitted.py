@@ -9,8 +9,8 @@ import pytest
 from bipedjax import run
 from bipedjax.lipm.gait import flow
 from bipedjax.terrain.ground import Ground
-from bipedjax.tuning.course import cruising_speed
-from bipedjax.tuning.steps import lay_sole
+from bipedjax.tuning.fitted import cruising_speed
+from bipedjax.tuning.surrogate import lay_sole
 
 pytestmark = pytest.mark.timeout(300)
 

@@ -1,7 +1,6 @@
 """A run's report: one figure, and one page that needs no other file."""
 
 import base64
-import io
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,7 @@ from matplotlib.figure import Figure
 from bipedjax.engines import ENGINES
 from bipedjax.io.storage import atomic
 from bipedjax.navigation.method import Method
-from bipedjax.report import maps, tracking, verdict
+from bipedjax.report import maps, style, tracking, verdict
 from bipedjax.report.failures import LOOK_BACK, OUTCOMES, failed_trials, failures
 from bipedjax.report.overview import overview, title
 from bipedjax.report.sample import example_trial
@@ -24,7 +23,6 @@ from bipedjax.study.result import Result
 from bipedjax.validate import flatten
 
 MOST_ROWS = 20  # failures in the table
-DPI = 150
 MAP, CHART = (5.6, 5.3), (5.6, 3.7)  # inches
 # Key, label, and what the mean is over.
 MEANS = (
@@ -50,14 +48,10 @@ def write_report(result: Result, out: str | Path) -> Path:
     """Write overview.png and report.html into the folder `out`, and return the page's path."""
     folder = Path(out)
     folder.mkdir(parents=True, exist_ok=True)
-    # A file's name need not be valid Unicode.
-    files = {
-        "overview.png": _png(overview(result)),
-        "report.html": page(result).encode(errors="backslashreplace"),
-    }
-    for name, content in files.items():
-        with atomic(folder / name) as file:
-            file.write(content)
+    style.save(overview(result), folder / "overview.png")
+    with atomic(folder / "report.html") as file:
+        # A file's name need not be valid Unicode.
+        file.write(page(result).encode(errors="backslashreplace"))
     return folder / "report.html"
 
 
@@ -113,7 +107,7 @@ def _pictures(result: Result, any_failed: bool) -> dict[str, list[Picture]]:
         figure = Figure(figsize=size, layout="constrained", facecolor="white")
         ax = figure.add_subplot()
         panel(ax, result)
-        return Picture(base64.b64encode(_png(figure)).decode(), ax.get_title("left"), text)
+        return Picture(base64.b64encode(style.png(figure)).decode(), ax.get_title("left"), text)
 
     trial, portrait = example_trial(result), tracking.plot_phase_portrait
     width, depth = np.asarray(result.scene.ground.extent, float)
@@ -165,9 +159,3 @@ def _failure_rows(result: Result, trials: np.ndarray) -> list[dict[str, Any]]:
         }
         for failure in failures(result, trials)
     ]
-
-
-def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 4})
-    return buffer.getvalue()

@@ -48,7 +48,7 @@ def plot_terrain(ax: Axes, result: Result) -> None:
     colours = style.EARTH(norm(heights))
     colours[..., :3] *= 0.8 + 0.2 * light[..., None]
     _image(ax, scene, colours, known, ScalarMappable(norm, style.EARTH), "height (m)")
-    _label(ax, scene, "The map's mean" if scene.sampled else "The ground")
+    style.label_map(ax, "The map's mean" if scene.sampled else "The ground", scene.frame)
 
 
 def plot_paths(ax: Axes, result: Result, trials: Iterable[int] | None = None) -> None:
@@ -66,7 +66,7 @@ def plot_paths(ax: Axes, result: Result, trials: Iterable[int] | None = None) ->
     ax.scatter(*goals.T, s=80 * size, c=style.INK, marker="*", lw=0, zorder=3, label="Goal")
     _mark(ax, result, np.intersect1d(failed_trials(result), chosen))
     surface = "the map's mean" if result.scene.sampled else "the terrain"
-    _label(ax, result.scene, f"Paths on {surface}, {scope(result, len(chosen))}")
+    style.label_map(ax, f"Paths on {surface}, {scope(result, len(chosen))}", result.scene.frame)
     style.legend(ax, 4)
 
 
@@ -76,7 +76,7 @@ def plot_failures(ax: Axes, result: Result) -> None:
     plot_terrain(ax, result)
     _mark(ax, result, failed[:MOST_MARKS])
     part = f", {MOST_MARKS} of {len(failed):,}" if len(failed) > MOST_MARKS else ""
-    _label(ax, result.scene, f"Where trials failed{part}")
+    style.label_map(ax, f"Where trials failed{part}", result.scene.frame)
     style.legend(ax, 4)
 
 
@@ -101,7 +101,7 @@ def plot_map_error(ax: Axes, result: Result) -> None:
     shown = train[np.random.default_rng(0).permutation(len(train))[:MOST_POINTS]]
     count = f"{len(shown):,} of {len(train):,}" if len(shown) < len(train) else f"{len(train):,}"
     ax.scatter(*shown[:, :2].T, s=2, c=style.INK, lw=0, alpha=0.6, label=f"{count} training points")
-    _label(ax, scene, title)
+    style.label_map(ax, title, scene.frame)
     style.legend(ax)
 
 
@@ -113,12 +113,8 @@ def plot_profile(ax: Axes, result: Result, trial: int | None = None) -> None:
     landed, truth, centre, width = read_trial(result, trial, *names)
     if not landed.any():
         return style.nothing(ax, title, "No foot landed.")
-    steps, truth, centre, width = (
-        np.flatnonzero(landed),
-        truth[landed],
-        centre[landed],
-        width[landed],
-    )
+    steps = np.flatnonzero(landed)
+    truth, centre, width = truth[steps], centre[steps], width[steps]
     missed = ~(np.abs(truth - centre) <= width)
     truth, centre = _heights(result.scene, truth), _heights(result.scene, centre)
     level = f"{100 * (1 - result.config.delta):g}% interval"
@@ -167,16 +163,6 @@ def _image(
     bar.ax.ticklabel_format(useOffset=False)
     bar.ax.tick_params(labelsize=8, color=style.RULE, labelcolor=style.MUTED)
     bar.ax.spines[:].set_visible(False)
-
-
-def _label(ax: Axes, scene: Scene, title: str) -> None:
-    frame = scene.frame
-    unit = "" if frame.units[0] == "metre" else f" {frame.units[0]}"
-    x, y = (
-        f"metres from {axis} = {origin:.10g}{unit}" if origin or unit else f"{axis} (m)"
-        for axis, origin in zip("xy", frame.origin, strict=False)
-    )
-    style.label(ax, title, x, y)
 
 
 def _mark(ax: Axes, result: Result, trials: np.ndarray) -> None:

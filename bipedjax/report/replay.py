@@ -116,10 +116,8 @@ def prepare(
     prints = Footprints(
         footholds[landed, :2], turned[landed], (np.abs(truth - centre) <= width)[landed]
     )
-    goal, joints = (
-        read_rows(result, "goal", [trial])[0],
-        result.summary.get("pose_joints", FORMAT_1_JOINTS),
-    )
+    goal = read_rows(result, "goal", [trial])[0]
+    joints = result.summary.get("pose_joints", FORMAT_1_JOINTS)
     model = build_stage(ground, result.scene.known, prints, goal, result.drawing)
     return model, {
         "times": times[chosen],

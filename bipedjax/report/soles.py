@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bipedjax.config import GaitConfig
 from bipedjax.io.maps import StoredMap
-from bipedjax.io.storage import atomic
+from bipedjax.report import style
 from bipedjax.study.plan import Table
 from bipedjax.terrain.gridding import grid_nodes
 
@@ -35,15 +35,13 @@ def draw_soles(stored: StoredMap, steps: Table, gait: GaitConfig) -> Figure:
     unsafe = steps["fault"] != ""
     for chosen, colour, label in ((~unsafe, "white", "Safe"), (unsafe, "#d7263d", "Unsafe")):
         if chosen.any():
-            style = {"facecolor": colour, "edgecolor": "black", "linewidth": 0.6, "alpha": 0.85}
+            look = {"facecolor": colour, "edgecolor": "black", "linewidth": 0.6, "alpha": 0.85}
             label = f"{label} ({chosen.sum()})"
-            axes.add_collection(PolyCollection(list(soles[chosen]), label=label, **style))
-    x, y = stored.frame.to_user(np.zeros(2))
-    axes.set(xlabel=f"m from x = {x:.10g}", ylabel=f"m from y = {y:.10g}", title="Planned soles")
+            axes.add_collection(PolyCollection(list(soles[chosen]), label=label, **look))
+    style.label_map(axes, "Planned soles", stored.frame)
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
 def write_soles(stored: StoredMap, steps: Table, gait: GaitConfig, path: Path) -> None:
-    with atomic(path) as file:
-        draw_soles(stored, steps, gait).savefig(file, format="png", dpi=130)
+    style.save(draw_soles(stored, steps, gait), path)

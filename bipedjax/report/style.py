@@ -1,12 +1,21 @@
 """Colours and axis furniture. Set on each artist, so that a caller's rcParams stay as they are."""
 
+import io
+from pathlib import Path
+
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+
+from bipedjax.io.storage import atomic
+from bipedjax.terrain.frame import Frame
 
 INK, MUTED, RULE = "#1d2733", "#667281", "#d5dae1"
 BLUE, BAND = "#1763b6", "#cfe2f7"  # what the planner believes, and its margin
 RED, AMBER, PURPLE, GREEN = "#d1352b", "#e08a00", "#7b4bb3", "#1a7f55"
 HOLE = "#454b54"
+DPI = 150
 # Pale, so that paths stand out; lighter is higher.
 EARTH = LinearSegmentedColormap.from_list("earth", ["#7fa08f", "#b7c3a0", "#e4d7b4", "#fbf6ec"])
 
@@ -18,6 +27,17 @@ def label(ax: Axes, title: str, x: str, y: str) -> None:
     ax.tick_params(labelsize=8.5, color=RULE, labelcolor=MUTED)
     for side, spine in ax.spines.items():
         spine.set(color=RULE, visible=side in ("left", "bottom"))
+
+
+def label_map(ax: Axes, title: str, frame: Frame) -> None:
+    """For axes in local metres. The origin is rounded, since a file's may have been a float32."""
+    unit = "" if frame.units[0] == "metre" else f" {frame.units[0]}"
+    digits = 8 if "degree" in unit else 3  # about a millimetre
+    x, y = (
+        f"metres from {axis} = {origin:.12g}{unit}" if origin or unit else f"{axis} (m)"
+        for axis, origin in zip("xy", (round(at, digits) for at in frame.origin), strict=False)
+    )
+    label(ax, title, x, y)
 
 
 def legend(ax: Axes, columns: int = 3) -> None:
@@ -43,3 +63,16 @@ def nothing(ax: Axes, title: str, reason: str) -> None:
     label(ax, title, "", "")
     ax.set(xticks=[], yticks=[])
     ax.text(0.5, 0.5, reason, ha="center", va="center", color=MUTED, transform=ax.transAxes)
+
+
+def png(figure: Figure) -> bytes:
+    """Not by `savefig`, which draws a figure twice if it has a layout engine."""
+    buffer = io.BytesIO()
+    figure.set_dpi(DPI)
+    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic(path) as file:
+        file.write(png(figure))

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bipedjax.io.storage import atomic
-from bipedjax.report.style import AMBER, BLUE, GREEN, MUTED, PURPLE, RED, label, legend
+from bipedjax.report.style import AMBER, BLUE, GREEN, MUTED, PURPLE, RED, label, legend, save
 from bipedjax.study.intervals import trial_rate
 from bipedjax.tuning.metrics import Metrics
 from bipedjax.tuning.verdict import Tuning
@@ -18,9 +17,8 @@ _COLOURS = (BLUE, GREEN, AMBER, PURPLE)
 def plot_tuning(result: Tuning, out: str | Path) -> None:
     """Write convergence.png and tradeoff.png into the folder `out`."""
     Path(out).mkdir(parents=True, exist_ok=True)
-    for name, figure in (("convergence", convergence(result)), ("tradeoff", tradeoff(result))):
-        with atomic(Path(out, f"{name}.png")) as file:
-            figure.savefig(file, format="png", dpi=130)
+    save(convergence(result), Path(out, "convergence.png"))
+    save(tradeoff(result), Path(out, "tradeoff.png"))
 
 
 def convergence(result: Tuning) -> Figure:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from bipedjax.report import html
+from bipedjax.report import html, style
 from bipedjax.report.verdict import percent
 from bipedjax.sim.records import Ending
 from bipedjax.study.certify import certificate
@@ -34,7 +34,7 @@ class Page(HTMLParser):
 
 @pytest.fixture(autouse=True)
 def coarse(monkeypatch):
-    monkeypatch.setattr(html, "DPI", 50)
+    monkeypatch.setattr(style, "DPI", 50)
 
 
 def written(result, folder):

@@ -135,3 +135,9 @@ def test_utm_offsets_keep_their_digits(small_run):
     assert "5123456.75" in draw(maps.plot_paths, result)[0].get_ylabel()
     heights = draw(maps.plot_profile, result)[1]["Expected height"].get_ydata()
     assert np.all(np.abs(heights - 1500) < 1)
+
+
+def test_an_origin_that_was_a_float32_is_labelled_without_its_noise(small_run):
+    frame = Frame((float(np.float32(1.29)), 0.0, 0.0))
+    ax, _ = draw(maps.plot_paths, replace(small_run, scene=replace(small_run.scene, frame=frame)))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("metres from x = 1.29", "y (m)")

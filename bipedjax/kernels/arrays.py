@@ -111,7 +111,7 @@ def in_memory(g: Graph, value: Value) -> View:
         )
         return gathered._replace(places=packed(value.shape))
     own = _unrepeated(nodes(g, value))
-    kind = g.kinds[own.flat[0]] if own.size else "f"
+    kind = kind_of(g, own)
     if (known := constant_value(g, own)) is not None:
         view = _table(g, kind, known)
     else:
@@ -128,7 +128,7 @@ def shifted(g: Graph, view: View, by: Any, places: Any = 0) -> View:
 
 def row(g: Graph, value: Value, index: int) -> Value:
     """`value[index]`, for a node that is within bounds."""
-    if not isinstance(value, View) and value.strides[0] == 0:
+    if _repeats(value):
         return np.asarray(value[0])
     view = in_memory(g, value)
     step = g.constant("i", (strides(view.places) or [0])[0])

@@ -44,7 +44,6 @@ class Source(NamedTuple):
     hot: str  # the module that does nearly all of the work, and has the entry
     cold: str  # the rest
     scratch: int  # vectors
-    operations: float  # about how many one group of lanes runs
 
 
 def emit(g: Graph, stores: Sequence[int], lanes: int, architecture: str) -> Source:
@@ -61,7 +60,7 @@ def emit(g: Graph, stores: Sequence[int], lanes: int, architecture: str) -> Sour
     enter, leave = _FLUSH[architecture]
     hot += ["define void @kernel(ptr %P, ptr %S) nounwind {", enter]
     hot += [*writer.block(plan.main), leave, "ret void\n}"]
-    return Source("\n".join(hot), "\n".join(cold), writer.scratch, sum(work.values()))
+    return Source("\n".join(hot), "\n".join(cold), writer.scratch)
 
 
 def _float(value: float) -> str:

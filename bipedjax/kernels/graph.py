@@ -76,6 +76,7 @@ class Graph:
         self.stragglers, self.deferred = self.zero, self.constant("b", False)
 
     def constant(self, kind: str, value: Any) -> int:
+        kind = kind.replace("u", "i")  # only an operation tells the two apart
         number = np.asarray(value).astype(_TYPES[kind])[()]
         bits = int(number if kind == "b" else number.view(np.int32))
         if (node := self._known.get(key := (kind, bits))) is None:

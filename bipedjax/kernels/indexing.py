@@ -164,10 +164,8 @@ def _write(
         return result.reshape(x.shape)
 
     # The copy is made afresh in each trip of any loop around this.
-    memory, now = (
-        Buffer(arrays.kind_of(g, x), x.size + 1),
-        g.special(Special("after"), "i", here=True),
-    )
+    memory = Buffer(arrays.kind_of(g, x), x.size + 1)
+    now = g.special(Special("after"), "i", here=True)
     source = arrays.in_memory(g, x) if x.size > arrays.UNROLLED else x
     copied = g.special(Special("after"), "i", *arrays.store(g, memory, g.zero, source, now))
     view = View(memory, copied, g.zero, places)

@@ -31,7 +31,7 @@ def run(g: Graph, program: Program, *arguments: Value) -> list[Value]:
         if isinstance(name, int):
             return known[name]
         if name.ndim == 0:
-            return np.asarray(g.constant(name.dtype.kind.replace("u", "i"), name))
+            return np.asarray(g.constant(name.dtype.kind, name))
         return arrays.constant(g, name)
 
     for equation in program.equations:

@@ -60,9 +60,9 @@ def convert(g: Graph, old: str, new: str, x: Nodes) -> Nodes:
     if old == new or {old, new} == {"i", "u"}:
         return x
     if old == "b":
-        return g.map("select", x, _number(g, new, 1), _number(g, new, 0))
+        return g.map("select", x, g.constant(new, 1), g.constant(new, 0))
     if new == "b":
-        return direct(g, "ne", old, x, _number(g, old, 0))
+        return direct(g, "ne", old, x, g.constant(old, 0))
     if new == "f":
         return g.map("sitofp" if old == "i" else "uitofp", x)
     least, end = (_LEAST, 2**31) if new == "i" else (0, 2**32)
@@ -71,10 +71,6 @@ def convert(g: Graph, old: str, new: str, x: Nodes) -> Nodes:
         "select", g.map("olt", x, g.constant("f", end)), within, g.constant("i", end - 1)
     )
     return g.map("select", g.map("oeq", x, x), within, g.zero)
-
-
-def _number(g: Graph, kind: str, value: float) -> int:
-    return g.constant(kind.replace("u", "i"), value)
 
 
 def _kind(equation: Equation) -> str:
@@ -93,7 +89,7 @@ def _(g: Graph, equation: Equation, a: Nodes, b: Nodes) -> Nodes:
 
 @pointwise("not")
 def _(g: Graph, equation: Equation, x: Nodes) -> Nodes:
-    return g.map("xor", x, _number(g, _kind(equation), -1))
+    return g.map("xor", x, g.constant(_kind(equation), -1))
 
 
 @pointwise("neg")
@@ -108,9 +104,9 @@ def _(g: Graph, equation: Equation, x: Nodes) -> Nodes:
 
 @pointwise("sign")
 def _(g: Graph, equation: Equation, x: Nodes) -> Nodes:
-    kind, zero = _kind(equation), _number(g, _kind(equation), 0)
-    below = g.map("select", direct(g, "lt", kind, x, zero), _number(g, kind, -1), x)
-    return g.map("select", direct(g, "lt", kind, zero, x), _number(g, kind, 1), below)
+    kind, zero = _kind(equation), g.constant(_kind(equation), 0)
+    below = g.map("select", direct(g, "lt", kind, x, zero), g.constant(kind, -1), x)
+    return g.map("select", direct(g, "lt", kind, zero, x), g.constant(kind, 1), below)
 
 
 @pointwise("div", "rem")
@@ -191,7 +187,7 @@ def _(g: Graph, equation: Equation, x: Nodes, y: Nodes) -> Nodes:
 
 
 def _power(g: Graph, kind: str, x: Nodes, y: int) -> Nodes:
-    one = np.full(x.shape, _number(g, kind, 1))
+    one = np.full(x.shape, g.constant(kind, 1))
     if y < 0:
         return g.map("fdiv", one, _power(g, kind, x, -y))
     if y < 2:

@@ -62,12 +62,8 @@ class Program(NamedTuple):
     results: tuple[Shaped, ...]
 
 
-def trace(function: Callable, *arguments: Shaped) -> Program:
-    """A function of arrays, less all that its results do not need."""
-    return _traced(function, arguments)
-
-
-def _traced(function: Callable, arguments: Sequence[Any]) -> Program:
+def trace(function: Callable, *arguments: Any) -> Program:
+    """A function of arrays of these shapes and dtypes, less all that its results do not need."""
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in arguments]
     with in_kernel(True):
         closed = jax.make_jaxpr(function)(*shapes)
@@ -109,10 +105,8 @@ def _program(jaxpr: Any, constants: Sequence[Any], seen: dict[int, Program]) -> 
             params = {"solve": params["jaxprs"].solve, "lengths": tuple(params["const_lengths"])}
         elif name == "call_hi_primitive":  # in newer JAX, it stands for plainer ones
             expand = functools.partial(each.primitive.to_lojax, **params)
-            name, params = (
-                "call",
-                {"program": _Held(_traced(expand, [v.aval for v in each.invars]))},
-            )
+            expanded = trace(expand, *(var.aval for var in each.invars))
+            name, params = "call", {"program": _Held(expanded)}
         elif "ft_in" in params:  # a scan, as newer JAX describes it
             fixed, carried, _ = params["ft_in"].update(each.invars).unpack()
             params = params | {"num_consts": len(list(fixed)), "num_carry": len(list(carried))}

@@ -24,7 +24,7 @@ _LONGEST_SORT = 256  # it compares all pairs
 def _neutral(g: Graph, name: str, kind: str) -> int:
     least, most = {"f": (-np.inf, np.inf), "i": (-(2**31), 2**31 - 1)}.get(kind, (0, -1))
     value = {"mul": 1, "max": least, "min": most, "and": -1}.get(name, 0)
-    return g.constant(kind.replace("u", "i"), value)
+    return g.constant(kind, value)
 
 
 def _fold(g: Graph, name: str, kind: str, terms: np.ndarray) -> np.ndarray:
@@ -70,10 +70,8 @@ def _(g: Graph, equation: Equation, x: Value) -> Value:
 @rule("argmin", "argmax")
 def _(g: Graph, equation: Equation, x: Value) -> Value:
     """The first extreme, or else the first NaN."""
-    kind, (best, *rest) = (
-        equation.operands[0].kind,
-        np.moveaxis(nodes(g, x), equation.params["axes"][0], 0),
-    )
+    kind = equation.operands[0].kind
+    best, *rest = np.moveaxis(nodes(g, x), equation.params["axes"][0], 0)
     index, true = np.full(np.shape(best), g.zero), g.constant("b", True)
     for number, value in enumerate(rest, 1):
         keep = direct(g, "le", kind, *(best, value)[:: 1 if equation.name == "argmin" else -1])

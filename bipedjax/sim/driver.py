@@ -68,7 +68,7 @@ def drive(
     world = plant, setup, ground, tasks, conditions
     chosen = None if traced is None else np.asarray(traced, np.int32)
     if not isinstance(plant, eqx.Module):
-        stages = _on_host(*world, chosen, jit, count)
+        stages = _on_host(world, chosen, jit, count)
     elif bind is None:
         stages = _compiled(world, steps, segment, chosen, jit)
     else:
@@ -94,16 +94,8 @@ def _compiled(world: tuple, steps: int, segment: int, traced: Any, jit: Jit) -> 
         yield done, state[1], piece
 
 
-def _on_host(
-    plant: Any,
-    setup: Setup,
-    ground: Ground,
-    tasks: Task,
-    conditions: Conditions,
-    traced: Any,
-    jit: Jit,
-    count: int | None,
-) -> Stages:
+def _on_host(world: tuple, traced: Any, jit: Jit, count: int | None) -> Stages:
+    plant, setup, ground, tasks, conditions = world
     state, soles = plant.reset(setup.gait, ground, conditions)
     progress, done = jit(_begin)(setup, tasks, conditions, soles), 0
     while True:

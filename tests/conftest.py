@@ -1,6 +1,5 @@
 """One throwaway cache for the whole session, so that tests share maps and compiled code."""
 
-import gc
 import os
 import shutil
 import tempfile
@@ -10,6 +9,7 @@ import jax
 import pytest
 
 from bipedjax.config import Config, SurveyConfig
+from bipedjax.runtime.worker import spare_tracing
 from bipedjax.xla import COMPILE_QUICKLY
 
 # Most of the tests' time is compilation, and this takes a third off it. To test with XLA's own
@@ -30,8 +30,7 @@ def pytest_configure(config):
         os.environ["BIPEDJAX_CACHE"] = cache = kept or tempfile.mkdtemp(prefix="bipedjax-tests-")
         if not kept:
             config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
-    # Much of the rest is tracing, which makes millions of objects, and a traceback for each.
-    gc.set_threshold(200_000, 50, 100)
+    spare_tracing()
     jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_compilation_cache_dir", str(Path(os.environ["BIPEDJAX_CACHE"], "xla")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -1,6 +1,5 @@
 """The `bipedjax` command. Nothing heavy is imported until a command's options have parsed."""
 
-import gc
 import importlib
 import io
 import os
@@ -9,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from bipedjax.errors import InputError, is_broken_pipe, is_out_of_memory
+from bipedjax.runtime.worker import spare_tracing
 
 # Each is a module in this folder with `main(arguments)`, which may return an exit status.
 COMMANDS = {
@@ -71,7 +71,7 @@ def _prepare_process() -> None:
     """Settings that a command may make, and a library may not."""
     # JAX would take 75% of a GPU at once, even to prepare a run for the C engine or a cluster.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects, and little garbage
+    spare_tracing()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Windows gives redirected output a code page that has no δ.

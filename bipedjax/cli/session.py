@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 from bipedjax.cli.display import Terminal, say
 from bipedjax.cli.options import Simulating
 from bipedjax.cli.summary import show_summary
+from bipedjax.engines import ENGINES
 from bipedjax.io.folder import fresh_folder
+from bipedjax.runtime.pool import start_first_worker
 from bipedjax.validate import validate
 
 if TYPE_CHECKING:
@@ -16,8 +18,10 @@ if TYPE_CHECKING:
 
 
 def output_folder(command: Simulating, name: str) -> Path:
-    """Also refuses a bad config, while JAX is still to be imported."""
+    """Also refuses a bad config and starts a worker, while JAX is still to be imported."""
     config = validate(command.settings)
+    if ENGINES[config.sim].has_body and command.workers != 0 and command.scheduler is None:
+        start_first_worker("bipedjax.study.precompilation")
     if command.out is not None:
         return command.out
     stem = Path("results", f"{name}-{Path(config.survey or config.terrain).stem}-{config.sim}")

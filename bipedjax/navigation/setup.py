@@ -21,6 +21,7 @@ from bipedjax.terrain.traversability import (
 )
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.tube import Tube, make_tube
+from bipedjax.xla import brief_jit
 
 
 class Scales(eqx.Module):
@@ -81,7 +82,7 @@ def make_task(
     return _make_task(setup, goal, *_sample(setup, residuals, residual_scales))
 
 
-@jax.jit
+@brief_jit
 def _make_task(setup: Setup, goal: Array, residuals: Array, scales: Array) -> Task:
     route = solve_route(setup, route_request(setup, goal, residuals, scales))
     return task_on_route(setup, route, goal, residuals, scales)

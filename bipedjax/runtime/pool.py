@@ -10,13 +10,12 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
 
-from filelock import BaseFileLock
-
 from bipedjax.errors import ignoring_broken_pipe
-from bipedjax.runtime.devices import HOST, Hardware, local_hardware
+from bipedjax.runtime.devices import HOST, Hardware, installed_gpus, local_hardware
 from bipedjax.runtime.machine import claim_core, free_memory, usable_cores, workers_that_fit
 from bipedjax.runtime.progress import Observer
 from bipedjax.runtime.worker import receive, send
@@ -59,51 +58,93 @@ class InProcess:
         return [local_hardware()]
 
 
-class Pool:
-    """Workers that start when first needed, and keep their compiled code from run to run.
+class Worker(subprocess.Popen[bytes]):
+    """A fresh interpreter, so a script needs no `__main__` guard and a notebook works.
 
-    They are fresh interpreters, so a script needs no `__main__` guard and a notebook works.
-    Each is pinned to a core that no other run has claimed, or else left to the system's scheduler.
+    It is pinned to a core that no other run has claimed, or else left to the system's scheduler.
+    What it says goes into `messages`, as (worker, kind, content).
     """
+
+    used = ahead = False  # whether it was given a task by `map`, and by `send_ahead`
+
+    def __init__(self, messages: queue.SimpleQueue, *modules: str) -> None:
+        core, self._claim = claim_core() or ("any", None)
+        root = str(Path(__file__).parents[2])
+        path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), root]))
+        super().__init__(
+            [sys.executable, "-P", "-m", "bipedjax.runtime.worker", str(core), *modules],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path},
+            process_group=0,  # Ctrl-C at the terminal goes to the parent alone
+        )
+        threading.Thread(target=self._forward, args=[messages], daemon=True).start()
+
+    def give(self, task: Call, answer: bool) -> None:
+        assert self.stdin is not None
+        with ignoring_broken_pipe():  # `_forward` reports the death
+            send(self.stdin, (*task, answer))
+
+    def stop(self) -> None:
+        assert self.stdin is not None
+        self.kill()
+        self.wait()
+        with suppress(OSError):
+            self.stdin.close()
+        if self._claim:
+            self._claim.release()
+
+    def _forward(self, messages: queue.SimpleQueue) -> None:
+        assert self.stdout is not None
+        try:
+            with self.stdout as pipe:
+                while True:
+                    messages.put((self, *pickle.loads(receive(pipe))))
+        except EOFError:
+            reason = f"A worker ended with status {self.wait()}, perhaps for lack of memory"
+            messages.put((self, "error", ChildProcessError(f"{reason}. Try fewer --workers.")))
+        except Exception as error:
+            messages.put((self, "error", error))
+
+
+class Pool:
+    """Workers that start when first needed, and keep their compiled code from run to run."""
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.processes: dict[int, subprocess.Popen[bytes]] = {}
+        self.processes: list[Worker] = []
         self.shortage: str | None = None  # why there are fewer workers than the run could use
-        self._claims: dict[int, BaseFileLock] = {}
-        self._messages: queue.SimpleQueue[tuple[int, Any, str, Any]] = queue.SimpleQueue()
+        self._messages: queue.SimpleQueue[tuple[Worker, str, Any]] = queue.SimpleQueue()
         self._lock = threading.Lock()
-        self._used: set[int] = set()  # workers that `map` has given a task
-        self._ahead: set[int] = set()  # those that `send_ahead` has
 
     def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
         waiting = enumerate(tasks)
-        running: dict[int, int] = {}
+        running: dict[Worker, int] = {}
 
-        def assign(slot: int) -> None:
-            if (entry := next(waiting, None)) is not None:
-                running[slot], task = entry
-                self._send(slot, task, True)
-                self._used.add(slot)
+        def assign(worker: Worker, position: int, task: Call) -> None:
+            running[worker], worker.used = position, True
+            worker.give(task, answer=True)
 
         with self._lock:
-            if any(process.poll() is not None for process in self.processes.values()):
-                self.close()
+            self._stop(lambda worker: worker.poll() is not None)
             try:
-                for slot in range(self.size):
-                    assign(slot)
+                for position, task in islice(waiting, self.size):
+                    if position == len(self.processes):
+                        self.processes.append(Worker(self._messages))
+                    assign(self.processes[position], position, task)
                 while running:
-                    slot, sender, kind, content = self._messages.get()
-                    if sender is not self.processes.get(slot):  # it was stopped on purpose
+                    worker, kind, content = self._messages.get()
+                    if worker not in running:  # it was stopped, or died while it was idle
                         continue
-                    if kind == "progress":
-                        listener(running[slot], content)
-                    elif kind == "result":
-                        position = running.pop(slot)
-                        assign(slot)
-                        yield position, content
-                    elif slot in running:
+                    if kind == "error":
                         raise content
+                    if kind == "progress":
+                        listener(running[worker], content)
+                        continue
+                    position = running.pop(worker)
+                    if following := next(waiting, None):
+                        assign(worker, *following)
+                    yield position, content
             finally:
                 if running:  # replies to abandoned tasks must not reach the next run
                     self.close()
@@ -118,15 +159,14 @@ class Pool:
     def resize(self, size: int) -> None:
         """Stop the workers beyond `size`, and keep the others with their compiled code."""
         with self._lock:
-            self.size = size
-            for slot in [slot for slot in self.processes if slot >= size]:
-                self._stop(slot)
+            self.size, spare = size, self.processes[size:]
+            self._stop(lambda worker: worker in spare)
 
     def start(self, count: int, module: str) -> None:
         """Have the first workers import `module` while the caller is still preparing."""
         with self._lock:
-            for slot in range(min(count, self.size)):
-                self._process(slot, module)
+            while len(self.processes) < min(count, self.size):
+                self.processes.append(Worker(self._messages, module))
 
     def send_ahead(self, task: Call, count: int) -> None:
         """Have the first workers that are still new run `task`, and wait for nothing.
@@ -134,69 +174,23 @@ class Pool:
         What it returns, reports or raises is dropped, so it can only fill caches.
         """
         with self._lock:
-            for slot in sorted(self.processes.keys() - self._used)[:count]:
-                self._send(slot, task, False)
-                self._ahead.add(slot)
+            for worker in [each for each in self.processes if not each.used][:count]:
+                worker.ahead = True
+                worker.give(task, answer=False)
 
     def call_off(self) -> None:
         """Stop the workers that were sent ahead for a run that never needed them."""
         with self._lock:
-            for slot in self._ahead - self._used:
-                self._stop(slot)
+            self._stop(lambda worker: worker.ahead and not worker.used)
 
     def close(self) -> None:
-        for slot in list(self.processes):
-            self._stop(slot)
+        self._stop(lambda worker: True)
         self._messages = queue.SimpleQueue()
 
-    def _send(self, slot: int, task: Call, answer: bool) -> None:
-        pipe = self._process(slot).stdin
-        assert pipe is not None
-        with ignoring_broken_pipe():  # its reader thread reports the death
-            send(pipe, (*task, answer))
-
-    def _stop(self, slot: int) -> None:
-        self._used.discard(slot)
-        self._ahead.discard(slot)
-        process = self.processes.pop(slot)
-        process.kill()
-        process.wait()
-        with suppress(OSError):
-            assert process.stdin is not None
-            process.stdin.close()
-        if slot in self._claims:
-            self._claims.pop(slot).release()
-
-    def _process(self, slot: int, *modules: str) -> subprocess.Popen[bytes]:
-        if slot not in self.processes:
-            core = "any"
-            if claim := claim_core():
-                core, self._claims[slot] = claim
-            root = str(Path(__file__).parents[2])
-            path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), root]))
-            self.processes[slot] = process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "bipedjax.runtime.worker", str(core), *modules],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path},
-                process_group=0,  # Ctrl-C at the terminal goes to the parent alone
-            )
-            arguments = (slot, process, self._messages)
-            threading.Thread(target=_forward, args=arguments, daemon=True).start()
-        return self.processes[slot]
-
-
-def _forward(slot: int, process: subprocess.Popen[bytes], messages: queue.SimpleQueue) -> None:
-    assert process.stdout is not None
-    try:
-        with process.stdout as pipe:
-            while True:
-                messages.put((slot, process, *pickle.loads(receive(pipe))))
-    except EOFError:
-        reason = f"A worker ended with status {process.wait()}, perhaps for lack of memory"
-        messages.put((slot, process, "error", ChildProcessError(f"{reason}. Try fewer --workers.")))
-    except Exception as error:
-        messages.put((slot, process, "error", error))
+    def _stop(self, chosen: Callable[[Worker], bool]) -> None:
+        for worker in list(filter(chosen, self.processes)):
+            self.processes.remove(worker)
+            worker.stop()
 
 
 _shared = Pool(1)
@@ -215,6 +209,12 @@ def shared_pool(size: int | None, batches: int) -> Pool:
             )
     _shared.resize(size)
     return _shared
+
+
+def start_first_worker(module: str) -> None:
+    """Have it import `module` on a spare core, while this process is importing JAX too."""
+    if usable_cores() > 1 and not installed_gpus():
+        _shared.start(1, module)
 
 
 @atexit.register

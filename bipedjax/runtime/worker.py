@@ -3,6 +3,7 @@
 CORE is the one to pin to, or `any`.
 """
 
+import atexit
 import ctypes
 import gc
 import importlib
@@ -27,20 +28,26 @@ ONE_THREAD = {
 
 
 def send(pipe: IO[bytes], message: Any) -> None:
-    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-    pipe.write(len(data).to_bytes(8, "little"))
-    pipe.write(data)
+    pickle.dump(pickle.dumps(message), pipe)
     pipe.flush()
 
 
 def receive(pipe: IO[bytes]) -> bytes:
     """The next message, still pickled. Raises EOFError once the other end has gone."""
-    header = pipe.read(8)
-    size = int.from_bytes(header, "little")
-    data = pipe.read(size)
-    if len(header) < 8 or len(data) < size:
-        raise EOFError
-    return data
+    try:
+        return pickle.load(pipe)
+    except pickle.UnpicklingError:  # it went in mid-message
+        raise EOFError from None
+
+
+def spare_tracing() -> None:
+    """Settings for a process of our own, before it imports JAX. A library may not make them.
+
+    Tracing makes millions of objects, little garbage, and a traceback for each operation.
+    """
+    gc.set_threshold(2_000_000, 5, 10)
+    atexit.register(gc.freeze)  # or Python would search them all as it exits
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
 def release_memory() -> None:
@@ -60,7 +67,7 @@ def pin_this_thread(core: int) -> None:
 
 def main() -> None:
     os.environ.update(ONE_THREAD)
-    gc.set_threshold(200_000, 50, 100)  # as the command has it
+    spare_tracing()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's prints must not enter the replies
@@ -80,6 +87,7 @@ def main() -> None:
     threading.Thread(target=listen, daemon=True).start()
     for module in sys.argv[2:]:
         importlib.import_module(module)
+    gc.freeze()  # modules are never garbage
     if sys.argv[1] != "any":
         pin_this_thread(int(sys.argv[1]))
     while True:

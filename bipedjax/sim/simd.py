@@ -8,12 +8,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bipedjax.kernels.batches import Bound
-from bipedjax.kernels.hints import in_kernel
+from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Gait
-from bipedjax.navigation.setup import Setup, Task, make_task
+from bipedjax.lipm.steps import step_in_place
+from bipedjax.navigation.local import step_command
+from bipedjax.navigation.setup import Setup, Task
 from bipedjax.sim.loop import Progress, after_step, before_step, filler, plant_step, start_progress
 from bipedjax.sim.plant import Conditions, Plant
 from bipedjax.sim.records import Ending
@@ -34,18 +37,17 @@ def walk_in_kernels(
 ) -> Iterator[tuple[int, Progress, Piece]]:
     """After each `segment`: the steps done so far, the progress, and that segment's records."""
     plant, setup, ground, tasks, conditions = jax.device_get(world)
-    body, axes = (plant, setup.gait, ground, conditions), (None, None, ground_axis(ground), 0)
     # Each kernel reads the arrays that the one before it writes.
-    reset = bind(_reset, body, axes)
+    reset, bind_step = _bind_plant(plant, setup.gait, ground, conditions, bind)
     state, soles = reset.results
     begin = bind(start_progress, (setup, tasks, conditions, soles), (None, 0, 0, 0))
     progress = begin.results
     decide = bind(before_step, (setup, tasks, progress), (None, 0, 0))
     decision, command = decide.results
-    walk = bind(plant_step, (*body, state, command), (*axes, 0, 0))
+    walk = bind_step(command)
     stepped, *walked = walk.results
     judged = setup, ground, tasks, progress, decision, *walked
-    judge = bind(after_step, judged, (None, axes[2], 0, 0, 0, 0, 0))
+    judge = bind(after_step, judged, (None, ground_axis(ground), 0, 0, 0, 0, 0))
     following, record, trace = judge.results
 
     olds, news = map(jax.tree.leaves, ((state, progress), (stepped, following)))
@@ -78,22 +80,28 @@ def walk_in_kernels(
 
 
 def compile_plant(plant: Plant, setup: Setup, ground: Ground, trials: Trial, bind: Bind) -> None:
-    """Only the plant's kernels, so that another process can make the planner's meanwhile."""
-    body, axes = (
-        (plant, setup.gait, ground, trials.conditions),
-        (None, None, ground_axis(ground), 0),
-    )
-    state, soles = bind(_reset, body, axes).results
+    """Only the plant's kernels, so that another process can make the planner's meanwhile.
 
-    def first_command(trial: Trial, soles: jax.Array) -> Any:
-        task = make_task(setup, trial.goal)
-        return before_step(setup, task, start_progress(setup, task, trial.conditions, soles))[1]
+    The step is made for a plain `Command`, as a map that does not resolve a foot gives.
+    """
 
-    one = jax.tree.map(lambda leaf: leaf[0], (trials, soles))
-    with in_kernel(True):
-        like = jax.eval_shape(first_command, *one)
-    command = jax.tree.map(lambda leaf: np.zeros((len(soles), *leaf.shape), leaf.dtype), like)
-    bind(plant_step, (*body, state, command), (*axes, 0, 0))
+    def standing() -> Command:
+        step, foot = step_in_place(setup.gait, jnp.zeros(()), 1.0, jnp.array(True)), jnp.zeros(3)
+        return step_command(setup, step, step, foot, foot[:2], foot[2])
+
+    _, bind_step = _bind_plant(plant, setup.gait, ground, trials.conditions, bind)
+    if setup.planner.gives == "footholds":
+        like, count = jax.eval_shape(standing), len(trials.goal)
+        bind_step(jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), like))
+
+
+def _bind_plant(
+    plant: Plant, gait: Gait, ground: Ground, conditions: Conditions, bind: Bind
+) -> tuple[Bound, Callable[[Any], Bound]]:
+    """Its reset, and what binds a step from that state to an array of commands."""
+    body, axes = (plant, gait, ground, conditions), (None, None, ground_axis(ground), 0)
+    reset = bind(_reset, body, axes)
+    return reset, lambda given: bind(plant_step, (*body, reset.results[0], given), (*axes, 0, 0))
 
 
 def _copy(sources: list[np.ndarray], targets: list[np.ndarray]) -> None:

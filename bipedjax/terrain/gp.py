@@ -17,7 +17,7 @@ from bipedjax.errors import InputError
 from bipedjax.terrain.kernel import AttentiveKernel
 from bipedjax.terrain.objective import invert_lower, negative_evidence
 from bipedjax.terrain.tiles import Tile, make_tiles
-from bipedjax.xla import COMPILER_OPTIONS
+from bipedjax.xla import COMPILER_OPTIONS, brief_jit
 
 STEPS = 80
 LEARNING_RATES = 0.01, 0.1  # of the network, and of the variances and any length-scale
@@ -122,7 +122,7 @@ def noise_variance(model: Any) -> Float[Array, ""]:
     return val(model.likelihood.obs_stddev) ** 2 + model.prior.jitter
 
 
-@eqx.filter_jit
+@brief_jit
 def condition(model: Any, x: Any, y: Any) -> tuple[Array, Array, Array]:
     """L⁻¹ for K = LLᵀ, K⁻¹y, and the diagonal of K⁻¹."""
     posterior = model.condition(gpx.Dataset(X=x, y=y))

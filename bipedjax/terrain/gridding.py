@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import interpolate, ndimage, spatial
+import scipy  # it loads `interpolate`, which is slow to import, only when that is used
+from scipy import ndimage, spatial
 
 from bipedjax.errors import InputError
 
@@ -55,7 +56,7 @@ def resample_grid(grid: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray,
         size = grid.shape[axis]
         wanted = np.linspace(0, size - 1, count)
         # Monotone cubics are smooth, and add no ripples beside a step.
-        heights = interpolate.PchipInterpolator(np.arange(size), heights, axis=axis)(wanted)
+        heights = scipy.interpolate.PchipInterpolator(np.arange(size), heights, axis=axis)(wanted)
         below, above = np.floor(wanted + 1e-6).astype(int), np.ceil(wanted - 1e-6).astype(int)
         # A hole between two nodes of a coarser ground must not vanish.
         known = ndimage.minimum_filter1d(known, math.ceil(size / count) | 1, axis)
@@ -72,7 +73,7 @@ def grid_cloud(points: np.ndarray, extent: np.ndarray, shape: tuple[int, int]) -
     medians = points[order[first + (count - 1) // 2]]
     require_area(medians)
     nodes = grid_nodes(extent, shape)
-    heights = interpolate.LinearNDInterpolator(medians[:, :2], medians[:, 2])(nodes)
+    heights = scipy.interpolate.LinearNDInterpolator(medians[:, :2], medians[:, 2])(nodes)
     outside = np.isnan(heights)
     heights[outside] = medians[spatial.KDTree(medians[:, :2]).query(nodes[outside])[1], 2]
     return heights

@@ -7,16 +7,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from gpjax.kernels import AbstractKernel
 from gpjax.kernels.computations import AbstractKernelComputation
 from gpjax.parameters import PositiveReal, val
-from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bipedjax.xla import COMPILE_QUICKLY
+from bipedjax.xla import brief_jit
 
 SCALES = 10  # length-scales, each shorter than the last by √2
 
@@ -104,17 +102,9 @@ class AttentiveKernel(AbstractKernel):
         return val(self.variance) * jnp.dot(z, u) * jnp.sum(w * v * bases)
 
 
+@brief_jit
 def _initial_network(key: PRNGKeyArray, point: Array) -> Any:
-    # Only a program that is not part of another can have compiler options.
-    nested = isinstance(point + 0, Tracer) or isinstance(key, Tracer)
-    return _initialise(key, point) if nested else _initialise_alone(key, point)
-
-
-def _initialise(key: PRNGKeyArray, point: Array) -> Any:
     return Attention().init(key, point)
-
-
-_initialise_alone = jax.jit(_initialise, compiler_options=COMPILE_QUICKLY)
 
 
 def mixture(base: Array, left: Array, right: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from bipedjax.lipm.gait import Gait
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.xla import brief_jit
 
 CELL = 0.33  # m, about one step
 NODES = (32, 48, 64, 96, 128, 192)  # along a side: few choices, so that maps share compiled code
@@ -61,7 +62,7 @@ def map_traversability(gait: Gait, terrain_map: TerrainMap) -> Traversability:
     return _sample(gait, terrain_map, int(rows), int(columns), samples)
 
 
-@eqx.filter_jit
+@brief_jit
 def _sample(
     gait: Gait, terrain_map: TerrainMap, rows: int, columns: int, samples: int
 ) -> Traversability:

@@ -52,11 +52,12 @@ def locked(monkeypatch):
 
 
 def test_warm_code_loads_without_the_lock_and_evicted_code_compiles_with_it(root, locked):
-    assert load() == [0, 2, 4] and len(locked) == 1
-    assert load() == [0, 2, 4] and len(locked) == 1
+    """Each also holds it for a moment, to read the traced program."""
+    assert load() == [0, 2, 4] and len(locked) == 2
+    assert load() == [0, 2, 4] and len(locked) == 2 + 1
     [entry] = (root / "xla").iterdir()
     entry.unlink()
-    assert load() == [0, 2, 4] and len(locked) == 2
+    assert load() == [0, 2, 4] and len(locked) == 3 + 2
     FileLock(locked[0]).acquire(blocking=False)
 
 

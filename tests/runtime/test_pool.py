@@ -151,7 +151,7 @@ def test_a_task_sent_ahead_runs_first_and_is_never_answered(pool, tasks, tmp_pat
 @pytest.mark.timeout(60)
 def test_a_worker_that_was_only_sent_ahead_is_stopped(pool, tasks):
     pool.start(1, "pool_tasks")
-    [process] = pool.processes.values()
+    [process] = pool.processes
     pool.send_ahead((tasks.linger, ()), 1)
     pool.call_off()
     assert process.poll() is not None and not pool.processes

@@ -9,15 +9,19 @@ import numpy as np
 import pytest
 
 from bipedjax.config import Config
+from bipedjax.kernels.batches import Bound
 from bipedjax.mpc.problem import Status
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.phases import Fallback, Phase
-from bipedjax.navigation.setup import Scales
+from bipedjax.navigation.setup import Scales, make_task
+from bipedjax.runtime.programs import outline
 from bipedjax.sim.driver import drive
+from bipedjax.sim.loop import before_step, start_progress
 from bipedjax.sim.pendulum import PendulumPlant
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.records import Ending
 from bipedjax.sim.scan import rollout as pure_rollout
+from bipedjax.sim.simd import compile_plant
 from bipedjax.sim.trials import Trial, make_tasks
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import map_from_heights
@@ -208,3 +212,19 @@ def test_the_gaits_mass_is_the_plants_and_the_torque_laws(usual):
     np.testing.assert_allclose(records.error[:, :9], usual.records.error[:, :9], atol=1e-5)
     doubled = 2 * usual.records.torque_peak[:, :9]
     np.testing.assert_allclose(records.torque_peak[:, :9], doubled, atol=0.01)
+
+
+def test_the_plant_is_compiled_ahead_for_the_command_that_the_planner_will_give():
+    plant, setup, ground, trials = prepare()
+    bound = []
+    compile_plant(
+        plant, setup, ground, trials, lambda _, given, axes: bound.append(given) or Bound(None, [0])
+    )
+
+    def first_command(trial):
+        task = make_task(setup, trial.goal)
+        progress = start_progress(setup, task, trial.conditions, jnp.zeros((2, 3)))
+        return before_step(setup, task, progress)[1]
+
+    shapes = jax.eval_shape(jax.vmap(first_command), trials)
+    assert outline(bound[-1][-1]) == outline(jax.tree.map(jnp.zeros_like, shapes))

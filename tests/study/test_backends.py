@@ -9,7 +9,7 @@ import pytest
 
 import bipedjax as bj
 from bipedjax.kernels import batches
-from bipedjax.runtime import kernels
+from bipedjax.runtime import kernels, programs
 from bipedjax.sim import Ending
 from bipedjax.study import batch
 from tests.robots import tiny
@@ -50,7 +50,7 @@ def test_a_trial_is_the_same_in_any_lane_and_a_nan_ends_no_other(job, monkeypatc
 
 def test_a_new_process_loads_its_kernels_and_makes_a_damaged_one_again(job, monkeypatch, tmp_path):
     built, build = [], kernels.build
-    monkeypatch.setattr(kernels, "cache_dir", lambda _: tmp_path)
+    monkeypatch.setattr(programs, "cache_dir", lambda _: tmp_path)
     monkeypatch.setattr(kernels, "build", lambda r: built.append(r.function.__name__) or build(r))
 
     def as_a_new_process():

@@ -1,5 +1,6 @@
 """A walking gait on the pendulum: its constants, and the reference for one step."""
 
+from dataclasses import fields
 from typing import Self
 
 import equinox as eqx
@@ -32,21 +33,9 @@ class Gait(eqx.Module):
     @classmethod
     def from_config(cls, config: GaitConfig | None = None) -> Self:
         config = config or GaitConfig()
-        values = jnp.array(
-            [
-                config.com_height,
-                config.step_width,
-                config.max_step_height,
-                config.max_speed,
-                config.max_turn * jnp.pi / 180,
-                config.min_reach,
-                config.max_reach,
-                config.mass,
-                config.sole_length,
-                config.sole_width,
-                config.max_step_length,
-            ]
-        )
+        given = vars(config) | {"height": config.com_height, "width": config.step_width}
+        given["max_turn"] = config.max_turn * jnp.pi / 180
+        values = jnp.array([given[field.name] for field in fields(cls) if field.name != "ticks"])
         return cls(*values, ticks=round(config.step_time / TICK))
 
     @property

@@ -11,6 +11,21 @@ def sway_speed(gait: Gait) -> Float[Array, ""]:
     return gait.omega * gait.width / 2 * jnp.tanh(gait.omega * gait.duration / 2)
 
 
+def step_length(gait: Gait, speed: Float[Array, ""]) -> Float[Array, ""]:
+    """Of a steady walk with this velocity at touchdown."""
+    return 2 * speed * jnp.tanh(gait.omega * gait.duration / 2) / gait.omega
+
+
+def top_speed(gait: Gait) -> Float[Array, ""]:
+    """Of a steady walk, within the gait's limits on speed and on reach."""
+    return jnp.minimum(gait.max_speed, 2 * gait.max_reach / step_length(gait, jnp.ones(())))
+
+
+def least_walking_speed(gait: Gait, margins: Float[Array, "2"]) -> Float[Array, ""]:
+    """The slowest steady walk that keeps v ± ωx above a tube's margins."""
+    return jnp.max(margins) / (1 - jnp.tanh(gait.omega * gait.duration / 2))
+
+
 def step_in_place(
     gait: Gait,
     heading: Float[Array, ""] | float,
@@ -43,12 +58,17 @@ def next_step(
     return Step(step.heading + turn, side, start, jnp.zeros((), bool))
 
 
+def step_end(gait: Gait, step: Step, foot: Float[Array, "2"]) -> tuple[Array, Array]:
+    """The CoM's nominal position and velocity in the world, when `step` on `foot` ends."""
+    end, to_world = flow(gait.omega, step.start, gait.duration), rotation(step.heading).T
+    return foot + in_frame(to_world, end[:, 0]), in_frame(to_world, end[:, 1])
+
+
 def next_foothold(
     gait: Gait, foot: Float[Array, "2"], step: Step, following: Step
 ) -> Float[Array, "2"]:
     """Where `following` stands, when `step` stands on `foot`. Both are world (x, y), m."""
-    com = foot + _rotate(step.heading, flow(gait.omega, step.start, gait.duration)[:, 0])
-    return com - _rotate(following.heading, following.start[:, 0])
+    return step_end(gait, step, foot)[0] - _rotate(following.heading, following.start[:, 0])
 
 
 def _rotate(angle: Float[Array, ""], vector: Float[Array, "2"]) -> Float[Array, "2"]:

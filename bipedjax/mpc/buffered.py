@@ -6,6 +6,7 @@ and the solver is a single kernel on the CPU.
 """
 
 import functools
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ from bipedjax.algebra import in_precision
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.problem import Problem, Solution, Warm, Weights
-from bipedjax.mpc.solver import cold_start, solve_on_surface
+from bipedjax.mpc.solver import cold_start, solve
 from bipedjax.mpc.surface import Surface
 from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.terrain.map import TerrainMap
@@ -60,7 +61,8 @@ class BufferedSolver:
         @jax.jit
         def kernel(surface: Surface, data: UInt8[Array, " bytes"]) -> UInt8[Array, " bytes"]:
             asked, warm = _from_bytes(data, first)
-            found = solve_on_surface(gait, weights, surface, asked, warm, iterations, terms, solver)
+            given = gait, weights, surface, asked, warm, iterations
+            found = inspect.unwrap(solve)(*given, terms=terms, solver=solver)
             results.append(jax.eval_shape(lambda: found))
             return _to_bytes(found)
 

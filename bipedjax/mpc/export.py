@@ -18,7 +18,7 @@ from jaxtyping import Array
 from bipedjax.errors import InputError, first_line
 from bipedjax.kernels.hints import in_kernel
 from bipedjax.kernels.program import Program, UnsupportedError, replay, shaped, trace
-from bipedjax.mpc.lanes import over_lanes
+from bipedjax.mpc.batching import over_batch
 from bipedjax.mpc.terms import (
     FEATURES,
     Constraint,
@@ -34,7 +34,7 @@ from bipedjax.mpc.terms import (
 
 @dataclass(frozen=True)
 class Derivatives:
-    """A function of a footstep and its first two derivatives, each for any number of lanes."""
+    """A function of a footstep and its first two derivatives, each for a batch of any size."""
 
     fingerprint: str
     name: str = field(compare=False)
@@ -81,7 +81,7 @@ def _export(term: Cost | Constraint) -> Derivatives:
         return term_values(term, unpack(features))
 
     dtype, hashed, programs = jnp.result_type(float), hashlib.sha256(), []
-    lanes = jax.ShapeDtypeStruct((FEATURES, *jax.export.symbolic_shape("lanes")), dtype)
+    batch = jax.ShapeDtypeStruct((FEATURES, *jax.export.symbolic_shape("batch")), dtype)
     platforms = sorted({"cpu", "cuda", jax.export.default_export_platform()})  # for any worker
     functions = values, jax.jacfwd(values), jax.jacfwd(jax.jacfwd(values))
     try:
@@ -90,7 +90,7 @@ def _export(term: Cost | Constraint) -> Derivatives:
             hashed.update(jax.jit(function).lower(jnp.zeros(FEATURES)).as_text().encode())
             batched = jax.jit(jax.vmap(function, -1, -1))
             programs.append(
-                bytes(jax.export.export(batched, platforms=platforms)(lanes).serialize())
+                bytes(jax.export.export(batched, platforms=platforms)(batch).serialize())
             )
     except Exception as error:  # whatever the user's code raises
         raise InputError(
@@ -111,7 +111,7 @@ def _derivative(derivatives: Derivatives, order: int, features: Array) -> Array:
             raise UnsupportedError(derivatives.for_kernels)
         return replay(derivatives.for_kernels[order], features)[0]
     program = _load(derivatives.programs[order])
-    return over_lanes(lambda _, lanes: program(lanes))(None, features[:, None])[..., 0]
+    return over_batch(lambda _, batch: program(batch))(None, features[:, None])[..., 0]
 
 
 @_derivative.defjvp

@@ -4,7 +4,6 @@ An iteration takes one gradient, and no second derivative or factorisation. Its 
 from the last two gradients. The multipliers move once the plan has nearly settled for them.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,23 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bipedjax.mpc.batching import hold, largest, total
 from bipedjax.mpc.horizon import Controls, Horizon, Rows
-from bipedjax.mpc.iterate import (
-    CONVERGED,
-    LARGEST_FORCE,
-    LONGEST_STEP,
-    Iterate,
-    Start,
-    better,
-    cost_scale,
-    first_iterate,
-)
-from bipedjax.mpc.lanes import hold, largest, total
+from bipedjax.mpc.iterate import CONVERGED, LARGEST_FORCE, LONGEST_STEP, Iterate, cost_scale
 from bipedjax.mpc.objective import Shared, objective
-from bipedjax.mpc.schedule import run_until_done
 
 ITERATIONS = {4: 300, 8: 6000}  # by bytes of a float
-_ROUND = 12  # iterations between regroupings
+ROUND = 12  # iterations between regroupings
 _PENALTY = 1.0  # per unit of `cost_scale`, for a row that changes as fast as the speed
 # About how fast the rows from LEAD to CLEAR change with a step's speed, and users' rows after them.
 _RATES, _OTHER_RATE = (0.5, 0.5, 1.5, 1.5, 0.15, 0.15, 0.4), 0.4
@@ -40,23 +29,16 @@ class _Descent(NamedTuple):
     last: Controls  # the plan before
     gradient: Controls  # at that plan
     multipliers: Rows
-    curvature: Float[Array, " lanes"]  # estimate of the largest, in units of `_stiffness`
-    run: Float[Array, " lanes"]  # iterations since the momentum was last dropped
-    left: Float[Array, " lanes"]  # iterations
-    best: Iterate
+    curvature: Float[Array, " batch"]  # estimate of the largest, in units of `_stiffness`
+    run: Float[Array, " batch"]  # iterations since the momentum was last dropped
 
 
-def search(shared: Shared, start: Start, iterations: int | None) -> Iterate:
-    """Improve each lane's plan until it has converged, at most `iterations` times."""
-    best = first_iterate(start)
-    plan, full = best.plan, functools.partial(jnp.full_like, best.cost)
-    left = full(iterations or ITERATIONS[plan.dtype.itemsize])
-    first = _Descent(plan, plan, plan, 0 * plan, best.multipliers[2:], full(8), full(0), left, best)
-    step = functools.partial(_step, shared)
-    return run_until_done(step, lambda descent: descent.left > 0, start[0], first, _ROUND).best
+def init(first: Iterate) -> _Descent:
+    plan, zero = first.plan, jnp.zeros_like(first.cost)
+    return _Descent(plan, plan, plan, 0 * plan, first.multipliers[2:], zero + 8, zero)
 
 
-def _step(shared: Shared, horizon: Horizon, state: _Descent) -> _Descent:
+def step(shared: Shared, horizon: Horizon, state: _Descent) -> tuple[_Descent, Iterate, Array]:
     plan, (lower, upper), scale = state.plan, (horizon.lower, horizon.upper), cost_scale(horizon)
     rates = np.append(_RATES, np.full(len(lower) - 2 - len(_RATES), _OTHER_RATE))
     penalty = scale[None, None] * (_PENALTY / rates**2).astype(plan.dtype)[:, None, None]
@@ -69,7 +51,7 @@ def _step(shared: Shared, horizon: Horizon, state: _Descent) -> _Descent:
     def project(plan: Controls) -> Controls:
         return jnp.clip(plan, lower[:2], upper[:2])
 
-    def size(values: Controls) -> Float[Array, " lanes"]:
+    def size(values: Controls) -> Float[Array, " batch"]:
         return total(total(values))
 
     aim = plan - gradient / stiffness
@@ -93,21 +75,14 @@ def _step(shared: Shared, horizon: Horizon, state: _Descent) -> _Descent:
     update = (unsettled <= 4 * drift) & (drift > tolerance / 2)
     run = hold(jnp.where(update | (size(gradient * (stepped - state.stepped)) > 0), 0, state.run))
     following = project(stepped + (run / (run + 3))[None, None] * (stepped - state.stepped))
-    return _Descent(
-        plan=following,
-        stepped=stepped,
-        # New multipliers change the gradient by themselves, which says nothing of the curvature.
-        last=jnp.where(update[None, None], following, plan),
-        gradient=gradient,
-        multipliers=jnp.where(update[None, None], forces, state.multipliers),
-        curvature=curvature,
-        run=run + 1,
-        left=jnp.where(done, 0, state.left - 1),
-        best=better(state.best, judged, state.left <= 0),
-    )
+    # New multipliers change the gradient by themselves, which says nothing of the curvature.
+    last = jnp.where(update[None, None], following, plan)
+    multipliers = jnp.where(update[None, None], forces, state.multipliers)
+    state = _Descent(following, stepped, last, gradient, multipliers, curvature, run + 1)
+    return state, judged, done
 
 
-def _stiffness(horizon: Horizon) -> Float[Array, "2 1 lanes"]:
+def _stiffness(horizon: Horizon) -> Float[Array, "2 1 batch"]:
     """About the cost's least curvature in a speed and in a turn, which puts them on one scale."""
     weights, floor = horizon.weights, 0.02 * cost_scale(horizon)
     return 2 * jnp.stack([weights.speed + floor, weights.turn + floor])[:, None]

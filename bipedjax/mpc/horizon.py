@@ -1,7 +1,7 @@
 """The cost and constraints of a plan, in closed form.
 
 A plan is each step's end speed and turn. Every position is linear in the end velocities in world
-axes, so the pendulum's instability never enters. All arrays end in an axis of lanes.
+axes, so the pendulum's instability never enters. All arrays end in the batch axis.
 """
 
 from typing import NamedTuple
@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 
 from bipedjax.lipm.gait import Gait, flow
 from bipedjax.lipm.steps import sway_speed
-from bipedjax.mpc.lanes import hold, shift, total
+from bipedjax.mpc.batching import hold, shift, total
 from bipedjax.mpc.problem import CLEARANCE, TOLERANCE, Problem, Weights
 from bipedjax.mpc.surface import MapSample, Surface, sample
 
-Controls = Float[Array, "2 horizon lanes"]
-Rows = Float[Array, "rows horizon lanes"]
+Controls = Float[Array, "2 horizon batch"]
+Rows = Float[Array, "rows horizon batch"]
 
 # The constraints of one step, as rows with a lower and an upper limit.
 ROWS = 9
@@ -30,17 +30,17 @@ class Horizon(NamedTuple):
     """Everything about a solve that does not depend on the plan."""
 
     weights: Weights
-    origin: Float[Array, "2 lanes"]  # m, the stance foot; other positions are relative to it
-    heading: Float[Array, " lanes"]  # rad, of the fixed step
-    velocity: Float[Array, "2 lanes"]  # m/s, (forward, left) at its end
-    bearing: Float[Array, " lanes"]  # rad, of the waypoint, from `heading`
-    sway: Float[Array, "horizon lanes"]  # m/s, lateral end velocities
+    origin: Float[Array, "2 batch"]  # m, the stance foot; other positions are relative to it
+    heading: Float[Array, " batch"]  # rad, of the fixed step
+    velocity: Float[Array, "2 batch"]  # m/s, (forward, left) at its end
+    bearing: Float[Array, " batch"]  # rad, of the waypoint, from `heading`
+    sway: Float[Array, "horizon batch"]  # m/s, lateral end velocities
     # The footholds, then the final CoM less the waypoint, are base + Σ lever · end velocity.
-    base: Float[Array, "2 horizon+1 lanes"]
-    lever: Float[Array, "horizon horizon+1 lanes"]
-    mixing: Float[Array, "2 4 lanes"]  # LEAD to FALLING from forward start and end velocities
-    height: Float[Array, " lanes"]  # m, of the stance foot, less the map's correction
-    spread: Float[Array, "horizon lanes"]  # half-width per unit of the map's scale
+    base: Float[Array, "2 horizon+1 batch"]
+    lever: Float[Array, "horizon horizon+1 batch"]
+    mixing: Float[Array, "2 4 batch"]  # LEAD to FALLING from forward start and end velocities
+    height: Float[Array, " batch"]  # m, of the stance foot, less the map's correction
+    spread: Float[Array, "horizon batch"]  # half-width per unit of the map's scale
     lower: Rows
     upper: Rows
 
@@ -48,24 +48,24 @@ class Horizon(NamedTuple):
 class Motion(NamedTuple):
     """Where a plan leads."""
 
-    forward: Float[Array, "2 horizon lanes"]  # unit vector of each step
-    velocity: Float[Array, "2 horizon lanes"]  # m/s, at its end
-    turning: Float[Array, "2 horizon lanes"]  # cosine and sine of its turn
-    entry: Float[Array, "2 horizon lanes"]  # m/s, (forward, left) at its start
-    footholds: Float[Array, "2 horizon lanes"]  # m, on the map
-    miss: Float[Array, "2 lanes"]  # m, final CoM less the waypoint
-    heading_error: Float[Array, " lanes"]  # rad, final heading less the bearing
+    forward: Float[Array, "2 horizon batch"]  # unit vector of each step
+    velocity: Float[Array, "2 horizon batch"]  # m/s, at its end
+    turning: Float[Array, "2 horizon batch"]  # cosine and sine of its turn
+    entry: Float[Array, "2 horizon batch"]  # m/s, (forward, left) at its start
+    footholds: Float[Array, "2 horizon batch"]  # m, on the map
+    miss: Float[Array, "2 batch"]  # m, final CoM less the waypoint
+    heading_error: Float[Array, " batch"]  # rad, final heading less the bearing
 
 
 class Evaluation(NamedTuple):
     motion: Motion
     ground: MapSample
-    cost: Float[Array, " lanes"]
+    cost: Float[Array, " batch"]
     rows: Rows
 
 
 def make_horizon(gait: Gait, weights: Weights, problem: Problem, extra_rows: int = 0) -> Horizon:
-    """The problem as one lane, with limits for `extra_rows` of users' constraints."""
+    """The problem as a batch of one, with limits for `extra_rows` of users' constraints."""
     steps, step, omega = len(problem.step_active), problem.step, gait.omega
     cosh, sinh = jnp.cosh(omega * gait.duration), jnp.sinh(omega * gait.duration)
     reach = 1 / (omega * sinh)  # s: start offset = reach · (end − cosh · start velocity)
@@ -174,7 +174,7 @@ def evaluate(surface: Surface, horizon: Horizon, plan: Controls, order: int = 2)
     return Evaluation(motion, ground, cost, jnp.concatenate([plan, hold(pendulum), terrain]))
 
 
-def speed_weights(horizon: Horizon) -> Float[Array, "horizon lanes"]:
+def speed_weights(horizon: Horizon) -> Float[Array, "horizon batch"]:
     """The last speed carries the CoM half as far, so it costs half: a cruise is then steady."""
     shares = np.ones((len(horizon.sway), 1), horizon.sway.dtype)
     shares[-1] = 0.5
@@ -187,6 +187,6 @@ def previous(values: Array, first: Array) -> Array:
     return jnp.where(opening, first, shift(values, 1))
 
 
-def running_total(values: Float[Array, "horizon lanes"]) -> Float[Array, "horizon lanes"]:
+def running_total(values: Float[Array, "horizon batch"]) -> Float[Array, "horizon batch"]:
     later = np.arange(len(values))[:, None]
     return total(jnp.where(later >= i, value[None], 0) for i, value in enumerate(values))

@@ -1,13 +1,13 @@
-"""What the two solvers share: their answer, their tolerances, and the choice of the best plan."""
+"""What the two solvers share: their answer, their tolerances, and their loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from bipedjax.mpc.batching import batch_size, run_until_done, total
 from bipedjax.mpc.horizon import Controls, Horizon, Rows
-from bipedjax.mpc.lanes import count, total
 from bipedjax.mpc.problem import TOLERANCE
 
 FEASIBLE = 0.95 * TOLERANCE  # short of the promise by more than float32's rounding
@@ -24,28 +24,37 @@ class Iterate(NamedTuple):
 
     plan: Controls
     multipliers: Rows
-    cost: Float[Array, " lanes"]
-    violation: Float[Array, " lanes"]
-    step: Float[Array, " lanes"]
+    cost: Float[Array, " batch"]
+    violation: Float[Array, " batch"]
+    step: Float[Array, " batch"]
 
 
-def cost_scale(horizon: Horizon) -> Float[Array, " lanes"]:
+def cost_scale(horizon: Horizon) -> Float[Array, " batch"]:
     """A size of the cost, so that multiplying every weight by one number changes nothing."""
     return total(jax.tree.leaves(horizon.weights)) + 1e-9
 
 
-def first_iterate(start: Start) -> Iterate:
-    """The starting plan in every lane, within the limits of speed and turn, and not yet judged."""
-    horizon, width = start[0], count(start)
+def minimise(solver: Any, iterations: int | None, shared: Any, start: Start) -> Iterate:
+    """Improve each plan until it has converged, at most `iterations` times.
+
+    `solver` is a module. Its `step` gives the next state, the plan that it evaluated, and whether
+    that is done.
+    """
+    horizon, width = start[0], batch_size(start)
     plan, multipliers = (jnp.broadcast_to(rows, (*rows.shape[:2], width)) for rows in start[1:])
     plan = jnp.clip(plan, horizon.lower[:2], horizon.upper[:2])
     unknown = jnp.full(width, jnp.inf, plan.dtype)
-    return Iterate(plan, multipliers, unknown, unknown, unknown)
+    first = Iterate(plan, multipliers, unknown, unknown, unknown)
 
+    def step(horizon: Horizon, carry: tuple) -> tuple:
+        state, left, best = carry
+        state, new, done = solver.step(shared, horizon, state)
+        # The latest feasible plan, or else the least infeasible. A finished problem keeps its own.
+        keep = best.violation < jnp.where(new.violation <= FEASIBLE, 0, new.violation)
+        keep |= left <= 0
+        best = jax.tree.map(lambda *x: jnp.where(jnp.broadcast_to(keep, x[0].shape), *x), best, new)
+        return state, jnp.where(done, 0, left - 1), best
 
-def better(old: Iterate, new: Iterate, finished: Bool[Array, " lanes"]) -> Iterate:
-    """The latest feasible plan, or else the least infeasible. A finished lane keeps its own."""
-    keep = (old.violation < jnp.where(new.violation <= FEASIBLE, 0, new.violation)) | finished
-    return jax.tree.map(
-        lambda a, b: jnp.where(keep.reshape(*[1] * (a.ndim - 1), -1), a, b), old, new
-    )
+    left = jnp.full_like(unknown, iterations or solver.ITERATIONS[plan.dtype.itemsize])
+    carry = solver.init(first), left, first
+    return run_until_done(step, lambda carry: carry[1] > 0, horizon, carry, solver.ROUND)[2]

@@ -4,30 +4,21 @@ Each iteration solves a convex model of the problem, projects onto the limits of
 updates the multipliers. A row is active while its multiplier is not zero or its limit is crossed.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.mpc.direction import descend
-from bipedjax.mpc.horizon import Controls, Horizon, Rows, evaluate
-from bipedjax.mpc.iterate import (
-    CONVERGED,
-    LARGEST_FORCE,
-    LONGEST_STEP,
-    Iterate,
-    Start,
-    better,
-    cost_scale,
-    first_iterate,
-)
-from bipedjax.mpc.lanes import hold, largest, total
-from bipedjax.mpc.objective import Shared, expand_terms
-from bipedjax.mpc.schedule import run_until_done
+from bipedjax.kernels.hints import in_kernel
+from bipedjax.mpc import derivatives
+from bipedjax.mpc.batching import eliminate, hold, largest, total
+from bipedjax.mpc.horizon import ROWS, Controls, Evaluation, Horizon, Rows, evaluate
+from bipedjax.mpc.iterate import CONVERGED, LARGEST_FORCE, LONGEST_STEP, Iterate, cost_scale
+from bipedjax.mpc.objective import Expansion, Shared, expand_terms, terms_model
 
 ITERATIONS = {4: 18, 8: 120}  # by bytes of a float
-_ROUND = 3  # iterations between regroupings; most warm-started solves need no more
+ROUND = 3  # iterations between regroupings; most warm-started solves need no more
 # These two are per unit of `cost_scale`.
 _PENALTY = 1e3
 _DAMPING = 1e-4  # keeps the curvature positive when some weights are zero
@@ -37,22 +28,15 @@ class _Search(NamedTuple):
     plan: Controls
     multipliers: Rows
     moved: Controls  # by the last iteration
-    radius: Float[Array, " lanes"]  # longest step allowed
-    left: Float[Array, " lanes"]  # iterations
-    best: Iterate
+    radius: Float[Array, " batch"]  # longest step allowed
 
 
-def search(shared: Shared, start: Start, iterations: int | None) -> Iterate:
-    """Improve each lane's plan until it has converged, at most `iterations` times."""
-    best = first_iterate(start)
-    plan, full = best.plan, functools.partial(jnp.full_like, best.cost)
-    left = full(iterations or ITERATIONS[plan.dtype.itemsize])
-    first = _Search(plan, best.multipliers, 0 * plan, full(LONGEST_STEP), left, best)
-    step = functools.partial(_step, shared)
-    return run_until_done(step, lambda search: search.left > 0, start[0], first, _ROUND).best
+def init(first: Iterate) -> _Search:
+    radius = jnp.full_like(first.cost, LONGEST_STEP)
+    return _Search(first.plan, first.multipliers, 0 * first.plan, radius)
 
 
-def _step(shared: Shared, horizon: Horizon, search: _Search) -> _Search:
+def step(shared: Shared, horizon: Horizon, search: _Search) -> tuple[_Search, Iterate, Array]:
     plan, multipliers, lower, upper = search.plan, search.multipliers, horizon.lower, horizon.upper
     scale = cost_scale(horizon)[None, None]
     at = evaluate(shared.surface, horizon, plan)
@@ -64,7 +48,7 @@ def _step(shared: Shared, horizon: Horizon, search: _Search) -> _Search:
     side = hold(jnp.sign(jnp.where(multipliers != 0, multipliers, outside)))
     stiffness = hold(_PENALTY * scale * jnp.abs(side))
     forces = hold(multipliers + stiffness * (rows - jnp.where(side > 0, upper, lower)))
-    change = descend(horizon, at, terms, multipliers, forces, stiffness, _DAMPING * scale[0, 0])
+    change = _direction(horizon, at, terms, multipliers, forces, stiffness, _DAMPING * scale[0, 0])
 
     # A row that would have to pull rather than push is let go, and the plan is not yet optimal.
     push = hold(side * (forces + stiffness * change) / scale)
@@ -72,7 +56,6 @@ def _step(shared: Shared, horizon: Horizon, search: _Search) -> _Search:
     residual = hold(jnp.maximum(length, largest(-push)))
     violation = hold(largest(jnp.abs(outside)))
     judged = Iterate(plan, multipliers, cost, violation, residual)
-    best = better(search.best, judged, search.left <= 0)
 
     tolerance = CONVERGED[plan.dtype.itemsize]
     settled = (violation <= tolerance / 2) | (largest(push) > LARGEST_FORCE)
@@ -86,11 +69,43 @@ def _step(shared: Shared, horizon: Horizon, search: _Search) -> _Search:
     multipliers = side * scale * jnp.clip(push, 0, LARGEST_FORCE)
     # A limit that the projection met becomes active, with a token force.
     met = jnp.where(multipliers[:2] == 0, 1e-12 * jnp.sign(aim - projected), multipliers[:2])
-    return _Search(
-        plan=projected,
-        multipliers=jnp.concatenate([hold(met), multipliers[2:]]),
-        moved=projected - plan,
-        radius=radius,
-        left=jnp.where(done, 0, search.left - 1),
-        best=best,
-    )
+    multipliers = jnp.concatenate([hold(met), multipliers[2:]])
+    return _Search(projected, multipliers, projected - plan, radius), judged, done
+
+
+def _direction(
+    horizon: Horizon,
+    at: Evaluation,
+    terms: Expansion | None,
+    multipliers: Rows,
+    forces: Rows,
+    stiffness: Rows,
+    damping: Float[Array, " batch"],
+) -> Rows:
+    """The change of each row under the step that minimises the local model.
+
+    The first two rows are the step itself. Each row pushes with `forces` + `stiffness` · change.
+    """
+    jacobians = derivatives.jacobians_at(horizon, at)
+    curvature = derivatives.positive_curvature(horizon, at, jacobians, multipliers[:ROWS])
+    own = forces[:ROWS], stiffness[:ROWS]
+    system = derivatives.local_model(horizon, at, jacobians, curvature, *own, damping)
+    if terms is not None:
+        system += terms_model(terms, forces[ROWS:], stiffness[ROWS:])
+    solved = eliminate(_mirrored(system), damping)
+    speed, heading = (hold(-half) for half in jnp.split(solved, 2, 1))
+    _, feet, _ = derivatives.push_points(horizon, jacobians, speed, heading)
+    rows = [hold(row) for row in derivatives.push(jacobians, speed, heading, feet)]
+    if terms is not None:
+        change = jnp.concatenate([speed[0], heading[0]])
+        rows.append(jnp.sum(terms.jacobian * change[:, None, None], 0))
+    return jnp.concatenate(rows)
+
+
+def _mirrored(system: Float[Array, "n+1 n batch"]) -> Float[Array, "n+1 n batch"]:
+    """Of each pair of equal entries a kernel then computes one: the later step's, the cheaper."""
+    if not in_kernel.value:
+        return system
+    hessian, order = system[:-1], np.arange(system.shape[1]).reshape(-1, 2).T.ravel()
+    later = (order[:, None] <= order)[..., None]
+    return jnp.concatenate([jnp.where(later, hessian, hessian.swapaxes(0, 1)), system[-1:]])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bipedjax.mpc.batching import shift
 from bipedjax.mpc.horizon import (
     ROWS,
     Controls,
@@ -18,16 +19,15 @@ from bipedjax.mpc.horizon import (
     previous,
     running_total,
 )
-from bipedjax.mpc.lanes import shift
 from bipedjax.mpc.surface import Surface
 from bipedjax.mpc.terms import Footstep, Terms, slack, total_cost
 
-Square = Float[Array, "n n lanes"]
+Square = Float[Array, "n n batch"]
 _SIGN_STEPS = 12  # resolve the sign of eigenvalues down to a hundredth of the largest
 
 
 class Shared(NamedTuple):
-    """What all lanes have in common."""
+    """What all problems of a batch have in common."""
 
     surface: Surface
     terms: Terms
@@ -36,15 +36,15 @@ class Shared(NamedTuple):
 class Expansion(NamedTuple):
     """Users' terms around a plan. Derivatives are by speeds and headings, n in all."""
 
-    cost: Float[Array, " lanes"]
+    cost: Float[Array, " batch"]
     rows: Rows
-    gradient: Float[Array, "n lanes"]  # of the cost
-    jacobian: Float[Array, "n rows horizon lanes"]
+    gradient: Float[Array, "n batch"]  # of the cost
+    jacobian: Float[Array, "n rows horizon batch"]
     hessian: Square  # of their part of the Lagrangian, made convex
 
 
 def objective(shared: Shared, horizon: Horizon, plan: Controls) -> tuple[Array, Rows]:
-    """Each lane's cost, and the rows of its constraints: the built-in ones, then users'."""
+    """Each problem's cost, and the rows of its constraints: the built-in ones, then users'."""
     at = evaluate(shared.surface, horizon, plan)
     if not shared.terms:
         return at.cost, at.rows
@@ -53,13 +53,13 @@ def objective(shared: Shared, horizon: Horizon, plan: Controls) -> tuple[Array, 
 
 
 def expand_terms(shared: Shared, horizon: Horizon, plan: Controls, multipliers: Rows) -> Expansion:
-    def lagrangian(change: Float[Array, "n lanes"]) -> tuple[Array, tuple[Array, Rows]]:
+    def lagrangian(change: Float[Array, "n batch"]) -> tuple[Array, tuple[Array, Rows]]:
         speed, heading = jnp.split(change, 2)
         moved = plan + jnp.stack([speed, heading - shift(heading, 1)])
         cost, rows = _terms_at(shared.terms, horizon, evaluate(shared.surface, horizon, moved))
         return cost.sum() + jnp.sum(multipliers[ROWS:] * rows), (cost, rows)
 
-    # Lanes are independent, so one direction applied to all gives each its own derivative.
+    # Problems are independent, so one direction applied to all gives each its own derivative.
     size, width = 2 * plan.shape[1], plan.shape[2]
     units = jnp.broadcast_to(np.eye(size, dtype=plan.dtype)[..., None], (size, size, width))
     derivative = functools.partial(jax.jvp, jax.grad(lagrangian, has_aux=True), (0 * units[0],))
@@ -69,7 +69,7 @@ def expand_terms(shared: Shared, horizon: Horizon, plan: Controls, multipliers: 
     return Expansion(cost, rows, gradient, jacobian, _convex_part(hessian))
 
 
-def terms_model(terms: Expansion, forces: Rows, stiffness: Rows) -> Float[Array, "n+1 n lanes"]:
+def terms_model(terms: Expansion, forces: Rows, stiffness: Rows) -> Float[Array, "n+1 n batch"]:
     """What the terms add to `local_model`, given their own rows' forces and stiffness."""
     jacobian = terms.jacobian
     springs = jnp.sum(jacobian[:, None] * (stiffness[None] * jacobian)[None], (2, 3))

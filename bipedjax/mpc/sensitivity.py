@@ -1,7 +1,7 @@
 """The solver's derivative, by the implicit function theorem. It stores no iterations.
 
 At the optimum the Lagrangian L has no gradient by the plan. So a change of the problem moves the
-plan by −H⁻¹ ∂∇L, and the cost by ∂L. Both are formed as explicit matrices, with lanes last, which
+plan by −H⁻¹ ∂∇L, and the cost by ∂L. Both are formed as explicit matrices, batch axis last, which
 serves forward and reverse mode alike and is several times quicker than differentiating twice.
 Only a problem with users' terms is differentiated twice.
 """
@@ -15,28 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.mpc import gradient, newton
-from bipedjax.mpc.curvature import Curvature, exact_curvature
-from bipedjax.mpc.direction import eliminate, local_model
+from bipedjax.mpc import derivatives, gradient, newton
+from bipedjax.mpc.batching import batch_size, eliminate, hold, over_batch, shift, total
+from bipedjax.mpc.derivatives import Curvature, Directions, Jacobians
 from bipedjax.mpc.horizon import LEAD, UP, Controls, Evaluation, Horizon, Rows, evaluate
-from bipedjax.mpc.iterate import FEASIBLE, Iterate, cost_scale
-from bipedjax.mpc.jacobians import (
-    Directions,
-    Jacobians,
-    jacobians_at,
-    pull_ground,
-    pull_pendulum,
-    pull_points,
-    push,
-    push_points,
-)
-from bipedjax.mpc.lanes import count, hold, over_lanes, shift, total
+from bipedjax.mpc.iterate import FEASIBLE, Iterate, cost_scale, minimise
 from bipedjax.mpc.objective import Shared, objective
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.surface import Surface
 
 _LEAST_PIVOT = 1e-4  # per unit of `cost_scale`; bounds the derivative where the minimum is flat
-SOLVERS = {"newton": newton.search, "gradient": gradient.search}
+SOLVERS = {"newton": newton, "gradient": gradient}
 
 
 @eqx.filter_custom_jvp
@@ -48,9 +37,9 @@ def optimum(
     solver: str,
     iterations: int | None,
 ) -> Iterate:
-    """One lane's answer. Its plan and cost are differentiable by `horizon` and by the terms."""
-    search = functools.partial(SOLVERS[solver], iterations=iterations)
-    return over_lanes(search)(shared, (horizon, *start))
+    """One problem's answer. Its plan and cost are differentiable by `horizon` and by the terms."""
+    search = functools.partial(minimise, SOLVERS[solver], iterations)
+    return over_batch(search)(shared, (horizon, *start))
 
 
 @optimum.def_jvp
@@ -74,7 +63,7 @@ def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[Iterate, Iterate
     if not any(moving):
         return found, still
 
-    jacobian = over_lanes(functools.partial(_jacobian, moving=moving))(surface, (horizon, found))
+    jacobian = over_batch(functools.partial(_jacobian, moving=moving))(surface, (horizon, found))
     flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(change)])
     result = jnp.matmul(flat, jacobian[..., 0], precision="highest")
     return found, still._replace(plan=result[:-1].reshape(found.plan.shape), cost=result[-1:])
@@ -82,7 +71,7 @@ def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[Iterate, Iterate
 
 def _by_autodiff(
     surface: Surface, inputs: tuple, changes: tuple, found: Iterate
-) -> tuple[Controls, Float[Array, " lanes"]]:
+) -> tuple[Controls, Float[Array, " batch"]]:
     """The changes of the plan and the cost, for these `changes` of the (horizon, terms)."""
     plan, scale = found.plan, cost_scale(inputs[0])
     springs, multipliers = _active_set(found, found.multipliers, scale)
@@ -116,24 +105,25 @@ def _active_set(found: Iterate, multipliers: Rows, scale: Array) -> tuple[Rows, 
 
 
 def _jacobian(
-    surface: Surface, lanes: tuple[Horizon, Iterate], moving: list[bool]
-) -> Float[Array, "inputs n+1 lanes"]:
+    surface: Surface, batch: tuple[Horizon, Iterate], moving: list[bool]
+) -> Float[Array, "inputs n+1 batch"]:
     """Of the speeds, the turns and the cost, by each number in the horizon's `moving` arrays."""
-    horizon, found = lanes
-    steps, width, scale = found.plan.shape[1], count(lanes), cost_scale(horizon)
+    horizon, found = batch
+    steps, width, scale = found.plan.shape[1], batch_size(batch), cost_scale(horizon)
     plan, multipliers = (jnp.broadcast_to(rows, (*rows.shape[:2], width)) for rows in found[:2])
     springs, multipliers = _active_set(found, multipliers, scale)
     at = evaluate(surface, horizon, plan, order=3)
-    jacobians = jacobians_at(horizon, at)
-    curvature = exact_curvature(horizon, at, jacobians, multipliers)
-    hessian = local_model(horizon, at, jacobians, curvature, multipliers, springs, 0 * scale)[:-1]
+    jacobians = derivatives.jacobians_at(horizon, at)
+    curvature = derivatives.exact_curvature(horizon, at, jacobians, multipliers)
+    model = horizon, at, jacobians, curvature, multipliers, springs
+    hessian = derivatives.local_model(*model, 0 * scale)[:-1]
 
     # The Hessian is by headings, and a force on a turn acts on the two headings that it joins.
     unit = -np.eye(2 * steps + 1, 2 * steps, dtype=plan.dtype)[..., None]
     unit[:, steps:] -= shift(unit[:, steps:], -1)
     system = jnp.concatenate([hessian, jnp.broadcast_to(unit, (*unit.shape[:2], width))])
     speed, heading = jnp.split(eliminate(system, _LEAST_PIVOT * scale), 2, 1)
-    mixed = _mixed(horizon, at, jacobians, curvature, multipliers, springs, speed, heading)
+    mixed = _mixed(*model, speed, heading)
     chosen = [leaf for leaf, used in zip(jax.tree.leaves(mixed), moving, strict=True) if used]
     return jnp.concatenate([hold(leaf).reshape(-1, *leaf.shape[-2:]) for leaf in chosen])
 
@@ -150,12 +140,12 @@ def _mixed(
 ) -> Horizon:
     """How ∇L · (speed, heading), and in the last column L itself, depend on each input.
 
-    Every array has its input's shape, with the columns just before the lanes.
+    Every array has its input's shape, with the columns just before the batch axis.
     """
     motion, weights = at.motion, horizon.weights
     last = np.eye(len(speed), dtype=speed.dtype)[:, -1:, None]
-    velocity, feet, com = push_points(horizon, jacobians, speed, heading)
-    changes = push(jacobians, speed, heading, feet)
+    velocity, feet, com = derivatives.push_points(horizon, jacobians, speed, heading)
+    changes = derivatives.push(jacobians, speed, heading, feet)
     turn = hold(changes[1])
     entry = jacobians.carried * shift(speed, 1) + jacobians.mixed * turn
 
@@ -164,14 +154,12 @@ def _mixed(
         hold(k[None] * change + last * force[None])
         for k, change, force in zip(springs, changes, multipliers, strict=True)
     ]
-    on_feet = pull_ground(jacobians, rows[UP:])[1] + last[None] * jacobians.on_feet
+    on_feet = derivatives.pull_ground(jacobians, rows[UP:])[1] + last[None] * jacobians.on_feet
     on_feet = hold(on_feet + curvature.bend[:2] * feet[:1] + curvature.bend[1:] * feet[1:])
     on_com = 2 * weights.goal[None, None, None] * com + last[None] * jacobians.on_com
     on_points = jnp.concatenate([on_feet, on_com], 2)
-    on_velocity, on_entry = (
-        pull_points(horizon, on_feet, on_com),
-        pull_pendulum(jacobians, rows[LEAD:UP])[0],
-    )
+    on_velocity = derivatives.pull_points(horizon, on_feet, on_com)
+    on_entry, _ = derivatives.pull_pendulum(jacobians, rows[LEAD:UP])
 
     def each(columns: Array) -> Array:
         return jnp.swapaxes(columns, -2, -3)

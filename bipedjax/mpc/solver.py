@@ -45,20 +45,6 @@ def solve(
     the `solver`, "newton" or "gradient". Gradients reach the gait, the weights, the terms and the
     problem, but not the map or the warm start.
     """
-    surface = Surface.of(terrain_map)
-    return solve_on_surface(gait, weights, surface, problem, warm, iterations, terms, solver)
-
-
-def solve_on_surface(
-    gait: Gait,
-    weights: Weights,
-    surface: Surface,
-    problem: Problem,
-    warm: Warm | None,
-    iterations: int | None,
-    terms: Sequence[Cost | Constraint],
-    solver: str,
-) -> Solution:
     if solver not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}.")
     gait, weights, problem = in_precision((gait, weights, problem))
@@ -72,7 +58,7 @@ def solve_on_surface(
         jnp.where(jnp.isfinite(rows), rows, 0).astype(dtype)[..., None]
         for rows in (warm.plan, warm.multipliers)
     )
-    shared = Shared(in_precision(surface), terms)
+    shared = Shared(in_precision(Surface.of(terrain_map)), terms)
     with sparse():
         found = optimum(horizon, shared, start, solver=solver, iterations=iterations)
 

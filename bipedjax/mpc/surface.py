@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.mpc.lanes import hold, total
+from bipedjax.mpc.batching import hold, total
 from bipedjax.terrain.map import TerrainMap
 
-Layers = Float[Array, "3 horizon lanes"]
+Layers = Float[Array, "3 horizon batch"]
 
 # A cell's four B-spline weights (rows) as polynomials in the position within it (columns).
 _BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
@@ -24,7 +24,9 @@ class Surface(NamedTuple):
     spacing: Float[Array, "2"]
 
     @classmethod
-    def of(cls, terrain_map: TerrainMap) -> "Surface":
+    def of(cls, terrain_map: "TerrainMap | Surface") -> "Surface":
+        if isinstance(terrain_map, Surface):
+            return terrain_map
         splines = terrain_map.mean, terrain_map.scale, terrain_map.clearance
         return cls(
             tuple(jnp.asarray(s.coefficients) for s in splines), jnp.asarray(splines[0].spacing)
@@ -35,12 +37,12 @@ class MapSample(NamedTuple):
     """Mean, scale and clearance at each point."""
 
     value: Layers
-    gradient: Float[Array, "2 3 horizon lanes"]
+    gradient: Float[Array, "2 3 horizon batch"]
     second: tuple[Layers, ...]  # xx, xy, yy
-    third: tuple[Float[Array, "horizon lanes"], ...]  # of the mean only: xxx, xxy, xyy, yyy
+    third: tuple[Float[Array, "horizon batch"], ...]  # of the mean only: xxx, xxy, xyy, yyy
 
 
-def sample(surface: Surface, points: Float[Array, "2 horizon lanes"], order: int = 2) -> MapSample:
+def sample(surface: Surface, points: Float[Array, "2 horizon batch"], order: int = 2) -> MapSample:
     """Off the map the edge's mean and scale continue, while the clearance keeps falling."""
     rows, columns = surface.coefficients[0].shape
     spacing = surface.spacing[:, None, None]

@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from bipedjax.errors import InputError
-from bipedjax.lipm.gait import Gait, Step, flow, in_frame, rotation
+from bipedjax.lipm.gait import Gait, Step, flow
+from bipedjax.lipm.steps import step_end
 from bipedjax.terrain.map import TerrainMap
 
 
@@ -126,11 +127,9 @@ def describe_step(
 ) -> Footstep:
     """`step`, standing on `point`."""
     height, slope = terrain_map.mean.value_and_gradient(point)
-    end = flow(gait.omega, step.start, gait.duration)
-    com = point + in_frame(rotation(step.heading).T, end[:, 0])
-    turn = jnp.asarray(turn, point.dtype)
-    foothold = jnp.append(point, height)
-    return Footstep(foothold, previous, slope, com, end[0, 1], turn, step.heading, step.side)
+    com, speed = step_end(gait, step, point)[0], flow(gait.omega, step.start[0], gait.duration)[1]
+    foothold, turn = jnp.append(point, height), jnp.asarray(turn, point.dtype)
+    return Footstep(foothold, previous, slope, com, speed, turn, step.heading, step.side)
 
 
 def lift_closures(terms: Terms, dtype: jnp.dtype) -> Terms:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
+from bipedjax.algebra import floats
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
@@ -12,10 +13,9 @@ from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Constraint, Cost, as_terms
 from bipedjax.navigation.footholds.planner import FootholdPlanner
-from bipedjax.navigation.keep_out import keep_out
+from bipedjax.navigation.limits import keep_out
 from bipedjax.navigation.local import LocalPlanner
-from bipedjax.navigation.method import Method
-from bipedjax.navigation.setup import Scales, Setup, scalar
+from bipedjax.navigation.setup import Method, Scales, Setup
 from bipedjax.navigation.smooth.planner import SmoothPlanner
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.footholds import map_footholds
@@ -64,8 +64,8 @@ def make_setup(
         weights=Weights.from_config(config.mpc),
         planner=planner,
         metric=metric,
-        torque_limit=scalar(config.tube.torque_limit),
-        delta=scalar(config.delta),
+        torque_limit=floats(config.tube.torque_limit),
+        delta=floats(config.delta),
         terrain_map=terrain_map,
         traversability=keep_out(
             planner.traversability(gait, terrain_map), gait, terrain_map, terms
@@ -84,4 +84,4 @@ def _built_in(config: Config, gait: Gait, terrain_map: TerrainMap) -> LocalPlann
     if chooses and terrain_map.resolves_a_foot:
         multiplier = float(terrain_map.multiplier(config.delta))
         return FootholdPlanner(map_footholds(gait, terrain_map, multiplier))
-    return SmoothPlanner(scalar(config.mpc.swerve_weight) if ENGINES[config.sim].has_body else None)
+    return SmoothPlanner(floats(config.mpc.swerve_weight) if ENGINES[config.sim].has_body else None)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from bipedjax.errors import InputError
-from bipedjax.lipm.command import Command
 from bipedjax.mpc.problem import TOLERANCE
-from bipedjax.navigation.local import PATIENCE, Decision
+from bipedjax.navigation.local import PATIENCE, Decision, Navigator
 from bipedjax.navigation.online import compiled_decide, compiled_land, compiled_start
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.refusal import require_route
@@ -20,7 +19,7 @@ from bipedjax.navigation.setup import Scales, Setup
 from bipedjax.navigation.swing import UNPLANNED, plan_swing
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.online import no_contacts
-from bipedjax.terrain.sole import LEAST_SUPPORT, Rest, rest_sole
+from bipedjax.terrain.sole import LEAST_SUPPORT, rest_sole
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,8 +78,8 @@ def plan_footsteps(
         # A planned foothold measures nothing, and must not narrow the next interval.
         navigator = dataclasses.replace(navigator, contacts=untouched)
         decision, interval, _ = compiled_decide(setup, task, navigator)
-        sole = _judge_sole(setup, navigator.other, decision.command)
-        rows.append(_row(setup, *jax.device_get((navigator.foot, decision, interval, *sole))))
+        row, faults = jax.device_get(_landing(setup, navigator, decision, interval))
+        rows.append(row | {"fault": next((fault for fault in faults if faults[fault]), "")})
         navigator = compiled_land(setup, task, navigator, decision, decision.command.foothold)
     # The first step only shifts the weight onto a foot that is already down.
     columns = {name: np.stack([row[name] for row in rows[1:]]) for name in rows[0]}
@@ -88,34 +87,24 @@ def plan_footsteps(
 
 
 @jax.jit
-def _judge_sole(setup: Setup, lifted: Array, command: Command) -> tuple[Rest, Array, Array]:
-    """How the landing sole rests, the clearance of its swing, and whether it is in a hole."""
-    gait, terrain_map, heading = setup.gait, setup.terrain_map, command.following.heading
-    ends = jnp.stack([lifted, command.foothold])
+def _landing(
+    setup: Setup, navigator: Navigator, decision: Decision, interval: Array
+) -> tuple[dict[str, Array], OrderedDict[str, Array]]:
+    """A row of the plan, and whether the step has each fault, the gravest first."""
+    gait, terrain_map, command = setup.gait, setup.terrain_map, decision.command
+    foot, following, heading = command.foothold, command.following, command.following.heading
+    ends = jnp.stack([navigator.other, foot])
     rests = jax.vmap(rest_sole, (None, None, 0, None))(gait, terrain_map, ends[:, :2], heading)
     shapes = () if command.swing else (UNPLANNED,)
     clearance = plan_swing(gait, terrain_map, ends, rests, heading, *shapes)[2]
-    return jax.tree.map(lambda x: x[1], rests), clearance, terrain_map.in_hole(ends[1, :2])
-
-
-def _row(
-    setup: Setup,
-    stance: Array,
-    decision: Decision,
-    interval: Array,
-    rest: Rest,
-    clearance: Array,
-    in_hole: Array,
-) -> dict[str, Any]:
-    foot, following = decision.command.foothold, decision.command.following
-    change, half_width = foot[2] - stance[2], (interval[1] - interval[0]) / 2
-    margin = float(setup.gait.max_step_height) - abs(change) - half_width
+    change, half_width = foot[2] - navigator.foot[2], (interval[1] - interval[0]) / 2
+    margin = gait.max_step_height - abs(change) - half_width
     faults = {
-        "in a hole": in_hole,
+        "in a hole": terrain_map.in_hole(foot[:2]),
         "too high a step": margin < -TOLERANCE,
-        "too little support": rest.support < LEAST_SUPPORT,
-        "too steep": rest.usage > 1,
-        "too near a riser": rest.obstruction > 0,
+        "too little support": rests.support[1] < LEAST_SUPPORT,
+        "too steep": rests.usage[1] > 1,
+        "too near a riser": rests.obstruction[1] > 0,
         "the swing hits the ground": clearance < 0,
         "no feasible plan": decision.fallback > 0,
     }
@@ -124,13 +113,12 @@ def _row(
         "half_width": half_width,
         "height_change": change,
         "margin": margin,
-        "support": rest.support,
-        "tilt": rest.tilt,
+        "support": rests.support[1],
+        "tilt": rests.tilt[1],
         "clearance": clearance,
-        "fault": next((fault for fault, found in faults.items() if found), ""),
-        "side": int(following.side),
-        "heading": following.heading,
+        "side": following.side.astype(int),
+        "heading": heading,
         "speed": following.start[0, 1],
         "phase": decision.phase,
         "fallback": decision.fallback,
-    }
+    }, OrderedDict(faults)  # JAX sorts a plain dict

@@ -1,10 +1,12 @@
-"""A walker's limits, and routes that keep within them."""
+"""A walker's limits, and routes that keep within them and within users' constraints."""
 
+import itertools
 import math
 from bisect import bisect_left
 from dataclasses import asdict, dataclass, fields, replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -13,10 +15,16 @@ from scipy import ndimage
 from bipedjax.algebra import floats
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import Gait
+from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
+from bipedjax.mpc.terms import Terms, constrains, describe_step, least_slack
 from bipedjax.navigation.relief import FEATURES, map_relief
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.traversability import HARD, Traversability
+
+# Headings, sides and shares of the top speed of the straight steps that are tried at each node.
+_PROBES = np.array(list(itertools.product(np.arange(8) * np.pi / 4, (1, -1), (0.15, 0.5, 0.9))))
 
 
 @dataclass(frozen=True)
@@ -111,3 +119,27 @@ def why_beyond_limits(
         f"error, and the limit is {ground.limits[kind]:.3f}{unit}. Survey more points, or choose "
         "another start or goal."
     )
+
+
+def keep_out(
+    traversability: Traversability, gait: Gait, terrain_map: TerrainMap, terms: Terms
+) -> Traversability:
+    """Bar the nodes on which every step tried breaks a constraint: the MPC sees only a metre."""
+    if not constrains(terms):
+        return traversability
+    rows, columns = traversability.rise.shape
+    nodes = jnp.stack(jnp.meshgrid(jnp.arange(columns), jnp.arange(rows)), -1).reshape(-1, 2)
+
+    def allowed(point: Float[Array, "2"], probe: Float[Array, "3"]) -> Bool[Array, ""]:
+        heading, side, speed = probe[0], probe[1], probe[2] * gait.max_speed
+        before = step_in_place(gait, heading, side)
+        for _ in range(2):  # until the pace is steady
+            before = next_step(gait, before, speed, 0.0)
+        step = next_step(gait, before, speed, 0.0)
+        behind = point - next_foothold(gait, jnp.zeros(2), before, step)
+        previous = jnp.append(behind, terrain_map.mean(behind))
+        return least_slack(terms, describe_step(gait, terrain_map, previous, step, point, 0)) >= 0
+
+    everywhere = jax.jit(jax.vmap(jax.vmap(allowed, (None, 0)), (0, None)))
+    found = everywhere(nodes * traversability.spacing[None], jnp.asarray(_PROBES, float))
+    return replace(traversability, barred=~found.any(1).reshape(rows, columns))

@@ -9,7 +9,7 @@ class Phase(IntEnum):
     STAND = 0  # both feet down, shifting weight before the first step
     START = 1  # gaining speed
     WALK = 2
-    TURN = 3  # braking and turning on the spot, because the way lies far off the heading
+    TURN = 3  # braking and turning on the spot, since the desired direction is far off
     FALLBACK = 4  # chosen by the fallback, after an infeasible solve
     STOP = 5  # braking, and bringing the feet side by side
     REST = 6  # both feet down, at the goal

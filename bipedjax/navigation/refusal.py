@@ -7,8 +7,8 @@ from jaxtyping import ArrayLike
 from scipy import ndimage
 
 from bipedjax.errors import RefusalError
+from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.navigation.limits import why_beyond_limits
-from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
 from bipedjax.navigation.route import BARRIER
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
 from bipedjax.terrain.frame import Frame
@@ -82,11 +82,11 @@ def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:
     ground, to_go = setup.traversability, np.pad(task.route.cost, REACH, constant_values=np.inf)
     spacing = np.asarray(ground.spacing, float)
     moves = MOVES[np.abs(MOVES).sum(1) == 1] if ground.moves is None else MOVES
-    prices = None if ground.moves is None else np.minimum(ground.moves, BARRIER)
+    move_costs = None if ground.moves is None else np.minimum(ground.moves, BARRIER)
     node = np.rint(start / spacing).astype(int)
     while True:
         here, ahead = to_go[*(node + REACH)[::-1]], to_go[*(node + REACH + moves).T[::-1]]
-        best = np.argmin(ahead if prices is None else ahead + prices[:, *node[::-1]])
+        best = np.argmin(ahead if move_costs is None else ahead + move_costs[:, *node[::-1]])
         if not 0 < here - ahead[best] < BARRIER / 4:
             return node * spacing
         node = node + moves[best]

@@ -1,4 +1,4 @@
-"""The cost-to-go to one goal over steppable ground, and the way that it points."""
+"""The cost-to-go to one goal over steppable ground, and the desired direction that it gives."""
 
 import functools
 

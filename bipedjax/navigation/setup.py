@@ -8,20 +8,48 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from bipedjax.algebra import floats
+from bipedjax.config import Config
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Terms
-from bipedjax.navigation.method import Method
 from bipedjax.navigation.route import Route, find_route, no_route
 from bipedjax.terrain.conformal import smooth_bound
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
-from bipedjax.terrain.traversability import (
-    Traversability,
-)
+from bipedjax.terrain.traversability import Traversability
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.tube import Tube, make_tube
 from bipedjax.xla import brief_jit
+
+
+class Method(eqx.Module):
+    """Which constraints, bounds and torque are in use. Traced, so one compilation serves all."""
+
+    height: Bool[Array, ""]  # the MPC limits height changes, with the interval added
+    energy: Bool[Array, ""]  # the MPC keeps the whole tube at positive orbital energy
+    torque: Bool[Array, ""]  # the contraction torque acts
+    external: Bool[Array, ""]  # it comes from the paper's flywheel, not from the ankle
+    route: Bool[Array, ""]  # the waypoint follows a cost-to-go, not the straight line
+    adaptive: Bool[Array, ""]  # intervals vary with place and with what the feet measure
+    scaled_tube: Bool[Array, ""]  # the tube is scaled by its calibration on rollouts
+
+    @classmethod
+    def from_config(cls, config: Config) -> Self:
+        def keeps(part: str) -> bool:
+            return config.method == "calibrated" and part not in config.without
+
+        constrained = config.method != "baseline"
+        torque = config.method in ("paper", "calibrated")
+        return cls(
+            height=jnp.array(constrained),
+            energy=jnp.array(constrained),
+            torque=jnp.array(torque),
+            external=jnp.array(torque and not keeps("ankle")),
+            route=jnp.array(keeps("route")),
+            adaptive=jnp.array(keeps("intervals")),
+            scaled_tube=jnp.array(keeps("tube")),
+        )
 
 
 class Scales(eqx.Module):
@@ -32,7 +60,7 @@ class Scales(eqx.Module):
 
     @classmethod
     def of(cls, tube: ArrayLike = 1.0, interval: ArrayLike = -1.0) -> Self:
-        return cls(scalar(tube), scalar(interval))
+        return cls(floats(tube), floats(interval))
 
 
 class Setup(eqx.Module):
@@ -163,8 +191,3 @@ def reported_interval(
         jnp.where(adaptive, online.unit, 1),
         jnp.where(adaptive, interval_multiplier(task, setup.reported), task.threshold),
     )
-
-
-def scalar(value: ArrayLike) -> Float[Array, ""]:
-    # A weakly typed scalar would compile the loop a second time.
-    return jnp.asarray(value, jnp.zeros(()).dtype)

@@ -76,8 +76,8 @@ def make_swing(
     # Straighter legs keep the shins off a riser behind them, but a step down needs its reach.
     riser = footholds.read(footholds.obstacles, stance[:2] - back) - stance[2]
     stretch = jnp.clip(riser - 2 * _STRETCH, 0, _STRETCH) * (landing[2] > stance[2] - _STRETCH)
-    ways = rotation(heading).T[:, None] * jnp.array([-1, 1])[:, None]  # by axis, then by sense
-    places = point + ways[:, :, None] * floats(_ROOM)[:, None]
+    axes = rotation(heading).T[:, None] * jnp.array([-1, 1])[:, None]  # by axis, then by sense
+    places = point + axes[:, :, None] * floats(_ROOM)[:, None]
     margins = each(lambda place: footholds.margin(place, heading))(places.reshape(-1, 2))
     # It keeps half of its margin, up to a centimetre, for the error of the landing itself.
     least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01)

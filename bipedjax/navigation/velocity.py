@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 from bipedjax.algebra import length, select
 from bipedjax.lipm.command import Measurement, VelocityCommand
 from bipedjax.lipm.gait import Gait, rotation
-from bipedjax.navigation.keep_out import keep_out
-from bipedjax.navigation.limits import Limits
+from bipedjax.navigation.limits import Limits, keep_out
 from bipedjax.navigation.local import Decision, LocalPlanner, PlannerState, desired_direction
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.setup import Setup, Task
@@ -50,7 +49,7 @@ class VelocityPlanner(LocalPlanner):
 
     def plan(self, setup: Setup, task: Task, steering: Steering) -> Decision:
         distance = length(task.goal - steering.position)
-        way = desired_direction(setup, task, steering.position)
+        x, y = desired_direction(setup, task, steering.position)
         speed = jnp.minimum(_APPROACH * distance, self.pace[0])
         near = jnp.where(steering.phase == Phase.REST, _REST_UNTIL, _REST_FROM)
         standing, resting = steering.phase < 0, distance < near
@@ -59,9 +58,10 @@ class VelocityPlanner(LocalPlanner):
             [int(p) for p in (Phase.STAND, Phase.REST, Phase.STOP)],
             int(Phase.WALK),
         )
-        speed, direction = jnp.where(standing | resting, 0, speed), jnp.arctan2(way[1], way[0])
+        speed = jnp.where(standing | resting, 0, speed)
         trim = steering.trim * (length(steering.trim) > _LEAST_TRIM)
-        return Decision(VelocityCommand(direction, speed, trim, self.pace), phase.astype(jnp.int32))
+        command = VelocityCommand(jnp.arctan2(y, x), speed, trim, self.pace)
+        return Decision(command, phase.astype(jnp.int32))
 
     def update(
         self, setup: Setup, task: Task, steering: Steering, decision: Decision, seen: Measurement

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from bipedjax.engines import ENGINES
 from bipedjax.io.storage import atomic
-from bipedjax.navigation.method import Method
+from bipedjax.navigation.setup import Method
 from bipedjax.report import maps, style, tracking, verdict
 from bipedjax.report.failures import LOOK_BACK, OUTCOMES, failed_trials, failures
 from bipedjax.report.overview import overview, title

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
-from bipedjax.navigation.method import Method
+from bipedjax.navigation.setup import Method
 from bipedjax.study.guarantees import calibration_holds, has_tube, tube_faults
 from bipedjax.study.statistics import per_trial_rate
 from bipedjax.study.success import FAULTS

@@ -16,7 +16,7 @@ from bipedjax.config import READING, Config
 from bipedjax.errors import InputError, RefusalError
 from bipedjax.io.configs import differences
 from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write_json
-from bipedjax.navigation.manoeuvres import least_walking_speed, top_speed
+from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.navigation.setup import Scales, Setup, make_task
 from bipedjax.runtime.arrays import Arrays, join
 from bipedjax.runtime.cache import cache_dir, digest

@@ -1,11 +1,19 @@
-"""Contraction metrics of the augmented pendulum, and their torque law."""
+"""The disturbance from an error in the ground's height, contraction metrics, and the torque law."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bipedjax.lipm.gait import Gait
-from bipedjax.tube.disturbance import stiffness_errors
+from bipedjax.lipm.gait import GRAVITY, Gait
+
+# A perfect map would give a tube of no size, which rounding alone would leave.
+LEAST_HEIGHT_ERROR = 1e-3  # m
+
+
+def stiffness_errors(gait: Gait, height_error: Float[Array, ""] | float) -> Float[Array, "2"]:
+    """Least and greatest true ω² minus the nominal one, when the ground is off by up to this."""
+    error = jnp.clip(height_error, LEAST_HEIGHT_ERROR, 0.9 * gait.height)
+    return GRAVITY / (gait.height + jnp.stack([error, -error])) - gait.omega**2
 
 
 class Metric(eqx.Module):

@@ -1,4 +1,4 @@
-"""Find the metric with the narrowest tube by gradient descent, then verify_metric it."""
+"""Find the metric with the narrowest tube by gradient descent, then verify it."""
 
 import functools
 import math
@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 from bipedjax.config import TubeConfig
 from bipedjax.errors import InputError, RefusalError
 from bipedjax.lipm.gait import GRAVITY, TICK, Gait
-from bipedjax.tube.contraction import Metric, metric_from_parameters
-from bipedjax.tube.disturbance import LEAST_HEIGHT_ERROR
+from bipedjax.tube.contraction import LEAST_HEIGHT_ERROR, Metric, metric_from_parameters
 from bipedjax.tube.tube import HELD, make_tube, step_gain
 from bipedjax.xla import OLDER_EMITTERS
 

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bipedjax.lipm.gait import Gait, Step, clock_saltation, flow
-from bipedjax.tube.contraction import Metric
-from bipedjax.tube.disturbance import disturbance_bound, stiffness_errors
+from bipedjax.tube.contraction import Metric, stiffness_errors
 
 Time = Float[Array, " *axes"] | float  # s, since touchdown
 
@@ -87,7 +86,7 @@ def make_tube(
         metric=metric,
         start=scale * start,
         steady=scale * steady,
-        disturbance=disturbance_bound(gait, height_error, reach, jnp.minimum(peak, torque_limit)),
+        disturbance=errors[1] * (reach + jnp.minimum(peak, torque_limit) / gait.weight),
         certified=contracts & (1 - gain**2 >= _FLOOR) & (peak <= torque_limit),
         duration=gait.duration,
     )

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 from bipedjax.algebra import apply, floats
 from bipedjax.lipm.command import Command, Outcome
 from bipedjax.lipm.gait import Gait, rotation
+from bipedjax.lipm.steps import least_walking_speed, step_length, top_speed
 from bipedjax.mpc.problem import LOOKAHEAD
-from bipedjax.navigation.manoeuvres import least_walking_speed, step_length, top_speed
 from bipedjax.navigation.setup import Scales, Setup
 from bipedjax.runtime.machine import usable_cores
 from bipedjax.runtime.progress import Observer

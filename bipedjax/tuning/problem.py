@@ -17,7 +17,7 @@ from bipedjax.errors import InputError, RefusalError
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.terms import Terms
 from bipedjax.navigation.assembly import make_setup
-from bipedjax.navigation.keep_out import keep_out
+from bipedjax.navigation.limits import keep_out
 from bipedjax.navigation.refusal import why_no_step
 from bipedjax.navigation.setup import make_task
 from bipedjax.runtime.progress import Observer

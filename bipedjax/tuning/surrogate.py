@@ -17,7 +17,7 @@ from scipy import optimize, special
 from bipedjax.algebra import apply, floats, length
 from bipedjax.lipm.gait import Gait, flow, rotation
 from bipedjax.navigation.setup import Setup
-from bipedjax.navigation.smooth.slope_avoidance import SAFE_SLOPE
+from bipedjax.navigation.smooth.slopes import SAFE_SLOPE
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.sim.records import Ending, Record
 from bipedjax.sim.scan import ground_axis

@@ -13,7 +13,7 @@ from bipedjax.config import GaitConfig, MpcConfig
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import Gait, flow
 from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
-from bipedjax.mpc import BufferedSolver, Constraint, direction
+from bipedjax.mpc import BufferedSolver, Constraint, newton
 from bipedjax.mpc.horizon import DOWN, FALLING, UP
 from bipedjax.mpc.problem import CLEARANCE, LOOKAHEAD, Problem, Status, Weights
 from bipedjax.mpc.solver import cold_start, solve
@@ -102,7 +102,7 @@ def test_plans_match_ipopt_in_cost_and_keep_its_constraints(walked, solver, gap)
 
 
 def test_the_first_order_solver_factorises_nothing(monkeypatch):
-    monkeypatch.setattr(direction, "eliminate", lambda *_: pytest.fail("factorised"))
+    monkeypatch.setattr(newton, "eliminate", lambda *_: pytest.fail("factorised"))
     traced = functools.partial(solve.__wrapped__, GAIT, WEIGHTS, FLAT, problem())
     assert "custom_call" not in jax.jit(lambda: traced(solver="gradient")).lower().as_text()
     with pytest.raises(pytest.fail.Exception):
@@ -110,7 +110,7 @@ def test_the_first_order_solver_factorises_nothing(monkeypatch):
 
 
 def test_a_batch_gives_each_problem_its_own_answer(walked):
-    # More lanes than one block, nested, and one of them poisoned.
+    # More problems than one block, nested, and one of them poisoned.
     asked, warm, alone = jax.tree.map(
         lambda *leaves: np.stack(leaves).reshape(3, 45, *np.shape(leaves[0])), *walked
     )

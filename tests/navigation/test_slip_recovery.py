@@ -4,7 +4,7 @@ import pytest
 
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Step
-from bipedjax.navigation.smooth.slip_recovery import go_round, no_slip, note_landing
+from bipedjax.navigation.smooth.slopes import go_round, no_slip, note_landing
 
 EAST, GOAL = jnp.array([1.0, 0]), jnp.array([5.0, 0])
 
@@ -31,8 +31,8 @@ def test_small_misses_and_a_push_on_level_ground_change_nothing(shortfalls, slop
 def test_a_slide_leads_round_the_slope_on_its_downhill_side(side):
     slip, path = after([0.15, 0.15], (0.6, -0.2 * side)), [np.array([-0.4, 0])]
     while np.linalg.norm(GOAL - path[-1]) > 0.2 and len(path) < 100:
-        way = (GOAL - path[-1]) / np.linalg.norm(GOAL - path[-1])
-        path.append(path[-1] + 0.1 * np.asarray(go_round(slip, path[-1], way, GOAL)))
+        desired = (GOAL - path[-1]) / np.linalg.norm(GOAL - path[-1])
+        path.append(path[-1] + 0.1 * np.asarray(go_round(slip, path[-1], desired, GOAL)))
     assert len(path) < 65
     assert np.linalg.norm(path - np.asarray(slip.centre), axis=1).min() > 0.69
     assert (side * np.array(path)[:, 1]).min() >= 0
@@ -46,5 +46,5 @@ def test_a_second_slide_widens_the_detour_and_keeps_its_side():
 
 
 def test_a_goal_on_the_slope_is_still_approached():
-    way = go_round(after([0.3], (0.6, 0)), jnp.zeros(2), EAST, jnp.array([0.5, 0]))
-    np.testing.assert_array_equal(way, EAST)
+    desired = go_round(after([0.3], (0.6, 0)), jnp.zeros(2), EAST, jnp.array([0.5, 0]))
+    np.testing.assert_array_equal(desired, EAST)

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from bipedjax.algebra import length, select
 from bipedjax.lipm.command import Command
-from bipedjax.lipm.gait import Gait, Step, flow, in_frame, rotation
-from bipedjax.lipm.steps import step_in_place
+from bipedjax.lipm.gait import Gait, Step, in_frame, rotation
+from bipedjax.lipm.steps import step_end, step_in_place, step_length, top_speed
 from bipedjax.mpc.problem import LOOKAHEAD, Status
 from bipedjax.navigation.footholds.search import Foot, Search, excess, search
 from bipedjax.navigation.local import (
@@ -22,7 +22,6 @@ from bipedjax.navigation.local import (
     desired_direction,
     step_command,
 )
-from bipedjax.navigation.manoeuvres import step_length, top_speed
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.navigation.swing import make_swing, plan_swing
@@ -69,12 +68,12 @@ def _choose_foothold(
     setup: Setup, footholds: Footholds, task: Task, navigator: Navigator
 ) -> Decision:
     gait, step, foot, other = setup.gait, navigator.step, navigator.foot, navigator.other
-    com, velocity = _step_end(gait, step, foot[:2])
+    com, velocity = step_end(gait, step, foot[:2])
     distance = length(task.goal - com)
     lingering = (distance < ARRIVED) & (navigator.idle > _IMPATIENT)
     stopping = (navigator.phase >= Phase.STOP) | (distance < _NEAR + 0.05) | lingering
 
-    def way(point: Float[Array, "2"]) -> Float[Array, "2"]:
+    def guide(point: Float[Array, "2"]) -> Float[Array, "2"]:
         share = jnp.clip((length(task.goal - point) - _NEAR / 2) / _BRAKING, 0, 1) * ~stopping
         return share * desired_direction(setup, task, point, _FOLLOW)
 
@@ -89,7 +88,7 @@ def _choose_foothold(
         pace=cruising_step(setup),
         urgency=jnp.minimum(1 + navigator.idle / _IMPATIENT, 4.0),
     )
-    first, second = search(problem, way, setup.horizon)
+    first, second = search(problem, guide, setup.horizon)
 
     # While both feet are down, they stay where they are.
     starting = navigator.phase == Phase.STAND
@@ -130,16 +129,10 @@ def cruising_step(setup: Setup) -> Float[Array, ""]:
     return step_length(gait, jnp.minimum(speed, 0.9 * top_speed(gait)))
 
 
-def _step_end(gait: Gait, step: Step, foot: Array) -> tuple[Array, Array]:
-    """The CoM's nominal position and velocity in the world."""
-    end, to_world = flow(gait.omega, step.start, gait.duration), rotation(step.heading).T
-    return foot + in_frame(to_world, end[:, 0]), in_frame(to_world, end[:, 1])
-
-
 def _step_onto(
     gait: Gait, step: Step, foot: Array, target: Foot, standing: Bool[Array, ""]
 ) -> Step:
-    com, velocity = _step_end(gait, step, foot)
+    com, velocity = step_end(gait, step, foot)
     frame = rotation(target.heading)
     start = jnp.stack([in_frame(frame, com - target.point), in_frame(frame, velocity)], -1)
     return Step(target.heading, target.side, start, standing)

@@ -71,16 +71,17 @@ class _Node(NamedTuple):
     cost: Float[Array, ""]  # of those steps
 
 
-Way = Callable[[Float[Array, "2"]], Float[Array, "2"]]  # to the goal; shorter than 1 to slow down
+# The desired direction at a point, shorter than 1 to slow down.
+Guide = Callable[[Float[Array, "2"]], Float[Array, "2"]]
 
 
-def search(problem: Search, way: Way, horizon: int) -> tuple[Foot, Foot]:
+def search(problem: Search, guide: Guide, horizon: int) -> tuple[Foot, Foot]:
     """The next two footholds of the best plan of `horizon` + 1 that the search finds."""
-    turn, moves = _choose(jax.lax.stop_gradient(problem), way, horizon)
+    turn, moves = _choose(jax.lax.stop_gradient(problem), guide, horizon)
     node, feet = _root(problem, turn), []
     for depth, move in enumerate(moves):
         node = _extend(
-            problem, node, jnp.asarray(depth), move, length(_wanted(problem, way, node.last))
+            problem, node, jnp.asarray(depth), move, length(_desired(problem, guide, node.last))
         )
         feet.append(node.last)
     return node.first, feet[0]
@@ -126,13 +127,13 @@ def friction(gait: Gait, ground: Footholds, stance: Foot, foot: Foot) -> Float[A
     )
 
 
-def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array, "horizon 3"]]:
+def _choose(problem: Search, guide: Guide, horizon: int) -> tuple[Array, Float[Array, "horizon 3"]]:
     """The first foot's turn, and the lattice's move to each later one."""
     lattice, turns = floats(_LATTICE), floats(np.resize([0, -1, 1], BEAM))
-    first_way = _wanted(problem, way, problem.stance)
+    first_direction = _desired(problem, guide, problem.stance)
 
     def child(depth: Array, node: _Node, *move: Array) -> _Node:
-        wanted = _wanted(problem, way, node.last)
+        wanted = _desired(problem, guide, node.last)
         new = _extend(problem, node, depth, move, length(wanted))
         cost = _cost(problem, node.before, new.before, new.last, wanted)
         return new._replace(cost=node.cost + _DISCOUNT ** (depth + 1) * cost)
@@ -140,7 +141,7 @@ def _choose(problem: Search, way: Way, horizon: int) -> tuple[Array, Float[Array
     def rate(*given: Any) -> tuple[Float[Array, ""], Int[Array, ""]]:
         new = child(*given)
         # Each later choice moves the first foot a little, so that step is judged afresh.
-        total = new.cost + _cost(problem, problem.swing, problem.stance, new.first, first_way)
+        total = new.cost + _cost(problem, problem.swing, problem.stance, new.first, first_direction)
         return jnp.nan_to_num(total, nan=jnp.inf), _cell(new.last)
 
     def deepen(nodes: _Node, depth: Array) -> tuple[_Node, Int[Array, " beam"]]:
@@ -211,12 +212,12 @@ def _extend(
     return _Node(first, before, last, node.weighted + (1 - decay) * share * point, node.cost)
 
 
-def _wanted(problem: Search, way: Way, foot: Foot) -> Float[Array, "2"]:
-    """The way on from a foot. Uphill, pushing off uses up the friction, so steps are shorter."""
+def _desired(problem: Search, guide: Guide, foot: Foot) -> Float[Array, "2"]:
+    """The desired direction. Uphill, pushing off uses up the friction, so steps are shorter."""
     ground, half = problem.footholds, problem.gait.sole_length / 4 * rotation(foot.heading)[:, 0]
     toe, heel = (ground.read(ground.heights, foot.point + sense * half) for sense in (1, -1))
     spare = (STEEPEST - (toe - heel) / (2 * length(half))) * problem.gait.height / problem.pace
-    return jax.lax.stop_gradient(way(_body(problem, foot)) * jnp.clip(spare, 0.5, 1))
+    return jax.lax.stop_gradient(guide(_body(problem, foot)) * jnp.clip(spare, 0.5, 1))
 
 
 def _turned(gait: Gait, heading: Array, turn: Array) -> Array:
@@ -230,12 +231,12 @@ def _body(problem: Search, foot: Foot) -> Float[Array, "2"]:
     return foot.point - foot.side * problem.gait.width / 2 * rotation(foot.heading)[:, 1]
 
 
-def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, way: Array) -> Array:
-    weights, frame, throttle = problem.weights, rotation(foot.heading), length(way)
+def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Array) -> Array:
+    weights, frame, throttle = problem.weights, rotation(foot.heading), length(direction)
     moved = _body(problem, foot) - _body(problem, stance)
     forward, aside = in_frame(frame, moved)
-    progress = jnp.minimum(jnp.sum(moved * way) / problem.pace, throttle**2)
-    facing = length(frame[:, 0] * throttle - way)  # about the heading error, and steep even at zero
+    progress = jnp.minimum(jnp.sum(moved * direction) / problem.pace, throttle**2)
+    facing = length(frame[:, 0] * throttle - direction)  # about the heading error, steep at zero
     margin = problem.footholds.margin(foot.point, foot.heading)
     broken = excess(problem, before, stance, foot)
     own = total_cost(problem.terms, _footstep(problem, stance, foot)) if problem.terms else 0

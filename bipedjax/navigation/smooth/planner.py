@@ -1,7 +1,7 @@
 """Each step from the MPC, or else from a manoeuvre: braking, turning or the fallback."""
 
-import functools
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import length, select
 from bipedjax.lipm.command import Measurement
-from bipedjax.lipm.gait import rotation
-from bipedjax.lipm.steps import next_foothold, next_step
+from bipedjax.lipm.gait import flow, rotation
+from bipedjax.lipm.steps import least_walking_speed, next_foothold, next_step, step_length
 from bipedjax.mpc.problem import LOOKAHEAD, TOLERANCE, Problem, Warm
 from bipedjax.mpc.solver import cold_start, solve
 from bipedjax.navigation.local import (
@@ -23,20 +23,10 @@ from bipedjax.navigation.local import (
     desired_direction,
     take_step,
 )
-from bipedjax.navigation.manoeuvres import (
-    SHORT_STEP_SPEED,
-    SPEED_CHANGE,
-    braked,
-    fallback_step,
-    least_walking_speed,
-    must_brake,
-    step_end,
-    step_length,
-)
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import Setup, Task, interval_multiplier, scaled_tube
-from bipedjax.navigation.smooth.slip_recovery import SlipRecovery, go_round, no_slip, note_landing
-from bipedjax.navigation.smooth.slope_avoidance import slope_avoidance
+from bipedjax.navigation.smooth import manoeuvres, slopes
+from bipedjax.navigation.smooth.manoeuvres import SHORT_STEP_SPEED, SPEED_CHANGE
 from bipedjax.terrain.online import estimate
 
 # Heading errors, rad, that begin a turn on the spot when walking and when marching, and end it.
@@ -50,7 +40,7 @@ class Memory(eqx.Module):
     guess: Float[Array, "2"]  # the speed and turn that the next solve will probably choose
     ramp: Int[Array, ""]  # steps of acceleration since the robot last marched
     spin: Float[Array, ""]  # ±1, the way it turns while it stays on the spot
-    slip: SlipRecovery | None
+    slip: slopes.SlipRecovery | None
 
 
 class SmoothPlanner(LocalPlanner):
@@ -64,7 +54,7 @@ class SmoothPlanner(LocalPlanner):
 
     def first_memory(self, setup: Setup) -> Memory:
         zero = jnp.zeros(())
-        slip = None if self.slope_avoidance is None else no_slip(zero.dtype)
+        slip = None if self.slope_avoidance is None else slopes.no_slip(zero.dtype)
         warm = cold_start(setup.horizon, setup.terms)
         return Memory(warm, jnp.stack([zero, zero]), jnp.int32(0), zero + 1, slip)
 
@@ -75,32 +65,34 @@ class SmoothPlanner(LocalPlanner):
         self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
     ) -> Navigator:
         memory = decision.memory
-        slip = memory.slip and note_landing(memory.slip, decision.command, measured.foot)
+        slip = memory.slip and slopes.note_landing(memory.slip, decision.command, measured.foot)
         decision = replace(decision, memory=replace(memory, slip=slip))
         return super().update(setup, task, navigator, decision, measured)
 
 
 def _decide(setup: Setup, task: Task, navigator: Navigator, avoidance: Array | None) -> Decision:
     gait, step, memory = setup.gait, navigator.step, navigator.memory
-    com, speed = step_end(gait, step, navigator.foot[:2])
+    end, frame = flow(gait.omega, step.start, gait.duration), rotation(step.heading)
+    com, speed = navigator.foot[:2] + frame[:, 0] * end[0, 0] + frame[:, 1] * end[1, 0], end[0, 1]
     to_goal = task.goal - com
-    way = desired_direction(setup, task, com)
+    desired = desired_direction(setup, task, com)
     if memory.slip is not None:
-        way = jnp.where(setup.method.route, go_round(memory.slip, com, way, task.goal), way)
-    bearing = _bearing(step.heading, way)
+        detour = slopes.go_round(memory.slip, com, desired, task.goal)
+        desired = jnp.where(setup.method.route, detour, desired)
+    bearing = _bearing(step.heading, desired)
     phase = _next_phase(setup, navigator, speed, to_goal, bearing)
 
     if avoidance is not None:
         proprioception, foot = navigator.proprioception, navigator.foot[:2]
-        angle = slope_avoidance(
+        angle = slopes.slope_avoidance(
             gait, setup.terrain_map, proprioception, step, foot, bearing, avoidance
         )
         # The last metre goes straight, or the robot would circle a goal on a slope.
         angle *= jnp.clip(2 * length(to_goal) - 1.5, 0, 1)
-        way = jnp.sum(rotation(angle) * way[None], -1)
+        desired = jnp.sum(rotation(angle) * desired[None], -1)
 
     # The waypoint stays far ahead, so the pace holds until it is time to brake.
-    waypoint = navigator.foot[:2] + LOOKAHEAD * way
+    waypoint = navigator.foot[:2] + LOOKAHEAD * desired
     problem, walking = _pose(setup, task, navigator, speed, waypoint, length(to_goal))
     solution = solve(
         gait,
@@ -116,7 +108,7 @@ def _decide(setup: Setup, task: Task, navigator: Navigator, avoidance: Array | N
 
     on_the_spot = (navigator.phase == Phase.TURN) | (navigator.phase == Phase.FALLBACK)
     spin = jnp.where(on_the_spot, memory.spin, jnp.where(bearing < 0, -1, 1))
-    slower = braked(speed)
+    slower = manoeuvres.braked(speed)
     short_speed = jnp.maximum(slower, jnp.minimum(SHORT_STEP_SPEED, gait.max_speed))
     # Straight behind, the bearing's sign flickers as the body sways.
     towards = jnp.where(jnp.abs(bearing) > 2.5, spin, bearing)
@@ -125,12 +117,12 @@ def _decide(setup: Setup, task: Task, navigator: Navigator, avoidance: Array | N
     # Steps on the spot land on ground already touched, which needs no interval.
     half_widths = problem.first_half_width * jnp.array([True, speed > 0.1]).astype(speed.dtype)
     speeds = jnp.stack([short_speed, slower])
-    careful = jax.vmap(
-        functools.partial(fallback_step, gait, setup.terrain_map, setup.terms, step, feet)
-    )(half_widths, speeds, jnp.stack([bearing, wish]))
-    shortening = failed & careful.allowed[0]
+    fallback_step = partial(manoeuvres.fallback_step, gait, setup.terrain_map, setup.terms, step)
+    wishes = jnp.stack([bearing, wish])
+    fallbacks = jax.vmap(partial(fallback_step, feet))(half_widths, speeds, wishes)
+    shortening = failed & fallbacks.allowed[0]
     plan = jnp.stack([solution.speeds, solution.turns], -1)
-    choice = jnp.where(shortening, *jnp.stack([speeds, careful.turn], -1))
+    choice = jnp.where(shortening, *jnp.stack([speeds, fallbacks.turn], -1))
     choice = jnp.where(solved, plan[0], choice)
 
     ramp = jnp.floor(jnp.maximum(choice[0], 0) / SPEED_CHANGE + 0.01).astype(jnp.int32)
@@ -162,7 +154,7 @@ def _next_phase(
     marching = (jnp.abs(speed) < 0.01) & (jnp.abs(step.start[0, 1]) < 0.01)
     stopped = (phase == Phase.STOP) & marching
     rest = (phase == Phase.REST) | (stopped & (length(to_goal) < ARRIVED))
-    stop = ((phase == Phase.STOP) & ~marching) | must_brake(
+    stop = ((phase == Phase.STOP) & ~marching) | manoeuvres.must_brake(
         setup.gait, step.heading, speed, to_goal
     )
     from_rest = (navigator.memory.ramp == 0) & (phase != Phase.FALLBACK)
@@ -213,8 +205,8 @@ def _pose(
     return problem, walking[0]
 
 
-def _bearing(heading: Float[Array, ""], way: Float[Array, "2"]) -> Float[Array, ""]:
+def _bearing(heading: Float[Array, ""], desired: Float[Array, "2"]) -> Float[Array, ""]:
     """Angle from the heading to a direction, with a finite gradient when there is none."""
     frame = rotation(heading)
-    forward, left = frame[0] * way[0] + frame[1] * way[1]
-    return jnp.arctan2(left, jnp.where(length(way) < 1e-3, 1, forward))
+    forward, left = frame[0] * desired[0] + frame[1] * desired[1]
+    return jnp.arctan2(left, jnp.where(length(desired) < 1e-3, 1, forward))

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import length
-from bipedjax.lipm.gait import Gait, Step, flow, rotation
-from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
+from bipedjax.lipm.gait import Gait, Step, rotation
+from bipedjax.lipm.steps import next_foothold, next_step, step_in_place, step_length
 from bipedjax.mpc.terms import Terms, describe_step, slack
 from bipedjax.terrain.map import TerrainMap
 
@@ -87,29 +87,6 @@ def braking_steps(speed: Float[Array, ""]) -> Float[Array, ""]:
 def braked(speed: Float[Array, ""]) -> Float[Array, ""]:
     """The speed after the first of a few equal decrements to zero."""
     return speed * (1 - 1 / braking_steps(speed))
-
-
-def step_length(gait: Gait, speed: Float[Array, ""]) -> Float[Array, ""]:
-    """Of a steady walk with this velocity at touchdown."""
-    return 2 * speed * jnp.tanh(gait.omega * gait.duration / 2) / gait.omega
-
-
-def top_speed(gait: Gait) -> Float[Array, ""]:
-    """Of a steady walk, within the gait's limits on speed and on reach."""
-    return jnp.minimum(gait.max_speed, 2 * gait.max_reach / step_length(gait, jnp.ones(())))
-
-
-def least_walking_speed(gait: Gait, margins: Float[Array, "2"]) -> Float[Array, ""]:
-    """The slowest steady walk that keeps v ± ωx above a tube's margins."""
-    return jnp.max(margins) / (1 - jnp.tanh(gait.omega * gait.duration / 2))
-
-
-def step_end(
-    gait: Gait, step: Step, foot: Float[Array, "2"]
-) -> tuple[Float[Array, "2"], Float[Array, ""]]:
-    """Nominal world position of the CoM, and its forward velocity, when the step ends."""
-    end, frame = flow(gait.omega, step.start, gait.duration), rotation(step.heading)
-    return foot + frame[:, 0] * end[0, 0] + frame[:, 1] * end[1, 0], end[0, 1]
 
 
 def must_brake(

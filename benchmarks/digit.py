@@ -20,10 +20,10 @@ from benchmarks.peer.loop import Walk, walk
 from benchmarks.peer.navigator import Course
 from benchmarks.walks import SEED, Timed, compare, our_walks, paper_job, peer_trials, rates, timed
 from bipedjax.engines import ENGINES
+from bipedjax.robots import digit_walker
 from bipedjax.robots.digit.kinematics import Robot
-from bipedjax.robots.digit.mjcf import build_scene
-from bipedjax.robots.digit.model import digit_spec
 from bipedjax.robots.digit.posture import standing_posture
+from bipedjax.robots.engines.mujoco import build_scene
 from bipedjax.study.batch import Job, batch_lanes, compile_job, walk_chunk
 from bipedjax.study.lanes import Sizing
 
@@ -40,7 +40,7 @@ def measure(quick: bool = False, seed: int = SEED, sims: Sequence[str] = (*TARGE
 def prepare_peer(job: Job, count: int) -> Callable[[], list[Walk]]:
     """Build the model, the solver and the starting postures. The result does the walking."""
     course, trials = Course(job.setup, job.ground), peer_trials(job, count)
-    model = build_scene(digit_spec(), job.ground)
+    model = build_scene(digit_walker().anatomy, job.ground)
     starts = (
         np.array([each.position for each in trials]),
         np.array([each.heading for each in trials]),

@@ -20,13 +20,13 @@ from bipedjax.config import GaitConfig
 from bipedjax.engines import ENGINES
 from bipedjax.io.sites import load_site
 from bipedjax.lipm.gait import Gait
-from bipedjax.robots.digit.controller import Actuation
-from bipedjax.robots.digit.dynamics import Reading
 from bipedjax.robots.digit.kinematics import Robot
-from bipedjax.robots.digit.mjcf import add_ground, find_joints, full_qpos
-from bipedjax.robots.digit.mjx_plant import Physics, mjx, physics_step
+from bipedjax.robots.digit.mjcf import DigitAdapter, digit_anatomy
 from bipedjax.robots.digit.model import TIME_STEP, digit_model, digit_spec
 from bipedjax.robots.digit.parameters import HINGES
+from bipedjax.robots.digit.plant import MjxPlant
+from bipedjax.robots.engines.mjx import Physics, mjx
+from bipedjax.robots.ground import add_ground
 from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
@@ -64,7 +64,7 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
     ground = load_site("T3").ground
     starts = draw_starts(ground, lanes, seed)
     linkage = stock_model(ground, True)
-    linked = np.array([full_qpos(linkage, find_joints(linkage), qpos) for qpos in starts])
+    linked = np.array([*map(DigitAdapter(digit_anatomy(digit_spec(full=True))).pose, starts)])
     repeats, simulated = 1 if quick else 3, lanes * STEPS * TIME_STEP
     compiling, ours = _time(our_drop(ground), (starts,), repeats)
     truth = np.array([converged_drop(stock_model(ground, True), qpos) for qpos in linked[:JUDGED]])
@@ -118,16 +118,15 @@ def our_drop(ground: Ground) -> Callable:
     """From one robot's `qpos` to the path of its torso."""
     hold, zero, one = Hold.of(digit_model()), jnp.zeros(()), jnp.ones(())
     conditions = Conditions(zero, zero, zero, one, one, zero, zero, zero)
+    simulator = MjxPlant().simulator
 
     def drop(start: jax.Array) -> jax.Array:
         def step(physics: Physics, _: None) -> tuple[Physics, jax.Array]:
-            torques = hold(start, physics.reading.qpos, physics.reading.qvel)
-            physics = physics_step(ground, conditions, physics, Actuation(torques, jnp.zeros(6)))
-            return physics, physics.reading.qpos[:3]
+            torques = hold(start, physics.readout.qpos, physics.readout.qvel)
+            physics = simulator.step(ground, conditions, physics, torques, jnp.zeros(6))
+            return physics, physics.readout.qpos[:3]
 
-        rest = jnp.zeros(digit_model().nv)
-        first = Physics(Reading(start, rest, jnp.zeros(2)), rest)
-        return jax.lax.scan(step, first, length=STEPS)[1]
+        return jax.lax.scan(step, simulator.start(start, jnp.zeros(2)), length=STEPS)[1]
 
     return drop
 

@@ -30,7 +30,7 @@ from bipedjax.report.html import write_report as write_report
 from bipedjax.report.overview import overview as overview
 from bipedjax.report.replay import replay as replay
 from bipedjax.report.tuning import plot_tuning as plot_tuning
-from bipedjax.robots.digit.mjx_plant import MjxPlant as MjxPlant
+from bipedjax.robots.digit.plant import MjxPlant as MjxPlant
 from bipedjax.runtime.pool import close_workers as close_workers
 from bipedjax.runtime.progress import Observer as Observer
 from bipedjax.sim.scan import rollout as rollout

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from bipedjax.engines import Sim
+
 Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
 # The options that say how a file is read, in the order that `load_site` takes them.
 READING = "size", "relief", "crop", "units", "up", "columns", "floor"
@@ -152,7 +154,7 @@ class Config:
     """Allowed failure rate per step."""
     trials: int = 16
     """Number of walks."""
-    sim: Literal["mjx", "mujoco", "lipm", "warp"] = "mjx"
+    sim: Sim = "mjx"
     """The plant: Digit in MJX, in MuJoCo's C engine or in MuJoCo Warp, or the pendulum."""
     method: Literal["calibrated", "paper", "no-torque", "baseline"] = "calibrated"
     """Which constraints, bounds and torque are used."""

@@ -64,7 +64,7 @@ class Digit:
 
     def tick(self, step: Step, following: Step, aim: Aim, tick: int) -> np.ndarray:
         model, data, body = self.model, self.data, self.body
-        touch = data.sensordata[-2:].tolist()
+        touch = [math.hypot(*force) for force in data.sensordata.reshape(2, 3)]
         # The controller reads the first half of the engine's step, so its dynamics cost little.
         mujoco.mj_step1(model, data)
         body.read()

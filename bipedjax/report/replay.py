@@ -11,16 +11,15 @@ from scipy.ndimage import gaussian_filter1d
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.storage import refuse_overwrite
-from bipedjax.lipm.gait import TICK
 from bipedjax.report import opengl, video
 from bipedjax.report.sample import read_rows, read_trial
 from bipedjax.report.stage import Footprints, build_stage
-from bipedjax.robots.digit.controller import POSE_EVERY
+from bipedjax.robots.control import POSE_PERIOD
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.resimulation import retrace
 from bipedjax.study.result import Result
 
-PERIOD = POSE_EVERY * TICK  # s between poses
+PERIOD = POSE_PERIOD  # s between poses
 SIZES = range(16, 4097)  # pixels along a side
 _LEG = "hip-roll hip-yaw hip-pitch knee shin tarsus heel-spring toe-a toe-b toe-pitch toe-roll"
 FORMAT_1_JOINTS = [f"{side}-{name}" for side in ("left", "right") for name in _LEG.split()]

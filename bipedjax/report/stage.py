@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from bipedjax.report import style
 from bipedjax.report.body import dressed_digit
-from bipedjax.robots.digit.mjcf import add_ground
 from bipedjax.robots.digit.parameters import FOOT_SIZE
+from bipedjax.robots.ground import add_ground
 from bipedjax.terrain.ground import Ground
 
 SKY = (0.93, 0.95, 0.97)

@@ -1,12 +1,14 @@
 """A user's MJCF, made ready to walk: its floor removed, its soles found, and our sensors added."""
 
+import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import mujoco
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from bipedjax.errors import InputError
@@ -15,7 +17,7 @@ from bipedjax.robots.ground import set_solver
 
 _OBJECT, _SENSOR = mujoco.mjtObj, mujoco.mjtSensor
 _NET_FORCE = (2, 3, 1)  # a contact sensor's (data, reduce, num)
-OWN_SENSORS = 27  # values that we add to `sensordata`: see `_add_sensors`
+OWN_SENSORS = 27  # values that we add to `sensordata`, of which the last 6 are forces on the feet
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +27,27 @@ class Anatomy:
     spec: mujoco.MjSpec
     model: mujoco.MjModel
     torso: int
+    feet: tuple[int, int]
     pose: Float[np.ndarray, " nq"]  # over the origin, with its lowest point at zero height
     height: float  # m, of the CoM in that pose
     soles: Float[np.ndarray, "2 3"]  # m, their middles in that pose
     pads: tuple[Pad, ...]
     grounded: tuple[str, ...]  # the geoms that the ground stops
     shapes: tuple[str, ...]  # the geoms that must not meet it
+    name: str | None = None  # of a robot that this package's source defines
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """Of `qpos`, `qvel` and `sensordata`."""
+        return self.model.nq, self.model.nv, self.model.nsensordata
+
+    @cached_property
+    def places(self) -> tuple[Int[np.ndarray, "bodies 3"], Int[np.ndarray, "sensors 3"]]:
+        """Where `qpos` and `sensordata` hold places in the world, which move with its origin."""
+        model, kinds = self.model, [_SENSOR.mjSENS_FRAMEPOS, _SENSOR.mjSENS_SUBTREECOM]
+        sensors = model.sensor_adr[np.isin(model.sensor_type, kinds) & (model.sensor_refid < 0)]
+        free = model.jnt_qposadr[model.jnt_type == mujoco.mjtJoint.mjJNT_FREE]
+        return free[:, None] + np.arange(3), sensors[:, None] + np.arange(3)
 
 
 def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
@@ -51,9 +68,14 @@ def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
 
 
 def find_anatomy(
-    spec: mujoco.MjSpec, torso: str, feet: tuple[str, str], pose: Any, servo: Any
+    spec: mujoco.MjSpec,
+    torso: str,
+    feet: tuple[str, str],
+    pose: Any = None,
+    servo: Any = None,
+    sensed: bool = True,
 ) -> Anatomy:
-    """`spec` is changed in place. The other arguments are `Walker`'s."""
+    """`spec` is changed in place. If `sensed`, it gains the sensors that a `SensedBody` reads."""
     for index, geom in enumerate(spec.geoms):
         geom.name = geom.name or f"bipedjax-geom-{index}"
     model = spec.compile()
@@ -86,7 +108,9 @@ def find_anatomy(
             group=5,
         )
     _remove_scenery(spec, model)
-    _add_sensors(spec, torso, dict(zip(feet, ends, strict=True)))
+    if sensed:
+        _add_body_sensors(spec, torso, ends)
+    _add_force_sensors(spec, feet)
     if servo is not None:
         _add_servos(spec, model, servo)
     set_solver(spec)
@@ -96,6 +120,7 @@ def find_anatomy(
         spec=spec,
         model=spec.compile(),
         torso=root,
+        feet=(ends[0], ends[1]),
         pose=data.qpos.copy(),
         height=float(data.subtree_com[root, 2] - origin[2]),
         soles=soles - origin,
@@ -175,14 +200,25 @@ def _remove_scenery(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
         spec.delete(spec.geom(name))
 
 
-def _add_sensors(spec: mujoco.MjSpec, torso: str, feet: dict[str, int]) -> None:
-    """The CoM, its velocity and the angular momentum; each sole's place, normal and force."""
+def retarget_contact_sensors(spec: mujoco.MjSpec, kind: mujoco.mjtObj, name: str) -> None:
+    """Make those that watch the world watch this instead, for an engine with its own ground."""
+    for sensor, end in itertools.product(spec.sensors, ("obj", "ref")):
+        if sensor.type == _SENSOR.mjSENS_CONTACT and getattr(sensor, f"{end}name") == "world":
+            setattr(sensor, f"{end}type", kind)
+            setattr(sensor, f"{end}name", name)
+
+
+def _add_body_sensors(spec: mujoco.MjSpec, torso: str, feet: list[int]) -> None:
+    """The CoM, its velocity and the angular momentum; each sole's place and normal."""
     for kind in ("COM", "LINVEL", "ANGMOM"):
         sensor = getattr(_SENSOR, f"mjSENS_SUBTREE{kind}")
         spec.add_sensor(type=sensor, objtype=_OBJECT.mjOBJ_BODY, objname=torso)
     for sensor in (_SENSOR.mjSENS_FRAMEPOS, _SENSOR.mjSENS_FRAMEZAXIS):
-        for end in feet.values():
+        for end in feet:
             spec.add_sensor(type=sensor, objtype=_OBJECT.mjOBJ_SITE, objname=f"bipedjax-sole-{end}")
+
+
+def _add_force_sensors(spec: mujoco.MjSpec, feet: tuple[str, str]) -> None:
     for foot in feet:
         spec.add_sensor(
             type=_SENSOR.mjSENS_CONTACT,

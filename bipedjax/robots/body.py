@@ -81,9 +81,10 @@ class SensedBody(RobotBody):
         model, pads = anatomy.model, anatomy.pads
         spans = zip(model.sensor_adr.tolist(), model.sensor_dim.tolist(), strict=True)
         table = [(model.sensor(i).name, first, first + n) for i, (first, n) in enumerate(spans)]
+        shapes = [model.geom(name).id for name in anatomy.shapes]
         lows = ([pad.lowest for pad in pads if pad.side == side] for side in (0, 1))
         return cls(
-            skeleton=Skeleton.of(model, [model.geom(name).id for name in anatomy.shapes]),
+            skeleton=jax.tree.map(floats, Skeleton.of(model, shapes)),
             mass=floats(model.body_subtreemass[anatomy.torso]),
             controls=model.nu,
             pose=floats(anatomy.pose),

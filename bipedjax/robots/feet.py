@@ -13,9 +13,9 @@ from bipedjax.errors import InputError
 
 POINTS = 10  # of a pad
 _GEOM = mujoco.mjtGeom
-# (quarters, points, 2) over the square from -1 to 1. Each quarter begins with its corner.
-_QUARTER = np.stack(np.meshgrid(np.linspace(1, 1 / 9, 5), (1, 1 / 3)), -1).reshape(-1, 2)
-_GRID = np.array(list(itertools.product((1, -1), repeat=2)))[:, None] * _QUARTER
+# (ends, sides, rows, points, 2) over the square from -1 to 1. Each quarter begins with its corner.
+_QUARTER = np.stack(np.meshgrid(np.linspace(1, 1 / 9, 5), (1, 1 / 3)), -1)
+GRID = np.reshape(list(itertools.product((1, -1), repeat=2)), (2, 2, 1, 1, 2)) * _QUARTER
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,8 @@ class Pad:
     side: int  # 0 on the left foot
     geom: str
     local: Float[np.ndarray, "points 3"]  # m, centres of balls, in the geom's frame
-    standing: Float[np.ndarray, "points 3"]  # m, the same in the standing pose
+    neighbours: Float[np.ndarray, "points 2 3"]  # m from each, (outwards, inwards) along the foot
+    standing: Float[np.ndarray, "points 3"]  # m, the centres in the standing pose
     radius: float  # m
 
     @property
@@ -50,8 +51,13 @@ def find_pads(
             )
         for geom in geoms:
             axes, name = data.geom_xmat[geom].reshape(3, 3), model.geom(geom).name
-            groups, radius = _balls(model, geom, axes)
-            pads += [Pad(side, name, g, data.geom_xpos[geom] + g @ axes.T, radius) for g in groups]
+            balls, radius = _balls(model, geom, axes)
+            outer = np.concatenate([balls[..., :1, :], balls[..., :-1, :]], -2)
+            inner = np.concatenate([balls[..., 1:, :], balls[::-1, ..., -1:, :]], -2)
+            steps = np.stack([outer - balls, inner - balls], -2).reshape(-1, POINTS, 2, 3)
+            for local, near in zip(balls.reshape(-1, POINTS, 3), steps, strict=True):
+                standing = data.geom_xpos[geom] + local @ axes.T
+                pads.append(Pad(side, name, local, near, standing, radius))
     return pads
 
 
@@ -60,12 +66,18 @@ def within(model: mujoco.MjModel, body: int, ancestor: int) -> bool:
 
 
 def _balls(model: mujoco.MjModel, geom: int, axes: np.ndarray) -> tuple[np.ndarray, float]:
+    """Their centres, in rows that run inwards from each end of the foot, and their radius."""
     kind, size = _GEOM(model.geom_type[geom]), model.geom_size[geom]
     if kind == _GEOM.mjGEOM_SPHERE:
         return np.zeros((1, POINTS, 3)), size[0]
     if kind == _GEOM.mjGEOM_CAPSULE:
         half = np.outer(np.linspace(size[1], 0, POINTS, endpoint=False), (0, 0, 1))
         return np.stack([half, -half]), size[0]
+    if kind == _GEOM.mjGEOM_BOX:  # its grid lies on one face, however that is tilted
+        down = np.abs(axes[2]).argmax()
+        along = (np.abs(axes[0]) - np.eye(3)[down]).argmax()
+        x, z = np.eye(3)[[along, down]] * np.copysign(1, axes[[0, 2], [along, down]])[:, None]
+        axes = np.array([x, np.cross(z, x), z])
     return _underside(vertices(model, geom) @ axes.T) @ axes, 0.0
 
 
@@ -87,11 +99,11 @@ def vertices(model: mujoco.MjModel, geom: int) -> Float[np.ndarray, "n 3"]:
     return model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]].astype(float)
 
 
-def _underside(corners: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "4 points 3"]:
+def _underside(corners: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "2 2 rows n 3"]:
     """A grid on the lower faces of the convex hull, which is what MuJoCo collides."""
     low, high = corners[:, :2].min(0), corners[:, :2].max(0)
     middle, outline = corners[:, :2].mean(0), ConvexHull(corners[:, :2]).equations
-    rays = (low + high + _GRID * (high - low)) / 2 - middle
+    rays = (low + high + GRID * (high - low)) / 2 - middle
     # Points beyond the outline are drawn in to it.
     beyond = (rays @ outline[:, :2].T / -(outline[:, :2] @ middle + outline[:, 2])).max(-1)
     points = middle + rays / np.maximum(beyond, 1)[..., None]

@@ -1,4 +1,4 @@
-"""The true ground as height fields in MuJoCo's C engine."""
+"""The true ground in a MuJoCo model. It answers every robot's foot alike, in every engine."""
 
 from typing import Any
 
@@ -6,10 +6,11 @@ import mujoco
 import numpy as np
 from jaxtyping import Float
 
-from bipedjax.robots.contact import CONTACT_SOLREF, GROUND_FRICTION
 from bipedjax.terrain.ground import Ground
 
-GROUND = "bipedjax-ground"
+GROUND = "bipedjax-ground"  # how the name of each of its geoms begins
+GROUND_FRICTION = 0.7
+CONTACT_SOLREF = (0.005, 1.0)  # MuJoCo's time constant, s, and damping ratio
 # Of a geom of the ground. With this priority, it decides every contact's parameters.
 SURFACE: dict[str, Any] = {
     "contype": 0,
@@ -59,6 +60,14 @@ def _add_height_field(
         pos=origin + np.append(extent / 2, heights.min()),
         conaffinity=2**31 - 1,
         **SURFACE,
+    )
+
+
+def add_ground_pair(spec: mujoco.MjSpec, ground: str, geom: str) -> None:
+    """Let the two collide, whatever their masks say."""
+    friction = GROUND_FRICTION, *SURFACE["friction"], 0.005
+    spec.add_pair(
+        geomname1=ground, geomname2=geom, condim=3, solref=CONTACT_SOLREF, friction=friction
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from bipedjax.algebra import apply, floats, product, quaternion_matrix
+from bipedjax.algebra import apply, product, quaternion_matrix
 from bipedjax.kernels.hints import each
 from bipedjax.robots.feet import vertices
 from bipedjax.terrain.ground import Ground
@@ -37,7 +37,7 @@ class Skeleton(eqx.Module):
 
     @classmethod
     def of(cls, model: mujoco.MjModel, geoms: Iterable[int]) -> Self | None:
-        """None if there are no `geoms`."""
+        """In NumPy. None if there are no `geoms`."""
         surfaces: dict[int, list[np.ndarray]] = {}
         for geom in geoms:
             turn = Rotation.from_quat(model.geom_quat[geom], scalar_first=True)
@@ -55,7 +55,7 @@ class Skeleton(eqx.Module):
         joints = np.stack([model.jnt_bodyid, model.jnt_type, model.jnt_qposadr], 1).tolist()
         owners, points = zip(*blocks, strict=True)
         tree = tuple(model.body_parentid.tolist()), tuple(map(tuple, joints)), owners
-        return cls(*map(floats, (*arrays, np.stack(points))), *tree)  # pyright: ignore
+        return cls(*map(np.array, (*arrays, np.stack(points))), *tree)  # pyright: ignore
 
     def clearance(self, ground: Ground, qpos: Float[Array, " nq"]) -> Float[Array, ""]:
         """The least height of a point above the ground, m."""

@@ -5,20 +5,23 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import mujoco
 import numpy as np
 
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
 from bipedjax.navigation.velocity import velocity_setup
+from bipedjax.robots.adapter import Adapter
 from bipedjax.robots.anatomy import Anatomy, find_anatomy, read_spec
-from bipedjax.robots.body import SensedBody, velocity_noise
+from bipedjax.robots.body import RobotBody, SensedBody, velocity_noise
 from bipedjax.robots.checks import (
     Standing,
     as_input_error,
@@ -28,23 +31,16 @@ from bipedjax.robots.checks import (
 )
 from bipedjax.robots.hardware import Actuator, Sensor
 from bipedjax.robots.metrics import RIGS
-from bipedjax.robots.port import PlainPort, Port
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Policy
-
-if TYPE_CHECKING:
-    from bipedjax.robots.mjx_physics import Simulator
+from bipedjax.terrain.ground import Ground
 
 _PLACES = re.compile("^_|path|nbuffer|signature")  # of a model: these depend on where it lies
 
 
 @dataclass(frozen=True, eq=False)
 class Walker:
-    """A biped and its controller.
-
-    Both engines run a walker through `rig`, and through `port` or `simulator`. These work for any
-    MJCF. A subclass may cut them to its robot, as Digit does, with `bare_rig` for the first.
-    """
+    """A biped and its controller. An engine takes its `anatomy` and its `rig`."""
 
     model: str | Path | mujoco.MjSpec
     """An MJCF. The terrain replaces all that is fixed to its world."""
@@ -67,23 +63,18 @@ class Walker:
     actuators: Sequence[Actuator] = ()
     """What the controls pass through, in order."""
 
-    def plant(self, sim: str = "mujoco") -> Any:
-        """The walker in the C engine, "mujoco", or in "mjx". Its faults are found here."""
-        if sim == "mujoco":
-            from bipedjax.robots.mujoco_plant import WalkerInMujoco
-
-            return WalkerInMujoco(self)
-        if sim != "mjx":
-            raise InputError(f"A robot cannot walk in {sim!r}. Use the sim mujoco or mjx.")
-        if not self.in_jax:
+    def plant(self, sim: str = "mujoco", ground: Ground | None = None) -> Any:
+        """The walker in an engine. Its faults are found here. Only "warp" needs the `ground`."""
+        bodied = [name for name, engine in ENGINES.items() if engine.has_body]
+        if sim not in bodied:
+            raise InputError(f"A robot cannot walk in {sim!r}. Use the sim {' or '.join(bodied)}.")
+        if not (self.in_jax or ENGINES[sim].on_host):
             raise InputError(
-                "A controller in plain Python cannot run in MJX. Use the sim mujoco, or write it "
-                "in JAX as an equinox.Module."
+                f"A controller in plain Python cannot run in {ENGINES[sim].name}. Use the sim "
+                "mujoco, or write it in JAX as an equinox.Module."
             )
-        from bipedjax.robots.mjx_plant import WalkerInMjx
-
-        self.check()
-        return WalkerInMjx(self.controller, self.rig(), self.simulator(), self.takes)
+        self.check(sim)
+        return import_module(f"bipedjax.robots.engines.{sim}").plant(self, ground)
 
     def adapt(self, setup: Setup) -> Setup:
         """A setup that gives this walker its kind of command, on routes within its limits."""
@@ -121,41 +112,42 @@ class Walker:
     def anatomy(self) -> Anatomy:
         return find_anatomy(read_spec(self.model), self.torso, self.feet, self.pose, self.servo)
 
-    def check(self) -> None:
+    def check(self, sim: str | None = None) -> None:
         """Raise an `InputError` if the parts do not fit. It compiles no walk."""
+        _ = self._checked
+
+    @cached_property
+    def _checked(self) -> None:
         if self.takes not in ("velocity", "footholds"):
             raise InputError(f'takes must be "velocity" or "footholds", not {self.takes!r}.')
         for name in ("period", "start", "act"):
             if not hasattr(self.controller, name):
                 raise InputError(f"The controller has no {name}. It needs period, start and act.")
-        self._substeps()
-        check_hardware(self.rig(), self.port().sizes)
+        _ = self.substeps
+        check_hardware(self.rig, self.adapter.sizes)
         check_controller(self.controller, self.in_jax, self._standing())
 
+    @cached_property
     def rig(self) -> Rig:
         """What sets it down, feeds its controller and measures its steps."""
-        rig = self.bare_rig()
-        return replace(rig, sensors=(*rig.sensors, *self.sensors), actuators=tuple(self.actuators))
+        body, noise = self._body()
+        sensors, period = (noise, *self.sensors), float(self.controller.period)
+        return RIGS[self.takes](period, body, sensors, tuple(self.actuators))
 
-    def bare_rig(self) -> Rig:
-        parts = SensedBody.of(self.anatomy), (velocity_noise(self.anatomy),)
-        return RIGS[self.takes](float(self.controller.period), *parts)
+    @cached_property
+    def adapter(self) -> Adapter:
+        return Adapter(self.anatomy)
 
-    def port(self) -> Port:
-        """Its place in the C engine."""
-        return PlainPort(self.anatomy, self._substeps())
-
-    def simulator(self) -> "Simulator":
-        """Its physics in MJX."""
-        from bipedjax.robots.mjx_physics import PadSimulator
-
-        return PadSimulator(self.anatomy, self._substeps())
+    def _body(self) -> tuple[RobotBody, Sensor]:
+        return SensedBody.of(self.anatomy), velocity_noise(self.anatomy)
 
     def _standing(self) -> Standing:
         anatomy, footholds = self.anatomy, self.takes == "footholds"
-        return Standing(self.rig(), self.port().sizes, anatomy.pose, anatomy.soles, footholds)
+        return Standing(self.rig, anatomy.sizes, anatomy.pose, anatomy.soles, footholds)
 
-    def _substeps(self) -> int:
+    @property
+    def substeps(self) -> int:
+        """Time steps of the physics in a control period."""
         period, timestep = float(self.controller.period), self.anatomy.model.opt.timestep
         substeps = round(period / timestep)
         if substeps < 1 or not np.isclose(substeps * timestep, period):

@@ -25,7 +25,7 @@ from bipedjax.sim.records import Ending
 from bipedjax.study.arrival import require_an_arrival
 from bipedjax.study.batch import Job
 from bipedjax.study.draws import Stream
-from bipedjax.study.plants import Robot, find_walker, warp_notes
+from bipedjax.study.plants import Robot, engine_notes, find_walker
 from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import Scene, map_seed, surveyed_grounds
@@ -252,7 +252,7 @@ def scores(records: Arrays, part: str) -> list[np.ndarray]:
 def needed_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
     """By part, from the records of the pilot trials."""
     config, parts = job.config, calibrated_parts(job.config, job.robot)
-    if Ending.REACHED not in pilot["ending"] and (notes := warp_notes(config, [pilot])):
+    if Ending.REACHED not in pilot["ending"] and (notes := engine_notes(config, [pilot])):
         raise InputError(" ".join(["No pilot trial reached its goal.", *notes]))
     require_an_arrival(pilot, config.gait.max_step_height)
     loss = allowed_loss(calibration_trials(config), config.delta)

@@ -32,9 +32,9 @@ from bipedjax.study.plants import (
     Robot,
     controller_digest,
     describe_robot,
+    engine_notes,
     for_workers,
     robot_digest,
-    warp_notes,
 )
 from bipedjax.study.precompilation import Precompilation
 from bipedjax.study.result import Result, load_result, terms_hash
@@ -157,7 +157,7 @@ def execute(
                 identity = manifest, hashes, sizes and sizes.to_json()
                 outlook = walk_outlook(job, scene, runner, identity)
             warnings = _calibration_notes(sizes, job) + refusal_notes(job, scene, chunks)
-            warnings += warp_notes(config, chunks)
+            warnings += engine_notes(config, chunks)
             device = runner.device(config)
             warnings += [device.warning] if device.warning else []
             warnings += [NO_KERNELS.format(each) for each in chunks.texts("backend/obstacle")]

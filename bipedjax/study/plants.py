@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from functools import lru_cache
-from importlib.util import find_spec
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from bipedjax.robots.digit.parameters import LEG, SIDES
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
 from bipedjax.runtime.fingerprint import code_digest
-from bipedjax.sim.records import Ending
+from bipedjax.sim.pendulum import PendulumPlant
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 
@@ -32,24 +32,15 @@ _INCLUDE = re.compile(r"""<include\s+file\s*=\s*["']([^"']+)""")
 
 
 def make_plant(config: Config, terrain_map: TerrainMap, ground: Ground, robot: Robot = None) -> Any:
-    if config.sim == "lipm":
-        from bipedjax.sim.pendulum import PendulumPlant
-
+    if not ENGINES[config.sim].has_body:
         return PendulumPlant(terrain_map.mean)
-    walker = find_walker(config, robot)
-    if config.sim == "warp":
-        from bipedjax.robots.digit.warp_plant import DigitInWarp, warp_simulator
-
-        return DigitInWarp(walker.controller, walker.rig(), warp_simulator(ground), walker.takes)
-    return _plant(walker, config.sim)
+    return find_walker(config, robot).plant(config.sim, ground)
 
 
 def find_walker(config: Config, robot: Robot = None) -> "Walker":
     """Digit, or what the user's function makes. Only `robot` can name code, and no config can."""
     if not ENGINES[config.sim].has_body:
         raise InputError("A robot needs a physics engine. Use --sim mujoco or --sim mjx.")
-    if robot is not None and config.sim == "warp":
-        raise InputError("--sim warp walks only Digit. Use --sim mujoco or --sim mjx.")
     if robot is None and config.policy is not None:
         raise InputError("--policy is for your own robot. Name its function with --robot.")
     if robot is None and config.model is not None and not ENGINES[config.sim].on_host:
@@ -80,39 +71,21 @@ def for_workers(code: Any, workers: int | None, scheduler: str | None) -> tuple[
 
 def robot_digest(config: Config, robot: Robot = None) -> str:
     """Changes whenever the simulated robot does. Refuses one that cannot be used."""
-    if config.sim == "warp":
-        if find_spec("warp") is None:
-            raise InputError("--sim warp needs NVIDIA's Warp. Install the extra `warp`.")
-        from bipedjax.robots.digit.warp_plant import require_warp
-
-        require_warp()
-    if config.sim == "lipm" and (robot, config.model, config.policy) == (None, None, None):
-        return source_digest("sim/pendulum.py")
+    _engine_hook(config, "require")()
     if (robot, config.model, config.policy) == (None, None, None):
-        return digest(source_digest("robots"), versions()["mujoco"])
+        has_body = ENGINES[config.sim].has_body
+        return digest(
+            source_digest("robots" if has_body else "sim/pendulum.py"), versions()["mujoco"]
+        )
     walker = find_walker(config, robot)
-    _plant(walker, config.sim)
-    if robot is not None:
-        return digest(code_digest(robot), walker.fingerprint, versions()["mujoco"])
-    from bipedjax.robots.digit.mjcf import load_spec
-
-    return digest(load_spec(config.model).to_xml(), versions()["mujoco"])  # with its includes
+    walker.plant(config.sim, Ground(np.zeros((2, 2)), np.ones(2)))  # pyright: ignore[reportArgumentType]
+    own = walker.fingerprint if robot else walker.anatomy.spec.to_xml()  # with its includes
+    return digest(code_digest(robot), own, versions()["mujoco"])
 
 
-def warp_notes(config: Config, parts: Iterable[Arrays]) -> list[str]:
-    """Why trials diverged in Warp. `DigitInWarp.step` says how their records tell the causes."""
-    crowded = other = 0
-    for records in parts if config.sim == "warp" else ():
-        diverged = np.flatnonzero(records["ending"] == Ending.DIVERGED)
-        placed = np.isfinite(records["com"][diverged, records["steps"][diverged] - 1]).all(-1)
-        crowded, other = crowded + int(placed.sum()), other + int((~placed).sum())
-    causes = {
-        "a sole touched more of the ground's triangles than Warp has room for. Use a ground with "
-        "cells of 2 cm or more, or --sim mjx or mujoco.": crowded,
-        "Warp gave a NaN, or ran out of working space in its solver or collision test. Check them "
-        "with --sim mujoco.": other,
-    }
-    return [f"{n:,} of the trials ended as diverged: {why}" for why, n in causes.items() if n]
+def engine_notes(config: Config, parts: Iterable[Arrays]) -> list[str]:
+    """What the engine has to say of these records."""
+    return _engine_hook(config, "notes")(parts) or []
 
 
 def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:
@@ -125,7 +98,7 @@ def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:
 
 def controller_digest(config: Config) -> str:
     """Changes with any code that decides how a trial is drawn, walked or scored."""
-    body = () if config.sim == "lipm" else ("robots",)
+    body = ("robots",) if ENGINES[config.sim].has_body else ()
     trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk", "sites", "success"))
     return source_digest(*METHOD, *trials, *body)
 
@@ -133,6 +106,13 @@ def controller_digest(config: Config) -> str:
 def pose_joints(config: Config) -> list[str]:
     """The joints whose angles follow the torso's position and attitude in a trace's `pose`."""
     return [f"{side}-{name}" for side in SIDES for name in LEG if ENGINES[config.sim].has_body]
+
+
+def _engine_hook(config: Config, name: str) -> Callable:
+    """One of the functions that an engine's module may have."""
+    has_body = ENGINES[config.sim].has_body
+    module = import_module(f"bipedjax.robots.engines.{config.sim}") if has_body else None
+    return getattr(module, name, lambda *_: None)
 
 
 def _content(path: str | None) -> list[str]:
@@ -163,8 +143,3 @@ def _walker(
     if robot is None:
         return digit_walker(model, controller)
     return build_walker(load_object(robot) if isinstance(robot, str) else robot, model, policy)
-
-
-@lru_cache(8)
-def _plant(walker: "Walker", sim: str) -> Any:
-    return walker.plant(sim)

@@ -13,7 +13,7 @@ from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.robots.digit.gains import Gains
-from bipedjax.robots.digit.mjx_plant import MjxPlant
+from bipedjax.robots.digit.plant import MjxPlant
 from bipedjax.runtime.cache import keep_compiled_code
 from bipedjax.sim.scan import rollout
 from bipedjax.study.checks import require_walkable

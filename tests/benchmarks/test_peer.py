@@ -17,10 +17,10 @@ from benchmarks.peer.pendulum import Pendulum
 from benchmarks.walks import compare, our_walks, peer_trials
 from bipedjax.config import Config, SurveyConfig
 from bipedjax.navigation.assembly import make_setup
-from bipedjax.robots.digit.dynamics import Dynamics, Reading, dynamics
+from bipedjax.robots import digit_walker
+from bipedjax.robots.digit.dynamics import Dynamics, dynamics
 from bipedjax.robots.digit.kinematics import Robot
-from bipedjax.robots.digit.mjcf import build_scene
-from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.engines.mujoco import build_scene
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import make_job
 from bipedjax.terrain.ground import Ground
@@ -53,7 +53,7 @@ def watched():
     trial = Trial(start, 0.2, np.zeros(2), goal, 0.04, np.full(2, 0.03), np.ones(setup.gait.ticks))
     posture = postures(Robot.digit(), setup.gait, ground, start[None], np.array([trial.heading]))
     qpos, soles = (np.asarray(part[0], float) for part in posture)
-    digit = Watched(course, trial, build_scene(digit_spec(), ground), qpos, soles)
+    digit = Watched(course, trial, build_scene(digit_walker().anatomy, ground), qpos, soles)
     return setup, trial, digit, walk(course, trial, digit, 30)
 
 
@@ -65,7 +65,7 @@ def test_numpy_controller_walks_digit_to_its_goal(watched):
 
 def test_our_dynamics_match_the_c_engines_all_through_a_walk(watched):
     readings, expected = jax.tree.map(lambda *leaves: np.stack(leaves), *watched[2].log)
-    ours = jax.jit(jax.vmap(dynamics, (None, 0)))(Robot.digit(), Reading(*readings))
+    ours = jax.jit(jax.vmap(dynamics, (None, 0, 0)))(Robot.digit(), *readings[:2])
     assert np.abs(expected["motor_bias"]).max() > 10
     for name, values in expected.items():  # ours are in float32
         tolerance = 1e-4 * np.abs(values).max()

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bipedjax.algebra import eliminate
-from bipedjax.robots.packing import pack, unpack
+from bipedjax.robots.engines.packing import pack, unpack
 
 
 def test_a_tree_of_mixed_kinds_comes_back_whole():

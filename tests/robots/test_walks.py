@@ -13,6 +13,7 @@ from bipedjax.io.plugins import load_object
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.steps import step_in_place
 from bipedjax.robots import Action, Actuator, Sensor, measure_limits
+from bipedjax.robots.engines.mujoco import start_engine
 from bipedjax.robots.walker import build_walker
 from bipedjax.sim import Ending, make_trials
 from bipedjax.sim.driver import drive
@@ -188,17 +189,18 @@ def test_the_measured_ledge_is_below_the_height_to_which_the_feet_lift(tiny_mode
 @pytest.mark.slow
 def test_mjx_steps_as_the_c_engine_does_on_a_slope(trials, tiny_model):
     walker, conditions = tiny.make(tiny_model), jax.tree.map(lambda x: x[0], trials.conditions)
+    first = jax.tree.map(lambda x: np.array(x[:1]), trials.conditions)
     ground = Ground(np.float32([[0, 0.5], [0.25, 0.75]]), np.float32([5, 5]))
     qpos, ctrl = walker.anatomy.pose + np.r_[1, 2, 0.24, [0] * 8], np.float32([0.02, 0, 0, 0.03])
-    simulator, port = walker.plant("mjx").simulator, walker.port()
+    simulator = walker.plant("mjx").simulator
 
     def step(_, state):
         return simulator.step(ground, conditions, state, ctrl, jnp.zeros(6))
 
     ours = jax.jit(lambda q: jax.lax.fori_loop(0, 150, step, simulator.start(q, jnp.zeros(2))))
-    ours = simulator.read(ours(np.float32(qpos)))
-    engine = port.start(ground, qpos[None], np.zeros((1, 2)), np.ones(1))
-    port.write(engine, ctrl[None])
+    ours = ours(np.float32(qpos)).readout
+    engine = start_engine(walker.anatomy, ground, qpos[None], first)
+    engine.ctrl[:] = ctrl
     engine.step(nstep=150)
     assert qpos[2] - ours.qpos[2] > 0.02 and ours.sensordata[0] > 0
     np.testing.assert_allclose(ours.qpos, engine.qpos[0], atol=0.005)

@@ -5,20 +5,19 @@ import functools
 import jax
 import jax.numpy as jnp
 import mujoco
+import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.algebra import floats, quaternion_matrix
+from bipedjax.algebra import floats, length, quaternion_matrix
 from bipedjax.kernels.hints import each
-from bipedjax.lipm.gait import TICK, Gait
+from bipedjax.lipm.gait import Gait
 from bipedjax.robots.body import BodyState, RobotBody
 from bipedjax.robots.digit.collisions import clearances
-from bipedjax.robots.digit.dynamics import Reading, dynamics
+from bipedjax.robots.digit.dynamics import dynamics
 from bipedjax.robots.digit.kinematics import Robot
-from bipedjax.robots.digit.model import digit_spec, mirrored
+from bipedjax.robots.digit.model import digit_model, digit_spec, mirrored
 from bipedjax.robots.digit.parameters import HEAD, MOTORS, SIDES, TRUNK, UPPER_LIMBS
 from bipedjax.robots.digit.posture import standing_posture
-from bipedjax.robots.hardware import VelocityNoise
-from bipedjax.robots.metrics import FootholdRig
 from bipedjax.robots.signals import Observation, Readout, Stance
 from bipedjax.robots.skeleton import Skeleton
 from bipedjax.sim.plant import Conditions
@@ -45,8 +44,8 @@ class DigitBody(RobotBody):
     def read(
         self, readout: Readout, mass_scale: Float[Array, ""], time: Float[Array, ""]
     ) -> tuple[Observation, BodyState]:
-        qpos, qvel, touch = readout.qpos, readout.qvel, readout.sensordata
-        true = dynamics(self.robot, Reading(qpos, qvel, touch))
+        qpos, qvel, touch = readout.qpos, readout.qvel, length(readout.sensordata.reshape(2, 3))
+        true = dynamics(self.robot, qpos, qvel)
         momentum, velocity = jnp.split(true.momentum / true.mass, 2)
         feet, up = (true.com + true.soles, true.sole_axes[..., 2], touch), true.torso_axes[2]
         state = BodyState(true.com, velocity, momentum, *feet, self.heading(qpos), up[2], 0 * time)
@@ -60,18 +59,14 @@ class DigitBody(RobotBody):
         return super().clearances(ground, poses[1::2], period) | lower
 
 
-def digit_rig() -> FootholdRig:
-    model = _upper_body()
-    shapes = [geom for geom in range(model.ngeom) if not model.geom_contype[geom]]
-    body = DigitBody(
-        Skeleton.of(model, shapes), floats(model.body_mass.sum()), 2 * len(MOTORS), Robot.digit()
-    )
-    return FootholdRig(TICK, body, (VelocityNoise(),))
+def digit_body() -> DigitBody:
+    mass = floats(digit_model().body_mass.sum())
+    return DigitBody(jax.tree.map(floats, _upper_body()), mass, 2 * len(MOTORS), Robot.digit())
 
 
 @functools.cache
-def _upper_body() -> mujoco.MjModel:
-    """Our model, with the shapes of its torso, thighs and arms."""
+def _upper_body() -> Skeleton | None:
+    """The shapes of its torso, thighs and arms, in NumPy."""
     spec, kinds = digit_spec(), mujoco.mjtGeom
     spec.body("torso").add_geom(type=kinds.mjGEOM_BOX, pos=TRUNK[0], size=TRUNK[1])
     spec.body("torso").add_geom(type=kinds.mjGEOM_CYLINDER, fromto=HEAD[0], size=(HEAD[1], 0, 0))
@@ -80,4 +75,5 @@ def _upper_body() -> mujoco.MjModel:
             ends = (*mirrored(first, sign), *mirrored(last, sign))
             shape = {"type": kinds.mjGEOM_CYLINDER, "fromto": ends, "size": (radius, 0, 0)}
             spec.body(f"{side}-{link}").add_geom(**shape)
-    return spec.compile()
+    model = spec.compile()
+    return Skeleton.of(model, np.flatnonzero(model.geom_contype == 0))

@@ -6,20 +6,12 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from bipedjax.lipm.gait import TICK
-from bipedjax.robots.control import POSE_PERIOD
-from bipedjax.robots.digit.dynamics import Dynamics, Reading, dynamics
+from bipedjax.robots.digit.dynamics import Dynamics, dynamics
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.stepping import Stepping, advance, stand
 from bipedjax.robots.digit.whole_body import Targets, motor_torques
 from bipedjax.robots.signals import Action, FootholdCommand, Observation, Stance
-
-POSE_EVERY = round(POSE_PERIOD / TICK)  # control periods between the poses kept for replays
-
-
-class Actuation(eqx.Module):
-    torques: Float[Array, "12"]  # N m
-    wrench: Float[Array, "6"]  # (force, moment) on the torso: a push, and the paper's flywheel
 
 
 class Controller(eqx.Module):
@@ -43,7 +35,7 @@ class Controller(eqx.Module):
         self, memory: Stepping, observation: Observation, command: FootholdCommand
     ) -> tuple[Stepping, Action]:
         touch = observation.touch
-        body = dynamics(self.robot, Reading(observation.qpos, observation.qvel, touch))
+        body = dynamics(self.robot, observation.qpos, observation.qvel)
         memory, targets, torque = advance(
             self.gains, command.gait, memory, body, touch, command.plan, command.tick
         )

@@ -31,14 +31,6 @@ ARMATURE = np.array([HINGES[name].armature for name in LINKS])
 DAMPING = np.array([HINGES[name].damping for name in LINKS])
 
 
-class Reading(eqx.Module):
-    """What the robot senses. Positions and velocities are laid out as in our MuJoCo model."""
-
-    qpos: Float[Array, "29"]
-    qvel: Float[Array, "28"]
-    touch: Float[Array, "2"]  # N, normal force under each foot
-
-
 class Dynamics(eqx.Module):
     """With base acceleration a, and motor accelerations b and foot wrench w for each leg:
 
@@ -71,9 +63,9 @@ class Dynamics(eqx.Module):
 
 @jax.jit  # so that the body and the controller share one trace
 @sparse()
-def dynamics(robot: Robot, reading: Reading) -> Dynamics:
-    angles, rates = reading.qpos[7:].reshape(2, -1), reading.qvel[6:].reshape(2, -1)
-    torso_axes = quaternion_matrix(reading.qpos[3:7])
+def dynamics(robot: Robot, qpos: Float[Array, "29"], qvel: Float[Array, "28"]) -> Dynamics:
+    angles, rates = qpos[7:].reshape(2, -1), qvel[6:].reshape(2, -1)
+    torso_axes = quaternion_matrix(qpos[3:7])
     pose = forward_kinematics(robot, torso_axes, angles)
     torso = robot.torso.moved(jnp.zeros(3), torso_axes)
     links = robot.links.moved(pose.origins, pose.axes)
@@ -82,8 +74,8 @@ def dynamics(robot: Robot, reading: Reading) -> Dynamics:
 
     hinges = pose.axes[..., 2] * floats(DIRECTIONS)[:, None]
     screws = _join(hinges, jnp.cross(pose.origins - com, hinges))
-    spin = apply(torso_axes, reading.qvel[3:6])
-    base_twist = _join(spin, reading.qvel[:3] + jnp.cross(spin, com))
+    spin = apply(torso_axes, qvel[3:6])
+    base_twist = _join(spin, qvel[:3] + jnp.cross(spin, com))
     joint_twists = screws * rates[..., None]
     twists = base_twist + _chain_sums(MOVES, joint_twists)
     drift = _chain_sums(MOVES, _cross_twist(twists, joint_twists))
@@ -104,7 +96,7 @@ def dynamics(robot: Robot, reading: Reading) -> Dynamics:
     gearing = _gearing(pose, screws, com)
     jacobian = product(screws.mT * MOVES[FOOT_LINK], gearing)
     return Dynamics(
-        com=reading.qpos[:3] + com,
+        com=qpos[:3] + com,
         mass=mass,
         momentum=torso_momentum + link_momenta.sum((0, 1)),
         torso_axes=torso_axes,

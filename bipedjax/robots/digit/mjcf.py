@@ -1,143 +1,101 @@
-"""A Digit model, ours or a user's, standing on a height field in MuJoCo's C engine."""
+"""A user's Digit v3 MJCF, which the C engine reads and writes as if it were our own model."""
 
 import re
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable
 
 import mujoco
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from bipedjax.errors import InputError
-from bipedjax.lipm.gait import TICK
-from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.adapter import Adapter, Fields, Lanes
+from bipedjax.robots.anatomy import Anatomy, find_anatomy
 from bipedjax.robots.digit.parameters import ARM, FOOT, LEG, MOTORS, SIDES
-from bipedjax.robots.ground import add_ground, set_solver
-from bipedjax.terrain.ground import Ground
 
 _FREE, _BALL, _SLIDE = (getattr(mujoco.mjtJoint, f"mjJNT_{n}") for n in ("FREE", "BALL", "SLIDE"))
+_ARM_STIFFNESS, _ARM_DAMPING = 400.0, 8.0  # N m/rad and N m s/rad, holding free arms at zero
 
 
-@dataclass(frozen=True)
-class JointLayout:
-    """Where a model keeps what the controller reads and writes."""
-
-    torso: int
-    qpos: Int[np.ndarray, "29"]  # in our model's order
-    qvel: Int[np.ndarray, "28"]
-    base_offset: Float[np.ndarray, "3"]  # m, the torso's position less its joints' values
-    motors: Int[np.ndarray, "12"]
-    arm_motors: Int[np.ndarray, " arms"]
-    arm_qpos: Int[np.ndarray, " arms"]
-    arm_qvel: Int[np.ndarray, " arms"]
-    gears: Float[np.ndarray, " actuators"]
-    substeps: int  # in a control period
-
-
-def load_spec(path: str | None) -> mujoco.MjSpec:
-    if path is None:
-        return digit_spec()
-    if not Path(path).is_file():
-        raise InputError(f"The model {path} does not exist. Give the path of a Digit v3 MJCF file.")
-    try:
-        spec = mujoco.MjSpec.from_file(path)
-        spec.compile()
-    except ValueError as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"MuJoCo cannot load {path}: {cause}. Mend the file.") from None
-    return spec
+def digit_anatomy(spec: mujoco.MjSpec) -> Anatomy:
+    """`spec` is changed in place. Three slides and a ball under its torso become a free joint."""
+    model = spec.compile()
+    ends = model.jnt_bodyid[_joints(model, [FOOT], LEG)]
+    bodies = [spec.bodies[index] for index in (model.body_rootid[ends[0]], *ends)]
+    for body, name in zip(bodies, ("torso", "left-foot", "right-foot"), strict=True):
+        body.name = body.name or name
+    base = bodies[0].joints
+    if (kinds := [joint.type for joint in base]) not in ([_FREE], [_SLIDE] * 3 + [_BALL]):
+        raise InputError("The model's torso does not float. Give it a <freejoint/>.")
+    for unused in (*spec.sensors, *spec.keys, *(base if kinds != [_FREE] else ())):
+        spec.delete(unused)
+    if kinds != [_FREE]:
+        bodies[0].add_freejoint()
+    return find_anatomy(spec, bodies[0].name, (bodies[1].name, bodies[2].name), sensed=False)
 
 
-def find_joints(model: mujoco.MjModel) -> JointLayout:
-    """Look joints up by name. `left-leg/toe-a`, `left-toe-A` and `left_toe_a` are the same."""
+class DigitAdapter(Adapter):
+    """Joints are found by name: `left-leg/toe-a`, `left-toe-A` and `left_toe_a` are the same."""
+
+    def __init__(self, anatomy: Anatomy) -> None:
+        self.anatomy, self.sizes, model = anatomy, (29, 28, 6), anatomy.model
+        legs, driven, arms = (_joints(model, names) for names in (LEG, MOTORS, ARM))
+        is_motor = (model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT) & (
+            model.actuator_biastype == mujoco.mjtBias.mjBIAS_NONE
+        )
+        motor_of = {int(model.actuator_trnid[i, 0]): i for i in np.flatnonzero(is_motor)}
+        if missing := [model.joint(j).name for j in driven + arms if j not in motor_of]:
+            raise InputError(
+                f"The model has no motor on {', '.join(missing)}. Add a <motor> for each."
+            )
+        self.qpos = np.r_[:7, model.jnt_qposadr[legs]]
+        self.qvel = np.r_[:6, model.jnt_dofadr[legs]]
+        self.motors, self.arm_motors = ([motor_of[j] for j in some] for some in (driven, arms))
+        self.arm_qpos, self.arm_qvel = model.jnt_qposadr[arms], model.jnt_dofadr[arms]
+        self.gears = model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0]
+
+    def pose(self, qpos: Float[np.ndarray, "29"]) -> Float[np.ndarray, " nq"]:
+        """With the arms at zero, and each rod pointing at its anchor."""
+        data = mujoco.MjData(model := self.anatomy.model)
+        data.qpos[self.qpos] = qpos
+        mujoco.mj_kinematics(model, data)
+        for loop in np.flatnonzero(model.eq_type == mujoco.mjtEq.mjEQ_CONNECT):
+            ends = np.array([model.eq_obj1id[loop], model.eq_obj2id[loop]])
+            anchors = model.eq_data[loop, :6].reshape(2, 3)
+            if model.eq_objtype[loop] == mujoco.mjtObj.mjOBJ_SITE:
+                ends, anchors = model.site_bodyid[ends], model.site_pos[ends]
+            for rod, other in ((0, 1), (1, 0)):
+                joint = model.body_jntadr[ends[rod]]
+                if joint >= 0 and model.jnt_type[joint] == _BALL:
+                    axes = data.xmat[ends].reshape(2, 3, 3)
+                    anchor = data.xpos[ends[other]] + axes[other] @ anchors[other]
+                    wanted = axes[rod].T @ (anchor - data.xpos[ends[rod]])
+                    halfway = sum(way / np.linalg.norm(way) for way in (wanted, anchors[rod]))
+                    turn = np.append(anchors[rod] @ halfway, np.cross(anchors[rod], halfway))
+                    data.qpos[model.jnt_qposadr[joint] :][:4] = turn / np.linalg.norm(turn)
+        return data.qpos
+
+    def read(self, engine: Fields, origins: Lanes) -> Lanes:
+        nq, nv, _ = self.anatomy.sizes
+        return super().read(engine, origins)[
+            :, np.r_[self.qpos, nq + self.qvel, nq + nv + np.r_[:6]]
+        ]
+
+    def write(self, engine: Fields, ctrl: Lanes) -> None:
+        spring = _ARM_STIFFNESS * engine.qpos[:, self.arm_qpos]
+        damper = _ARM_DAMPING * engine.qvel[:, self.arm_qvel]
+        engine.ctrl[:, self.motors], engine.ctrl[:, self.arm_motors] = ctrl, -spring - damper
+        engine.ctrl[:] /= self.gears
+
+
+def _joints(model: mujoco.MjModel, names: Iterable[str], needed: Iterable[str] = ()) -> list[int]:
+    """Those of both sides that the model has. It must have the `needed`."""
     joints = {_plain(model.joint(index).name): index for index in range(model.njnt)}
-    legs = [f"{side}-{name}" for side in SIDES for name in LEG]
-    if missing := [name for name in legs if name not in joints]:
+    wanted, needed = ([f"{side}-{n}" for side in SIDES for n in some] for some in (names, needed))
+    if missing := [name for name in needed if name not in joints]:
         raise InputError(
             f"The model has no joint named {', '.join(missing)}. Name its joints as Digit v3's."
         )
-    is_motor = (model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT) & (
-        model.actuator_biastype == mujoco.mjtBias.mjBIAS_NONE
-    )
-    motor_of = {int(model.actuator_trnid[i, 0]): i for i in np.flatnonzero(is_motor)}
-    arms = [f"{side}-{name}" for side in SIDES for name in ARM if f"{side}-{name}" in joints]
-    driven = [f"{side}-{name}" for side in SIDES for name in MOTORS]
-    if missing := [name for name in driven + arms if joints[name] not in motor_of]:
-        raise InputError(f"The model has no motor on {', '.join(missing)}. Add a <motor> for each.")
-
-    torso = int(model.body_rootid[model.jnt_bodyid[joints[legs[0]]]])
-    base = np.flatnonzero(model.jnt_bodyid == torso)
-    kinds = [mujoco.mjtJoint(kind) for kind in model.jnt_type[base]]
-    slides = kinds == [_SLIDE] * 3 + [_BALL] and np.allclose(model.jnt_axis[base[:3]], np.eye(3))
-    if kinds != [_FREE] and not (slides and np.allclose(model.body_quat[torso], (1, 0, 0, 0))):
-        raise InputError("The model's torso does not float. Give it a <freejoint/>.")
-    substeps = round(TICK / model.opt.timestep)
-    if not np.isclose(substeps * model.opt.timestep, TICK):
-        raise InputError(
-            f"The model's time step of {model.opt.timestep} s does not divide the control period "
-            f"of {TICK} s. Use 0.0005, 0.001 or 0.0025."
-        )
-
-    leg_joints, arm_joints = [joints[name] for name in legs], [joints[name] for name in arms]
-    base_qpos = model.jnt_qposadr[base[0]] + np.arange(7)
-    base_qvel = model.jnt_dofadr[base[0]] + np.arange(6)
-    return JointLayout(
-        torso=torso,
-        qpos=np.concatenate([base_qpos, model.jnt_qposadr[leg_joints]]),
-        qvel=np.concatenate([base_qvel, model.jnt_dofadr[leg_joints]]),
-        base_offset=model.body_pos[torso] - model.qpos0[base_qpos[:3]],
-        motors=np.array([motor_of[joints[name]] for name in driven]),
-        arm_motors=np.array([motor_of[joint] for joint in arm_joints], int),
-        arm_qpos=model.jnt_qposadr[arm_joints],
-        arm_qvel=model.jnt_dofadr[arm_joints],
-        gears=model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0],
-        substeps=substeps,
-    )
-
-
-def build_scene(spec: mujoco.MjSpec, ground: Ground) -> mujoco.MjModel:
-    """The robot on `ground`. Its last two sensors give the force that presses on each foot."""
-    spec = spec.copy()
-    add_ground(spec, ground)
-    feet = {_plain(joint.name): joint.parent for joint in spec.joints}
-    for side in SIDES:
-        add_touch_sensor(spec, feet[f"{side}-{FOOT}"], side)
-    set_solver(spec)
-    return spec.compile()
-
-
-def add_touch_sensor(spec: mujoco.MjSpec, foot: mujoco.MjsBody, side: str) -> None:
-    site = foot.add_site(name=f"bipedjax-{side}", size=(0.3, 0, 0), group=5)
-    spec.add_sensor(
-        type=mujoco.mjtSensor.mjSENS_TOUCH, objtype=mujoco.mjtObj.mjOBJ_SITE, objname=site.name
-    )
-
-
-def full_qpos(
-    model: mujoco.MjModel, layout: JointLayout, qpos: Float[np.ndarray, "29"]
-) -> Float[np.ndarray, " nq"]:
-    """Our `qpos` as the model's own, with the arms at zero and each rod pointing at its anchor."""
-    data = mujoco.MjData(model)
-    data.qpos[layout.qpos] = qpos
-    data.qpos[layout.qpos[:3]] -= layout.base_offset
-    mujoco.mj_kinematics(model, data)
-    for loop in np.flatnonzero(model.eq_type == mujoco.mjtEq.mjEQ_CONNECT):
-        ends = np.array([model.eq_obj1id[loop], model.eq_obj2id[loop]])
-        anchors = model.eq_data[loop, :6].reshape(2, 3)
-        if model.eq_objtype[loop] == mujoco.mjtObj.mjOBJ_SITE:
-            ends, anchors = model.site_bodyid[ends], model.site_pos[ends]
-        for rod, other in ((0, 1), (1, 0)):
-            joint = model.body_jntadr[ends[rod]]
-            if joint >= 0 and model.jnt_type[joint] == _BALL:
-                axes = data.xmat[ends].reshape(2, 3, 3)
-                anchor = data.xpos[ends[other]] + axes[other] @ anchors[other]
-                wanted = axes[rod].T @ (anchor - data.xpos[ends[rod]])
-                halfway = wanted / np.linalg.norm(wanted) + anchors[rod] / np.linalg.norm(
-                    anchors[rod]
-                )
-                turn = np.append(anchors[rod] @ halfway, np.cross(anchors[rod], halfway))
-                data.qpos[model.jnt_qposadr[joint] :][:4] = turn / np.linalg.norm(turn)
-    return data.qpos
+    return [joints[name] for name in wanted if name in joints]
 
 
 def _plain(name: str) -> str:

@@ -6,8 +6,6 @@ Source: the simulation model published by Oregon State University's Dynamic Robo
 
 from typing import NamedTuple
 
-from bipedjax.robots.contact import GROUND_FRICTION as GROUND_FRICTION
-
 Vector = tuple[float, float, float]
 
 

@@ -15,12 +15,13 @@ from bipedjax.robots.digit.kinematics import (
     Robot,
     forward_kinematics,
 )
-from bipedjax.robots.digit.soles import POINTS
+from bipedjax.robots.digit.parameters import FOOT_SIZE
+from bipedjax.robots.feet import GRID
 from bipedjax.terrain.ground import Ground
 
 _FREE = np.eye(len(LINKS))[:, np.concatenate([MOTOR_LINKS, DRIVEN_LINKS])]
 _TORSO_FROM_COM = np.array([0.022, 0, 0.033])  # m, when standing
-_SOLE = POINTS.reshape(-1, 3)
+_SOLE = np.pad(GRID.reshape(-1, 2), ((0, 0), (0, 1))) * FOOT_SIZE
 _STEEPEST = 0.4  # gradient beyond which a foot starts on its edge, to spare the ankle's limits
 
 

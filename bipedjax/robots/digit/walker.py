@@ -1,51 +1,55 @@
 """Digit as a `Walker`."""
 
-from typing import TYPE_CHECKING
+import functools
+from dataclasses import replace
 
-import mujoco
-import numpy as np
-
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
+from bipedjax.robots.adapter import Adapter
+from bipedjax.robots.anatomy import Anatomy, read_spec
+from bipedjax.robots.body import RobotBody
 from bipedjax.robots.checks import Standing, check_hardware
-from bipedjax.robots.digit.body import digit_rig
+from bipedjax.robots.digit.body import digit_body
 from bipedjax.robots.digit.controller import Controller
-from bipedjax.robots.digit.mjcf import load_spec
-from bipedjax.robots.digit.model import digit_model, digit_spec
+from bipedjax.robots.digit.mjcf import DigitAdapter, digit_anatomy
+from bipedjax.robots.digit.model import digit_spec
 from bipedjax.robots.digit.parameters import FOOT
 from bipedjax.robots.digit.passivity import PassivityController
-from bipedjax.robots.digit.port import DigitPort
-from bipedjax.robots.rig import Rig
+from bipedjax.robots.hardware import Sensor, VelocityNoise
 from bipedjax.robots.walker import Walker
 
-if TYPE_CHECKING:
-    from bipedjax.robots.mjx_physics import Simulator
-
 CONTROLLERS = {"whole-body": Controller, "passivity": PassivityController}
+_OUR_MODEL = digit_spec()
 
 
 class Digit(Walker):
-    """Its rig, port and simulator are cut to its closed chains and leaf springs."""
+    """Its legs are bent to the ground at the start, and watched for collisions."""
 
-    def check(self) -> None:
-        check_hardware(self.rig(), self.port().sizes)
+    @functools.cached_property
+    def anatomy(self) -> Anatomy:
+        return _our_anatomy() if self.model is _OUR_MODEL else digit_anatomy(read_spec(self.model))
 
-    def bare_rig(self) -> Rig:
-        return digit_rig()
+    @functools.cached_property
+    def adapter(self) -> Adapter:
+        return Adapter(self.anatomy) if self.model is _OUR_MODEL else DigitAdapter(self.anatomy)
+
+    def check(self, sim: str | None = None) -> None:
+        _ = self.substeps
+        check_hardware(self.rig, self.adapter.sizes)
+        if sim and self.model is not _OUR_MODEL and not ENGINES[sim].on_host:
+            raise InputError("Your own Digit model runs only in the C engine. Use the sim mujoco.")
+
+    def _body(self) -> tuple[RobotBody, Sensor]:
+        return digit_body(), VelocityNoise()
 
     def _standing(self) -> Standing:
-        pose, soles = digit_model().qpos0, np.array([[0, 0.1, -1], [0, -0.1, -1]])
-        return Standing(self.rig(), self.port().sizes, pose, soles, True)
+        ours = _our_anatomy()
+        return Standing(self.rig, ours.sizes, ours.pose, ours.soles, True)
 
-    def port(self) -> DigitPort:
-        own = isinstance(self.model, mujoco.MjSpec)
-        return DigitPort(self.model if own else load_spec(str(self.model)))
 
-    def simulator(self) -> "Simulator":
-        from bipedjax.robots.digit.mjx_plant import DigitSimulator
-
-        if not isinstance(self.model, mujoco.MjSpec):
-            raise InputError("Your own Digit model runs only in the C engine. Use the sim mujoco.")
-        return DigitSimulator()
+@functools.cache
+def _our_anatomy() -> Anatomy:
+    return replace(digit_anatomy(digit_spec()), name="digit")
 
 
 def digit_walker(model: str | None = None, controller: str = "whole-body") -> Walker:
@@ -54,4 +58,4 @@ def digit_walker(model: str | None = None, controller: str = "whole-body") -> Wa
         raise InputError(f"Digit has no controller {controller!r}. Use {' or '.join(CONTROLLERS)}.")
     feet = f"left-{FOOT}", f"right-{FOOT}"
     chosen = CONTROLLERS[controller].digit()
-    return Digit(model or digit_spec(), chosen, "torso", feet, takes="footholds")
+    return Digit(model or _OUR_MODEL, chosen, "torso", feet, takes="footholds")

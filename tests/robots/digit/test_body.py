@@ -5,9 +5,9 @@ import mujoco
 import numpy as np
 import pytest
 
-from bipedjax.robots.digit.body import digit_rig
-from bipedjax.robots.digit.mjcf import build_scene, find_joints, full_qpos, load_spec
+from bipedjax.robots import digit_walker
 from bipedjax.robots.digit.model import digit_model
+from bipedjax.robots.engines.mujoco import build_scene
 from bipedjax.robots.skeleton import SPACING, Skeleton
 from bipedjax.study.success import GRAZING
 from bipedjax.terrain.ground import Ground
@@ -41,17 +41,18 @@ def test_every_kind_of_joint_and_shape_is_as_near_the_ground_as_mujoco_finds():
 
 
 def test_digits_upper_body_is_that_of_the_published_model(reference_path):
-    model = build_scene(load_spec(reference_path), LEVEL)
+    published = digit_walker(reference_path)
+    model = build_scene(published.anatomy, LEVEL)
     model.geom_type[0], model.geom_pos[0] = mujoco.mjtGeom.mjGEOM_PLANE, 0
     names = [model.body(body).name for body in model.geom_bodyid]
     upper = [g for g, n in enumerate(names) if any(k in n for k in ("base", "hip-pitch", "arm/"))]
     upper = [geom for geom in upper if model.geom_contype[geom] or model.geom_conaffinity[geom]]
     clearance, random = (
-        eqx.filter_jit(digit_rig().body.skeleton.clearance),
+        eqx.filter_jit(published.rig.body.skeleton.clearance),
         np.random.default_rng(0),
     )
     for turn in random.normal(size=(40, 4)):
         qpos = digit_model().qpos0.copy()
         qpos[2:7] = 1, *turn / np.linalg.norm(turn)
-        theirs = lowest(model, full_qpos(model, find_joints(model), qpos), upper)
+        theirs = lowest(model, published.adapter.pose(qpos), upper)
         assert clearance(LEVEL, np.float32(qpos)) == pytest.approx(theirs, abs=0.025)

@@ -7,10 +7,10 @@ import pytest
 
 from benchmarks.physics import draw_starts
 from bipedjax.io.sites import load_site
-from bipedjax.robots.digit.mjcf import build_scene
-from bipedjax.robots.digit.model import digit_spec
-from bipedjax.robots.digit.parameters import GROUND_FRICTION
-from bipedjax.sim.constraints import Constraints, solve_constraints
+from bipedjax.robots import digit_walker
+from bipedjax.robots.engines.constraints import Constraints, solve_constraints
+from bipedjax.robots.engines.mujoco import build_scene
+from bipedjax.robots.ground import GROUND_FRICTION
 
 BOUNDED, CONTACTS = 48, 40  # rows and contacts, padded so that one compilation serves all
 KINDS = mujoco.mjtConstraint
@@ -39,7 +39,7 @@ def problem(model, data):
 def cases():
     """Robots that land skidding and flail, so that feet slide and joints meet their limits."""
     ground, random, found = load_site("T4").ground, np.random.default_rng(0), []
-    model = build_scene(digit_spec(), ground)
+    model = build_scene(digit_walker().anatomy, ground)
     model.opt.tolerance = 1e-14
     for qpos in draw_starts(ground, 4, seed=0):
         data = mujoco.MjData(model)

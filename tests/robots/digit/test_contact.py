@@ -1,6 +1,7 @@
 """The whole sole meets the ground in both engines, and collisions of the legs are seen."""
 
 import jax
+import jax.numpy as jnp
 import mujoco
 import numpy as np
 import pytest
@@ -10,11 +11,14 @@ from benchmarks.digit import postures
 from benchmarks.physics import converged_drop, our_drop
 from bipedjax import summarise
 from bipedjax.lipm.gait import Gait
+from bipedjax.robots import digit_walker
 from bipedjax.robots.digit.collisions import clearances
 from bipedjax.robots.digit.kinematics import LINKS, Robot
-from bipedjax.robots.digit.mjcf import add_ground, build_scene, find_joints, full_qpos, load_spec
 from bipedjax.robots.digit.model import digit_spec
-from bipedjax.robots.digit.soles import sole_contacts
+from bipedjax.robots.digit.parameters import FOOT_SIZE
+from bipedjax.robots.engines.contact import pad_contact
+from bipedjax.robots.engines.mujoco import build_scene
+from bipedjax.robots.ground import add_ground
 from bipedjax.terrain.ground import Ground
 
 X, Y = np.meshgrid(*[np.linspace(0, 2, 101, dtype=np.float32)] * 2)
@@ -24,6 +28,17 @@ EXTENT = np.array([2, 2], np.float32)
 def standing(ground):
     found = postures(Robot.digit(), Gait.from_config(), ground, np.ones((1, 2)), np.zeros(1))
     return np.array(found[0][0], float)
+
+
+def sole_contacts(ground, origin, centre, axes):
+    """Of Digit's left sole: the places, the normals and the distances, toe first."""
+    middle, pads = centre + FOOT_SIZE[2] * axes[:, 2], digit_walker().anatomy.pads[:4]
+    found = [
+        pad_contact(ground, origin, middle, axes, p.local, jnp.array(p.neighbours), 0) for p in pads
+    ]
+    points, slopes, distances = map(np.array, zip(*found, strict=True))
+    normals = np.c_[-slopes, np.ones(4)]
+    return points, normals / np.linalg.norm(normals, axis=1, keepdims=True), distances
 
 
 def test_a_toe_in_a_riser_is_pushed_back_and_not_up():
@@ -59,6 +74,7 @@ def test_both_engines_stand_on_a_ridge_that_no_corner_of_the_sole_touches():
 def test_collisions_are_those_of_the_published_models_shapes(reference_path):
     random, agreed = np.random.default_rng(0), []
     level, judge = standing(Ground(0 * X, EXTENT)), jax.jit(clearances)
+    published = digit_walker(reference_path)
     for _ in range(40):
         # A riser somewhere behind the heels, and the hips turned and rolled at random.
         ground = Ground(np.float32(0.25) * (random.uniform(0.68, 0.84) > X), EXTENT)
@@ -68,9 +84,9 @@ def test_collisions_are_those_of_the_published_models_shapes(reference_path):
             0.1,
             0.4,
         )
-        model = build_scene(load_spec(reference_path), ground)
+        model = build_scene(published.anatomy, ground)
         data = mujoco.MjData(model)
-        data.qpos = full_qpos(model, find_joints(model), qpos)
+        data.qpos = published.adapter.pose(qpos)
         mujoco.mj_forward(model, data)
         pairs = [[model.body(model.geom_bodyid[g]).name for g in c.geom] for c in data.contact]
         theirs = (

@@ -1,5 +1,7 @@
 """Our Digit against the published model, and our dynamics against MuJoCo's."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import mujoco
@@ -8,9 +10,9 @@ import pytest
 
 from bipedjax.config import GaitConfig
 from bipedjax.lipm.gait import Gait
-from bipedjax.robots.digit.dynamics import Reading, dynamics
+from bipedjax.robots.digit.dynamics import dynamics
 from bipedjax.robots.digit.kinematics import DRIVEN_LINKS, MOTOR_LINKS, Robot
-from bipedjax.robots.digit.mjcf import find_joints, full_qpos
+from bipedjax.robots.digit.mjcf import DigitAdapter
 from bipedjax.robots.digit.model import digit_model, digit_spec
 from bipedjax.robots.digit.parameters import FOOT_SIZE, SIDES
 from bipedjax.robots.digit.posture import standing_posture
@@ -33,9 +35,13 @@ def postures():
     return found
 
 
+def adapter(model):
+    return DigitAdapter(SimpleNamespace(model=model))
+
+
 def posed(model, qpos, qvel=None):
     data = mujoco.MjData(model)
-    data.qpos = full_qpos(model, find_joints(model), qpos)
+    data.qpos = adapter(model).pose(qpos)
     if qvel is not None:
         data.qvel = qvel
     mujoco.mj_forward(model, data)
@@ -79,7 +85,7 @@ def test_mass_inertia_and_feet_match_the_reference(reference_path, postures, ful
 
 def test_joints_and_motors_match_the_reference(reference_path):
     theirs, ours = mujoco.MjModel.from_xml_path(reference_path), digit_model()
-    a, b = find_joints(theirs), find_joints(ours)
+    a, b = adapter(theirs), adapter(ours)
     np.testing.assert_allclose(
         theirs.actuator_ctrlrange[a.motors, 1] * a.gears[a.motors],
         ours.actuator_ctrlrange[b.motors, 1],
@@ -115,7 +121,7 @@ def test_reduced_dynamics_match_mujocos(postures):
         loops = data.efc_J.reshape(-1, model.nv)[:6]
         gearing = np.eye(28)[:, motors]
         gearing[driven] = -np.linalg.solve(loops[:, driven], loops[:, motors])
-        body = compiled(Robot.digit(), Reading(jnp.asarray(qpos), jnp.asarray(qvel), jnp.zeros(2)))
+        body = compiled(Robot.digit(), jnp.asarray(qpos), jnp.asarray(qvel))
 
         inertia = gearing.T @ mass_matrix(model, data) @ gearing
         np.testing.assert_allclose(body.motor_inertia[0], inertia[:6, :6], atol=1e-4)
@@ -131,8 +137,8 @@ def test_reduced_dynamics_match_mujocos(postures):
 
 
 def test_commanded_ground_forces_stay_within_friction_and_the_sole(postures):
-    reading = Reading(jnp.asarray(postures[0][0]), jnp.zeros(28), jnp.zeros(2))
-    body, zeros = jax.jit(dynamics)(Robot.digit(), reading), jnp.zeros(2)
+    reading = jnp.asarray(postures[0][0]), jnp.zeros(28)
+    body, zeros = jax.jit(dynamics)(Robot.digit(), *reading), jnp.zeros(2)
     unused = dict.fromkeys(("feet", "slopes", "height", "pitch_axis", "pitch_momentum"))
     targets = Targets(
         jnp.array([True, False]),

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bipedjax.robots.digit.dynamics import Reading, dynamics
+from bipedjax.robots.digit.dynamics import dynamics
 from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.passivity import motor_errors
 from bipedjax.robots.digit.whole_body import Targets
@@ -16,7 +16,7 @@ def test_a_swing_leg_that_strays_from_its_target_has_those_errors_in_its_motors(
     @jax.jit
     def posed(strayed):
         qpos = jnp.zeros(29).at[3].set(1).at[7:10].set(strayed * hips)
-        body = dynamics(robot, Reading(qpos, jnp.zeros(28).at[6:9].set(10 * hips), jnp.zeros(2)))
+        body = dynamics(robot, qpos, jnp.zeros(28).at[6:9].set(10 * hips))
         yaws = jnp.arctan2(body.sole_axes[:, 1, 0], body.sole_axes[:, 0, 0])
         return body, jnp.column_stack([body.com + body.soles, yaws])
 

@@ -6,8 +6,8 @@ import pytest
 
 from bipedjax import InputError
 from bipedjax.robots import digit_walker
-from bipedjax.robots.digit.mjcf import build_scene
 from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.engines.mujoco import build_scene
 from bipedjax.terrain.ground import Ground
 
 
@@ -49,7 +49,7 @@ def test_a_missing_or_malformed_file_is_refused(tmp_path):
 def test_the_c_engines_height_field_is_our_ground():
     random = np.random.default_rng(0)
     ground = Ground(random.uniform(0.2, 0.9, (7, 11)), np.array([5.0, 2.0]))
-    model = build_scene(digit_spec(), ground)
+    model = build_scene(digit_walker().anatomy, ground)
     data = mujoco.MjData(model)
     mujoco.mj_forward(model, data)
     for point in random.uniform(0.01, 0.99, (40, 2)) * ground.extent:

@@ -23,10 +23,10 @@ from bipedjax import (
     survey,
 )
 from bipedjax.navigation.assembly import make_setup
-from bipedjax.robots.digit.mjx_plant import MjxPlant
 from bipedjax.robots.digit.model import digit_spec
+from bipedjax.robots.digit.plant import MjxPlant
 from bipedjax.robots.digit.whole_body import PEAK_TORQUES
-from bipedjax.robots.mujoco_plant import WalkerInMujoco
+from bipedjax.robots.engines.mujoco import WalkerInMujoco
 from bipedjax.sim.records import Ending
 from bipedjax.sim.scan import rollout
 from bipedjax.study.draws import Stream, draw_trials, population
@@ -111,7 +111,7 @@ simulator, ground = bj.MjxPlant().simulator, bj.terrain.Ground(np.zeros((2, 2)),
 def fall(conditions):
     state = simulator.start(jax.numpy.array(digit_model().qpos0).at[2].set(2), conditions.velocity)
     step = lambda _, state: simulator.step(ground, conditions, state, np.zeros(12), np.zeros(6))
-    return simulator.read(jax.lax.fori_loop(0, 100, step, state)).qpos[2]
+    return jax.lax.fori_loop(0, 100, step, state).readout.qpos[2]
 
 print(jax.jit(jax.vmap(fall))(bj.sim.make_trials(np.zeros((128, 2)), (1, 1)).conditions).max())
 """

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
-from bipedjax.robots.digit import warp_plant
+from bipedjax.robots import digit_walker
 from bipedjax.robots.digit.parameters import FOOT_SIZE
-from bipedjax.robots.digit.warp_plant import _DEPTH, WarpSimulator
+from bipedjax.robots.engines import warp
 from bipedjax.sim.records import Ending
 from bipedjax.sim.scan import rollout
 from bipedjax.study import batch, calibration, plants
@@ -20,6 +20,7 @@ from bipedjax.study.draws import draw_trials
 from bipedjax.study.lanes import Sizing
 from bipedjax.study.scene import prepare_scene, surveyed_grounds
 from bipedjax.terrain.ground import Ground
+from tests.robots import tiny
 
 pytestmark = pytest.mark.timeout(60)
 needs_warp = pytest.mark.skipif(find_spec("warp") is None, reason="needs the extra `warp`")
@@ -30,20 +31,19 @@ def test_a_tile_is_the_true_ground_under_the_whole_sole(place):
     random = np.random.default_rng(0)
     ground = Ground(jnp.asarray(random.uniform(0, 0.2, (41, 101)), float), jnp.array([3.0, 2.0]))
     origin, sole = jnp.array([*place, 1.0]), jnp.array([0.1, -0.1, -0.9])
-    heights, corner = WarpSimulator((0.03, 0.05)).tile(ground, origin, sole)
+    simulator = warp.WarpSimulator(digit_walker().anatomy, 2, (0.03, 0.05))
+    heights, corner = simulator.tile(ground, origin, sole)
     tile = Ground(heights, jnp.array([0.03, 0.05]) * (np.array(heights.shape[::-1]) - 1))
     for angle in np.linspace(0, 2 * np.pi, 8, endpoint=False):
         point = sole[:2] + np.hypot(*FOOT_SIZE[:2]) * jnp.array([np.cos(angle), np.sin(angle)])
-        found = origin[2] + corner[2] + 2 * _DEPTH * tile.height(point - corner[:2])
+        found = origin[2] + corner[2] + 2 * simulator.reach * tile.height(point - corner[:2])
         assert abs(found - ground.height(origin[:2] + point)) < 1e-4
 
 
-def test_without_warp_or_with_another_robot_the_run_is_refused(monkeypatch):
-    monkeypatch.setattr(plants, "find_spec", lambda name: None)
+def test_without_warp_the_run_is_refused(monkeypatch):
+    monkeypatch.setattr(warp, "find_spec", lambda name: None)
     with pytest.raises(bj.InputError, match="Install the extra `warp`"):
         bj.run(bj.Config(sim="warp"))
-    with pytest.raises(bj.InputError, match="only Digit"):
-        plants.find_walker(bj.Config(sim="warp"), "robot.py:make")
 
 
 @pytest.mark.parametrize(("arch", "message"), [(None, "driver R580"), (70, "capability 7.5")])
@@ -56,8 +56,8 @@ def test_a_gpu_that_only_jax_can_use_is_refused_before_any_work(arch, message, m
         get_cuda_device=lambda _: SimpleNamespace(arch=arch),
     )
     backend = SimpleNamespace(WARP_INSTALLED=True, warp=wp, mujoco_warp=object())
-    monkeypatch.setattr(plants, "find_spec", lambda name: True)
-    monkeypatch.setattr(warp_plant, "_backend", lambda: backend)
+    monkeypatch.setattr(warp, "find_spec", lambda name: True)
+    monkeypatch.setattr(warp, "_backend", lambda: backend)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr("bipedjax.study.execute.open_executor", None)
     with pytest.raises(bj.InputError, match=message):
@@ -67,7 +67,7 @@ def test_a_gpu_that_only_jax_can_use_is_refused_before_any_work(arch, message, m
 def test_a_nan_in_warp_is_not_blamed_on_the_grounds_cells():
     com = np.array([[[1, 1], [np.nan, np.nan]], [[1, 1], [2, 2]]])
     records = {"ending": np.array([Ending.DIVERGED, Ending.FELL]), "steps": np.full(2, 2)}
-    [note] = plants.warp_notes(bj.Config(sim="warp"), [records | {"com": com}] * 3)
+    [note] = plants.engine_notes(bj.Config(sim="warp"), [records | {"com": com}] * 3)
     assert note.startswith("3 of the trials") and "NaN" in note and "cells" not in note
 
 
@@ -98,13 +98,21 @@ def test_the_loop_has_no_host_callback_so_jax_can_cache_it(job):
 class TestWalks:
     def test_a_short_walk_agrees_with_the_c_engine_and_is_the_same_in_another_lane(self, job):
         in_c = replace(job, config=replace(job.config, sim="mujoco"))
-        warp, c = (batch.walk_chunk(each, 0, 3, lambda _: None) for each in (job, in_c))
-        assert warp["steps"].tolist() == c["steps"].tolist() == [8] * 3 and not warp["fell"].any()
+        ours, c = (batch.walk_chunk(each, 0, 3, lambda _: None) for each in (job, in_c))
+        assert ours["steps"].tolist() == c["steps"].tolist() == [8] * 3 and not ours["fell"].any()
         assert np.linalg.norm(c["foothold"][:, -1, :2] - c["start"], axis=1).min() > 0.5
-        gaps = np.linalg.norm(warp["foothold"] - c["foothold"], axis=-1)[c["landed"]]
+        gaps = np.linalg.norm(ours["foothold"] - c["foothold"], axis=-1)[c["landed"]]
         assert np.median(gaps) < 0.005 and gaps.max() < 0.02
         moved = batch.walk_chunk(replace(job, steps=3), 2, 3, lambda _: None)
-        np.testing.assert_array_equal(moved["com"][0], warp["com"][2, :3])
+        np.testing.assert_array_equal(moved["com"][0], ours["com"][2, :3])
+
+    def test_a_users_robot_walks_as_in_the_c_engine(self, small, tiny_model):
+        ends = {"relief": 0.01, "start": (2, 3), "goal": (3, 3), "trials": 2, "model": tiny_model}
+        runs = [
+            bj.run(replace(small, sim=sim, **ends), robot=tiny.make) for sim in ("warp", "mujoco")
+        ]
+        assert runs[0].summary["succeeded"] == 2
+        np.testing.assert_allclose(*(run.records["com"][:, :8] for run in runs), atol=0.03)
 
     def test_too_many_triangles_end_only_their_own_trial_and_are_named(self, job, monkeypatch):
         """In cells of 4 mm a level floor puts hundreds under each sole, and thin posts a few."""
@@ -115,7 +123,7 @@ class TestWalks:
         monkeypatch.setattr(batch, "_grounds", lambda *_, copies: floors)
         records = batch.walk_chunk(replace(job, steps=1), 0, 3, lambda _: None)
         assert records["ending"].tolist() == [Ending.TIMED_OUT, Ending.DIVERGED, Ending.DIVERGED]
-        [note] = plants.warp_notes(job.config, [records])
+        [note] = plants.engine_notes(job.config, [records])
         assert note.startswith("2 of the trials") and "cells of 2 cm" in note
         with pytest.raises(bj.InputError, match="cells of 2 cm"):
             calibration.needed_sizes(job, records)

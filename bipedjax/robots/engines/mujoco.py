@@ -8,22 +8,55 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import mujoco
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from mujoco.batch import Batch, SimulationError
 
 from bipedjax.lipm.gait import Gait
 from bipedjax.robots import control
+from bipedjax.robots.adapter import Fields
+from bipedjax.robots.anatomy import Anatomy
 from bipedjax.robots.checks import as_input_error, call_act
-from bipedjax.robots.ground import ground_origins
-from bipedjax.robots.packing import Packed, pack, unpack
-from bipedjax.robots.port import Fields
+from bipedjax.robots.engines.packing import Packed, pack, unpack
+from bipedjax.robots.ground import add_ground, add_ground_pair, ground_origins
 from bipedjax.robots.signals import Action, Readout, Stance
+from bipedjax.robots.variation import varied_fields
 from bipedjax.robots.walker import Walker
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.scan import ground_axis
 from bipedjax.terrain.ground import Ground
 from bipedjax.xla import LOOP_OPTIONS
+
+
+def plant(walker: Walker, ground: Ground | None = None) -> "WalkerInMujoco":
+    return WalkerInMujoco(walker)
+
+
+def build_scene(anatomy: Anatomy, ground: Ground) -> mujoco.MjModel:
+    spec = anatomy.spec.copy()
+    add_ground(spec, ground)
+    for field in spec.worldbody.geoms:
+        field.conaffinity = 0  # pairs leave the model's own masks as they are
+        for geom in anatomy.grounded:
+            add_ground_pair(spec, field.name, geom)
+    return spec.compile()
+
+
+def start_engine(anatomy: Anatomy, ground: Ground, qpos: Any, conditions: Conditions) -> Batch:
+    """With each lane on its own ground, and its model as its NumPy `conditions` have it."""
+    model = build_scene(anatomy, ground)
+    engine = Batch(model, len(qpos), nthread=1)
+    varied = [varied_fields(model, row) for row in _rows(conditions, range(len(qpos)))]
+    for name in varied[0]:
+        if any(np.any(fields[name] != getattr(model, name)) for fields in varied):
+            engine.expand(name)[:] = [fields[name] for fields in varied]
+    engine.set_const()
+    engine.qpos, engine.qvel[:, :2] = qpos, conditions.velocity
+    engine.qpos[:, anatomy.places[0]] += ground_origins(ground)[:, None]
+    engine.bind("sensordata")
+    engine.forward(stage=mujoco.mjtStage.mjSTAGE_VEL.value)
+    return engine
 
 
 @dataclass(frozen=True)
@@ -45,10 +78,9 @@ class WalkerInMujoco:
     """A plant for `drive`. The controller may be JAX's or plain Python."""
 
     def __init__(self, walker: Walker) -> None:
-        walker.check()
-        self.takes, self.controller, self.port = walker.takes, walker.controller, walker.port()
-        self.rig, self.in_jax = walker.rig(), walker.in_jax
-        parts = self.rig, self.controller if self.in_jax else None, self.port.sizes
+        self.takes, self.controller, self.adapter = walker.takes, walker.controller, walker.adapter
+        self.rig, self.in_jax, self.substeps = walker.rig, walker.in_jax, walker.substeps
+        parts = self.rig, self.controller if self.in_jax else None, self.adapter.sizes
         leaves, tree = jax.tree.flatten(parts)
         self._arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
         self._fixed = tree, tuple(None if eqx.is_array(x) else x for x in leaves)
@@ -62,15 +94,10 @@ class WalkerInMujoco:
         if not self.in_jax:
             with as_input_error("The controller's start"):
                 memories = [self.controller.start(row) for row in _rows(stance, range(len(qpos)))]
-        engine = self.port.start(ground, qpos, given.velocity, given.friction_scale)
-        if np.any(given.mass_scale != 1):
-            engine.expand("body_mass")[:] *= given.mass_scale[:, None]
-            engine.expand("body_inertia")[:] *= given.mass_scale[:, None, None]
-            engine.set_const()
+        engine = start_engine(self.adapter.anatomy, ground, [*map(self.adapter.pose, qpos)], given)
         poses, lanes = np.repeat(qpos[:, None], len(frames), 1), np.arange(len(qpos))
         fields, origins = Fields.of(engine), ground_origins(ground)
-        rows = np.zeros((len(qpos), sum(self.port.sizes)), qpos.dtype)
-        self.port.read(fields, origins, rows)
+        rows = self.adapter.read(fields, origins).astype(qpos.dtype)
         states = self._program(_power_on)(stance, conditions, rows)
         # Committed to their device, as their successors will be, or each program compiles twice.
         carried, states = jax.device_put((carried, states), stance.qpos.sharding)
@@ -80,22 +107,24 @@ class WalkerInMujoco:
     def step(
         self, gait: Gait, ground: Ground, conditions: Conditions, state: MujocoState, command: Any
     ) -> tuple[MujocoState, Any]:
-        engine, port, states, samples = state.engine, self.port, state.states, []
-        wrench, count = engine.xfrc_applied[:, port.torso], np.int32(state.count)
+        engine, adapter, states, samples = state.engine, self.adapter, state.states, []
+        wrench, count = engine.xfrc_applied[:, adapter.anatomy.torso], np.int32(state.count)
         ground = jax.device_put(ground)
         given = self._program(_prepare)(gait, command, conditions, count)
         tick = self._program(_tick) if self.in_jax else functools.partial(self._tick, state)
-        sensed = np.zeros((self.rig.ticks(gait), engine.nsim, sum(port.sizes)), gait.height.dtype)
+        sensed = np.zeros(
+            (self.rig.ticks(gait), engine.nsim, sum(adapter.sizes)), gait.height.dtype
+        )
         for index, row in enumerate(sensed):
-            port.read(state.fields, state.origins, row)
+            row[:] = adapter.read(state.fields, state.origins)
             states, output, sample = tick(given, ground, states, row, index)
             output = np.asarray(output)
-            port.write(state.fields, output[:, :-6])
+            adapter.write(state.fields, output[:, :-6])
             wrench[:] = output[:, -6:]
             self._advance(state)
             samples.append(sample)
         samples = jax.tree.map(lambda *blocks: np.stack(blocks), *samples)
-        poses = sensed[..., : port.sizes[0]].swapaxes(0, 1)
+        poses = sensed[..., : adapter.sizes[0]].swapaxes(0, 1)
         walked = command, state.carried, samples, poses
         carried, outcome = self._program(_finish)(gait, ground, *walked)
         poses = poses[:, control.kept_poses(self.rig, gait)]
@@ -118,7 +147,7 @@ class WalkerInMujoco:
             qvel[lanes[~sound]] = np.nan
             lanes = lanes[sound]
         try:
-            state.engine.step(lanes if len(lanes) < len(qvel) else None, self.port.substeps)
+            state.engine.step(lanes if len(lanes) < len(qvel) else None, self.substeps)
         except SimulationError as error:
             qvel[error.ids] = np.nan
 

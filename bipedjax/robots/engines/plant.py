@@ -1,6 +1,6 @@
-"""Any walker with a JAX controller, in MJX."""
+"""Any walker with a JAX controller, on physics that JAX can trace."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -8,29 +8,33 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bipedjax.lipm.gait import Gait
-from bipedjax.robots.control import (
-    States,
-    control,
-    draw_disturbance,
-    first_memory,
-    kept_poses,
-    power_on,
-)
-from bipedjax.robots.mjx_physics import Simulator
+from bipedjax.robots import control
 from bipedjax.robots.rig import Rig
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 
 
-class MjxState(eqx.Module):
-    states: States
+class Simulator(Protocol):
+    """One robot's physics. Its state is its own, but has a `readout`."""
+
+    substeps: int  # time steps in a control period
+
+    def start(self, qpos: Float[Array, " nq"], velocity: Float[Array, "2"]) -> Any: ...
+
+    def step(
+        self, ground: Ground, conditions: Conditions, state: Any, ctrl: Array, wrench: Array
+    ) -> Any: ...
+
+
+class WalkerState(eqx.Module):
+    states: control.States
     carried: Any  # the rig's
     count: Int[Array, ""]  # steps so far
     physics: Any  # the simulator's
     poses: Float[Array, "frames nq"]
 
 
-class WalkerInMjx(eqx.Module):
+class WalkerInJax(eqx.Module):
     """A plant for `rollout` and `drive`, as `Walker.plant("mjx")` makes it."""
 
     controller: Any
@@ -40,27 +44,25 @@ class WalkerInMjx(eqx.Module):
 
     def reset(
         self, gait: Gait, ground: Ground, conditions: Conditions
-    ) -> tuple[MjxState, Float[Array, "2 3"]]:
+    ) -> tuple[WalkerState, Float[Array, "2 3"]]:
         stance = self.rig.body.stand(gait, ground, conditions)
         physics = self.simulator.start(stance.qpos, conditions.velocity)
-        poses = jnp.tile(stance.qpos, (len(kept_poses(self.rig, gait)), 1))
-        hardware = power_on(self.rig, conditions, self.simulator.read(physics))
-        states, carried = (
-            (first_memory(self.controller, stance), *hardware),
-            self.rig.begin(stance, conditions),
-        )
-        return MjxState(states, carried, jnp.zeros((), int), physics, poses), stance.soles
+        poses = jnp.tile(stance.qpos, (len(control.kept_poses(self.rig, gait)), 1))
+        hardware = control.power_on(self.rig, conditions, physics.readout)
+        states = control.first_memory(self.controller, stance), *hardware
+        carried = self.rig.begin(stance, conditions)
+        return WalkerState(states, carried, jnp.zeros((), int), physics, poses), stance.soles
 
     def step(
-        self, gait: Gait, ground: Ground, conditions: Conditions, state: MjxState, command: Any
-    ) -> tuple[MjxState, Any]:
+        self, gait: Gait, ground: Ground, conditions: Conditions, state: WalkerState, command: Any
+    ) -> tuple[WalkerState, Any]:
         rig, simulator = self.rig, self.simulator
-        disturbance = draw_disturbance(rig, gait, conditions, state.count)
+        disturbance = control.draw_disturbance(rig, gait, conditions, state.count)
 
         def tick(carry: tuple, index: Int[Array, ""]) -> tuple:
             states, physics = carry
-            readout = simulator.read(physics)
-            states, ctrl, wrench, sample = control(
+            readout = physics.readout
+            states, ctrl, wrench, sample = control.control(
                 rig, self.controller, gait, ground, command, disturbance.at(index), states, readout
             )
             moved = jax.lax.fori_loop(
@@ -76,8 +78,8 @@ class WalkerInMjx(eqx.Module):
         )
         walked = command, state.carried, samples, poses
         carried, outcome = rig.finish(gait, ground, *walked)
-        poses = poses[kept_poses(rig, gait)]
-        return MjxState(states, carried, state.count + 1, physics, poses), outcome
+        poses = poses[control.kept_poses(rig, gait)]
+        return WalkerState(states, carried, state.count + 1, physics, poses), outcome
 
-    def pose(self, state: MjxState) -> Float[Array, "frames nq"]:
+    def pose(self, state: WalkerState) -> Float[Array, "frames nq"]:
         return state.poses

@@ -24,8 +24,8 @@ from bipedjax.robots import digit_walker
 from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.posture import standing_posture
 from bipedjax.robots.engines.mujoco import build_scene
-from bipedjax.study.batch import Job, batch_lanes, compile_job, walk_chunk
-from bipedjax.study.lanes import Sizing
+from bipedjax.study.batch import Job, batch_size, compile_job, walk_chunk
+from bipedjax.study.sizing import Sizing
 
 TARGETS = {"mujoco": 4, "mjx": 1.5}
 WIDE = 64  # trials, which share the cost of each call to the controller
@@ -56,7 +56,7 @@ def prepare_peer(job: Job, count: int) -> Callable[[], list[Walk]]:
 
 
 def _row(job: Job) -> dict:
-    sim, lanes, step = job.config.sim, batch_lanes(job), job.setup.gait.duration
+    sim, lanes, step = job.config.sim, batch_size(job), job.setup.gait.duration
     compiling = timed(compile_job, job, lambda _: None)
     ours, physics = _walk(job, lanes)
     building = timed(prepare_peer, job, min(lanes, ENGINES[sim].cpu_lanes))

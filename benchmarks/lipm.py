@@ -15,7 +15,7 @@ from benchmarks.sqp import SqpPlanner
 from benchmarks.walks import SEED, compare, our_walks, paper_job, peer_trials, rates, timed
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import compile_job, walk_chunk
-from bipedjax.study.lanes import Sizing
+from bipedjax.study.sizing import Sizing
 
 
 def measure(quick: bool = False, seed: int = SEED) -> list[dict]:

@@ -24,20 +24,26 @@ import json, sys, time
 import numpy as np
 from bipedjax.config import Config
 from bipedjax.study.batch import compile_job, walk_chunk
-from bipedjax.study.checks import unchecked_job
-from bipedjax.study.outputs import for_user
 from bipedjax.study.scene import prepare_scene
 from bipedjax.study.statistics import summarise
 
 config = Config(**json.loads(sys.argv[1]))
 scene = prepare_scene(config)
-job = unchecked_job(config, scene, None, ())
+try:
+    from bipedjax.study.evaluate import score
+    from bipedjax.study.experiment import Parts, make_experiment
+    job = make_experiment(config, scene, Parts())
+except ImportError:
+    from bipedjax.study.checks import unchecked_job
+    from bipedjax.study.outputs import for_user
+    job = unchecked_job(config, scene, None, ())
+    score = lambda job, records: for_user(scene, job)(records)
 began = time.perf_counter()
 compile_job(job, lambda _: None)
 ready = time.perf_counter()
 records = walk_chunk(job, 0, config.trials, lambda _: None)
 rate = config.trials / (time.perf_counter() - ready)
-found = summarise(for_user(scene, job)(records))["intervals"]
+found = summarise(score(job, records))["intervals"]
 backend = str(records.get("backend/name", ["xla"])[0])
 print(json.dumps(found | {"rate": rate, "compile_s": ready - began, "backend": backend}))
 """

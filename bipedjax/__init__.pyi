@@ -34,13 +34,14 @@ from bipedjax.robots.digit.plant import MjxPlant as MjxPlant
 from bipedjax.runtime.pool import close_workers as close_workers
 from bipedjax.runtime.progress import Observer as Observer
 from bipedjax.sim.scan import rollout as rollout
-from bipedjax.study.certify import certify as certify
+from bipedjax.study.capability import measure_limits as measure_limits
 from bipedjax.study.plan import map_file as map_file
 from bipedjax.study.plan import plan as plan
 from bipedjax.study.refine import add_heights as add_heights
 from bipedjax.study.refine import refine as refine
 from bipedjax.study.result import Result as Result
 from bipedjax.study.result import load_result as load_result
+from bipedjax.study.run import certify as certify
 from bipedjax.study.run import design_tube as design_tube
 from bipedjax.study.run import rerun as rerun
 from bipedjax.study.run import run as run

@@ -16,9 +16,7 @@ import tyro
 
 import bipedjax as bj
 from bipedjax.errors import RefusalError
-from bipedjax.robots import measure_limits
 from bipedjax.study.intervals import trial_rate
-from bipedjax.study.plants import find_walker
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 ROBOTS = {  # the example, then its model and policy in FOLDER
@@ -42,7 +40,7 @@ def kept(path: Path, work: Callable[[], Row]) -> Row:
 
 
 def limits(config: bj.Config, robot: str | None) -> Row:
-    found = measure_limits(find_walker(config, robot), replace(config, seed=COURSES))
+    found = bj.measure_limits(robot, replace(config, seed=COURSES))
     return {name: float(getattr(found, name)) for name in FEATURES}
 
 

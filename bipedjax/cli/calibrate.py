@@ -5,7 +5,8 @@ from pathlib import Path
 
 import tyro
 
-from bipedjax.cli.options import Walking, parse
+from bipedjax.cli.display import say
+from bipedjax.cli.options import Walking, WithWorkers, parse
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 
@@ -13,17 +14,13 @@ TRIALS = 4  # on each site: more sites tighten the bound, and more trials hardly
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibrate(Walking):
+class Calibrate(WithWorkers, Walking):
     """Calibrate on many sites, for use on another with --calibration. --trials is for each site."""
 
     sites: tyro.conf.Positional[tuple[str, ...]] = ()
     """True grounds: elevation files or built-in terrains. Each is surveyed, mapped and walked."""
     out: Path = Path("calibration.json")
     """The file to write."""
-    workers: int | None = None
-    """CPU worker processes. By default one for each core; 0 runs in this process."""
-    scheduler: str | None = None
-    """Address of a dask.distributed scheduler that is to run the trials."""
 
 
 def main(arguments: list[str]) -> None:
@@ -35,21 +32,12 @@ def main(arguments: list[str]) -> None:
         )
     if command.terms or command.map_model:
         raise InputError("--terms and --map-model belong to one site. Leave them out.")
-    from bipedjax.cli.display import Terminal, say
     from bipedjax.study.sites import calibrate
 
-    content = calibrate(
-        [
-            replace(config, terrain=site, seed=config.seed + i)
-            for i, site in enumerate(command.sites)
-        ],
-        command.out,
-        overwrite=command.overwrite,
-        workers=command.workers,
-        scheduler=command.scheduler,
-        observer=Terminal(),
-        robot=command.walker,
-    )
+    sites = [replace(config, terrain=s, seed=config.seed + i) for i, s in enumerate(command.sites)]
+    options = command.options()
+    del options["terms"], options["map_model"]
+    content = calibrate(sites, command.out, **options)
     say(
         f"Calibrated on {len(content['sites'])} sites, after a pilot on others. {content['covers']}"
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bipedjax.cli.options import Simulating, parse
+from bipedjax.cli.session import finish, output_folder
 from bipedjax.config import Config
 
 TRIALS = 64  # the fewest whole batches that can certify 95% at 95% confidence
@@ -20,12 +21,10 @@ class Certify(Simulating):
 
 def main(arguments: list[str]) -> None:
     command = parse(Certify, "certify", arguments, Config(trials=TRIALS))
-    from bipedjax.cli.session import finish, options, output_folder
-
     out = output_folder(command, "certify")
-    from bipedjax.study.certify import certify
+    from bipedjax.study.run import certify
 
-    result = certify(command.settings, out, command.confidence, **options(command))
+    result = certify(command.settings, out, command.confidence, **command.options())
     finish(result, verdict(result.summary["certificate"]))
 
 

@@ -7,33 +7,19 @@ from typing import Annotated
 
 import tyro
 
-from bipedjax.cli.options import parse
-from bipedjax.config import Axis
+from bipedjax.cli.display import say
+from bipedjax.cli.options import Reading, parse
 from bipedjax.errors import InputError
 
 
-@dataclass(frozen=True)
-class Inspect:
+@dataclass(frozen=True, kw_only=True)
+class Inspect(Reading):
     """Show what is read from an elevation file, and what was assumed or dropped."""
 
     file: tyro.conf.Positional[Path]
     """The elevation file."""
-    crop: tuple[float, float, float, float] | None = None
-    """Window X0 Y0 X1 Y1, in the file's own coordinates."""
     json: bool = False
     """Print JSON."""
-    units: str | None = None
-    """The file's unit, if it states none: mm, cm, ft, us-ft, or a pair such as m,ft."""
-    up: Axis | None = None
-    """The file's upward axis. By default z, and y in a GLB file."""
-    columns: str | None = None
-    """A table's x, y and z by name or number, or what its columns hold, such as PNEZD."""
-    floor: int | None = None
-    """Which of a scan's floors to walk on, counted from 1, the lowest."""
-    size: float | None = None
-    """Stretch the longer side to this many metres."""
-    relief: float | None = None
-    """Stretch the heights to between 0 and this many metres."""
     plot: Annotated[Path | None, tyro.conf.arg(metavar="FILE.png")] = None
     """Draw what was kept and what was dropped."""
     overwrite: bool = False
@@ -42,7 +28,6 @@ class Inspect:
 
 def main(arguments: list[str]) -> None:
     command = parse(Inspect, "inspect", arguments)
-    from bipedjax.cli.display import say
     from bipedjax.io.elevation.elevation import describe
     from bipedjax.io.elevation.hints import parse_hints
     from bipedjax.io.elevation.read import read_with

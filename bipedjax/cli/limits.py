@@ -4,12 +4,16 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bipedjax.cli.options import Walking, parse
+from bipedjax.cli.display import Terminal, say
+from bipedjax.cli.options import Walking, WithBackend, parse
 from bipedjax.config import Config, LimitsConfig
+from bipedjax.io.configs import save_config
+from bipedjax.io.storage import refuse_overwrite
+from bipedjax.validate import validate
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasureLimits(Walking):
+class MeasureLimits(WithBackend, Walking):
     """Find the slope, ledge and roughness that a robot crosses, and write a config with them."""
 
     out: Path = Path("limits.toml")
@@ -18,21 +22,11 @@ class MeasureLimits(Walking):
 
 def main(arguments: list[str]) -> None:
     command = parse(MeasureLimits, "limits", arguments, Config(sim="mujoco"))
-    from bipedjax.cli.display import Terminal, say
-    from bipedjax.io.configs import save_config
-    from bipedjax.io.storage import refuse_overwrite
-    from bipedjax.validate import validate
-
     config = validate(replace(command.settings, limits=LimitsConfig()))
     refuse_overwrite(command.out, command.overwrite)
-    from bipedjax.robots.capability import measure_limits
-    from bipedjax.runtime.cache import keep_compiled_code
-    from bipedjax.study.plants import find_walker
+    from bipedjax.study.capability import measure_limits
 
-    keep_compiled_code()
-    walker = find_walker(config, command.walker)
-    with Terminal().stage("Walking the courses"):
-        found = measure_limits(walker, config)
+    found = measure_limits(command.walker, config, backend=command.backend, observer=Terminal())
     values = {name: float(getattr(found, name)) for name in ("slope", "ledge", "roughness")}
     limits = LimitsConfig(**{name: x for name, x in values.items() if math.isfinite(x)})
     command.out.parent.mkdir(parents=True, exist_ok=True)

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import tyro
 
+from bipedjax.cli.display import Terminal, say
 from bipedjax.cli.options import Mapping, parse
 from bipedjax.config import READING
 from bipedjax.errors import InputError
+from bipedjax.io.storage import refuse_overwrite
 
 if TYPE_CHECKING:
     from bipedjax.io.maps import StoredMap
-    from bipedjax.runtime.progress import Observer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,11 +30,7 @@ class Map(Mapping):
 
 def main(arguments: list[str]) -> None:
     command = parse(Map, "map", arguments)
-    from bipedjax.cli.display import Terminal, say
-    from bipedjax.io.storage import refuse_overwrite
-    from bipedjax.validate import validate
-
-    config, terminal = validate(command.settings), Terminal()
+    config, terminal = command.settings, Terminal()
     out = command.out or Path(f"{Path(command.file).stem}.map.npz")
     if out.is_dir() or out.resolve() == Path(command.file).resolve():
         raise InputError(f"--out must name a new map file, such as site.map.npz, not {out}.")
@@ -60,7 +57,7 @@ def main(arguments: list[str]) -> None:
     )
 
 
-def open_map(command: Mapping, file: str, observer: "Observer") -> "StoredMap":
+def open_map(command: Mapping, file: str, observer: Terminal) -> "StoredMap":
     """A stored map, or else the map of an elevation file."""
     from bipedjax.io.maps import is_stored_map, load_map
     from bipedjax.study.plan import map_file
@@ -74,7 +71,7 @@ def open_map(command: Mapping, file: str, observer: "Observer") -> "StoredMap":
     return load_map(file)
 
 
-def _with_heights(command: Map, path: Path, observer: "Observer") -> "StoredMap":
+def _with_heights(command: Map, path: Path, observer: Terminal) -> "StoredMap":
     import numpy as np
 
     from bipedjax.io.elevation.read import read_elevation

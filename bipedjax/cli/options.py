@@ -7,43 +7,24 @@ from typing import Annotated, Any, TypeVar
 
 import tyro
 
-from bipedjax.config import Axis, Config, SurveyConfig
+from bipedjax.cli.display import Terminal
+from bipedjax.config import Axis, Config, GaitConfig, SurveyConfig
 from bipedjax.engines import Backend
+from bipedjax.errors import InputError
+from bipedjax.io.configs import load_config
 from bipedjax.io.plugins import load_object, with_arguments
+from bipedjax.validate import validate
 
 T = TypeVar("T")
-RobotArguments = Annotated[
-    tuple[str, ...], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="NAME=VALUE")
-]
+Code = Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")]
+Pairs = Annotated[tuple[str, ...], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="NAME=VALUE")]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Configured:
-    """The base of every command that takes `run`'s options."""
-
-    settings: Annotated[Config, tyro.conf.arg(name="")] = field(default_factory=Config)
-    config: Path | None = None
-    """A TOML file of these options. Flags override it."""
-    overwrite: bool = False
-    """Replace what --out holds."""
-    terms: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
-    """Run this file, and add its list of costs and constraints to the MPC."""
-    map_model: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
-    """Run this file, and fit the map with its function in place of the GP."""
-
-    def parts(self) -> dict[str, Any]:
-        """The user's own code. Only a flag can name it, so a config file never runs any."""
-        named = {"terms": self.terms, "map_model": self.map_model}
-        return {key: load_object(name) for key, name in named.items() if name is not None}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Walking(Configured):
-    """The base of the commands that take a robot."""
-
+class WithRobot:
     robot: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:FUNCTION")] = None
     """Run this file, and walk what its function makes of --model and --policy, not Digit."""
-    robot_arg: RobotArguments = ()
+    robot_arg: Pairs = ()
     """An argument for that function. Repeat the flag for more."""
 
     @property
@@ -52,10 +33,48 @@ class Walking(Configured):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simulating(Walking):
-    """The base of the commands that run trials."""
+class WithBackend:
+    backend: Backend = "auto"
+    """On a CPU, `auto` runs mjx and lipm as SIMD kernels where it can. `xla` never does."""
 
-    planner: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
+
+@dataclass(frozen=True, kw_only=True)
+class WithWorkers:
+    workers: int | None = None
+    """CPU worker processes. By default one for each core; 0 runs in this process."""
+    scheduler: str | None = None
+    """Address of a dask.distributed scheduler that is to run the trials."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Walking(WithRobot):
+    """The base of every command that walks trials. Fields named as in `Options` are passed on."""
+
+    settings: Annotated[Config, tyro.conf.arg(name="")] = field(default_factory=Config)
+    config: Path | None = None
+    """A TOML file of these options. Flags override it."""
+    overwrite: bool = False
+    """Replace what --out holds."""
+    terms: Code = None
+    """Run this file, and add its list of costs and constraints to the MPC."""
+    map_model: Code = None
+    """Run this file, and fit the map with its function in place of the GP."""
+
+    def options(self) -> Any:
+        """With the user's own code. Only a flag can name that, so a config file never runs any."""
+        from bipedjax.study.experiment import Options
+
+        found = {key: value for key, value in vars(self).items() if key in Options.__annotations__}
+        found["terms"] = load_object(self.terms) if self.terms else ()
+        found["map_model"] = load_object(self.map_model) if self.map_model else None
+        return found | {"robot": self.walker, "observer": Terminal()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulating(WithBackend, WithWorkers, Walking):
+    """The base of the commands that store a run."""
+
+    planner: Code = None
     """Run this file, and let its local planner choose the steps."""
     out: Path | None = None
     """Folder for the results. By default a new one under results/."""
@@ -63,19 +82,13 @@ class Simulating(Walking):
     """Trials to keep at the control rate. By default the first four."""
     calibration: Path | None = None
     """From `bipedjax calibrate` or an earlier run. By default from the cache, or made anew."""
-    workers: int | None = None
-    """CPU worker processes. By default one for each core; 0 runs in this process."""
-    scheduler: str | None = None
-    """Address of a dask.distributed scheduler that is to run the trials."""
     batch: int | None = None
     """Trials that walk at once. By default it suits the device, and the number of trials."""
-    backend: Backend = "auto"
-    """On a CPU, `auto` runs mjx and lipm as SIMD kernels where it can. `xla` never does."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mapping:
-    """The base of the commands that map a file. Fields named as in `Config` are part of it."""
+class Reading:
+    """The base of the commands that read an elevation file."""
 
     size: float | None = Config.size
     """Stretch the longer side to this many metres."""
@@ -83,15 +96,6 @@ class Mapping:
     """Stretch the heights to between 0 and this many metres."""
     crop: tuple[float, float, float, float] | None = Config.crop
     """Window X0 Y0 X1 Y1, in the file's own coordinates."""
-    delta: float = Config.delta
-    """Allowed failure rate per step."""
-    seed: int = Config.seed
-    """Seed of the split into training and calibration points, and of the fit."""
-    mapping: SurveyConfig = field(default_factory=SurveyConfig)
-    config: Path | None = None
-    """A TOML file of these options. Flags override it."""
-    overwrite: bool = False
-    """Replace what --out holds."""
     units: str | None = Config.units
     """The file's unit, if it states none: mm, cm, ft, us-ft, or a pair such as m,ft."""
     up: Axis | None = Config.up
@@ -101,21 +105,54 @@ class Mapping:
     floor: int | None = Config.floor
     """Which of a scan's floors to walk on, counted from 1, the lowest."""
 
+
+@dataclass(frozen=True, kw_only=True)
+class Mapping(Reading):
+    """The base of the commands that map a file. Fields named as in `Config` are part of it."""
+
+    delta: float = Config.delta
+    """Allowed failure rate per step."""
+    seed: int = Config.seed
+    """Seed of the split into training and calibration points, and of the fit."""
+    mapping: SurveyConfig = field(default_factory=SurveyConfig)
+    config: Path | None = None
+    """A TOML file of these options. Flags override it."""
+    overwrite: bool = False
+    """Replace what --out holds."""
+
     @property
     def settings(self) -> Config:
-        return Config(**_shared(self, Config))
+        return validate(Config(**_shared(self, Config)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Routing(Mapping):
+    """The base of the commands that take one route across a map."""
+
+    file: tyro.conf.Positional[str]
+    """A map from `bipedjax map`, an elevation file, or a built-in terrain."""
+    start: tuple[float, float] | None = None
+    """Where the walk starts, in the file's own coordinates. Required."""
+    goal: tuple[float, float] | None = None
+    """Where it ends. Required."""
+    gait: GaitConfig = field(default_factory=GaitConfig)
+
+    def ends(self, name: str) -> tuple[tuple[float, float], tuple[float, float]]:
+        if self.start is None or self.goal is None:
+            raise InputError(
+                f"{name} needs --start X Y and --goal X Y, in the file's own coordinates."
+            )
+        return self.start, self.goal
 
 
 def parse(command: type[T], name: str, arguments: list[str], config: Config | None = None) -> T:
     """Fill a dataclass from flags. The --config file, or else `config`, gives the defaults."""
     options: Any = command
     default = tyro.MISSING_NONPROP
-    if issubclass(command, Configured | Mapping):
+    if issubclass(command, Walking | Mapping):
         finder = argparse.ArgumentParser(f"bipedjax {name}", add_help=False, allow_abbrev=False)
         finder.add_argument("--config")
         if (path := finder.parse_known_args(arguments)[0].config) is not None:
-            from bipedjax.io.configs import load_config
-
             config = load_config(path)
         config = config or Config()
         required = {

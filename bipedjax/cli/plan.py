@@ -4,49 +4,36 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Literal
 
-import tyro
-
-from bipedjax.cli.options import Mapping, parse
-from bipedjax.config import Config, GaitConfig, MpcConfig, TubeConfig
+from bipedjax.cli.display import Terminal, say
+from bipedjax.cli.map import open_map
+from bipedjax.cli.options import Routing, parse
+from bipedjax.config import Config, MpcConfig, TubeConfig
 from bipedjax.errors import InputError
+from bipedjax.io.storage import refuse_overwrite
 
 UNSAFE = 3  # exit status
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlanCommand(Mapping):
+class PlanCommand(Routing):
     """Plan footsteps on a map or a survey, write them as CSV and JSON, and draw them."""
 
-    file: tyro.conf.Positional[str]
-    """A map from `bipedjax map`, an elevation file, or a built-in terrain."""
-    start: tuple[float, float] | None = None
-    """Where the walk starts, in the file's own coordinates. Required."""
-    goal: tuple[float, float] | None = None
-    """Where it ends. Required."""
     out: Path = Path("plan")
     """Folder for footsteps.csv, .json and .png."""
     method: Literal["calibrated", "paper", "no-torque", "baseline"] = Config.method
     """Which constraints and bounds are used."""
-    gait: GaitConfig = field(default_factory=GaitConfig)
     mpc: MpcConfig = field(default_factory=MpcConfig)
     tube: TubeConfig = field(default_factory=TubeConfig)
 
 
 def main(arguments: list[str]) -> int:
     command = parse(PlanCommand, "plan", arguments)
-    from bipedjax.cli.display import Terminal, say
-    from bipedjax.io.storage import refuse_overwrite
-    from bipedjax.validate import validate
-
-    config, terminal = validate(command.settings), Terminal()
-    if config.start is None or config.goal is None:
-        raise InputError("plan needs --start X Y and --goal X Y, in the file's own coordinates.")
+    config, ends, terminal = command.settings, command.ends("plan"), Terminal()
     if command.out.is_file():
         raise InputError(f"{command.out} is a file. Give --out a folder.")
     paths = [command.out / f"footsteps.{suffix}" for suffix in ("csv", "json", "png")]
     for path in paths:
         refuse_overwrite(path, command.overwrite)
-    from bipedjax.cli.map import open_map
     from bipedjax.report.soles import write_soles
     from bipedjax.study.plan import plan, write_plan
     from bipedjax.terrain.map import COARSE
@@ -56,7 +43,7 @@ def main(arguments: list[str]) -> int:
     for note in notes:
         terminal.notice(note)
     with terminal.stage("Planning"):
-        steps = plan(stored, config.start, config.goal, config)
+        steps = plan(stored, *ends, config)
     used = ("start", "goal", "delta", "method", "gait", "mpc", "tube")
     context = {
         "map": stored.provenance,

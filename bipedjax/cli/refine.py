@@ -1,49 +1,35 @@
 """`bipedjax refine`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
-import tyro
-
-from bipedjax.cli.options import Mapping, parse
-from bipedjax.config import GaitConfig
+from bipedjax.cli.display import Terminal, say
+from bipedjax.cli.map import open_map
+from bipedjax.cli.options import Routing, parse
 from bipedjax.errors import InputError
+from bipedjax.io.storage import atomic, refuse_overwrite
 
 
 @dataclass(frozen=True, kw_only=True)
-class Refine(Mapping):
+class Refine(Routing):
     """Write the places whose heights would most firm up a route, the most useful first."""
 
-    file: tyro.conf.Positional[str]
-    """A map from `bipedjax map`, an elevation file, or a built-in terrain."""
-    start: tuple[float, float] | None = None
-    """Where the walk starts, in the file's own coordinates. Required."""
-    goal: tuple[float, float] | None = None
-    """Where it ends. Required."""
     points: int = 1000
     """How many heights you can still measure."""
     out: Path = Path("places.csv")
     """The table of x and y to write."""
-    gait: GaitConfig = field(default_factory=GaitConfig)
 
 
 def main(arguments: list[str]) -> None:
     command = parse(Refine, "refine", arguments)
-    from bipedjax.cli.display import Terminal, say
-    from bipedjax.io.storage import atomic, refuse_overwrite
-    from bipedjax.validate import validate
-
-    config = validate(command.settings)
-    if config.start is None or config.goal is None:
-        raise InputError("refine needs --start X Y and --goal X Y, in the file's own coordinates.")
+    config, ends = command.settings, command.ends("refine")
     if command.out.is_dir() or command.out.resolve() == Path(command.file).resolve():
         raise InputError(f"--out must name a new table, such as places.csv, not {command.out}.")
     refuse_overwrite(command.out, command.overwrite)
-    from bipedjax.cli.map import open_map
     from bipedjax.study.refine import next_places
 
     stored = open_map(command, command.file, Terminal())
-    places, coarse, needed = next_places(stored, config.start, config.goal, command.points, config)
+    places, coarse, needed = next_places(stored, *ends, command.points, config)
     command.out.parent.mkdir(parents=True, exist_ok=True)
     with atomic(command.out) as file:
         file.write("".join(["x,y\n", *(f"{x:.12g},{y:.12g}\n" for x, y in places)]).encode())

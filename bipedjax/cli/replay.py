@@ -6,13 +6,13 @@ from typing import Annotated
 
 import tyro
 
-from bipedjax.cli.options import RobotArguments, parse
+from bipedjax.cli.display import Terminal, say
+from bipedjax.cli.options import Code, WithRobot, parse
 from bipedjax.errors import InputError
-from bipedjax.io.plugins import with_arguments
 
 
 @dataclass(frozen=True, kw_only=True)
-class Replay:
+class Replay(WithRobot):
     """Render one trial on its terrain, or open it in MuJoCo's viewer."""
 
     directory: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="DIR")]
@@ -33,24 +33,19 @@ class Replay:
     """The camera's place: 0 in front of the robot, 90 on its left, 180 behind it."""
     overwrite: bool = False
     """Replace the file if it exists."""
-    robot: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:FUNCTION")] = None
-    """The run's own robot. It is needed only to walk a trial again."""
-    robot_arg: RobotArguments = ()
-    """Its arguments, as in the run."""
-    planner: Annotated[str | None, tyro.conf.arg(metavar="FILE.py:NAME")] = None
-    """The run's own planner, likewise."""
+    planner: Code = None
+    """The run's own planner. It and --robot are needed only to walk a trial again."""
 
 
 def main(arguments: list[str]) -> None:
     command = parse(Replay, "replay", arguments)
     if command.viewer and command.out is not None:
         raise InputError("The viewer writes no file. Give --viewer or --out, not both.")
-    from bipedjax.cli.display import Terminal, say
     from bipedjax.report.replay import replay, view
     from bipedjax.study.result import load_result
 
-    robot, trial = with_arguments(command.robot, command.robot_arg), command.trial
-    result = load_result(command.directory, robot=robot, planner=command.planner)
+    trial = command.trial
+    result = load_result(command.directory, robot=command.walker, planner=command.planner)
     if command.viewer:
         view(result, trial, window=command.window, angle=command.angle, observer=Terminal())
         return

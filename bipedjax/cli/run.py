@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bipedjax.cli.options import Simulating, parse
+from bipedjax.cli.session import finish, output_folder
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,9 +13,7 @@ class Run(Simulating):
 
 def main(arguments: list[str]) -> None:
     command = parse(Run, "run", arguments)
-    from bipedjax.cli.session import finish, options, output_folder
-
     out = output_folder(command, "run")
     from bipedjax.study.run import run
 
-    finish(run(command.settings, out, **options(command)))
+    finish(run(command.settings, out, **command.options()))

@@ -13,7 +13,6 @@ from bipedjax.runtime.pool import start_first_worker
 from bipedjax.validate import validate
 
 if TYPE_CHECKING:
-    from bipedjax.study.execute import Options
     from bipedjax.study.result import Result
 
 
@@ -26,22 +25,6 @@ def output_folder(command: Simulating, name: str) -> Path:
         return command.out
     stem = Path("results", f"{name}-{Path(config.survey or config.terrain).stem}-{config.sim}")
     return stem if command.overwrite else fresh_folder(stem, asdict(config))
-
-
-def options(command: Simulating) -> "Options":
-    return {
-        "overwrite": command.overwrite,
-        "calibration": command.calibration,
-        "workers": command.workers,
-        "scheduler": command.scheduler,
-        "batch": command.batch,
-        "backend": command.backend,
-        "traces": command.traces,
-        "robot": command.walker,
-        "planner": command.planner,
-        "observer": Terminal(),
-        **command.parts(),  # pyright: ignore[reportReturnType]
-    }
 
 
 def finish(result: "Result", verdict: str | None = None) -> None:

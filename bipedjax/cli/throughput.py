@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-from bipedjax.cli.options import Walking, parse
+from bipedjax.cli.display import Terminal, say, show_table
+from bipedjax.cli.options import Walking, WithBackend, parse
+from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
+from bipedjax.validate import validate
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasureThroughput(Walking):
+class MeasureThroughput(WithBackend, Walking):
     """Time batches of several sizes on this machine's device, to choose --batch and --sim."""
 
     batches: tuple[int, ...] = ()
@@ -18,31 +21,27 @@ class MeasureThroughput(Walking):
 
 def main(arguments: list[str]) -> None:
     command = parse(MeasureThroughput, "throughput", arguments)
-    from bipedjax.cli.display import Terminal, say, show_table
-    from bipedjax.engines import ENGINES
-    from bipedjax.validate import validate
-
     config, observer = validate(command.settings), Terminal()
     if not 1 <= command.steps <= 10_000:
         raise InputError(f"steps must be from 1 to 10,000, not {command.steps}.")
-    from bipedjax.mpc.export import export_terms
     from bipedjax.runtime.devices import describe_device
     from bipedjax.runtime.pool import InProcess
-    from bipedjax.study.checks import checked_job
-    from bipedjax.study.plants import robot_digest
+    from bipedjax.study.calibration import pilot_trials
+    from bipedjax.study.checks import require_routes
+    from bipedjax.study.experiment import load_parts, make_experiment
     from bipedjax.study.runner import require_batch
     from bipedjax.study.scene import prepare_scene
     from bipedjax.study.throughput import measure_throughput, usual_batches
 
     for size in command.batches:
         require_batch(size)
-    robot_digest(config, command.walker)  # refuses a robot that cannot be used
-    device, parts = describe_device(InProcess(), ENGINES[config.sim].on_host), command.parts()
+    parts = load_parts(config, options := command.options())
+    device = describe_device(InProcess(), ENGINES[config.sim].on_host)
     if device.warning:
         observer.notice(device.warning)
-    scene = prepare_scene(config, observer, parts.get("map_model"))
-    job = checked_job(config, scene, None, export_terms(parts.get("terms", ())), command.walker)
-    job = replace(job, steps=command.steps)
+    scene = prepare_scene(config, observer, options["map_model"])
+    job = replace(make_experiment(config, scene, parts), steps=command.steps)
+    require_routes(job, pilot_trials(job))
     found = list(measure_throughput(job, command.batches or usual_batches(job), observer))
     show_table(
         f"{ENGINES[config.sim].title}, {command.steps} steps. Device: {device.text}",

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import tyro
 
-from bipedjax.cli.options import Configured, parse
+from bipedjax.cli.display import say, show_table
+from bipedjax.cli.options import Walking, parse
 from bipedjax.engines import ENGINES
 from bipedjax.tuning.options import TuningConfig
+from bipedjax.validate import flatten, validate
 
 if TYPE_CHECKING:
     from bipedjax.config import Config
@@ -20,7 +22,7 @@ _HEADER = "", "Objective", "Time, s", "Effort", "Failed (95% interval)"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tune(Configured):
+class Tune(Walking):
     """Tune delta, the MPC's weights and the metric by gradient, within a risk of failure."""
 
     out: Path = Path("results", "tune")
@@ -30,16 +32,12 @@ class Tune(Configured):
 
 def main(arguments: list[str]) -> None:
     command = parse(Tune, "tune", arguments)
-    from bipedjax.cli.display import Terminal, say
-    from bipedjax.validate import validate
-
     config, out = validate(command.settings), command.out
     from bipedjax.report.tuning import plot_tuning
     from bipedjax.tuning.metrics import allowed_failures
     from bipedjax.tuning.tune import tune
 
-    options = asdict(command.tuning) | command.parts()
-    result = tune(config, out, overwrite=command.overwrite, observer=Terminal(), **options)
+    result = tune(config, out, **asdict(command.tuning), **command.options())
     plot_tuning(result, out)
     _show(config, result)
     say(f"Results are in {out}. Try them with: bipedjax run --config {out / 'tuned.toml'}")
@@ -63,8 +61,6 @@ def main(arguments: list[str]) -> None:
 
 
 def _show(config: "Config", result: "Tuning") -> None:
-    from bipedjax.cli.display import say, show_table
-    from bipedjax.validate import flatten
 
     if sweep := result.sweep:
         rows = [_row(f"δ = {delta:.3g}", metrics) for delta, metrics in sweep.metrics.items()]

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bipedjax.navigation.limits import Limits
-    from bipedjax.robots.capability import measure_limits
     from bipedjax.robots.digit.walker import digit_walker
     from bipedjax.robots.hardware import Actuator, Sensor
     from bipedjax.robots.signals import Action, FootholdCommand, Observation, Policy, Stance
     from bipedjax.robots.walker import Walker
 
+    measure_limits: Any
+
 _HOMES = {
     "navigation.limits": "Limits",
     "robots.digit.walker": "digit_walker",
     "robots.hardware": "Actuator Sensor",
-    "robots.capability": "measure_limits",
+    "study.capability": "measure_limits",  # it walks trials, and so lives above this layer
     "robots.signals": "Action FootholdCommand Observation Policy Stance",
     "robots.walker": "Walker",
 }

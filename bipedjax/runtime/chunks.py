@@ -9,7 +9,7 @@ import numpy as np
 
 from bipedjax.errors import InputError
 from bipedjax.io.storage import FORMAT, atomic, open_arrays, read_arrays, write_arrays
-from bipedjax.runtime.arrays import Arrays, is_per_step, pad_steps
+from bipedjax.runtime.arrays import Arrays, is_per_step, join, pad_steps
 
 
 class Chunks:
@@ -43,6 +43,18 @@ class Chunks:
 
     def __iter__(self) -> Iterator[Arrays]:
         return (read_arrays(self._path(span)) for span in self.finished())
+
+    def records(self) -> Arrays:
+        """All trials in memory. They must have no traces."""
+        return join(list(self))
+
+    def named(self, prefix: str) -> Arrays:
+        """The arrays whose names begin so, which are each in one chunk."""
+        found = {}
+        for span in self.finished():
+            with open_arrays(self._path(span)) as stored:
+                found |= {name: stored[name] for name in stored.files if name.startswith(prefix)}
+        return found
 
     def column(self, name: str) -> np.ndarray:
         """One per-trial field, for all trials."""

@@ -1,6 +1,5 @@
 """What a worker does: draw a range of trials, walk them, and return their records."""
 
-import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
@@ -25,20 +24,20 @@ from bipedjax.runtime.sharding import by_trial, on_each_device, sharded_jit
 from bipedjax.sim.driver import drive, step_budget
 from bipedjax.sim.records import Ending
 from bipedjax.sim.simd import Bind, compile_plant
-from bipedjax.sim.trials import judged_tasks
+from bipedjax.sim.trials import Trial, judged_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
-from bipedjax.study.lanes import Footprint, Sizing, choose_lanes, device_memory, devices
 from bipedjax.study.planners import OwnPlanner
 from bipedjax.study.plants import Robot, make_plant
 from bipedjax.study.scene import Scene, ground_source
+from bipedjax.study.sizing import Footprint, Sizing, choose_batch_size, device_memory, devices
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.sampling import SampledGrounds
 
 Report = Callable[[float], None]
 
-TRACED_LANES = 16  # in one pass over a batch; fixed, because it is a compiled shape
+TRACED_AT_ONCE = 16  # in one pass over a batch; fixed, because it is a compiled shape
 TASKS_AT_ONCE = 16  # for kernels, which take any number of trials
-COPIED_NODES = 2**24  # of a shared ground in all lanes together, at most: 64 MB
+COPIED_NODES = 2**24  # of a shared ground in a whole batch, at most: 64 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ class Job:
 
     config: Config
     setup: Setup
-    ground: Ground | SampledGrounds  # from the latter, each trial draws its own
+    ground: Ground | SampledGrounds  # one for all, one for each, or a source of drawn ones
     population: Population
     steps: int  # after which a trial has timed out
     seed: int
@@ -57,6 +56,7 @@ class Job:
     sizing: Sizing = field(default_factory=Sizing)
     backend: Backend = "auto"
     own_planner: bool = False
+    given: Trial | None = None  # a batch of trials, in place of those that would be drawn
 
     @property
     def runs_users_code(self) -> bool:
@@ -73,13 +73,13 @@ def make_job(
     return Job(config, setup, ground, source, steps, config.seed, robot=robot, own_planner=own)
 
 
-def batch_lanes(job: Job) -> int:
+def batch_size(job: Job) -> int:
     """The size of the job's batches on this process's devices."""
     sim, drawn = job.config.sim, 0 if isinstance(job.ground, Ground) else job.ground.mean.size
     sizing = job.sizing._replace(trials=job.sizing.trials or job.config.trials)
     footprint = Footprint(drawn, job.setup.traversability.rise.size)
     engine = ENGINES[sim].with_kernels() if elastic(job) else ENGINES[sim]
-    return choose_lanes(engine, sizing, footprint, device_memory(), len(devices(sim)))
+    return choose_batch_size(engine, sizing, footprint, device_memory(), len(devices(sim)))
 
 
 def elastic(job: Job) -> bool:
@@ -92,14 +92,14 @@ def elastic(job: Job) -> bool:
 def compile_job(job: Job, report: Report) -> int:
     """Compile all that `walk_chunk` runs, and walk nothing. Returns the size of a batch here."""
     walk_chunk(replace(job, steps=0, traces=frozenset()), 0, 1, report)
-    return batch_lanes(job)
+    return batch_size(job)
 
 
 def compile_body(job: Job) -> None:
     """The part of `compile_job` that takes longest and needs no map: a robot's kernels."""
     if elastic(job) and ENGINES[job.config.sim].has_body:
         with _numerics(), suppress(UnsupportedError):
-            trials = draw_trials(job.population, job.seed, job.stream, range(1))
+            trials = _trials(job, range(1))
             ground = _grounds(job, range(1), 1, copies=False)
             plant = make_plant(job.config, job.setup.terrain_map, ground, job.robot)
             compile_plant(plant, jax.device_put(job.setup), ground, trials, _bind(job))
@@ -122,10 +122,10 @@ def walk_chunk(job: Job, first: int, stop: int, report: Report) -> Arrays:
 
 
 def _walk_batches(job: Job, first: int, stop: int, report: Report) -> Arrays:
-    lanes, batches, traces = batch_lanes(job), [], {}
-    at_once = lanes if elastic(job) else TRACED_LANES
-    for start in range(first, stop, lanes):
-        indices = range(start, min(start + lanes, stop))
+    size, batches, traces = batch_size(job), [], {}
+    at_once = size if elastic(job) else TRACED_AT_ONCE
+    for start in range(first, stop, size):
+        indices = range(start, min(start + size, stop))
         wanted = [index for index in indices if index in job.traces]
         for offset in range(0, max(len(wanted), 1), at_once):
             records, traced = _walk_batch(
@@ -157,7 +157,7 @@ def _numerics() -> Iterator[None]:
 def _walk_batch(
     job: Job, indices: range, traced: list[int], report: Report
 ) -> tuple[Arrays, Arrays]:
-    config, count, lanes = job.config, len(indices), batch_lanes(job)
+    config, count, size = job.config, len(indices), batch_size(job)
     engine, kernels = ENGINES[config.sim], None
     if len(devices(config.sim)) == 1:
         place, jit, prepare = None, stored_jit, stored_jit(judged_tasks)
@@ -165,7 +165,7 @@ def _walk_batch(
         place, jit, prepare = by_trial(), sharded_jit, on_each_device(judged_tasks)
     if job.own_planner or (not engine.on_host and (job.runs_users_code or not engine.pure_xla)):
         jit = _own_jit  # neither a user's code nor a call to Warp can be stored
-    draws = draw_trials(job.population, job.seed, job.stream, indices)
+    draws = _trials(job, indices)
     slots = np.array([index - indices[0] for index in traced], np.int32)
     if elastic(job):
         kernels = _bind(job)
@@ -173,11 +173,11 @@ def _walk_batch(
         tasks, *verdicts = _in_pieces(partial(prepare, jax.device_put(setup)), draws)
         ground = grounds = _grounds(job, indices, count, copies=False)
     else:
-        setup, trials = jax.device_put(job.setup), jax.device_put(_pad_lanes(draws, lanes), place)
+        setup, trials = jax.device_put(job.setup), jax.device_put(_pad(draws, size), place)
         tasks, *verdicts = prepare(setup, trials)
-        grounds = _grounds(job, indices, lanes, copies=True)
+        grounds = _grounds(job, indices, size, copies=True)
         ground = jax.device_put(grounds, place if grounds.heights.ndim == 3 else None)
-        slots = np.pad(slots, (0, min(lanes, TRACED_LANES) - len(slots)))
+        slots = np.pad(slots, (0, min(size, TRACED_AT_ONCE) - len(slots)))
     starts, goals = draws.conditions.position[:count], draws.goal[:count]
     expected = 10 + np.linalg.norm(goals - starts, axis=1) / 0.17  # steps; moves only the bar
 
@@ -215,28 +215,36 @@ def _walk_batch(
     return records, traces
 
 
-def _grounds(job: Job, indices: range, lanes: int, copies: bool) -> Ground:
-    """Each lane's ground, or else one for all.
+def _trials(job: Job, indices: range) -> Trial:
+    if job.given is None:
+        return draw_trials(job.population, job.seed, job.stream, indices)
+    return _rows(job.given, np.array(indices))
 
-    A shared ground that is small is copied to every lane, so that one program serves both it and
-    the calibration's drawn grounds.
+
+def _grounds(job: Job, indices: range, size: int, copies: bool) -> Ground:
+    """Each trial's ground, or else one for all.
+
+    A shared ground that is small is copied to every batch element, so that one program serves
+    both it and the calibration's drawn grounds.
     """
     source = job.ground
     if isinstance(source, Ground):
-        if copies and lanes * source.heights.size > COPIED_NODES:
+        if source.heights.ndim == 3:
+            return _pad(_rows(source, np.array(indices)), size)
+        if copies and size * source.heights.size > COPIED_NODES:
             return source
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *leaf.shape)), source)
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (size, *leaf.shape)), source)
     keys = np.stack([terrain_key(job.seed, job.stream, index) for index in indices])
     if device_memory() is None or ENGINES[job.config.sim].on_host:
-        heights = _pad_lanes(source.draw_heights(keys), lanes)
-    else:  # each accelerator draws its own lanes
+        heights = _pad(source.draw_heights(keys), size)
+    else:  # each accelerator draws its own share
         own = devices(job.config.sim)
-        shares = np.split(_pad_lanes(keys, lanes), len(own))
+        shares = np.split(_pad(keys, size), len(own))
         parts: list[Any] = list(map(source.draw_heights, shares, own))
-        heights, shape = parts[0], (lanes, *source.mean.shape)
+        heights, shape = parts[0], (size, *source.mean.shape)
         if len(own) > 1:
             heights = jax.make_array_from_single_device_arrays(shape, by_trial(), parts)
-    return Ground(heights, np.tile(np.float32(source.extent), (lanes, 1)))  # pyright: ignore[reportArgumentType]
+    return Ground(heights, np.tile(np.float32(source.extent), (size, 1)))  # pyright: ignore[reportArgumentType]
 
 
 def _bind(job: Job) -> Bind:
@@ -257,11 +265,15 @@ def _in_pieces(function: Callable, batch: Any) -> Any:
     """`function(batch)` on the host, from calls of one size, so that XLA compiles it once."""
     count, found = len(jax.tree.leaves(batch)[0]), []
     for first in range(0, count, TASKS_AT_ONCE):
-        piece = jax.tree.map(operator.itemgetter(slice(first, first + TASKS_AT_ONCE)), batch)
-        found.append(function(_pad_lanes(piece, TASKS_AT_ONCE)))
+        piece = _rows(batch, slice(first, first + TASKS_AT_ONCE))
+        found.append(function(_pad(piece, TASKS_AT_ONCE)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
 
-def _pad_lanes(batch: Any, lanes: int) -> Any:
-    """Fill the spare lanes with copies of the last trial. Their records are dropped."""
-    return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(lanes), len(leaf) - 1)], batch)
+def _rows(batch: Any, which: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[which], batch)
+
+
+def _pad(batch: Any, size: int) -> Any:
+    """Fill the spare elements with copies of the last trial. Their records are dropped."""
+    return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(size), len(leaf) - 1)], batch)

@@ -1,13 +1,11 @@
 """Size the tube and the intervals on rollouts of the run's own plant."""
 
 import math
-import shutil
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from filelock import FileLock
@@ -18,19 +16,20 @@ from bipedjax.io.configs import differences
 from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write_json
 from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.navigation.setup import Scales, Setup, make_task
-from bipedjax.runtime.arrays import Arrays, join
+from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import cache_dir, digest
 from bipedjax.runtime.chunks import Chunks
-from bipedjax.sim.records import Ending
-from bipedjax.study.arrival import require_an_arrival
-from bipedjax.study.batch import Job
+from bipedjax.study.checks import require_an_arrival, require_routes
 from bipedjax.study.draws import Stream
-from bipedjax.study.plants import Robot, engine_notes, find_walker
+from bipedjax.study.evaluate import Store, cached_store, evaluate
+from bipedjax.study.experiment import Experiment
+from bipedjax.study.plants import Robot, find_walker
 from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
-from bipedjax.study.scene import Scene, map_seed, surveyed_grounds
-from bipedjax.study.shift import FEATURES
+from bipedjax.study.scene import map_seed, surveyed_grounds
+from bipedjax.study.shift import FEATURES, shift_notes
 
+PARTS = "tube", "interval"
 PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
 HURRY = 0.65  # the share of its top speed that the planner's tube may force the robot to
 COVERS = (
@@ -51,14 +50,15 @@ SCOPES = {
         "That is a mean over sites, and one site can fall far short. ",
     ),
 }
+STALE = "The calibration {} does not match this run: {}. Leave --calibration out to calibrate anew."
 MODEL_ERROR = 0.05  # m of terrain error that stand for the pendulum's own, on smooth ground
 # What may differ between the sites of a calibration.
 _OF_THE_SITE = (*READING, "start", "goal", "mapping", "calibrate", "refine")
 
 
 @dataclass(frozen=True)
-class Size:
-    """A tube scale or an interval multiplier."""
+class Quantile:
+    """The conformal quantile that sizes a part: a tube's scale, or an interval's multiplier."""
 
     planning: float  # from the pilot; the planner works with it
     reported: float  # from the calibration trials; steps are judged against it
@@ -68,20 +68,23 @@ class Size:
 
 @dataclass(frozen=True)
 class Calibration:
-    tube: Size | None  # None if the method leaves that part out
-    interval: Size | None
+    tube: Quantile | None  # None if the method leaves that part out
+    interval: Quantile | None
     fingerprint: dict[str, Any]
     ground: str = "truth"  # what its trials walked on: a key of SCOPES
     sites: list[dict[str, Any]] | None = None  # with `describe_survey` of each
 
     def scales(self, use: str, setup: Setup) -> Scales:
-        sizes = {name: size for name in ("tube", "interval") if (size := getattr(self, name))}
+        sizes = {name: size for name in PARTS if (size := getattr(self, name))}
         values = {name: getattr(size, use) for name, size in sizes.items()}
         if self.ground == "sites" and self.tube:
             values["tube"] *= site_unit(setup)
             if use == "planning":
                 values["tube"] = _walkable(values["tube"], setup)
         return Scales.of(**values)
+
+    def applied(self, setup: Setup) -> Setup:
+        return with_scales(setup, self.scales("planning", setup), self.scales("reported", setup))
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"covers": COVERS.format(*SCOPES[self.ground])}
@@ -105,6 +108,11 @@ class Calibration:
                 )
         return found
 
+    def notes(self, setup: Setup) -> list[str]:
+        """For a run that uses it."""
+        unlike = shift_notes(setup.terrain_map, self.sites) if self.sites else []
+        return self.warnings(steers=setup.planner.uses_tube) + unlike
+
 
 def calibrated_parts(config: Config, robot: Robot = None) -> list[str]:
     parts = {"tube": "tube", "interval": "intervals"} if config.method == "calibrated" else {}
@@ -118,8 +126,11 @@ def calibration_trials(config: Config) -> int:
     return config.calibrate.trials or max(32, 16 * math.ceil(2 / config.delta / 16 - 1e-9))
 
 
-def pilot_trials(config: Config) -> int:
+def pilot_trials(experiment: Experiment) -> int:
     """A smaller delta is a rarer event, whose size takes more trials to estimate."""
+    config = experiment.config
+    if not calibrated_parts(config, experiment.robot):
+        return 0
     return config.calibrate.pilot or 8 * math.ceil(calibration_trials(config) / 64)
 
 
@@ -128,12 +139,14 @@ def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
     table = asdict(replace(config, mapping=replace(config.mapping, seed=map_seed(config))))
     for key in ("trials", "seed", "terrain", "survey", "truth", "model", "policy"):
         del table[key]
+    if config.calibrate.ground != "truth":  # its trials never meet it
+        hashes = {key: value for key, value in hashes.items() if key != "truth"}
     return plain(table | {"without": sorted(set(config.without)), "hashes": hashes})
 
 
 def portable(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
     """The `fingerprint` of a calibration over sites, which leaves the site out."""
-    kept = {key: value for key, value in hashes.items() if key not in ("terrain", "map")}
+    kept = {key: value for key, value in hashes.items() if key not in ("terrain", "map", "truth")}
     return {k: v for k, v in fingerprint(config, kept).items() if k not in _OF_THE_SITE}
 
 
@@ -143,20 +156,23 @@ def site_unit(setup: Setup) -> float:
     return 1 + MODEL_ERROR / max(float(setup.terrain_map.threshold(setup.delta)), 1e-6)
 
 
+def given_calibration(config: Config, robot: Robot, path: str | Path) -> Calibration:
+    if not calibrated_parts(config, robot):
+        raise InputError("This method uses no calibration. Leave --calibration out.")
+    return load_calibration(Path(path))
+
+
 def load_calibration(path: Path) -> Calibration:
     content = read_json(path)
     calibration = parse_calibration(content, path)
     if content["format"] < FORMAT:
-        raise InputError(
-            f"The calibration {path} does not match this run: {EARLIER_RELEASE}. "
-            "Leave --calibration out to calibrate anew."
-        )
+        raise InputError(STALE.format(path, EARLIER_RELEASE))
     return calibration
 
 
 def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:
     try:
-        sizes = [content[name] and Size(**content[name]) for name in ("tube", "interval")]
+        sizes = [content[name] and Quantile(**content[name]) for name in PARTS]
         if all(size is None or (size.planning >= 0 and size.reported >= 0) for size in sizes):
             ground, sites = content.get("ground", "truth"), content.get("sites")
             complete = sites and all(float(site[key]) >= 0 for site in sites for key in FEATURES)
@@ -167,76 +183,75 @@ def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:
     raise InputError(f"{path} is not a calibration. Give the calibration.json of a run.")
 
 
-def require_fresh(calibration: Calibration, current: dict[str, Any], path: Path) -> None:
+def require_fresh(calibration: Calibration, experiment: Experiment, path: Any) -> None:
+    current = (portable if calibration.sites else fingerprint)(experiment.config, experiment.hashes)
     if changes := differences(calibration.fingerprint, current):
-        raise InputError(
-            f"The calibration {path} does not match this run: {'; '.join(changes)}. "
-            "Leave --calibration out to calibrate anew."
-        )
+        raise InputError(STALE.format(path, "; ".join(changes)))
 
 
-def require_same(first: dict[str, Any], other: dict[str, Any]) -> None:
-    if changes := differences(first, other):
-        raise InputError(f"All sites need the same settings, but {'; '.join(changes)}.")
+def with_scales(setup: Setup, planning: Scales, reported: Scales) -> Setup:
+    return replace(setup, planning=jax.device_get(planning), reported=jax.device_get(reported))
 
 
-def with_scales(job: Job, planning: Scales, reported: Scales) -> Job:
-    scales = jax.device_get((planning, reported))
-    return replace(job, setup=eqx.tree_at(lambda s: (s.planning, s.reported), job.setup, scales))
+def freeze(experiment: Experiment, planning: Scales) -> Experiment:
+    """From here on the planner stays as it is, so all later trials are exchangeable."""
+    return replace(experiment, setup=with_scales(experiment.setup, planning, planning))
 
 
-def pilot_job(job: Job, scene: Scene) -> Job:
+def pilot_experiment(experiment: Experiment) -> Experiment:
     """Its trials belong to the survey, and meet the truth only if the config asks for that."""
-    on_truth = job.config.calibrate.ground == "truth"
-    ground = job.ground if on_truth else surveyed_grounds(scene, rough=False)
-    seed = map_seed(job.config)
-    return replace(job, ground=ground, seed=seed, stream=Stream.PILOT, traces=frozenset())
+    config, ground = experiment.config, experiment.ground
+    if config.calibrate.ground != "truth":
+        ground = surveyed_grounds(experiment.scene, rough=False)
+    seed = map_seed(config)
+    return replace(experiment, ground=ground, seed=seed, stream=Stream.PILOT, traces=frozenset())
 
 
-def run_calibration(
-    config: Config,
-    job: Callable[[], Job],
-    current: dict[str, Any],
-    runner: Runner,
-    given: Calibration | None,
-    chunks: Path,
-) -> Calibration:
-    """From its `pilot_job`. It is kept with the chunks, so that a resumed run uses the same."""
-    kept = chunks / "calibration.json"
-    if not Chunks(chunks).finished():
-        calibration = given or _cached(config, job, current, runner)
-        write_json(kept, calibration.to_json())
-        return calibration
-    calibration = load_calibration(kept)
-    if given and given != calibration:
-        raise InputError("This run began with another calibration. Leave --calibration out.")
-    return calibration
+def calibrated(
+    experiment: Experiment, runner: Runner, given: Calibration | None, chunks: Path
+) -> tuple[Experiment, Calibration | None]:
+    """The calibration is kept with a run's `chunks`, so that a resumed run uses the same."""
+    if not calibrated_parts(experiment.config, experiment.robot):
+        return experiment, None
+    if Chunks(chunks).finished():
+        calibration = load_calibration(chunks / "calibration.json")
+        if given and given != calibration:
+            raise InputError("This run began with another calibration. Leave --calibration out.")
+    else:
+        calibration = given or _cached(experiment, runner)
+        write_json(chunks / "calibration.json", calibration.to_json())
+    experiment = replace(experiment, setup=calibration.applied(experiment.setup))
+    require_routes(experiment)
+    return experiment, calibration
 
 
-def _cached(
-    config: Config, job: Callable[[], Job], current: dict[str, Any], runner: Runner
-) -> Calibration:
+def _cached(experiment: Experiment, runner: Runner) -> Calibration:
     """The stored calibration if it still matches; otherwise a new one, which is then stored."""
-    folder, names = (
-        cache_dir("calibrations"),
-        (config.terrain, config.survey, config.model, config.policy),
-    )
-    path = folder / f"{digest(current | {'hashes': None}, names)}.json"
-    with FileLock(path.with_suffix(".lock")):
-        try:
+    config = experiment.config
+    current = fingerprint(config, experiment.hashes)
+    names = config.terrain, config.survey, config.model, config.policy
+    path = cache_dir("calibrations") / f"{digest(current | {'hashes': None}, names)}.json"
+    with FileLock(path.with_suffix(".lock")), cached_store(runner) as store:
+        with suppress(InputError):  # absent or damaged
             stored = load_calibration(path)
             if not (changes := differences(stored.fingerprint, current)):
                 return stored
             runner.observer.notice(f"Calibrating anew, because {'; '.join(changes)}.")
-        except InputError:
-            pass  # absent or damaged
-        rollouts = folder / digest(current, names)
-        calibration = Calibration(
-            *_calibrate(job(), runner, rollouts), current, config.calibrate.ground
-        )
+        tube, interval = map(_calibrate(pilot_experiment(experiment), store).get, PARTS)
+        calibration = Calibration(tube, interval, current, config.calibrate.ground)
         write_json(path, calibration.to_json())
-        shutil.rmtree(rollouts)
     return calibration
+
+
+def _calibrate(pilot: Experiment, store: Store) -> dict[str, Quantile]:
+    records = evaluate(pilot, pilot_trials(pilot), store, "Pilot trials").records()
+    config, planning = pilot.config, planning_sizes(pilot, records)
+    frozen = replace(freeze(pilot, Scales.of(**planning)), stream=Stream.CALIBRATION)
+    records = evaluate(frozen, calibration_trials(config), store, "Calibration trials").records()
+    return {
+        part: conformal_quantile([[trial] for trial in scores(records, part)], size, config.delta)
+        for part, size in planning.items()
+    }
 
 
 def scores(records: Arrays, part: str) -> list[np.ndarray]:
@@ -249,41 +264,20 @@ def scores(records: Arrays, part: str) -> list[np.ndarray]:
     return [row[mask] for row, mask in zip(needed, counted, strict=True) if mask.any()]
 
 
-def needed_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
+def needed_sizes(experiment: Experiment, pilot: Arrays) -> dict[str, float]:
     """By part, from the records of the pilot trials."""
-    config, parts = job.config, calibrated_parts(job.config, job.robot)
-    if Ending.REACHED not in pilot["ending"] and (notes := engine_notes(config, [pilot])):
-        raise InputError(" ".join(["No pilot trial reached its goal.", *notes]))
-    require_an_arrival(pilot, config.gait.max_step_height)
+    config, parts = experiment.config, calibrated_parts(experiment.config, experiment.robot)
+    require_an_arrival(experiment, pilot)
     loss = allowed_loss(calibration_trials(config), config.delta)
     return {part: planning_size(scores(pilot, part), loss) for part in parts}
 
 
-def planning_sizes(job: Job, pilot: Arrays) -> dict[str, float]:
+def planning_sizes(experiment: Experiment, pilot: Arrays) -> dict[str, float]:
     """The sizes that steer the walks: those that are needed, if the robot can walk within them."""
-    planning = needed_sizes(job, pilot)
+    planning = needed_sizes(experiment, pilot)
     if "tube" in planning:
-        planning["tube"] = _walkable(planning["tube"], job.setup)
+        planning["tube"] = _walkable(planning["tube"], experiment.setup)
     return planning
-
-
-def _calibrate(job: Job, runner: Runner, folder: Path) -> tuple[Size | None, Size | None]:
-    config, parts = job.config, calibrated_parts(job.config, job.robot)
-    count = calibration_trials(config)
-
-    def walk(job: Job, stream: Stream, trials: int, title: str) -> Arrays:
-        chunks = Chunks(folder / stream.name.lower())
-        chunks.folder.mkdir(parents=True, exist_ok=True)
-        runner.walk(replace(job, stream=stream), trials, chunks, title)
-        return join(list(chunks))
-
-    pilot = walk(job, Stream.PILOT, pilot_trials(config), "Pilot trials")
-    planning = planning_sizes(job, pilot)
-    # From here on the planner is frozen, so these trials and later ones are exchangeable.
-    frozen = with_scales(job, Scales.of(**planning), Scales.of(**planning))
-    records = walk(frozen, Stream.CALIBRATION, count, "Calibration trials")
-    sizes = {part: _size(scores(records, part), planning[part], config.delta) for part in parts}
-    return sizes.get("tube"), sizes.get("interval")
 
 
 def planning_size(needed: list[np.ndarray], loss: float) -> float:
@@ -309,12 +303,10 @@ def largest_planning_tube(setup: Setup) -> float:
     return max(1.0, float(HURRY * top_speed(setup.gait) / least_walking_speed(setup.gait, margins)))
 
 
-def _size(needed: list[np.ndarray], planning: float, delta: float) -> Size:
-    return checked_size(planning, controlled_size(needed, delta), needed)
-
-
-def checked_size(planning: float, reported: float, needed: list[np.ndarray]) -> Size:
+def conformal_quantile(units: list[list[np.ndarray]], planning: float, delta: float) -> Quantile:
+    """`units` has the `scores` of each trial alone, or of each site's trials together."""
+    trials, reported = [trial for unit in units for trial in unit], controlled_size(units, delta)
     if math.isfinite(reported):
-        return Size(planning, reported, True, len(needed))
-    seen = [float(row[np.isfinite(row)].max(initial=0)) for row in needed]
-    return Size(planning, max(seen, default=planning), False, len(needed))
+        return Quantile(planning, reported, True, len(trials))
+    seen = [float(row[np.isfinite(row)].max(initial=0)) for row in trials]
+    return Quantile(planning, max(seen, default=planning), False, len(trials))

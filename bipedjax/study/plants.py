@@ -60,15 +60,6 @@ def adapt_setup(config: Config, setup: Setup, robot: Robot = None) -> Setup:
     return replace(walker, limits=replace(walker.limits, **given)).adapt(setup)
 
 
-def for_workers(code: Any, workers: int | None, scheduler: str | None) -> tuple[Any, int | None]:
-    """A robot or a planner as any worker can load it, and the workers that may then be used."""
-    if code is None or isinstance(code, str):
-        return code and str(Reference.parse(code)), workers
-    if workers or scheduler:
-        raise InputError("Workers load your code from its file. Give it as FILE.py:NAME.")
-    return code, 0
-
-
 def robot_digest(config: Config, robot: Robot = None) -> str:
     """Changes whenever the simulated robot does. Refuses one that cannot be used."""
     _engine_hook(config, "require")()

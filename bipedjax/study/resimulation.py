@@ -11,12 +11,12 @@ from bipedjax.io.storage import EARLIER_RELEASE
 from bipedjax.runtime.arrays import Arrays, is_per_step
 from bipedjax.runtime.devices import describe_device
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.batch import batch_lanes, elastic, make_job, walk_chunk
+from bipedjax.study.batch import batch_size, elastic, make_job, walk_chunk
 from bipedjax.study.draws import Stream, terrain_key
-from bipedjax.study.lanes import Sizing
 from bipedjax.study.plants import controller_digest
 from bipedjax.study.result import Result, group_traces
 from bipedjax.study.runner import open_executor
+from bipedjax.study.sizing import Sizing
 from bipedjax.terrain.ground import Ground
 
 SAME = 1e-3  # m between two footholds that count as one
@@ -69,15 +69,14 @@ def _walk(result: Result, stream: Stream, index: int) -> Arrays:
     with open_executor(
         replace(result.config, trials=1), 0 if job.runs_users_code else None, None
     ) as executor:
-        # On a CPU the run's own batch and lane round as it did. A GPU would not, so it walks few.
+        # On a CPU, the same place in a batch of the same size rounds as the run did.
+        # A GPU would not, so it walks few.
         here = describe_device(executor).summary["platforms"]
         alike = isinstance(device, dict) and device["platforms"] == here == ["cpu"]
         sizing = Sizing(1, device.get("batch") if alike else None)
-        job = replace(job, stream=stream, traces=frozenset({index}), sizing=sizing)
-        job = replace(
-            job, backend="xla" if result.summary.get("backend", "xla") == "xla" else "auto"
-        )
-        first = index if elastic(job) else index - index % batch_lanes(job)
+        backend = "xla" if result.summary.get("backend", "xla") == "xla" else "auto"
+        job = replace(job, stream=stream, traces=frozenset({index}), sizing=sizing, backend=backend)
+        first = index if elastic(job) else index - index % batch_size(job)
         task = (walk_chunk, (job, first, index + 1))
         [(_, arrays)] = executor.map([task], lambda *news: None)
     return arrays

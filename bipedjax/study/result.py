@@ -1,7 +1,7 @@
 """A finished run, as its folder holds it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,13 @@ import numpy as np
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.storage import open_arrays, read_arrays, read_json
-from bipedjax.mpc.export import describe_terms, export_terms
+from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost, Terms
-from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.setup import Setup
-from bipedjax.runtime.cache import digest
 from bipedjax.study.calibration import parse_calibration
-from bipedjax.study.planners import OwnPlanner, find_planner, planner_hash
-from bipedjax.study.plants import Robot, adapt_setup, robot_digest
+from bipedjax.study.experiment import Parts, assemble, terms_hash
+from bipedjax.study.planners import OwnPlanner, planner_hash
+from bipedjax.study.plants import Robot, robot_digest
 from bipedjax.study.scene import Scene, load_scene
 from bipedjax.terrain.map import NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
@@ -66,23 +65,14 @@ class Result:
                 f"This run's own planner was {self.summary.get('planner') or 'none'}, and a folder "
                 "holds no code. Give the same --planner again, or repeat the run with --traces."
             )
-        parts: dict[str, Any] = {"terms": self.terms, "planner": find_planner(self.planner)}
-        setup = make_setup(self.config, self.scene.terrain_map, self.metric, **parts)
-        setup = adapt_setup(self.config, setup, robot)
-        if not self.summary["calibration"]:
-            return setup
-        calibration = parse_calibration(self.summary["calibration"], "summary.json")
-        planning, reported = (calibration.scales(use, setup) for use in ("planning", "reported"))
-        return replace(setup, planning=planning, reported=reported)
+        parts = Parts(self.terms, robot, self.planner)
+        setup = assemble(self.config, self.scene.terrain_map, parts, self.metric)
+        if stored := self.summary["calibration"]:
+            return jax.device_put(parse_calibration(stored, "summary.json").applied(setup))
+        return setup
 
     def __repr__(self) -> str:
         return f"<Result: {self.summary['reached']} of {self.summary['trials']} reached the goal>"
-
-
-def terms_hash(terms: Terms) -> dict[str, str]:
-    """The entry of a run's hashes for exported terms."""
-    described = [term | {"name": None} for term in describe_terms(terms)]
-    return {"terms": digest(described)} if terms else {}
 
 
 def load_result(

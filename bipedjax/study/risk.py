@@ -1,4 +1,4 @@
-"""Conformal risk control (Angelopoulos et al., 2022), with the trial as the exchangeable unit."""
+"""Conformal risk control (Angelopoulos et al., 2022), over trials or over sites."""
 
 import math
 from collections.abc import Sequence
@@ -31,6 +31,13 @@ def least_size(
     return float(sizes[order[min(outside, len(sizes) - 1)]])
 
 
-def controlled_size(scores: Sequence[np.ndarray], delta: float) -> float:
-    """A size at which a new trial's expected share of steps outside is at most delta."""
-    return least_size(scores, allowed_loss(len(scores), delta)) if scores else math.inf
+def controlled_size(units: Sequence[Sequence[np.ndarray]], delta: float) -> float:
+    """A size at which a new unit's expected share of steps outside is at most delta.
+
+    The exchangeable unit is one trial, or all those of a site, whose loss is the mean of theirs.
+    """
+    if not (units := [unit for unit in units if unit]):
+        return math.inf
+    shares = [1 / len(unit) / len(units) for unit in units for _ in unit]
+    trials = [trial for unit in units for trial in unit]
+    return least_size(trials, allowed_loss(len(units), delta), shares)

@@ -12,8 +12,8 @@ from bipedjax.errors import InputError
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.draws import Stream
-from bipedjax.study.execute import Options, execute
+from bipedjax.study.execute import execute
+from bipedjax.study.experiment import Options
 from bipedjax.study.resimulation import retrace
 from bipedjax.study.result import Result
 from bipedjax.study.scene import make_scene
@@ -29,7 +29,21 @@ def run(
     config: Config | None = None, out: str | Path | None = None, **options: Unpack[Options]
 ) -> Result:
     """Survey, map, calibrate and walk. With `out`, the run is stored there and can resume."""
-    return execute(config or Config(), out, Stream.RUN, **options)
+    return execute(config or Config(), out, options)
+
+
+def certify(
+    config: Config,
+    out: str | Path | None = None,
+    confidence: float = 0.95,
+    **options: Unpack[Options],
+) -> Result:
+    """Walk trials that no run, calibration or tuning uses. The bound is in `Result.certificate`."""
+    if not 0 < confidence < 1:
+        raise InputError(
+            f"confidence must lie between 0 and 1, not {confidence}. For 95%, use 0.95."
+        )
+    return execute(config, out, options, confidence=confidence)
 
 
 def design_tube(terrain_map: TerrainMap, config: Config | None = None) -> Tube:
@@ -64,7 +78,7 @@ def simulate(
         refine=0,
         **dict.fromkeys(READING),
     )
-    return execute(config, out, Stream.RUN, scene, metric, **options)
+    return execute(config, out, options, scene, metric)
 
 
 def rerun(result: Result, index: int) -> tuple[Arrays, Ground]:

@@ -18,9 +18,9 @@ from bipedjax.runtime.devices import DeviceReport, Hardware, describe_device
 from bipedjax.runtime.machine import cores
 from bipedjax.runtime.pool import Executor, InProcess, shared_pool
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.batch import Job, batch_lanes, compile_job, elastic, walk_chunk
-from bipedjax.study.lanes import Sizing, devices
+from bipedjax.study.batch import Job, batch_size, compile_job, elastic, walk_chunk
 from bipedjax.study.scheduling import VECTOR, Schedule, chunk_size, even_size, out_of_memory_notice
+from bipedjax.study.sizing import Sizing, devices
 
 SMALL_LIPM_JOB = 256  # trials; these finish before a worker has started
 LARGEST_BATCH = 2**17
@@ -34,11 +34,11 @@ class Runner:
     observer: Observer
     batch: int | None = None  # the user's size of a batch
     compile_s: float = 0.0  # includes starting the workers
-    lanes: int = field(default=0, init=False)  # of the latest batches; on a cluster, the largest
-    _most: int | None = field(default=None, init=False)  # lanes, since memory ran out
-    # For each size, the workers that are ready, and the lanes that they chose.
+    batch_size: int = field(default=0, init=False)  # the latest; on a cluster, the largest
+    _most: int | None = field(default=None, init=False)  # in a batch, since memory ran out
+    # For each size, the workers that are ready, and the size that they chose.
     _ready: dict[int, tuple[int, int]] = field(default_factory=dict, init=False)
-    # On a cluster: the same as `_most` for each kind of worker, and who has compiled which lanes.
+    # On a cluster: the same as `_most` for each kind of worker, and who has compiled which size.
     _most_on: dict[Hardware, int] = field(default_factory=dict, init=False)
     _compiled: set[tuple[str, int]] = field(default_factory=set, init=False)
 
@@ -50,34 +50,27 @@ class Runner:
         remote = isinstance(self.executor, Cluster)
         return describe_device(self.executor, ENGINES[config.sim].on_host, remote)
 
-    def walk(
-        self,
-        job: Job,
-        trials: int,
-        chunks: Chunks,
-        title: str,
-        finish: Finish = lambda arrays: arrays,
-    ) -> float:
-        """Fill `chunks` with trials 0 up to `trials`. Returns the seconds spent walking.
+    def clock(self) -> float:
+        """Seconds, on a clock that stops for compiling."""
+        return time.perf_counter() - self.compile_s
+
+    def walk(self, job: Job, trials: int, chunks: Chunks, title: str, finish: Finish) -> None:
+        """Fill `chunks` with trials 0 up to `trials`.
 
         Whenever memory runs out, what is still missing is walked in batches of half the size.
         """
-        chunks.discard_damaged()
         if saved := sum(map(len, chunks.finished())):
             self.observer.notice(f"Resuming: {saved:,} of {trials:,} trials were already done.")
-        began = time.perf_counter() - self.compile_s
         if isinstance(self.executor, Cluster):
             job = replace(job, sizing=Sizing(trials, self.batch))
-            self._fill_on(self.executor, job, trials, chunks, title, finish)
-            return time.perf_counter() - self.compile_s - began
+            return self._fill_on(self.executor, job, trials, chunks, title, finish)
         while True:
             job = replace(job, sizing=Sizing(trials, self.batch, self._most))
             try:
                 self.compile(job, trials, chunks)
-                self._fill(job, trials, chunks, title, finish)
-                return time.perf_counter() - self.compile_s - began
+                return self._fill(job, trials, chunks, title, finish)
             except Exception as error:
-                tried = min(self.lanes, self._most or self.lanes)
+                tried = min(self.batch_size, self._most or self.batch_size)
                 if tried <= len(devices(job.config.sim)) or not is_out_of_memory(error):
                     raise
             self._most = tried // 2
@@ -117,21 +110,21 @@ class Runner:
                         assert isinstance(order.label, range)
                         chunks.save(order.label, finish(outcome))
                         advance(saved := saved + len(order.label))
-        self.lanes = schedule.lanes or batch_lanes(job)
+        self.batch_size = schedule.batch or batch_size(job)
 
     def compile(self, job: Job, trials: int, chunks: Chunks) -> None:
-        """Make ready as many local workers as the missing chunks can use, and learn their lanes."""
-        size = batch_lanes(job)
-        ready, self.lanes = self._ready.get(size, (0, size))
+        """Make ready as many local workers as the missing chunks can use, and learn their size."""
+        size = batch_size(job)
+        ready, self.batch_size = self._ready.get(size, (0, size))
         if (wanted := min(len(self._spans(job, trials, chunks)), self.executor.size)) <= ready:
             return
         with self._compiling():
             chosen = self.executor.map([(compile_job, (job,))] * wanted, lambda *news: None)
-            self.lanes = max(lanes for _, lanes in chosen)
-        self._ready[size] = wanted, self.lanes
+            self.batch_size = max(size for _, size in chosen)
+        self._ready[size] = wanted, self.batch_size
 
     def _spans(self, job: Job, trials: int, chunks: Chunks) -> list[range]:
-        size = chunk_size(job.config, trials, self.lanes)
+        size = chunk_size(job.config, trials, self.batch_size)
         left = sum(map(len, chunks.missing(trials, trials)))
         if left and self.executor.size > 1 and elastic(job):
             size = even_size(left / self.executor.size, size, VECTOR)

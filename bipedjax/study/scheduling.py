@@ -11,18 +11,18 @@ from bipedjax.engines import ENGINES
 from bipedjax.errors import is_out_of_memory
 from bipedjax.runtime.cluster import Order, WorkerLostError
 from bipedjax.runtime.devices import Hardware, local_hardware
-from bipedjax.study.batch import Job, Report, batch_lanes, compile_job, elastic, walk_chunk
-from bipedjax.study.lanes import LEAST_LANES, lanes_for
+from bipedjax.study.batch import Job, Report, batch_size, compile_job, elastic, walk_chunk
+from bipedjax.study.sizing import LEAST_BATCH, smallest_batch
 
 LIPM_CHUNK = 512  # trials at most, on a CPU: a few seconds of work, and some 15 MB
 VECTOR = 16  # trials that an elastic batch walks for the price of one
 
 
-def chunk_size(config: Config, trials: int, lanes: int) -> int:
+def chunk_size(config: Config, trials: int, batch: int) -> int:
     """Whole batches: one for Digit, and for many pendulums several, to keep the files few."""
     if ENGINES[config.sim].has_body:
-        return lanes
-    return lanes * max(1, min(LIPM_CHUNK // lanes, trials // (32 * lanes)))
+        return batch
+    return batch * max(1, min(LIPM_CHUNK // batch, trials // (32 * batch)))
 
 
 def even_size(share: float, most: int, multiple: int = 1) -> int:
@@ -42,17 +42,17 @@ class Capacity(NamedTuple):
     """What a worker would make of a job if it had it all to itself."""
 
     hardware: Hardware
-    lanes: int
+    batch: int
     elastic: bool
 
 
 def probe(job: Job, report: Report) -> Capacity:
-    return Capacity(local_hardware(), batch_lanes(job), elastic(job))
+    return Capacity(local_hardware(), batch_size(job), elastic(job))
 
 
 class Portion(NamedTuple):
     accelerated: bool
-    lanes: int  # in a batch
+    batch: int  # trials in one
     trials: int  # in a chunk
 
 
@@ -67,9 +67,9 @@ class Schedule:
     def __init__(
         self, job: Job, gaps: list[range], most: dict[Hardware, int], notice: Callable[[str], None]
     ) -> None:
-        """`most` has the lanes left to each kind of worker that has run out of memory."""
+        """`most` has the batch size left to each kind of worker that has run out of memory."""
         self.job, self.gaps, self.most, self.notice = job, gaps, most, notice
-        self.lanes = 0  # of the largest batch that has been walked
+        self.batch = 0  # the largest that has been walked
         self._capacities: dict[str, Capacity] = {}
         self._portions: dict[str, Portion] = {}
         self._busy = Counter[str | None]()  # orders that each worker holds
@@ -86,11 +86,11 @@ class Schedule:
                 yield Order(worker, (probe, (self.job,)), "probe", walks=False)
 
     def compiles(self, threads: dict[str, int], done: set[tuple[str, int]]) -> Iterator[Order]:
-        """For the workers that will get a chunk, unless `done` has them with their lanes."""
+        """For the workers that will get a chunk, unless `done` has them with their batch size."""
         left = self.left
         for worker, portion in self._serving_order(threads):
-            if left > 0 and not self._busy[worker] and (worker, portion.lanes) not in done:
-                done.add((worker, portion.lanes))
+            if left > 0 and not self._busy[worker] and (worker, portion.batch) not in done:
+                done.add((worker, portion.batch))
                 yield self._order(worker, compile_job, f"compile on {worker}")
             left -= portion.trials
 
@@ -111,17 +111,17 @@ class Schedule:
         """Whether `outcome` is a chunk's records. Trials that were not walked are dealt again."""
         assert order.worker is not None
         self._busy[order.worker] -= 1
-        lanes, walking = order.task[1][0].sizing.most, isinstance(order.label, range)
+        batch, walking = order.task[1][0].sizing.most, isinstance(order.label, range)
         if not isinstance(outcome, Exception):
             if isinstance(outcome, Capacity):
                 self._capacities[order.worker] = outcome
             elif walking:
-                self.lanes = max(self.lanes, lanes)
+                self.batch = max(self.batch, batch)
             return walking
         if not isinstance(outcome, WorkerLostError):
             if not (order.walks and is_out_of_memory(outcome)):
                 raise outcome
-            self._halve(self._capacities[order.worker].hardware, lanes, outcome)
+            self._halve(self._capacities[order.worker].hardware, batch, outcome)
         if isinstance(order.label, range):
             self._put_back(order.label)
         return False
@@ -140,14 +140,14 @@ class Schedule:
         accelerated, devices = self._accelerated(worker), own.hardware.devices
         peers = (name for name in present if self._accelerated(name) == accelerated)
         share = self.left * devices / sum(self._capacities[name].hardware.devices for name in peers)
-        lanes = min(own.lanes, self.most.get(own.hardware, own.lanes))
-        trials = chunk_size(config, sizing.trials or config.trials, lanes)
+        batch = min(own.batch, self.most.get(own.hardware, own.batch))
+        trials = chunk_size(config, sizing.trials or config.trials, batch)
         if accelerated:
-            trials = even_size(max(share, LEAST_LANES), trials)
-            lanes = lanes if sizing.asked else min(lanes, lanes_for(trials, devices))
+            trials = even_size(max(share, LEAST_BATCH), trials)
+            batch = batch if sizing.asked else min(batch, smallest_batch(trials, devices))
         elif own.elastic:
             trials = even_size(share, trials, VECTOR)
-        return Portion(accelerated, lanes, trials)
+        return Portion(accelerated, batch, trials)
 
     def _accelerated(self, worker: str) -> bool:
         on_host = ENGINES[self.job.config.sim].on_host
@@ -155,7 +155,7 @@ class Schedule:
 
     def _order(self, worker: str, function: Callable, label: str | range, *more: int) -> Order:
         self._busy[worker] += 1
-        sizing = self.job.sizing._replace(most=self._portions[worker].lanes)
+        sizing = self.job.sizing._replace(most=self._portions[worker].batch)
         return Order(worker, (function, (replace(self.job, sizing=sizing), *more)), label)
 
     def _take(self, portion: Portion) -> range:

@@ -8,23 +8,23 @@ from typing import NamedTuple
 from bipedjax.engines import ENGINES
 from bipedjax.errors import is_out_of_memory
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.batch import Job, batch_lanes, compile_job, walk_chunk
-from bipedjax.study.lanes import LEAST_LANES, Sizing, device_memory
+from bipedjax.study.batch import Job, batch_size, compile_job, walk_chunk
+from bipedjax.study.sizing import LEAST_BATCH, Sizing, device_memory
 
 
 class Throughput(NamedTuple):
     batch: int
     compile_s: float
     walk_s: float  # with drawing the trials, solving their routes and fetching their records
-    steps: int  # of all trials; a lane counts only while its trial runs
+    steps: int  # of all trials; each counts only while it runs
 
 
 def usual_batches(job: Job) -> list[int]:
     """Around a CPU's own size, or from an accelerator's least to the most that a run would take."""
-    most = batch_lanes(replace(job, sizing=Sizing(trials=2**30)))
+    most = batch_size(replace(job, sizing=Sizing(trials=2**30)))
     if device_memory() is None or ENGINES[job.config.sim].on_host:
         return sorted({max(1, most // 4), most, 4 * most})
-    return [size for power in range(6) if (size := LEAST_LANES * 4**power) < most] + [most]
+    return [size for power in range(6) if (size := LEAST_BATCH * 4**power) < most] + [most]
 
 
 def measure_throughput(
@@ -35,14 +35,14 @@ def measure_throughput(
         sized, began = replace(job, sizing=Sizing(asked=size)), time.perf_counter()
         try:
             with observer.stage(f"Compiling for {size:,}"):
-                lanes = compile_job(sized, lambda done: None)
+                batch = compile_job(sized, lambda done: None)
             compiled = time.perf_counter()
-            with observer.stage(f"Walking {lanes:,}", lanes) as advance:
-                steps = int(walk_chunk(sized, 0, lanes, advance)["steps"].sum())
+            with observer.stage(f"Walking {batch:,}", batch) as advance:
+                steps = int(walk_chunk(sized, 0, batch, advance)["steps"].sum())
                 walk_s = time.perf_counter() - compiled
         except Exception as error:
             if not is_out_of_memory(error) or size == min(batches):
                 raise
             observer.notice(f"A batch of {size:,} does not fit in memory.")
             return
-        yield Throughput(lanes, compiled - began, walk_s, steps)
+        yield Throughput(batch, compiled - began, walk_s, steps)

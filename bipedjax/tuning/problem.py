@@ -24,7 +24,7 @@ from bipedjax.runtime.progress import Observer
 from bipedjax.sim.trials import Trial
 from bipedjax.study.batch import Job, make_job, trial_ground
 from bipedjax.study.draws import Population, Stream, draw_trials
-from bipedjax.study.plants import adapt_setup
+from bipedjax.study.plants import Robot, adapt_setup
 from bipedjax.study.scene import prepare_scene
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.terrain.conformal import require_enough
@@ -54,19 +54,20 @@ class Terrain:
         observer: Observer | None = None,
         terms: Terms = (),
         map_model: MapModel | None = None,
+        robot: Robot = None,
     ) -> None:
         with jax.enable_x64(False):
             scene = prepare_scene(config, observer, map_model)
             if scene.terrain_map.added:
                 raise InputError("Tuning needs a random survey, not a refined one. Use the first.")
             pendulum = replace(config, sim="lipm", controller=Config.controller)
-            setup = adapt_setup(config, make_setup(pendulum, scene.terrain_map))
+            setup = adapt_setup(config, make_setup(pendulum, scene.terrain_map), robot)
             if reason := why_no_step(setup, make_task(setup, scene.terrain_map.extent / 2)):
                 raise InputError(reason)
             self.threshold = float(scene.terrain_map.threshold(config.delta))
             job = replace(make_job(config, scene, setup), stream=Stream.TUNING)
         self.name, self.config, self.scene = config.survey or config.terrain, config, scene
-        self.sampled = not isinstance(job.ground, Ground)
+        self.robot, self.sampled = robot, not isinstance(job.ground, Ground)
         # Outside the block above, since terms are traced at the caller's precision.
         setup = at_precision(setup)
         barred = keep_out(setup.traversability, setup.gait, setup.terrain_map, terms)

@@ -1,6 +1,5 @@
 """Walk candidate configs on the plant of `--sim`, exactly as `run` would."""
 
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields, replace
@@ -17,22 +16,16 @@ from jaxtyping import Array, Float
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
-from bipedjax.mpc.export import export_terms
-from bipedjax.mpc.terms import Terms
 from bipedjax.navigation.setup import Scales
-from bipedjax.runtime.arrays import Arrays, join, pad_steps
+from bipedjax.runtime.arrays import Arrays, pad_steps
 from bipedjax.runtime.cache import digest
-from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending, Record
 from bipedjax.study import calibration
-from bipedjax.study.batch import Job
-from bipedjax.study.checks import checked_job, require_walkable
+from bipedjax.study.checks import require_routes
 from bipedjax.study.draws import Stream
-from bipedjax.study.outputs import for_user
-from bipedjax.study.plants import controller_digest, robot_digest
-from bipedjax.study.result import terms_hash
-from bipedjax.study.runner import Runner, open_executor
+from bipedjax.study.evaluate import Store, evaluate, open_store
+from bipedjax.study.experiment import Experiment, Options, Parts, load_parts, make_experiment
 from bipedjax.study.scene import Scene
 from bipedjax.tube.metric import limit_usage
 from bipedjax.tuning.metrics import Sample
@@ -41,7 +34,7 @@ from bipedjax.tuning.problem import Terrain, TuningProblem, at_precision
 from bipedjax.tuning.tunables import Tunables, to_config
 from bipedjax.validate import validate
 
-HOST_LANES = 8  # in the C engine: a pilot fills them, and a round keeps two cores busy
+HOST_BATCH = 8  # in the C engine: a pilot fills them, and a round keeps two cores busy
 
 
 class Purpose(IntEnum):
@@ -58,25 +51,22 @@ class Purpose(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Walked:
-    job: Job
+    job: Experiment
     records: Arrays
 
 
 class Track:
-    """Every walk is kept in `folder`, and none is walked twice. One compilation serves them all."""
+    """Every walk is kept in `store`, and none is walked twice. One compilation serves them all."""
 
-    def __init__(self, problem: TuningProblem, terms: Terms, runner: Runner, folder: Path) -> None:
+    def __init__(self, problem: TuningProblem, parts: Parts, store: Store) -> None:
         self.start, self.loss, self.batch = problem.start, problem.loss, problem.options.batch
-        self.terms, self.runner, self.folder = terms, runner, folder
-        config = problem.terrains[0].config
-        self._code = robot_digest(config), controller_digest(config), terms_hash(terms)
-        self._trials: dict[str, int] = {}
-        self._prepared: dict[str, tuple[Job | str, Walked | None]] = {}
+        self.parts, self.store = parts, store
+        self._prepared: dict[str, tuple[Experiment | str, Walked | None]] = {}
 
     @property
     def rollouts(self) -> int:
         """Trials that have been used, pilots included."""
-        return sum(self._trials.values())
+        return sum(self.store.used.values())
 
     def sample(
         self,
@@ -104,11 +94,11 @@ class Track:
         if isinstance(job, str):
             return job
         job = replace(job, seed=purpose.seed(job.config), stream=Stream.TUNING)
-        return self._walk(job, terrain.scene, trials, title)
+        return Walked(job, evaluate(job, trials, self.store, title).records())
 
     def prepare(
         self, vector: np.ndarray, terrain: Terrain, title: str
-    ) -> tuple[Job | str, Walked | None]:
+    ) -> tuple[Experiment | str, Walked | None]:
         """The job with the planner's sizes, or else why it is refused; and its pilot trials.
 
         The calibration trials after the pilot only judge steps, so they are not walked.
@@ -119,34 +109,22 @@ class Track:
                 self._prepared[key] = self._calibrate(config, terrain.scene, title)
         return self._prepared[key]
 
-    def _calibrate(self, config: Config, scene: Scene, title: str) -> tuple[Job | str, Any]:
+    def _calibrate(self, config: Config, scene: Scene, title: str) -> tuple[Experiment | str, Any]:
         try:
-            job = checked_job(validate(config), scene, None, self.terms)
+            job = make_experiment(validate(config), scene, self.parts)
+            require_routes(job, trials := calibration.pilot_trials(job))
         except InputError as refusal:
             return str(refusal), None
-        if not calibration.calibrated_parts(config):
+        if not trials:
             return job, None
-        pilot = calibration.pilot_job(job, scene)
-        walked = self._walk(pilot, scene, calibration.pilot_trials(config), f"{title}: pilot")
+        pilot = calibration.pilot_experiment(job)
+        walked = Walked(pilot, evaluate(pilot, trials, self.store, f"{title}: pilot").records())
         try:
-            scales = Scales.of(**calibration.planning_sizes(job, walked.records))
-            job = calibration.with_scales(job, scales, scales)
-            require_walkable(job.setup, job.population, scene.frame)
+            planning = calibration.planning_sizes(job, walked.records)
+            require_routes(job := calibration.freeze(job, Scales.of(**planning)))
         except InputError as refusal:
             return str(refusal), walked
         return job, walked
-
-    def _walk(self, job: Job, scene: Scene, trials: int, title: str) -> Walked:
-        world = self._code, scene.ground, scene.terrain_map
-        name = digest(world, asdict(job.config), job.seed, int(job.stream), trials)
-        chunks = Chunks(self.folder / name)
-        chunks.folder.mkdir(parents=True, exist_ok=True)
-        chunks.discard_damaged()
-        if chunks.missing(trials, trials):
-            with jax.enable_x64(False):
-                self.runner.walk(job, trials, chunks, title, for_user(scene, job))
-        self._trials[name] = trials
-        return Walked(job, join(list(chunks)))
 
     def _judge(self, vector: np.ndarray, walked: Walked) -> Sample:
         walks = to_walks(walked, vector)
@@ -165,15 +143,12 @@ def open_track(
 ) -> Iterator[Track]:
     """With the workers that `run` would start. Without a `folder`, the walks are not kept."""
     config = replace(problem.terrains[0].config, trials=problem.options.report_trials)
-    with jax.enable_x64(False):
-        exported = export_terms(terms)
     engine = ENGINES[config.sim]
-    workers, lanes = None if engine.has_body else 0, HOST_LANES if engine.on_host else None
-    with (
-        open_executor(config, workers, None, lanes) as executor,
-        tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
-    ):
-        yield Track(problem, exported, Runner(executor, observer, lanes), folder or Path(scratch))
+    workers, batch = None if engine.has_body else 0, HOST_BATCH if engine.on_host else None
+    options = Options(terms=terms, robot=problem.terrains[0].robot, observer=observer)
+    parts = load_parts(config, options)
+    with open_store(config, options | {"workers": workers, "batch": batch}, folder) as store:
+        yield Track(problem, parts, store)
 
 
 def to_record(walked: Walked) -> Record:

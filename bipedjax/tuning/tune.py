@@ -21,7 +21,8 @@ from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.runtime.cache import digest, keep_compiled_code, versions
 from bipedjax.runtime.progress import Observer
-from bipedjax.study.result import terms_hash
+from bipedjax.study.experiment import terms_hash
+from bipedjax.study.plants import Robot, find_walker, robot_digest
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.tuning.checkpoint import Checkpoint, loss_digest
 from bipedjax.tuning.objective import Loss, TimeAndEffort
@@ -45,28 +46,29 @@ def tune(
     observer: Observer | None = None,
     terms: Sequence[Cost | Constraint] = (),
     map_model: MapModel | None = None,
+    robot: Robot = None,
     **options: Any,
 ) -> Tuning:
     """Minimise `loss(walks)` over δ, the MPC's weights and the metric, within a risk of failure.
 
     The plant is `config.sim`. `options` are the fields of `TuningConfig`. With `out`, the results
-    are written there, and the same call resumes after an interruption. `terms` and `map_model`
-    are as in `run`.
+    are written there, and the same call resumes after an interruption. `terms`, `map_model`
+    and `robot` are as in `run`.
     """
     config, settings = validate(config or Config()), TuningConfig(**options)
     if loss is not None and not callable(loss):
         raise InputError(f"loss must be a function from Walks to a number, not {loss!r}.")
-    observer = observer or Observer()
+    observer, own = observer or Observer(), _robot_hash(config, robot)
     with _claimed(out, overwrite) as folder:
         keep_compiled_code()
-        parts: dict[str, Any] = {"terms": export_terms(terms), "map_model": map_model}
+        parts: dict[str, Any] = dict(terms=export_terms(terms), map_model=map_model, robot=robot)
         has_body = ENGINES[config.sim].has_body
         sized = settings.for_digit() if has_body else settings
         problem = make_problem(config, sized, loss, observer, **parts)
         held_out = (on_terrain(config, name) for name in settings.held_out)
         others = [Terrain(each, observer, **parts) for each in held_out]
         grounds = [jax.tree.leaves((t.scene.ground, t.scene.terrain_map)) for t in problem.terrains]
-        hashes = {"loss": loss_digest(loss), "terrain": digest(grounds)}
+        hashes = {"loss": loss_digest(loss), "terrain": digest(grounds)} | own
         identity = plain(
             asdict(config) | asdict(settings) | {"hashes": hashes | terms_hash(parts["terms"])}
         )
@@ -104,6 +106,18 @@ def on_terrain(config: Config, name: str) -> Config:
     """Places belong to the first terrain. Other files share its scaling, and built-ins do not."""
     unset = dict.fromkeys(READING if is_built_in(name) else ("crop", "floor"))
     return replace(config, terrain=name, survey=None, truth=None, start=None, goal=None, **unset)
+
+
+def _robot_hash(config: Config, robot: Robot) -> dict[str, str]:
+    if robot is None:
+        return {}
+    with jax.enable_x64(False):
+        if find_walker(config, robot).takes != "footholds":
+            raise InputError(
+                "This robot takes velocities, so it follows neither the MPC nor the metric that "
+                "tuning changes. Compare values of delta with `bipedjax certify`."
+            )
+        return {"robot": robot_digest(config, robot)}
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from PIL import Image
 from bipedjax.report import html, style
 from bipedjax.report.verdict import percent
 from bipedjax.sim.records import Ending
-from bipedjax.study.certify import certificate
+from bipedjax.study.certificate import certificate
 from bipedjax.terrain.frame import Frame
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

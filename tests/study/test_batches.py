@@ -12,8 +12,8 @@ from bipedjax.cli import main
 from bipedjax.engines import ENGINES
 from bipedjax.navigation.setup import make_task
 from bipedjax.sim.trials import make_tasks, make_trials, map_distinct
-from bipedjax.study import batch, calibration, lanes, runner, throughput
-from bipedjax.study.lanes import Footprint, Sizing, choose_lanes
+from bipedjax.study import batch, runner, sizing, throughput
+from bipedjax.study.sizing import Footprint, Sizing, choose_batch_size
 
 pytestmark = pytest.mark.timeout(240)
 
@@ -27,8 +27,8 @@ def job(small, small_run):
     return batch.make_job(small, small_run.scene, small_run.setup)
 
 
-def on_gpu(trials, memory=16 * GB, footprint=SMALL_MAP, count=1, **sizing):
-    return choose_lanes(DIGIT, Sizing(trials, **sizing), footprint, memory, count)
+def on_gpu(trials, memory=16 * GB, footprint=SMALL_MAP, count=1, **given):
+    return choose_batch_size(DIGIT, Sizing(trials, **given), footprint, memory, count)
 
 
 def test_an_accelerators_batch_follows_the_trials_with_little_padding():
@@ -44,7 +44,7 @@ def test_an_accelerators_batch_follows_the_trials_with_little_padding():
 
 def test_a_cpu_widens_only_a_long_run_of_pendulums():
     def lanes(sim, trials):
-        return choose_lanes(ENGINES[sim], Sizing(trials), SMALL_MAP, None)
+        return choose_batch_size(ENGINES[sim], Sizing(trials), SMALL_MAP, None)
 
     assert lanes("lipm", 8) == lanes("lipm", 4095) < lanes("lipm", 4096) == lanes("lipm", 10**6)
     assert lanes("mujoco", 8) == lanes("mujoco", 10**6)
@@ -53,39 +53,37 @@ def test_a_cpu_widens_only_a_long_run_of_pendulums():
 @pytest.mark.parametrize("memory", [None, 4 * GB, 80 * GB])
 def test_the_drawn_grounds_of_a_large_site_are_bounded(memory):
     nodes = 2001**2
-    size = choose_lanes(ENGINES["lipm"], Sizing(10**5), Footprint(nodes, 257**2), memory)
+    size = choose_batch_size(ENGINES["lipm"], Sizing(10**5), Footprint(nodes, 257**2), memory)
     assert size >= 8 and 4 * nodes * size <= (2 * GB if memory else GB / 4)
 
 
-def test_a_run_sizes_its_pilot_and_its_trials_apart(small, monkeypatch, tmp_path):
-    sizes = {}
+def test_a_run_sizes_its_pilot_and_its_trials_apart(small, walked, monkeypatch):
+    sizes, fake = {}, runner.walk_chunk
 
-    def walk(job, first, stop, report):
-        sizes[job.stream.name] = batch.batch_lanes(job)
-        return batch.walk_chunk(replace(job, sizing=Sizing(asked=64)), first, stop, report)
+    def walk(job, *rest):
+        sizes[job.stream.name] = batch.batch_size(job)
+        return fake(job, *rest)
 
     monkeypatch.setattr(batch, "device_memory", lambda: 16 * GB)
-    monkeypatch.setattr(calibration, "cache_dir", lambda _: tmp_path)
-    monkeypatch.setattr(runner, "compile_job", lambda job, _: batch.batch_lanes(job))
     monkeypatch.setattr(runner, "walk_chunk", walk)
     result = bj.run(replace(small, method="calibrated", trials=150), workers=0)
     assert sizes == {"PILOT": 64, "CALIBRATION": 64, "RUN": 160}
     assert result.summary["device"]["batch"] == 160
 
 
-def test_a_batch_shrinks_until_it_fits_and_keeps_what_it_walked(small, small_run, monkeypatch):
-    firsts, notices = [], []
+def test_a_batch_shrinks_until_it_fits_and_keeps_what_it_walked(small, walked, monkeypatch):
+    firsts, notices, fake, whole = [], [], runner.walk_chunk, bj.run(small)
 
     def compile_job(job, report):
-        if batch.batch_lanes(job) > 128:
+        if batch.batch_size(job) > 128:
             raise jax.errors.JaxRuntimeError(FULL)
-        return batch.batch_lanes(job)
+        return batch.batch_size(job)
 
     def walk(job, first, stop, report):
         firsts.append(first)
-        if first and batch.batch_lanes(job) > 64:
+        if first and batch.batch_size(job) > 64:
             raise jax.errors.JaxRuntimeError(FULL)
-        return batch.walk_chunk(replace(job, sizing=Sizing()), first, stop, report)
+        return fake(job, first, stop, report)
 
     monkeypatch.setattr(runner, "compile_job", compile_job)
     monkeypatch.setattr(runner, "walk_chunk", walk)
@@ -94,7 +92,7 @@ def test_a_batch_shrinks_until_it_fits_and_keeps_what_it_walked(small, small_run
     assert firsts == [0, 128, 128, 192] and result.summary["device"]["batch"] == 64
     assert "Trying 128" in notices[0] and "Trying 64" in notices[1]
     assert result.records["index"].tolist() == list(range(200))
-    assert np.array_equal(result.records["steps"][:70], small_run.records["steps"])
+    assert np.array_equal(result.records["error"][:70], whole.records["error"])
 
 
 def test_memory_that_never_suffices_ends_in_a_short_error(small, tmp_path, monkeypatch, capsys):
@@ -182,7 +180,7 @@ def test_a_walk_that_drifts_from_its_record_is_given_with_a_warning(small_run, c
 
 def test_throughput_is_measured_up_to_the_batch_that_fits(small, tmp_path, monkeypatch, capsys):
     def compile_job(job, report):
-        if batch.batch_lanes(job) > 64:
+        if batch.batch_size(job) > 64:
             raise jax.errors.JaxRuntimeError(FULL)
         return batch.compile_job(job, report)
 
@@ -200,4 +198,4 @@ def test_throughput_is_measured_up_to_the_batch_that_fits(small, tmp_path, monke
 def test_a_gpu_is_tried_from_its_least_batch_to_its_largest(job, monkeypatch):
     for module in (batch, throughput):
         monkeypatch.setattr(module, "device_memory", lambda: 80 * GB)
-    assert throughput.usual_batches(job) == [lanes.LEAST_LANES, 256, 1024, 4096, 16384]
+    assert throughput.usual_batches(job) == [sizing.LEAST_BATCH, 256, 1024, 4096, 16384]

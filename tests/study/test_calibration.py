@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bipedjax as bj
-from bipedjax.study import calibration, execute
+from bipedjax.study import calibration, experiment
 
 ON_TRUTH = bj.CalibrationConfig(ground="truth")
 
@@ -50,8 +50,9 @@ def test_a_stale_file_is_refused_with_what_changed(config, calibrated):
         bj.run(replace(config, terrain="T5"), calibration=path)
 
 
-def test_a_stale_cached_calibration_is_redone_with_a_notice(config, calibrated, monkeypatch):
-    monkeypatch.setattr(execute, "controller_digest", lambda config: "edited")
+def test_a_stale_cached_calibration_is_redone_with_a_notice(config, walked, monkeypatch):
+    bj.run(replace(config, trials=2))
+    monkeypatch.setattr(experiment, "controller_digest", lambda config: "edited")
     notices = Notices()
     result = bj.run(replace(config, trials=2), observer=notices)
     assert "Calibrating anew, because the controller changed." in notices.heard
@@ -69,7 +70,7 @@ def test_a_newer_or_malformed_file_is_refused(config, calibrated, tmp_path, chan
 
 
 def test_a_size_past_the_planners_or_without_guarantee_is_reported():
-    wide, void = calibration.Size(1.0, 1.2, True, 32), calibration.Size(1.0, 1.0, False, 3)
+    wide, void = calibration.Quantile(1.0, 1.2, True, 32), calibration.Quantile(1.0, 1.0, False, 3)
     tube, interval = calibration.Calibration(wide, void, {}).warnings()
     assert "wider than" in tube and "no promise" in interval
 

@@ -72,9 +72,8 @@ def test_a_run_resumes_with_no_other_helper_function_or_argument(robot, config, 
 def test_a_calibration_serves_no_other_argument_of_a_partial(robot, config, tmp_path, monkeypatch):
     from bipedjax.study import calibration
 
-    made, size = [], calibration.Size(1.0, 1.0, True, 8)
-    monkeypatch.setattr(calibration, "_calibrate", lambda job, _, folder: (
-        made.append(folder.mkdir()), size))  # fmt: skip
+    made, size = [], calibration.Quantile(1.0, 1.0, True, 8)
+    monkeypatch.setattr(calibration, "_calibrate", lambda *_: made.append(1) or {"interval": size})
     monkeypatch.setattr(runner.Runner, "walk", lambda *_: 1 / 0)
     config, make = bj.Config(**vars(config) | {"without": ()}), load_object(f"{robot}:make")
     for delay, calibrations in ((0, 1), (0, 1), (10, 2)):

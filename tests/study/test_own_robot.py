@@ -1,5 +1,6 @@
 """A user's robot through the commands: workers, the certificate, the report and the replay."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 import bipedjax as bj
 from bipedjax.cli import main
 from bipedjax.report.replay import prepare
-from bipedjax.robots import Limits
+from bipedjax.study import capability
 from bipedjax.study.plants import find_walker
 from tests.robots import tiny
 
@@ -69,15 +70,35 @@ def test_a_route_beyond_the_limits_is_refused_with_the_reason(model):
         bj.run(config, robot=tiny.make)
 
 
-def test_the_limits_command_writes_a_config_that_holds_what_it_measured(
-    model, tmp_path, monkeypatch
+def test_the_limits_command_walks_the_robot_that_its_arguments_make(model, tmp_path, monkeypatch):
+    """The measurement itself is tested in tests/robots, on batches of this size."""
+    brief = partial(capability.measure_limits, features=["ledge"], trials=2, rounds=1)
+    monkeypatch.setitem(capability.HARDEST, "ledge", 0.06)
+    monkeypatch.setattr(capability, "measure_limits", brief)
+    command = ["limits", "--robot", ROBOT, "--model", model, "--backend", "xla", "--overwrite"]
+    command += ["--out", str(out := tmp_path / "limits.toml")]
+    assert main(command) == 0
+    assert bj.load_config(out).limits == bj.LimitsConfig(ledge=0.03)  # its feet lift 0.09 m
+    assert main([*command, "--robot-arg", "servo=(1, 0)"]) == 0  # too weak to stand
+    assert bj.load_config(out).limits == bj.LimitsConfig(ledge=0)
+
+
+@pytest.mark.parametrize(
+    "command", ["run", "certify", "throughput", "limits", "tune", "calibrate T1 T2 T3 T4"]
+)
+def test_every_command_that_walks_passes_its_arguments_to_the_robot(
+    command, model, tmp_path, monkeypatch, capsys
 ):
-    """The measurement itself is tested in tests/robots."""
-    found = Limits(slope=0.2, ledge=0.03)
-    monkeypatch.setattr("bipedjax.robots.capability.measure_limits", lambda *given: found)
-    out = tmp_path / "limits.toml"
-    assert main(["limits", "--robot", ROBOT, "--model", model, "--out", str(out)]) == 0
-    assert bj.load_config(out).limits == bj.LimitsConfig(slope=0.2, ledge=0.03)
+    monkeypatch.chdir(tmp_path)
+    flags = ["--sim", "mujoco", "--delta", "0.3", "--model", model, "--robot", ROBOT]
+    assert main([*command.split(), *flags, "--robot-arg", "torso=thorax"]) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert "thorax" in line
+
+
+def test_a_robot_that_takes_velocities_has_nothing_to_tune(model):
+    with pytest.raises(bj.InputError, match="takes velocities"):
+        bj.tune(bj.Config(sim="mujoco", model=model), robot=ROBOT)
 
 
 def test_an_edit_to_an_included_file_is_another_robot(tmp_path):

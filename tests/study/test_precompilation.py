@@ -7,7 +7,7 @@ import pytest
 import bipedjax as bj
 from bipedjax.runtime.pool import Pool
 from bipedjax.runtime.programs import outline
-from bipedjax.study import batch, checks, precompilation, scene
+from bipedjax.study import batch, checks, experiment, precompilation, scene
 
 pytestmark = pytest.mark.timeout(120)
 
@@ -18,8 +18,8 @@ def test_the_stand_in_has_the_shapes_of_the_fitted_job(small, small_run):
         return outline((job.setup, trials, batch._grounds(job, range(2), 2, copies=False)))
 
     site, fitted = bj.load_site(small.terrain), small_run.scene
-    level = precompilation.stand_in(small, site, fitted.survey, (), None)
-    assert shapes(level) == shapes(checks.unchecked_job(small, fitted, None, ()))
+    level = precompilation.stand_in(small, experiment.Parts(), site, fitted.survey)
+    assert shapes(level) == shapes(experiment.make_experiment(small, fitted, experiment.Parts()))
 
 
 def test_workers_are_sent_ahead_of_the_fit_and_of_the_checks(small, small_run, monkeypatch):
@@ -50,11 +50,11 @@ def test_a_stored_metric_is_the_synthesised_one_and_follows_its_inputs(
 ):
     terrain_map = small_run.scene.terrain_map
     fresh = bj.make_setup(small, terrain_map).metric
-    monkeypatch.setattr(checks, "synthesise_metric", lambda *_: 1 / 0)
+    monkeypatch.setattr(experiment, "synthesise_metric", lambda *_: 1 / 0)
     assert jax.tree.all(
-        jax.tree.map(np.array_equal, checks.cached_metric(small, terrain_map), fresh)
+        jax.tree.map(np.array_equal, experiment.cached_metric(small, small_run.scene), fresh)
     )
     others = {"delta": 0.3712}, {"tube": bj.TubeConfig(rate=3.01)}, {"gait": bj.GaitConfig(mass=41)}
     for changes in others:
         with pytest.raises(ZeroDivisionError):
-            checks.cached_metric(replace(small, **changes), terrain_map)
+            experiment.cached_metric(replace(small, **changes), small_run.scene)

@@ -1,3 +1,5 @@
+"""Folders and resuming. Only the killed script walks for real."""
+
 import errno
 import os
 import signal
@@ -11,7 +13,7 @@ import pytest
 
 import bipedjax as bj
 from bipedjax.runtime.chunks import Chunks
-from bipedjax.study import batch, calibration, runner
+from bipedjax.study import calibration, runner
 
 
 def same_walks(first, second):
@@ -22,16 +24,9 @@ def same_walks(first, second):
 
 
 @pytest.fixture
-def walked(monkeypatch):
-    """The first trial of each chunk that is walked."""
-    firsts = []
-
-    def spy(job, first, *rest):
-        firsts.append(first)
-        return batch.walk_chunk(job, first, *rest)
-
-    monkeypatch.setattr(runner, "walk_chunk", spy)
-    return firsts
+def whole(small, walked):
+    """The run, with no interruption."""
+    return bj.run(small)
 
 
 def fail_in_last_chunk(config, out, error, **options):
@@ -49,7 +44,7 @@ def fail_in_last_chunk(config, out, error, **options):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
-def test_an_interrupted_run_walks_only_what_is_missing(small, small_run, tmp_path, walked, error):
+def test_an_interrupted_run_walks_only_what_is_missing(small, whole, tmp_path, walked, error):
     fail_in_last_chunk(small, tmp_path, error)
     with pytest.raises(bj.InputError, match="Repeat its command"):
         bj.load_result(tmp_path)
@@ -57,20 +52,21 @@ def test_an_interrupted_run_walks_only_what_is_missing(small, small_run, tmp_pat
         bj.run(replace(small, delta=0.2), tmp_path)
     last = walked[-1]
     walked.clear()
-    assert same_walks(bj.run(small, tmp_path), small_run)
-    assert walked == [last] and last > 0
+    assert same_walks(bj.run(small, tmp_path), whole)
+    assert walked == [last] and last[1].start > 0
     assert not (tmp_path / "chunks").exists()
 
 
-def test_a_damaged_chunk_is_walked_again(small, small_run, tmp_path):
+def test_a_damaged_chunk_is_walked_again(small, whole, tmp_path, walked):
     fail_in_last_chunk(small, tmp_path, KeyboardInterrupt())
     chunk = min(tmp_path.glob("chunks/*.npz"))
     chunk.write_bytes(chunk.read_bytes()[:1000])
-    assert same_walks(bj.run(small, tmp_path), small_run)
+    walked.clear()
+    assert same_walks(bj.run(small, tmp_path), whole) and walked[0][1].start == 0
 
 
-def test_resuming_on_an_edited_terrain_file_is_refused(small, small_run, tmp_path):
-    heights = np.array(small_run.scene.ground.heights)
+def test_resuming_on_an_edited_terrain_file_is_refused(small, tmp_path, walked):
+    heights = np.array(bj.load_site(small.terrain).ground.heights)
     np.save(tmp_path / "ground.npy", heights)
     config = replace(small, terrain=str(tmp_path / "ground.npy"), size=6)
     fail_in_last_chunk(config, tmp_path, KeyboardInterrupt())
@@ -80,7 +76,7 @@ def test_resuming_on_an_edited_terrain_file_is_refused(small, small_run, tmp_pat
         bj.run(config, tmp_path)
 
 
-def test_results_are_replaced_only_when_asked(small, tmp_path):
+def test_results_are_replaced_only_when_asked(small, tmp_path, walked):
     bj.run(replace(small, trials=2), tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(bj.InputError, match="--overwrite"):
@@ -120,14 +116,14 @@ def test_a_killed_script_with_workers_resumes(small, small_run, tmp_path):
     )
 
 
-def test_a_run_that_saved_no_trial_does_not_hold_its_folder(small, tmp_path):
+def test_a_run_that_saved_no_trial_does_not_hold_its_folder(small, tmp_path, walked):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(runner, "walk_chunk", lambda *_: 1 / 0)
         bj.run(small, tmp_path)
     assert bj.run(replace(small, trials=1), tmp_path).summary["trials"] == 1
 
 
-def test_a_resumed_run_keeps_its_calibration(small, tmp_path, monkeypatch):
+def test_a_resumed_run_keeps_its_calibration(small, tmp_path, walked, monkeypatch):
     config = replace(small, method="calibrated")
     fail_in_last_chunk(config, tmp_path, KeyboardInterrupt())
     monkeypatch.setattr(calibration, "_cached", lambda *_: pytest.fail("looked for another"))

@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
 
-from bipedjax.study.risk import controlled_size
+from bipedjax.study import risk
+
+
+def controlled_size(trials, delta):
+    return risk.controlled_size([[scores] for scores in trials], delta)
 
 
 def trial(random):

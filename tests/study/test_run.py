@@ -46,6 +46,7 @@ def test_a_trial_does_not_depend_on_how_many_others_there_are(small, small_run):
 def test_new_numbers_compile_nothing(small, small_run):
     ends = {"start": (1.0, 1.0), "goal": (4.0, 4.0)}
     before = bj.run(replace(small, trials=2, **ends))
+    bj.make_setup(small, small_run.scene.terrain_map)  # the run's metric may have been cached
     compiled = []
 
     def listen(event, seconds, **details):

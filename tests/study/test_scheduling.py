@@ -12,7 +12,7 @@ from bipedjax.runtime.cluster import Cluster, WorkerLostError
 from bipedjax.runtime.devices import HOST, Hardware
 from bipedjax.runtime.pool import InProcess, Pool
 from bipedjax.study import batch, runner, scheduling
-from bipedjax.study.lanes import Footprint, choose_lanes
+from bipedjax.study.sizing import Footprint, choose_batch_size
 
 GPUS, CPUS = ([f"{kind}{index}" for index in range(4)] for kind in ("gpu", "cpu"))
 MEMORY = {"gpu": 2**36, "old": 2**28, "duo": 2**36}  # bytes of each device, by a name's start
@@ -47,7 +47,7 @@ class FakeCluster(Cluster):
         hardware, lanes = HOST, min(sizing.asked or CPU_LANES, sizing.most or 2**20)
         if kind in MEMORY:
             hardware, engine = Hardware("gpu", kind, 1 + (kind == "duo")), ENGINES[job.config.sim]
-            lanes = choose_lanes(engine, sizing, Footprint(), MEMORY[kind], hardware.devices)
+            lanes = choose_batch_size(engine, sizing, Footprint(), MEMORY[kind], hardware.devices)
         if function is scheduling.probe:
             return scheduling.Capacity(hardware, lanes, self.elastic)
         if lanes > self.fits.get(kind, lanes):
@@ -73,7 +73,7 @@ def walk(tmp_path):
             chunks.save(span, {"index": np.array(span)})
         job = batch.Job(bj.Config(sim=sim, trials=trials), None, None, None, 0, 0)
         walker = runner.Runner(executor, observer, size)
-        walker.walk(job, trials, chunks, "Walking")
+        walker.walk(job, trials, chunks, "Walking", lambda arrays: arrays)
         assert chunks.column("index").tolist() == list(range(trials))
         return walker, notices
 
@@ -83,7 +83,7 @@ def walk(tmp_path):
 def test_four_gpus_each_walk_a_quarter_in_one_batch_and_the_cpus_compile_nothing(walk):
     walker, _ = walk(cluster := FakeCluster(CPUS + GPUS), 4096)
     assert cluster.walked == [(name, 1024, 1024) for name in GPUS]
-    assert cluster.compiled == [(name, 1024) for name in GPUS] and walker.lanes == 1024
+    assert cluster.compiled == [(name, 1024) for name in GPUS] and walker.batch_size == 1024
 
 
 def test_rounding_a_batch_up_leaves_no_gpu_without_a_share(walk):
@@ -200,7 +200,7 @@ def test_elastic_batches_are_split_evenly_over_a_pool(
     pool, sizes, compiled = InProcess(), [], []
     pool.size = workers
     monkeypatch.setattr(runner, "elastic", lambda _: elastic)
-    monkeypatch.setattr(runner, "batch_lanes", lambda _: 64)
+    monkeypatch.setattr(runner, "batch_size", lambda _: 64)
     monkeypatch.setattr(runner, "compile_job", lambda *_: compiled.append(1) or 64)
     monkeypatch.setattr(runner, "walk_chunk", walk_chunk)
     walk(pool, trials, [range(saved)] if saved else [])

@@ -5,7 +5,7 @@ import psutil
 import bipedjax as bj
 
 
-def test_a_run_with_no_folder_closes_its_files_before_deleting_them(small, monkeypatch):
+def test_a_run_with_no_folder_closes_its_files_before_deleting_them(small, walked, monkeypatch):
     """Windows refuses to delete an open file."""
     cleanup, held = tempfile.TemporaryDirectory.cleanup, []
 

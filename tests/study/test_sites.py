@@ -8,9 +8,8 @@ import pytest
 import bipedjax as bj
 from bipedjax.cli import main
 from bipedjax.report import verdict
-from bipedjax.study import sites
-from bipedjax.study.calibration import load_calibration
-from bipedjax.study.certify import certificate
+from bipedjax.study.calibration import conformal_quantile, load_calibration
+from bipedjax.study.certificate import certificate
 from bipedjax.study.statistics import summarise_surveys
 
 
@@ -45,7 +44,7 @@ def test_a_site_counts_once_however_many_trials_it_has():
     for _ in range(300):
         levels = random.lognormal(size=10)
         walked = [[level * random.uniform(0.9, 1.1, 5)] * random.integers(1, 9) for level in levels]
-        size = sites._size(walked[1:], 1.0, 0.2)
+        size = conformal_quantile(walked[1:], 1.0, 0.2)
         missed.append(np.mean(walked[0][0] > size.reported))
     assert 0.13 < np.mean(missed) < 0.24
 

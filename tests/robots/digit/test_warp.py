@@ -17,8 +17,8 @@ from bipedjax.sim.records import Ending
 from bipedjax.sim.scan import rollout
 from bipedjax.study import batch, calibration, plants
 from bipedjax.study.draws import draw_trials
-from bipedjax.study.lanes import Sizing
 from bipedjax.study.scene import prepare_scene, surveyed_grounds
+from bipedjax.study.sizing import Sizing
 from bipedjax.terrain.ground import Ground
 from tests.robots import tiny
 
@@ -59,7 +59,7 @@ def test_a_gpu_that_only_jax_can_use_is_refused_before_any_work(arch, message, m
     monkeypatch.setattr(warp, "find_spec", lambda name: True)
     monkeypatch.setattr(warp, "_backend", lambda: backend)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("bipedjax.study.execute.open_executor", None)
+    monkeypatch.setattr("bipedjax.study.evaluate.open_executor", None)
     with pytest.raises(bj.InputError, match=message):
         bj.run(bj.Config(sim="warp"))
 

@@ -1,16 +1,13 @@
 """What a survey that does not resolve a foot leaves open: the range of outcomes, and where."""
 
-import shutil
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bipedjax.runtime.arrays import Arrays, join
-from bipedjax.runtime.cache import cache_dir, digest
-from bipedjax.runtime.chunks import Chunks
-from bipedjax.study.batch import Job
-from bipedjax.study.outputs import for_user
+from bipedjax.runtime.arrays import Arrays
+from bipedjax.study.evaluate import cached_store, evaluate
+from bipedjax.study.experiment import Experiment
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import Scene, surveyed_grounds
 from bipedjax.study.statistics import summarise
@@ -20,34 +17,35 @@ SMOOTH_TRIALS = 16  # or a quarter of the trials, if that is more
 _PLACES, _APART = 3, 1.5  # named, and m between them
 
 
-def walk_outlook(job: Job, scene: Scene, runner: Runner, identity: Any) -> dict[str, Any]:
+def sensitivity_run(experiment: Experiment, runner: Runner) -> dict[str, Any] | None:
     """The other end of the range: the run's first trials again, on smooth grounds."""
-    trials = max(min(job.config.trials, SMOOTH_TRIALS), job.config.trials // 4)
-    chunks = Chunks(cache_dir("calibrations") / digest("smooth", identity))
-    chunks.folder.mkdir(parents=True, exist_ok=True)
-    smooth = replace(job, ground=surveyed_grounds(scene, rough=False), traces=frozenset())
-    runner.walk(smooth, trials, chunks, "Walking smooth grounds", for_user(scene, job))
-    records = join(list(chunks))
-    shutil.rmtree(chunks.folder)
+    config, scene = experiment.config, experiment.scene
+    if not scene.sampled or scene.terrain_map.resolves_a_foot:
+        return None
+    trials = max(min(config.trials, SMOOTH_TRIALS), config.trials // 4)
+    smooth = replace(experiment, ground=surveyed_grounds(scene, rough=False), traces=frozenset())
+    with cached_store(runner) as store:
+        records = evaluate(smooth, trials, store, "Walking smooth grounds").records()
     succeeded = summarise(records)["intervals"]["succeeded"]
-    return {"smooth": succeeded} | _unseen(scene, records, job.config.delta)
+    return {"smooth": succeeded} | _unseen(scene, records, config.delta)
 
 
-def outlook_note(outlook: dict[str, Any], rough: dict[str, Any]) -> str:
-    smooth = outlook["smooth"]
+def sensitivity_notes(summary: dict[str, Any]) -> list[str]:
+    if not (found := summary["outlook"]):
+        return []
+    smooth, rough = found["smooth"], summary["intervals"]["succeeded"]
     note = (
         f"The survey cannot tell a swell from a rock between its points. If what it missed is "
         f"smooth, {smooth['count']} of {smooth['total']} routes succeed. If it is bumps and "
         f"ledges, {rough['count']:,} of {rough['total']:,} do, and only the worse end is certified."
     )
-    if not outlook["places"]:
-        return note
-    places = ", ".join("({:.10g}, {:.10g})".format(*place) for place in outlook["places"])
-    return (
-        f"{note} The survey is too sparse under {outlook['unseen_share']:.0%} of the footsteps, "
-        f"most of all near {places}, where the ground may be {outlook['half_width']:.2f} m off the "
-        "map. `bipedjax refine` says where to measure."
-    )
+    if places := ", ".join("({:.10g}, {:.10g})".format(*place) for place in found["places"]):
+        note += (
+            f" The survey is too sparse under {found['unseen_share']:.0%} of the footsteps, most "
+            f"of all near {places}, where the ground may be {found['half_width']:.2f} m off the "
+            "map. `bipedjax refine` says where to measure."
+        )
+    return [note]
 
 
 def _unseen(scene: Scene, records: Arrays, delta: float) -> dict[str, Any]:

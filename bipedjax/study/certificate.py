@@ -1,15 +1,10 @@
 """How likely is the robot to cross this ground safely? A bound from fresh trials."""
 
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 from bipedjax.config import Config
-from bipedjax.errors import InputError
-from bipedjax.study.draws import Stream
-from bipedjax.study.execute import Options, execute
 from bipedjax.study.intervals import lower_bound
-from bipedjax.study.result import Result
 from bipedjax.study.success import definition
 
 COVERS = (
@@ -24,24 +19,6 @@ GROUNDS = {
     "posterior": "on grounds as rough as the survey allows. It cannot cover a kind of hazard that "
     "no point of the survey met",
 }
-
-
-def certify(
-    config: Config,
-    out: str | Path | None = None,
-    confidence: float = 0.95,
-    **options: Unpack[Options],
-) -> Result:
-    """Walk trials that no run, calibration or tuning uses. The bound is in `Result.certificate`."""
-    if not 0 < confidence < 1:
-        raise InputError(
-            f"confidence must lie between 0 and 1, not {confidence}. For 95%, use 0.95."
-        )
-
-    def conclude(summary: dict[str, Any]) -> dict[str, Any]:
-        return {"certificate": certificate(summary, config, confidence)}
-
-    return execute(config, out, Stream.CERTIFY, conclude=conclude, **options)
 
 
 def certificate(summary: dict[str, Any], config: Config, confidence: float) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""How many trials walk at once. A lane is one trial's place in a compiled batch."""
+"""How many trials walk at once."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax
 
 from bipedjax.engines import ENGINES, Engine
 
-LEAST_LANES = 64  # on an accelerator: the pilot, the calibration and a small run share a program
+LEAST_BATCH = 64  # on an accelerator: the pilot, the calibration and a small run share a program
 LONG_RUN = 8  # wide batches, from which a CPU's stage is worth a program of its own
 DEVICE_SHARE = 0.5  # of an accelerator's memory; the rest is for the compiler's scratch space
 HOST_MEMORY = 2**28  # bytes of grounds and routes that one CPU process may hold
@@ -24,7 +24,7 @@ class Sizing(NamedTuple):
 
 
 class Footprint(NamedTuple):
-    """Nodes that each lane holds for itself."""
+    """Nodes that each batch element holds for itself."""
 
     ground: int = 0
     route: int = 0
@@ -43,10 +43,10 @@ def device_memory() -> int | None:
     return (device.memory_stats() or {}).get("bytes_limit", 2**33)
 
 
-def choose_lanes(
+def choose_batch_size(
     engine: Engine, sizing: Sizing, footprint: Footprint, memory: int | None, count: int = 1
 ) -> int:
-    """Lanes in a batch that `count` devices share, each with `memory` as `device_memory` gives it.
+    """Trials in a batch that `count` devices share, each with `memory` as `device_memory` gives it.
 
     A CPU has one size, so that another number of trials compiles nothing anew, and a wider one
     for long runs: in a narrow batch every solve of the MPC waits for the slowest. An accelerator
@@ -54,34 +54,34 @@ def choose_lanes(
     """
     own = 4 * (footprint.ground + _ROUTE_GRIDS * footprint.route)
     if sizing.asked is not None:
-        lanes = math.ceil(sizing.asked / count)
+        size = math.ceil(sizing.asked / count)
     elif memory is None or engine.on_host:
         long = (sizing.trials or 1) >= LONG_RUN * engine.wide_lanes * count
         most = engine.wide_lanes if long else engine.cpu_lanes
-        lanes = min(most, _round_down(HOST_MEMORY / max(own, 1)))
+        size = min(most, _round_down(HOST_MEMORY / max(own, 1)))
     else:
         fit = DEVICE_SHARE * memory / (engine.lane_bytes + own)
         staged = STAGING_MEMORY / max(4 * footprint.ground, 1)
         most = _round_down(min(fit, staged, engine.accelerator_lanes))
         each = math.ceil((sizing.trials or 1) / count)
-        lanes = min(most, max(LEAST_LANES, _round_up(each / math.ceil(each / most))))
-    return count * (lanes if sizing.most is None else max(1, min(lanes, sizing.most // count)))
+        size = min(most, max(LEAST_BATCH, _round_up(each / math.ceil(each / most))))
+    return count * (size if sizing.most is None else max(1, min(size, sizing.most // count)))
 
 
-def lanes_for(trials: int, count: int) -> int:
+def smallest_batch(trials: int, count: int) -> int:
     """The smallest batch that holds `trials` on `count` accelerators."""
-    return count * max(LEAST_LANES, _round_up(trials / count))
+    return count * max(LEAST_BATCH, _round_up(trials / count))
 
 
-def _round_down(lanes: float) -> int:
-    lanes = max(1, int(lanes))
-    return lanes - lanes % _rung(lanes)
+def _round_down(size: float) -> int:
+    size = max(1, int(size))
+    return size - size % _rung(size)
 
 
-def _round_up(lanes: float) -> int:
-    return _rung(lanes) * math.ceil(lanes / _rung(lanes))
+def _round_up(size: float) -> int:
+    return _rung(size) * math.ceil(size / _rung(size))
 
 
-def _rung(lanes: float) -> int:
+def _rung(size: float) -> int:
     """Sizes go 64, 80, 96, 112, 128, 160…: few to compile, and at most a fifth is padding."""
-    return 2 ** max(0, int(lanes).bit_length() - 3)
+    return 2 ** max(0, int(size).bit_length() - 3)

@@ -1,0 +1,94 @@
+"""The one way to walk an experiment's trials: into a store, which resumes what was interrupted."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from bipedjax.config import Config
+from bipedjax.errors import InputError
+from bipedjax.runtime.arrays import Arrays
+from bipedjax.runtime.cache import cache_dir, keep_compiled_code
+from bipedjax.runtime.chunks import Chunks
+from bipedjax.runtime.progress import Observer
+from bipedjax.study.experiment import Experiment, Options
+from bipedjax.study.runner import Runner, open_executor
+from bipedjax.study.success import succeeded
+from bipedjax.terrain.gridding import is_known
+
+
+@dataclass(frozen=True)
+class Store:
+    """A folder of walked trials, and the workers that walk those which it lacks."""
+
+    folder: Path
+    runner: Runner
+    shared: bool = True  # each experiment has a folder of its own within
+    used: dict[Path, int] = field(default_factory=dict)  # the trials asked of each folder
+
+
+def evaluate(experiment: Experiment, trials: int, store: Store, title: str = "Walking") -> Chunks:
+    """The records of trials 0 up to `trials`. None that the store holds is walked again."""
+    chunks = Chunks(store.folder / (f"{experiment.identity}-{trials}" if store.shared else ""))
+    chunks.folder.mkdir(parents=True, exist_ok=True)
+    chunks.discard_damaged()
+    store.used[chunks.folder] = trials
+    if chunks.missing(trials, trials) or not store.shared:
+        with jax.enable_x64(False):
+            store.runner.walk(experiment.job, trials, chunks, title, partial(score, experiment))
+    return chunks
+
+
+@contextmanager
+def open_store(config: Config, options: Options, folder: Path | None = None) -> Iterator[Store]:
+    """With workers for `config.trials`. Without a `folder`, the trials are not kept."""
+    workers, scheduler, batch = (options.get(key) for key in ("workers", "scheduler", "batch"))
+    if not all(isinstance(options.get(key), str | None) for key in ("robot", "planner")):
+        if workers or scheduler:
+            raise InputError("Workers load your code from its file. Give it as FILE.py:NAME.")
+        workers = 0
+    keep_compiled_code()
+    with (
+        open_executor(config, workers, scheduler, batch) as executor,
+        tempfile.TemporaryDirectory(prefix="bipedjax-") as scratch,
+    ):
+        runner = Runner(executor, options.get("observer") or Observer(), batch)
+        yield Store(folder or Path(scratch), runner)
+
+
+@contextmanager
+def cached_store(runner: Runner) -> Iterator[Store]:
+    """For trials that are only a means to a result. They outlast nothing but an interruption."""
+    store = Store(cache_dir("calibrations"), runner)
+    yield store
+    for folder in store.used:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def score(experiment: Experiment, arrays: Arrays) -> Arrays:
+    """Adds places in the user's coordinates, the constants that the figures need, and success."""
+    scene, gait = experiment.scene, experiment.setup.gait
+    constants = {
+        "max_step_height": gait.max_step_height,
+        "step_time": gait.duration,
+        "gp_threshold": gp_half_widths(experiment).mean(),
+    }
+    added = {f"{key}s": scene.frame.to_user(arrays[key]) for key in ("foothold", "start", "goal")}
+    added |= {key: np.full(len(arrays["ending"]), value) for key, value in constants.items()}
+    if scene.truth_known is not None:
+        feet = np.nan_to_num(arrays["foothold"][..., :2])
+        known = is_known(scene.truth_known, scene.survey.extent, feet)
+        added["in_hole"] = arrays["in_hole"] | (arrays["landed"] & ~known)
+    return arrays | added | {"succeeded": succeeded(arrays | added)}
+
+
+def gp_half_widths(experiment: Experiment) -> np.ndarray:
+    """The GP's own 1 − δ interval, at each held-out point."""
+    return -ndtri(experiment.config.delta / 2) * experiment.population.deviations.astype(float)

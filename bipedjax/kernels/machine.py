@@ -80,9 +80,16 @@ def load(objects: Sequence[bytes]) -> Callable[[int, int], None]:
 
 
 @functools.cache
-def _machine(target: Target, level: int) -> Any:
+def _initialise() -> None:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
+    # `schedule` has ordered the code. Doing so again takes a fifth of the time, for no gain.
+    llvm.set_option("bipedjax", "-enable-misched=false")
+
+
+@functools.cache
+def _machine(target: Target, level: int) -> Any:
+    _initialise()
     return llvm.Target.from_triple(target.triple).create_target_machine(
         target.cpu, target.features, level, reloc="pic", codemodel="small"
     )
@@ -90,6 +97,5 @@ def _machine(target: Target, level: int) -> Any:
 
 @functools.cache
 def _linker() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
+    _initialise()
     return llvm.create_lljit_compiler(use_jit_link=os.name != "nt")

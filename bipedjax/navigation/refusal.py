@@ -9,7 +9,7 @@ from scipy import ndimage
 from bipedjax.errors import RefusalError
 from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.navigation.limits import why_beyond_limits
-from bipedjax.navigation.route import BARRIER
+from bipedjax.navigation.route import BARRIER, Route
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
 from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.stances import MOVES, REACH
@@ -39,7 +39,7 @@ def why_refused(
             return f"The {name} is in a hole in the survey, or an obstacle. Move the {name}."
     if reason := why_no_step(setup, task):
         return reason
-    if not setup.method.route or task.route.reaches(jnp.asarray(places["start"], float)):
+    if not setup.method.route or jax.jit(Route.reaches)(task.route, places["start"]):
         return None
     if reason := why_beyond_limits(setup, task, start, frame):
         return reason

@@ -14,6 +14,7 @@ from bipedjax.errors import InputError
 _SLACK = 1 + 2.0**-21
 
 
+@jax.jit  # one program, where a dozen operations would each compile
 def conformal_bound(scores: Float[Array, " k"], delta: ArrayLike) -> Float[Array, ""]:
     """The ⌈(k + 1)(1 − δ)⌉-th smallest score; infinite when that is past the last.
 

@@ -28,16 +28,15 @@ class Inspect(Reading):
 
 def main(arguments: list[str]) -> None:
     command = parse(Inspect, "inspect", arguments)
-    from bipedjax.io.elevation.elevation import describe
-    from bipedjax.io.elevation.hints import parse_hints
+    from bipedjax.io.elevation.elevation import describe, stretched
+    from bipedjax.io.elevation.raw import ReadOptions
     from bipedjax.io.elevation.read import read_with
-    from bipedjax.io.elevation.stretch import stretched
 
     if command.plot is not None:
         _check_plot(command, command.plot)
     stretch = command.size, command.relief
-    hints = parse_hints(command.units, command.up, command.columns, command.floor, *stretch)
-    elevation = stretched(read_with(command.file, command.crop, hints), *stretch)
+    given = command.crop, command.units, command.up, command.columns, command.floor
+    elevation = stretched(read_with(command.file, ReadOptions(*given, *stretch)), *stretch)
     if command.plot is not None:
         from bipedjax.io.storage import atomic
         from bipedjax.report.elevation import elevation_figure

@@ -47,7 +47,7 @@ def main(arguments: list[str]) -> int:
     used = ("start", "goal", "delta", "method", "gait", "mpc", "tube")
     context = {
         "map": stored.provenance,
-        "frame": stored.frame.to_json(),
+        "frame": asdict(stored.frame),
         "config": {key: asdict(config)[key] for key in used},
         "notes": notes,
     }

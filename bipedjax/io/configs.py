@@ -40,8 +40,9 @@ def load_config(path: str | Path) -> Config:
 
 def save_config(config: Config, path: str | Path) -> None:
     """Write a TOML file that `load_config` and `--config` take."""
+    table = asdict(config, dict_factory=lambda items: {k: v for k, v in items if v is not None})
     with atomic(Path(path)) as file:
-        tomli_w.dump({"format": FORMAT} | _without_none(asdict(config)), file)
+        tomli_w.dump({"format": FORMAT} | table, file)
 
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
@@ -54,11 +55,3 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
         for key in old | new
         if old.get(key) != new.get(key)
     ]
-
-
-def _without_none(table: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: _without_none(value) if isinstance(value, dict) else value
-        for key, value in table.items()
-        if value is not None
-    }

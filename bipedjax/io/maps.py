@@ -1,10 +1,9 @@
 """A fitted map on disk: one .npz of plain arrays, with a JSON header."""
 
 import json
-import os
 import zipfile
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.terrain.frame import Frame
+from bipedjax.io.storage import atomic
 from bipedjax.terrain.gridding import point_spacing
 from bipedjax.terrain.map import ASSUMED_ERRORS, TerrainMap
+from bipedjax.terrain.site import Frame
 from bipedjax.terrain.spline import Spline
 from bipedjax.terrain.survey import Survey
 
@@ -44,7 +44,7 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
         "kind": KIND,
         "version": VERSION,
         "conformal": bool(stored.terrain_map.conformal),
-        "frame": stored.frame.to_json(),
+        "frame": asdict(stored.frame),
         "notes": stored.notes,
         "survey_notes": stored.survey.notes,
         "provenance": stored.provenance,
@@ -56,19 +56,12 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
     if (gaps := stored.terrain_map.gaps) is not None:
         arrays |= {"gaps": gaps.coefficients, "added": stored.terrain_map.added}
     arrays |= {"spacing": stored.terrain_map.mean.spacing, "header": json.dumps(header)}
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
+        with atomic(path) as file:
             np.savez_compressed(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
-    finally:
-        if partial.exists():
-            partial.unlink()
 
 
 def load_map(path: str | Path) -> StoredMap:
@@ -110,13 +103,13 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
     if "gaps" in data:
         parts["gaps"] = Spline(jnp.asarray(data["gaps"], float), spacing)
         parts["added"] = int(data["added"])
-    points = {name: data[f"survey_{name}"] for name in _SURVEY}
+    frame, points = header["frame"], {name: data[f"survey_{name}"] for name in _SURVEY}
     conformal = header["conformal"] if header["version"] > 1 else not _assumed(data)
     resolution = data["resolution"] if "resolution" in data else point_spacing(points["train"])
     return StoredMap(
         TerrainMap(**parts, conformal=conformal, resolution=resolution),
         Survey(**points, notes=tuple(header["survey_notes"])),
-        Frame.from_json(header["frame"]),
+        Frame(tuple(frame["origin"]), tuple(frame["scale"]), tuple(frame["units"]), frame["crs"]),
         tuple(header["notes"]),
         header["provenance"],
     )

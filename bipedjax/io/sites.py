@@ -1,29 +1,28 @@
-"""Make a site: built in, from a file, or from an array."""
+"""Make a site: built in, from a file, from a stored map, or from an array."""
 
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
-from bipedjax.config import Config
+from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
-from bipedjax.io.elevation.elevation import Elevation
-from bipedjax.io.elevation.hints import parse_hints
-from bipedjax.io.elevation.stretch import extent_of, stretched
+from bipedjax.io.elevation.elevation import Elevation, extent_of, stretched
+from bipedjax.io.elevation.raw import ReadOptions
 from bipedjax.io.maps import StoredMap
-from bipedjax.io.obstacles import obstacle_grids
 from bipedjax.terrain import gridding
-from bipedjax.terrain.builtin import SIZES, benchmark_heights, jacksboro_heights
-from bipedjax.terrain.courses import COURSES, course, scan
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.builtin import COURSES, SCENARIOS, course, scan
 from bipedjax.terrain.ground import Ground
-from bipedjax.terrain.scenarios import SCENARIOS
-from bipedjax.terrain.site import Site
+from bipedjax.terrain.site import Frame, Site
 
-NAMES = (*SIZES, "jacksboro", *SCENARIOS, *COURSES)
+NAMES = (*SCENARIOS, *COURSES)
 COARSE = 0.5  # m; points further apart than this miss relief the size of a footstep
+THINNEST = 0.15  # m, half-width; a thinner wall could slip between the samples of a route's grid
+MAP_KNOTS = 128  # along a side of the coarsest map, between which it must not slip either
 
 
 def load_site(
@@ -50,20 +49,14 @@ def load_site(
             raise InputError(
                 f"No terrain or file is named {name!r}. Use one of {', '.join(NAMES)}."
             )
-        hints = parse_hints(units, up, columns, floor, size, relief)
-        return site_from_elevation(read_with(Path(name), crop, hints), size, relief)
+        options = ReadOptions(crop, units, up, columns, floor, size, relief)
+        return site_from_elevation(read_with(Path(name), options), size, relief)
     for_files = {"crop": crop, "units": units, "up": up, "columns": columns, "floor": floor}
     for option, value in for_files.items():
         if value is not None:
             raise InputError(f"{option} applies to files, and {name} is built in. Leave it out.")
-    if name == "jacksboro":
-        # Square like T1 to T3, although the model has 344 x 403 cells.
-        square = _elevation(jacksboro_heights(), 20.0)
-        return site_from_elevation(square, size, 0.7 if relief is None else relief)
-    if name in SIZES:
-        return site_from_elevation(
-            _elevation(benchmark_heights(name), SIZES[name][0]), size, relief
-        )
+    if name == "jacksboro" and relief is None:
+        relief = 0.7  # as for T1 to T3
     heights, side, start, goal = course(name) or SCENARIOS[name]()
     site = site_from_elevation(_elevation(heights - heights.min(), side), size, relief)
     if name not in SCENARIOS:
@@ -125,8 +118,8 @@ def site_from_elevation(
     gridding.require_area(elevation.points)
     frame = _frame(elevation, extent_of(elevation)[0], size, relief)
     elevation = stretched(elevation, size, relief)
-    if elevation.doubts:
-        raise InputError(f"Cannot map this file: {elevation.doubts[0].message}")
+    if elevation.warnings:
+        raise InputError(f"Cannot map this file: {elevation.warnings[0].message}")
     corner, span = extent_of(elevation)
     points, extent = elevation.points - corner, span[:2]
     spacing = max(elevation.spacing) if elevation.spacing else gridding.point_spacing(points)
@@ -146,7 +139,7 @@ def site_from_elevation(
     barred = np.zeros(shape, bool)
     if len(elevation.obstacles):
         obstacles = elevation.obstacles - corner
-        solid, barred = obstacle_grids(obstacles, elevation.obstacle_radius, extent, shape)
+        solid, barred = _obstacle_grids(obstacles, elevation.obstacle_radius, extent, shape)
         heights = np.maximum(heights, solid)
         if (known & ~barred).mean() < 0.02:
             raise InputError(
@@ -196,3 +189,51 @@ def _notes(known: np.ndarray, extent: np.ndarray, spacing: float, scaled: bool) 
     if not known.all():
         notes.append(f"{1 - known.mean():.1%} of the area is unsurveyed, and counts as unsafe.")
     return notes
+
+
+def _obstacle_grids(
+    points: np.ndarray, radius: float, extent: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The height of each node's obstacle, -inf where it has none, and the nodes that are barred."""
+    cell = extent / (np.array(shape[::-1]) - 1)
+    columns, rows = np.rint(points[:, :2] / cell).astype(int).T
+    tops = np.full(shape, -np.inf)
+    np.maximum.at(tops, (rows, columns), points[:, 2])
+    distance = np.asarray(ndimage.distance_transform_edt(np.isinf(tops), cell[::-1]))
+    window = 2 * np.ceil(radius / cell[::-1]).astype(int) + 1
+    solid = np.where(distance <= radius, ndimage.maximum_filter(tops, tuple(window)), -np.inf)
+    margin = max(radius, THINNEST, 0.75 * extent.max() / MAP_KNOTS) + cell.max() / 2
+    return solid, distance <= margin
+
+
+def load_truth(config: Config, surveyed: Site) -> tuple[Ground, np.ndarray]:
+    """The truth in the survey's local metres, stretched as it is, and where the truth is known."""
+    assert config.survey is not None and config.truth is not None
+    if config.truth == config.survey:
+        return surveyed.ground, surveyed.known
+    reading = {key: getattr(config, key) for key in READING} | {"size": None, "relief": None}
+    stretched = config.size is not None or config.relief is not None
+    plain = load_site(config.survey, **reading) if stretched else surveyed
+    truth = load_site(config.truth, **reading | {"columns": None})
+    if None not in (truth.frame.crs, plain.frame.crs) and truth.frame.crs != plain.frame.crs:
+        raise InputError(
+            f"The truth is in {truth.frame.crs} and the survey in {plain.frame.crs}. Give both in "
+            "the same coordinates."
+        )
+    stretch = np.ptp(surveyed.points, axis=0) / np.maximum(np.ptp(plain.points, axis=0), 1e-12)
+    stretch = np.where([config.size is not None] * 2 + [config.relief is not None], stretch, 1)
+
+    cell = np.min(truth.extent / (np.array(truth.known.shape[::-1]) - 1) * stretch[:2])
+    rows, columns = np.maximum(gridding.ground_shape(surveyed.extent, cell), surveyed.known.shape)
+    nodes = gridding.grid_nodes(surveyed.extent, (rows, columns))
+    places = truth.frame.to_local(plain.frame.to_user(nodes / stretch[:2]))
+    inside = ((places > -cell) & (places < truth.extent + cell)).all(-1)
+    known = inside & gridding.is_known(truth.known, truth.extent, places)
+    if (share := known[gridding.is_known(surveyed.known, surveyed.extent, nodes)].mean()) < 0.5:
+        raise InputError(
+            f"The truth covers only {share:.0%} of the survey. Give both in the same coordinates, "
+            "or --crop to what they share."
+        )
+    heights = jax.jit(jax.vmap(jax.vmap(truth.ground.height)))(jnp.asarray(places, float))
+    heights = plain.frame.to_local(truth.frame.to_user(np.dstack([places, heights])))[..., 2]
+    return Ground(jnp.asarray(heights * stretch[2], float), surveyed.ground.extent), known

@@ -17,9 +17,9 @@ from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.refusal import require_route
 from bipedjax.navigation.setup import Scales, Setup
 from bipedjax.navigation.swing import UNPLANNED, plan_swing
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.footholds import LEAST_SUPPORT, rest_sole
 from bipedjax.terrain.online import no_contacts
-from bipedjax.terrain.sole import LEAST_SUPPORT, rest_sole
+from bipedjax.terrain.site import Frame
 
 
 @dataclasses.dataclass(frozen=True)

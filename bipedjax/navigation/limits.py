@@ -19,8 +19,8 @@ from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
 from bipedjax.mpc.terms import Terms, constrains, describe_step, least_slack
 from bipedjax.navigation.relief import FEATURES, map_relief
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.site import Frame
 from bipedjax.terrain.traversability import HARD, Traversability
 
 # Headings, sides and shares of the top speed of the straight steps that are tried at each node.

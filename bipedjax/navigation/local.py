@@ -22,8 +22,7 @@ from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.route import FOLLOW
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.terrain.map import TerrainMap
-from bipedjax.terrain.online import Contacts, no_contacts, touch
-from bipedjax.terrain.proprioception import Proprioception, no_soles
+from bipedjax.terrain.online import Contacts, Proprioception, no_contacts, no_soles, touch
 from bipedjax.terrain.traversability import Traversability, map_traversability
 
 ARRIVED = 0.4  # m from the goal, within which the robot stands rather than try again

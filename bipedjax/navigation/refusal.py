@@ -11,8 +11,8 @@ from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.navigation.limits import why_beyond_limits
 from bipedjax.navigation.route import BARRIER, Route
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
-from bipedjax.terrain.frame import Frame
-from bipedjax.terrain.stances import MOVES, REACH
+from bipedjax.terrain.site import Frame
+from bipedjax.terrain.traversability import MOVES, REACH
 
 
 def require_route(

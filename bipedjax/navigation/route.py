@@ -9,8 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import floats, length, unit
 from bipedjax.lipm.gait import Gait
-from bipedjax.terrain.stances import MOVES, REACH
-from bipedjax.terrain.traversability import Traversability, slowness
+from bipedjax.terrain.traversability import MOVES, REACH, Traversability, slowness
 
 BARRIER = 2.0e4  # cost of a forbidden node: finite, so that a way out of one is still defined
 _UNSEEN = 1.0e9

@@ -9,9 +9,8 @@ from bipedjax.algebra import apply, floats
 from bipedjax.kernels.hints import each
 from bipedjax.lipm.command import Swing
 from bipedjax.lipm.gait import Gait, rotation
-from bipedjax.terrain.footholds import Footholds
+from bipedjax.terrain.footholds import Footholds, Rest
 from bipedjax.terrain.map import TerrainMap
-from bipedjax.terrain.sole import Rest
 
 ENOUGH = 0.02  # m of clearance
 # (departure, summit, arrival, m above the highest ground), the gentlest first.

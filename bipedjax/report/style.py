@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from bipedjax.io.storage import atomic
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.site import Frame
 
 INK, MUTED, RULE = "#1d2733", "#667281", "#d5dae1"
 BLUE, BAND = "#1763b6", "#cfe2f7"  # what the planner believes, and its margin

@@ -13,7 +13,7 @@ from bipedjax.study.draws import Population, Stream, draw_trials
 from bipedjax.study.experiment import Experiment
 from bipedjax.study.plants import engine_notes
 from bipedjax.study.scene import map_seed
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.site import Frame
 
 
 def require_walkable(setup: Setup, source: Population, frame: Frame | None = None) -> None:

@@ -22,8 +22,8 @@ from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.runtime.cache import keep_compiled_code, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
-from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.site import Frame
 from bipedjax.validate import validate
 
 Table = dict[str, np.ndarray]

@@ -12,7 +12,7 @@ from bipedjax.errors import InputError
 from bipedjax.io.maps import StoredMap
 from bipedjax.io.sites import require_on_map
 from bipedjax.runtime.progress import Observer
-from bipedjax.terrain import update
+from bipedjax.terrain import fit
 from bipedjax.terrain.corridor import choose_places
 from bipedjax.terrain.gridding import is_known
 from bipedjax.terrain.ground import Ground
@@ -58,7 +58,7 @@ def add_heights(stored: StoredMap, points: ArrayLike, seed: int = 0) -> StoredMa
             f"points must be one or more finite (x, y, z), not shape {measured.shape}."
         )
     local = stored.frame.to_local(measured)
-    terrain_map, survey = update.add_heights(stored.terrain_map, stored.survey, local, seed)
+    terrain_map, survey = fit.add_heights(stored.terrain_map, stored.survey, local, seed)
     return replace(stored, terrain_map=terrain_map, survey=survey)
 
 
@@ -95,7 +95,7 @@ def refine_in_rounds(
                 break
             asked = np.concatenate([asked, places])
             if len(points := measure(places)):
-                terrain_map, survey = update.add_heights(terrain_map, survey, points, config.seed)
+                terrain_map, survey = fit.add_heights(terrain_map, survey, points, config.seed)
             advance(len(asked))
     return terrain_map, survey
 

@@ -96,5 +96,5 @@ def _with_ground(result: Result, stream: Stream, index: int, kept: Arrays) -> tu
     # Format 1 kept no drawn ground, and drew from the GP's posterior.
     from bipedjax.terrain.posterior import fit_posterior
 
-    posterior = fit_posterior(scene.terrain_map, scene.survey, config.mapping, config.seed)
-    return trace, posterior.draw(jnp.asarray(terrain_key(config.seed, stream, index)))
+    draw = fit_posterior(scene.terrain_map, scene.survey, config.mapping, config.seed)
+    return trace, draw(jnp.asarray(terrain_key(config.seed, stream, index)))

@@ -11,19 +11,17 @@ import numpy as np
 from bipedjax.config import READING, Config, SurveyConfig
 from bipedjax.errors import InputError, first_line
 from bipedjax.io.maps import StoredMap, is_stored_map, load_map, save_map
-from bipedjax.io.sites import load_site, require_on_map, site_from_map
+from bipedjax.io.sites import load_site, load_truth, require_on_map, site_from_map
 from bipedjax.io.storage import read_arrays, write_arrays
-from bipedjax.io.truth import load_truth
 from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.refine import measure_truth, refine_in_rounds
 from bipedjax.terrain.calibrate import MapModel, calibrate_map
 from bipedjax.terrain.conformal import require_enough
-from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.sampling import SampledGrounds, sampled_grounds
-from bipedjax.terrain.site import Site
+from bipedjax.terrain.site import Frame, Site
 from bipedjax.terrain.survey import Survey, split_survey, survey
 
 

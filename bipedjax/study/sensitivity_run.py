@@ -11,7 +11,7 @@ from bipedjax.study.experiment import Experiment
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import Scene, surveyed_grounds
 from bipedjax.study.statistics import summarise
-from bipedjax.terrain.sole import TOUCHING
+from bipedjax.terrain.footholds import TOUCHING
 
 SMOOTH_TRIALS = 16  # or a quarter of the trials, if that is more
 _PLACES, _APART = 3, 1.5  # named, and m between them

@@ -6,13 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage, spatial
 
 from bipedjax.errors import InputError
-from bipedjax.terrain import gridding, residuals
+from bipedjax.terrain import gridding
 from bipedjax.terrain.map import TerrainMap, clearance
 from bipedjax.terrain.spline import Spline
 
 KNOTS = 129, 257, 513  # along each side; few sizes, since each one compiles the planner
+SMALLEST_SCALE = 1e-4  # m
+GAIN = 0.01  # log-likelihood per point that a narrower average must add
 
 Predictor = Callable[[np.ndarray], Any]  # (n, 2) places to n heights, or to (heights, deviations)
 MapModel = Callable[[np.ndarray], Predictor]  # from a survey's (n, 3) training points
@@ -46,12 +49,12 @@ def calibrate_map(
         # One size everywhere cancels out of every bound, so it may come from these points.
         errors = held_out[:, 2] - Spline.through(mean, sides).at(held_out[:, :2])
         std = np.full(shape, np.sqrt(np.mean(errors**2)))
-    std = np.maximum(std, residuals.SMALLEST_SCALE)
+    std = np.maximum(std, SMALLEST_SCALE)
     known = np.ones((2, 2), bool) if known is None else np.asarray(known, bool)
     return score_grids(mean, std, std, held_out, sides, known, spacing)
 
 
-def knot_shape(extent: np.ndarray, spacing: float, count: int) -> tuple[int, int]:
+def knot_shape(extent: np.ndarray, spacing: float, count: float = np.inf) -> tuple[int, int]:
     """Enough knots for a model of `count` points that are `spacing` apart."""
     knots = next((n for n in KNOTS if extent.max() / (n - 1) < spacing / 3), KNOTS[-1])
     return (KNOTS[0], KNOTS[0]) if count <= 700 else (knots, knots)
@@ -71,7 +74,7 @@ def score_grids(
     # Scored on the spline, not the model: the guarantee is then about what the planner reads.
     predicted, scales = (np.asarray(spline.at(held_out[:, :2])) for spline in (mean, scale))
     errors = (held_out[:, 2] - predicted).astype(predicted.dtype)
-    length = residuals.correlation_length(held_out, errors / scales, spacing)
+    length = correlation_length(held_out, errors / scales, spacing)
     return TerrainMap(
         mean=mean,
         scale=scale,
@@ -107,3 +110,71 @@ def _predict_grid(predict: Predictor, nodes: np.ndarray) -> tuple[np.ndarray, np
     if std and (std[0] < 0).any():
         raise InputError("The predictor's second result must be standard deviations, 0 or more.")
     return mean, std[0] if std else None
+
+
+def local_size(
+    points: np.ndarray, errors: np.ndarray, extent: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Mean absolute error around each node of a grid, m.
+
+    The width of the average is the one that best predicts each error from the others, so even
+    ground gets a constant size, and patchy ground a sharp one.
+    """
+    sizes = np.maximum(np.abs(errors), SMALLEST_SCALE)
+    cell = extent[::-1] / (np.array(shape) - 1)
+    index = tuple(np.clip(np.rint(points[:, 1::-1] / cell).astype(int), 0, np.array(shape) - 1).T)
+    total, count = np.zeros(shape), np.zeros(shape)
+    np.add.at(total, index, sizes)
+    np.add.at(count, index, 1)
+    spacing = gridding.point_spacing(points)
+    # Neighbours' leave-one-out errors mirror each other, which would flatter narrow widths.
+    tree = spatial.KDTree(np.column_stack(index) * cell)
+    close = tree.sparse_distance_matrix(tree, spacing, output_type="ndarray")
+
+    def sums(width: float) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted total and count: on the grid, and at each point without its neighbours."""
+        grids = np.stack([_blur(total, width / cell), _blur(count, width / cell)])
+        weight = np.exp(-(close["v"] ** 2) / (2 * width**2))
+        own = [np.bincount(close["i"], weight * part) for part in (sizes[close["j"]], 1)]
+        return grids, np.maximum(grids[:, index[0], index[1]] - np.stack(own), 0)
+
+    def average(near: np.ndarray, wide: np.ndarray) -> np.ndarray:
+        # The overall mean is a poor guess on patchy ground, so pull towards a wider average.
+        return (near[0] + (wide[0] + sizes.mean()) / (wide[1] + 1)) / (near[1] + 1)
+
+    best, best_loss = np.full(shape, sizes.mean()), np.log(sizes.mean()) + 1
+    for width in spacing * np.array([5, 3, 2, 1.4, 1]):
+        on_grid, others = map(average, sums(width), sums(3 * width))
+        loss = np.mean(np.log(others * np.mean(sizes / others))) + 1  # of a Laplace distribution
+        if loss < best_loss - GAIN:
+            best, best_loss = on_grid, loss
+    return best
+
+
+def correlation_length(points: np.ndarray, scores: np.ndarray, spacing: float) -> float:
+    """The ℓ for which held-out errors d apart correlate as exp(−d² / 2ℓ²), m.
+
+    Few held-out points lie close together, so the estimate leans on a prior: errors come from
+    relief that the training points, `spacing` apart, cannot resolve.
+    """
+    lengths = spacing * np.geomspace(0.05, 2, 60)
+    belief = -(np.log(lengths / (0.35 * spacing)) ** 2) / (2 * 0.4**2)
+    if len(points) > 1 and scores.any():
+        found = spatial.KDTree(points[:, :2]).query(points[:, :2], 2)
+        distance, nearest = (np.asarray(part)[:, 1:] for part in found)
+        a = np.clip(scores / np.sqrt(np.mean(scores**2)), -3, 3)[:, None]
+        b = a[nearest[:, 0]]
+        rho = 0.98 * np.exp(-(distance**2) / (2 * lengths**2))
+        pairs = np.log(1 - rho**2) + (a * a - 2 * rho * a * b + b * b) / (1 - rho**2)
+        belief -= pairs.sum(axis=0) / 4  # a half for the density, a half for pairs seen twice
+    weights = np.exp(belief - belief.max())
+    return float(np.exp(weights @ np.log(lengths) / weights.sum()))
+
+
+def _blur(grid: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Gaussian-weighted sums, with a weight of one at the centre."""
+    for axis, sigma in enumerate(width):
+        reach = min(int(4 * sigma) + 1, grid.shape[axis])
+        weights = np.exp(-(np.arange(-reach, reach + 1) ** 2) / (2 * sigma**2))
+        grid = ndimage.correlate1d(grid, weights, axis, mode="constant")
+    return grid

@@ -8,6 +8,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from bipedjax.errors import InputError
+from bipedjax.validate import least_calibration_trials
 
 # (k + 1) δ is often a whole number that rounding leaves just short, as in 200 × 0.005. This
 # relative slack is a few float32 roundings, and is all that the failure rate can pass δ by.
@@ -44,19 +45,14 @@ def gaussian_bound(std: ArrayLike, delta: ArrayLike) -> jax.Array:
     return -ndtri(jnp.asarray(delta, float) / 2) * jnp.asarray(std)
 
 
-def points_needed(delta: float) -> int:
-    """The fewest calibration scores that give a finite bound."""
-    return max(1, math.ceil(1 / delta - 1e-9) - 1)
-
-
 def require_enough(k: int, delta: float) -> None:
     """Refuse a δ for which `k` calibration points give no finite bound."""
     if not 0 < delta < 1:
         raise InputError(f"delta must lie between 0 and 1, not {delta}. For 85%, use 0.15.")
-    if k < points_needed(delta):
+    if k < (needed := least_calibration_trials(delta)):
         digits = 1 + math.ceil(math.log10(k + 1))
         least = math.ceil(10**digits / (k + 1)) / 10**digits
         raise InputError(
-            f"delta={delta:g} needs at least {points_needed(delta)} calibration points, and this "
+            f"delta={delta:g} needs at least {needed} calibration points, and this "
             f"survey has {k}. Survey more points or use delta >= {least:g}."
         )

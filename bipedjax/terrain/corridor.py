@@ -1,7 +1,7 @@
-"""Where to measure next, so that the map resolves a foot along one walkable way to a goal.
+"""Where to measure next, so that the map resolves a foot along one walkable path to a goal.
 
-This is a lazy shortest path. Unmeasured ground is taken to be fairly easy, the cheapest way is
-measured coarsely, and the way is found again. One that survives is measured finely. No held-out
+This is a lazy shortest path. Unmeasured ground is taken to be fairly easy, the cheapest path is
+measured coarsely, and the path is found again. One that survives is measured finely. No held-out
 height is read, so those stay independent of the choice.
 """
 
@@ -14,11 +14,11 @@ from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.survey import Survey
 
 FINE = 0.07  # m between new points; the coarse look takes every other one
-SCOUTED, WALKED = 0.5, 0.36  # m to either side of the way, of the coarse look and of the fine
+SCOUTED, WALKED = 0.5, 0.36  # m to either side of the path, of the coarse look and of the fine
 _STANCE = 0.25  # m, about the radius that both feet need
 _EASY_SLOPE, _EASY_CURVATURE = 0.35, 3.5  # and 1/m
 _EASY_RISE = 0.6  # of the step height limit, across a stance
-_PRICES = (0.3, 1, 3, 10, 30, 300)  # m of easy walking that a metre of new corridor is worth
+_PENALTIES = (0.3, 1, 3, 10, 30, 300)  # m of easy walking that a metre of new corridor is worth
 _MOST_NODES = 600  # along a side of the search
 
 
@@ -41,28 +41,28 @@ def choose_places(
     clearance = np.asarray(terrain_map.clearance.at(nodes))
     wanted = (spatial.KDTree(np.concatenate(done)).query(nodes)[0] > FINE / 2) & (clearance >= 0)
     coarse = (np.rint(nodes / FINE) % 2 == 0).all(-1)
-    hardness = _hardness(terrain_map, survey, nodes, max_step_height)
-    hardness += 1e3 * (clearance < _STANCE)
+    cost = _added_cost(terrain_map, survey, nodes, max_step_height)
+    cost += 1e3 * (clearance < _STANCE)
     unmeasured = _around(wanted.astype(float), WALKED)
     indices = np.clip(np.rint(ends / FINE).astype(int) - first, 0, last - first)[:, ::-1]
 
-    # The boldest way that the budget can still finish, or else the one that needs least.
-    ways = []
-    for price in _PRICES:
-        way = _cheapest_way(1 + hardness + price * unmeasured, indices)
-        way[*indices.T] = True
-        aside = FINE * np.asarray(ndimage.distance_transform_edt(~way))
+    # The boldest path that the budget can still finish, or else the one that needs least.
+    paths = []
+    for penalty in _PENALTIES:
+        path = _cheapest_path(1 + cost + penalty * unmeasured, indices)
+        path[*indices.T] = True
+        aside = FINE * np.asarray(ndimage.distance_transform_edt(~path))
         # The robot turns, and misses its goal a little, so the ends need more room.
         to_end = np.linalg.norm(nodes[:, :, None] - ends, axis=-1).min(-1)
         aside = np.minimum(aside, np.maximum(to_end - 0.15, 0))
         scouted = wanted & coarse & (aside <= SCOUTED)
         needed = scouted | (wanted & (aside <= WALKED))
-        ways.append((int(needed.sum()), aside, scouted, needed))
-        if ways[-1][0] <= 0.85 * budget:
+        paths.append((int(needed.sum()), aside, scouted, needed))
+        if paths[-1][0] <= 0.85 * budget:
             break
-    count, aside, scouted, needed = min(ways, key=lambda way: way[0])
+    count, aside, scouted, needed = min(paths, key=lambda path: path[0])
 
-    difficulty = ndimage.gaussian_filter(np.minimum(hardness, 30) * (aside < FINE), 0.4 / FINE)
+    difficulty = ndimage.gaussian_filter(np.minimum(cost, 30) * (aside < FINE), 0.4 / FINE)
     widening = (aside - WALKED) / (0.03 + difficulty)
     order = np.where(needed, -1e3 * (1 + scouted) - difficulty, widening)
     chosen = np.argsort(order[wanted], kind="stable")[:budget]
@@ -76,7 +76,7 @@ def _window(ends: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.ceil(low / FINE).astype(int), np.floor(high / FINE + 1e-9).astype(int)
 
 
-def _hardness(
+def _added_cost(
     terrain_map: TerrainMap, survey: Survey, nodes: np.ndarray, max_step_height: float
 ) -> np.ndarray:
     """The added cost of a metre, for a robot that stands around each node."""
@@ -97,7 +97,7 @@ def _around(grid: np.ndarray, radius: float) -> np.ndarray:
     return ndimage.gaussian_filter(grid, radius / FINE / 2, mode="nearest")
 
 
-def _cheapest_way(cost: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _cheapest_path(cost: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The nodes of the least-cost path between two (row, column)."""
     index = np.arange(cost.size).reshape(cost.shape)
     padded, edges = np.pad(index, 2, constant_values=-1), []
@@ -109,7 +109,7 @@ def _cheapest_way(cost: np.ndarray, ends: np.ndarray) -> np.ndarray:
     graph = sparse.csr_array((weights, (a, b)), shape=(cost.size, cost.size))
     start, node = index[*ends.T]
     before = csgraph.dijkstra(graph, False, start, return_predecessors=True)[1]
-    way = np.zeros(cost.shape, bool)
+    path = np.zeros(cost.shape, bool)
     while node >= 0:
-        way.flat[node], node = True, before[node]
-    return way
+        path.flat[node], node = True, before[node]
+    return path

@@ -1,4 +1,7 @@
-"""Train a GPJax model on a survey, and predict with it. Call these under `jax.enable_x64`."""
+"""Train a GPJax model on a survey, and predict with it. Call these under `jax.enable_x64`.
+
+A large survey is cut into tiles: overlapping neighbourhoods, each small enough for an exact GP.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,19 +13,60 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from gpjax.parameters import val
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
+from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
+from bipedjax.terrain.gridding import require_area
 from bipedjax.terrain.kernel import AttentiveKernel
-from bipedjax.terrain.objective import invert_lower, negative_evidence
-from bipedjax.terrain.tiles import Tile, make_tiles
-from bipedjax.xla import COMPILER_OPTIONS, brief_jit
+from bipedjax.terrain.objective import inverses, negative_evidence, noise_variance
+from bipedjax.terrain.survey import Survey
+from bipedjax.xla import COMPILE_QUICKLY, COMPILER_OPTIONS, brief_jit
 
+EXACT = 700  # a survey with no more training points than this is a single tile
+MEMBERS = 448  # points in a tile
+OWNED = 220  # at most this many of them lie in its box; the rest surround it
 STEPS = 80
 LEARNING_RATES = 0.01, 0.1  # of the network, and of the variances and any length-scale
 JITTER = 1e-4  # noise floor, as a variance of standardised heights; keeps K well conditioned
 CHUNK = 512  # points predicted at once; one size, so that it compiles once
+
+
+class Tile(NamedTuple):
+    members: np.ndarray  # indices of its points
+    box: np.ndarray  # (2, 2) m, low and high corner; the boxes partition the map
+    reach: float  # m; every point this close to the box is a member
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        outside = np.maximum(self.box[0] - points, points - self.box[1])
+        return np.hypot(*np.moveaxis(np.maximum(outside, 0), -1, 0))
+
+    def weight(self, points: np.ndarray) -> np.ndarray:
+        """One in the box, falling smoothly to zero halfway out to the furthest member."""
+        near = np.clip(1 - self.distance(points) / (self.reach / 2), 0, 1)
+        return near * near * (3 - 2 * near)
+
+
+def make_tiles(points: np.ndarray, extent: np.ndarray) -> list[Tile]:
+    """Halve the map at the median point until each box is small, so dense parts get more tiles."""
+    whole = np.stack([np.zeros(2), extent])
+    if len(points) <= EXACT:
+        return [Tile(np.arange(len(points)), whole, np.inf)]
+    tiles, pending = [], [(np.arange(len(points)), whole)]
+    while pending:
+        owned, box = pending.pop()
+        if len(owned) <= OWNED:
+            distance = Tile(owned, box, 0.0).distance(points)
+            members = np.sort(np.argpartition(distance, MEMBERS - 1)[:MEMBERS])
+            tiles.append(Tile(members, box, max(float(distance[members].max()), 1e-9)))
+            continue
+        axis = np.ptp(points[owned], axis=0).argmax()
+        owned, half = owned[np.argsort(points[owned, axis], kind="stable")], len(owned) // 2
+        low, high = box.copy(), box.copy()
+        low[1, axis] = high[0, axis] = points[owned[half], axis]
+        pending += [(owned[:half], low), (owned[half:], high)]
+    return tiles
 
 
 class Process(NamedTuple):
@@ -50,7 +94,18 @@ class Prediction(NamedTuple):
     mean: np.ndarray  # m, at the nodes
     std: np.ndarray  # m, of a measurement at the nodes, so with the noise
     left_out: np.ndarray  # (n,) m, error at each training point when predicted from the others
-    left_out_std: np.ndarray  # (n,) m, the GP's own size of that error
+
+
+def fit_process(survey: Survey, config: SurveyConfig | None = None, seed: int = 0) -> Process:
+    """The trained GPJax model behind `fit_map`. Its arrays are float64."""
+    config = config or SurveyConfig()
+    seed = seed if config.seed is None else config.seed
+    require_area(survey.train)
+    with jax.enable_x64():
+        process = untrained(survey.train, survey.extent, config.kernel, seed)
+        # One tile takes longer to compile than to fit.
+        brief = len(process.tiles) == 1 and jax.default_backend() == "cpu"
+        return train(process, seed, options=COMPILER_OPTIONS | (COMPILE_QUICKLY if brief else {}))
 
 
 def untrained(points: np.ndarray, extent: np.ndarray, kernel: str, seed: int) -> Process:
@@ -93,7 +148,7 @@ def train(
 def predict(process: Process, nodes: np.ndarray) -> Prediction:
     """The posterior at (..., 2) nodes. Where tiles overlap, their predictions are blended."""
     flat = nodes.reshape(-1, 2)
-    sums, left_out = np.zeros((3, len(flat))), np.zeros((3, len(process.points)))
+    sums, left_out = np.zeros((3, len(flat))), np.zeros((2, len(process.points)))
     by_y = np.argsort(flat[:, 1], kind="stable")
     sorted_y = flat[by_y, 1]
     blas = ThreadpoolController().select(user_api="blas")
@@ -102,8 +157,8 @@ def predict(process: Process, nodes: np.ndarray) -> Prediction:
         with blas.limit(limits=1):
             inverse, alpha, precision = jax.block_until_ready(condition(process.model, x, y))
         weight = tile.weight(process.points[tile.members, :2])
-        errors = [np.asarray(alpha) / precision, np.asarray(precision) ** -0.5, np.ones(len(x))]
-        left_out[:, tile.members] += weight * np.stack(errors)
+        errors = np.asarray(alpha) / precision
+        left_out[:, tile.members] += weight * np.stack([errors, np.ones(len(x))])
         band = by_y[slice(*np.searchsorted(sorted_y, tile.box[:, 1] + (-tile.reach, tile.reach)))]
         weights = tile.weight(flat[band])
         near, weights = band[weights > 0], weights[weights > 0]
@@ -115,18 +170,14 @@ def predict(process: Process, nodes: np.ndarray) -> Prediction:
             std = process.spread * std[: len(chunk)]
             sums[:, chunk] += weight * np.stack([mean, std, np.ones_like(mean)])
     mean, std = (sums[:2] / sums[2]).reshape(2, *nodes.shape[:-1])
-    return Prediction(mean, std, *(process.spread * left_out[:2] / left_out[2]))
-
-
-def noise_variance(model: Any) -> Float[Array, ""]:
-    return val(model.likelihood.obs_stddev) ** 2 + model.prior.jitter
+    return Prediction(mean, std, process.spread * left_out[0] / left_out[1])
 
 
 @brief_jit
 def condition(model: Any, x: Any, y: Any) -> tuple[Array, Array, Array]:
     """L⁻¹ for K = LLᵀ, K⁻¹y, and the diagonal of K⁻¹."""
     posterior = model.condition(gpx.Dataset(X=x, y=y))
-    inverse = invert_lower(posterior.cholesky_factor)
+    inverse = inverses(posterior.cholesky_factor)[0]
     return inverse, posterior.representer_weights[:, 0], jnp.sum(inverse**2, axis=0)
 
 

@@ -3,6 +3,7 @@
 # GPJax has an Array type of its own, and its base class gives defaults to its fields.
 # pyright: reportIncompatibleMethodOverride=false, reportGeneralTypeIssues=false
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -35,6 +36,12 @@ class Attention(nn.Module):
         return head(), head()
 
 
+@brief_jit
+def _initial_network(key: PRNGKeyArray, point: Array) -> Any:
+    return Attention().init(key, point)
+
+
+@dataclass(frozen=True)  # a static field: were two unequal, every new kernel would compile again
 class AttentiveComputation(AbstractKernelComputation):
     """Whole matrices at once, for one exponential per pair of points instead of ten."""
 
@@ -42,16 +49,6 @@ class AttentiveComputation(AbstractKernelComputation):
         (w, z), (v, u) = kernel.attend(x), kernel.attend(y)
         overlap = jnp.matmul(z, u.T, precision="highest")
         return val(kernel.variance) * overlap * mixture(kernel.widest(x, y), w, v)
-
-    def _gram(self, kernel: Any, x: Array) -> Array:
-        return self._cross_covariance(kernel, x, x)
-
-    def __eq__(self, other: object) -> bool:
-        # The engine is a static field: without this, every new kernel would compile again.
-        return type(other) is type(self)
-
-    def __hash__(self) -> int:
-        return hash(type(self))
 
 
 class AttentiveKernel(AbstractKernel):
@@ -100,11 +97,6 @@ class AttentiveKernel(AbstractKernel):
         squared = jnp.sum((self.slice_input(x) - self.slice_input(y)) ** 2)
         bases = jnp.exp(-squared / jnp.asarray(2 * self.lengthscales**2, squared.dtype))
         return val(self.variance) * jnp.dot(z, u) * jnp.sum(w * v * bases)
-
-
-@brief_jit
-def _initial_network(key: PRNGKeyArray, point: Array) -> Any:
-    return Attention().init(key, point)
 
 
 def mixture(base: Array, left: Array, right: Array) -> Array:

@@ -23,28 +23,21 @@ def negative_evidence(model: Any, data: Any) -> Float[Array, ""]:
         gram = val(kernel.variance) * _attentive_gram(kernel.widest(x, x), *kernel.attend(x))
     else:
         gram = kernel.gram(x).as_matrix()
-    noise = val(model.likelihood.obs_stddev) ** 2 + model.prior.jitter
     centred = (data.y - model.prior.mean_function(x))[:, 0]
-    return _gaussian(gram + noise * jnp.eye(len(x), dtype=gram.dtype), centred)
+    return _gaussian(gram + noise_variance(model) * jnp.eye(len(x), dtype=gram.dtype), centred)
 
 
-def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Inverse of a lower triangle, by halves, which skips most of the products with zero."""
+def noise_variance(model: Any) -> Float[Array, ""]:
+    return val(model.likelihood.obs_stddev) ** 2 + model.prior.jitter
+
+
+def inverses(factor: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """L⁻¹ and (LLᵀ)⁻¹ of a lower triangle, by halves, which skips most products with zero."""
     half = len(factor) // 2
     if half <= 32:
-        return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-    top, bottom = invert_lower(factor[:half, :half]), invert_lower(factor[half:, half:])
-    corner = -_product(bottom, _product(factor[half:, :half], top))
-    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
-
-
-def _inverses(factor: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-    """L⁻¹ and (LLᵀ)⁻¹, by halves likewise. The second is symmetric, which saves a block."""
-    half = len(factor) // 2
-    if half <= 32:
-        inverse = invert_lower(factor)
+        inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
         return inverse, _product(inverse.T, inverse)
-    (top, first), (bottom, last) = _inverses(factor[:half, :half]), _inverses(factor[half:, half:])
+    (top, first), (bottom, last) = inverses(factor[:half, :half]), inverses(factor[half:, half:])
     corner = -_product(bottom, _product(factor[half:, :half], top))
     mixed = _product(bottom.T, corner)
     return (
@@ -72,7 +65,7 @@ def _gaussian_forward(covariance: Array, y: Array) -> tuple[Array, tuple[Array, 
 def _gaussian_backward(saved: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
     factor, white = saved
     alpha = solve_triangular(factor, white, lower=True, trans="T")
-    inverse, short = _inverses(factor.astype(jnp.float32))[1], alpha.astype(jnp.float32)
+    inverse, short = inverses(factor.astype(jnp.float32))[1], alpha.astype(jnp.float32)
     slope = (inverse - jnp.outer(short, short)) / 2
     return weight * slope.astype(factor.dtype), weight * alpha
 

@@ -17,6 +17,8 @@ MAX_POINTS = 200_000
 MIN_TRAINING = 10
 SPARSE = 2.0  # m between training points, past which the map says little about a footstep
 
+_heights = jax.jit(jax.vmap(Ground.height, (None, 0)))
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -53,10 +55,7 @@ def survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Sur
 def split_survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Survey:
     """Use a file's own points, all of them up to MAX_POINTS. Needs no true ground."""
     config = config or SurveyConfig()
-    points = _generator(config, seed).permutation(site.points)
-    # A repeat on both sides of the split would be scored as a perfect prediction.
-    millimetres = np.rint(points[:, :2] * 1000) @ np.array([1, 1j])
-    points = points[np.sort(np.unique(millimetres, return_index=True)[1])]
+    points = distinct(_generator(config, seed).permutation(site.points))
     notes = []
     if len(points) < len(site.points):
         notes.append(f"Dropped {len(site.points) - len(points):,} points repeated within 1 mm.")
@@ -67,16 +66,17 @@ def split_survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) 
     return _split(points, len(points), config, site.extent, known, tuple(notes))
 
 
+def distinct(points: np.ndarray) -> np.ndarray:
+    """One point per millimetre: a repeat on both sides of the split would score as perfect."""
+    millimetres = np.rint(points[:, :2] * 1000) @ np.array([1, 1j])
+    return points[np.sort(np.unique(millimetres, return_index=True)[1])]
+
+
 def _generator(config: SurveyConfig, seed: int) -> np.random.Generator:
     seed = seed if config.seed is None else config.seed
     if seed < 0:
         raise InputError(f"The seed must be zero or more, not {seed}.")
     return np.random.default_rng(seed)
-
-
-@jax.jit
-def _heights(ground: Ground, points: jax.Array) -> jax.Array:
-    return jax.vmap(ground.height)(points)
 
 
 def _known_nodes(site: Site, side: int) -> np.ndarray:

@@ -24,7 +24,7 @@ from bipedjax.sim.scan import ground_axis
 from bipedjax.study.batch import Job, trial_ground
 from bipedjax.study.success import violations
 from bipedjax.terrain.ground import Ground
-from bipedjax.terrain.proprioception import Proprioception, no_soles
+from bipedjax.terrain.online import Proprioception, no_soles
 from bipedjax.tuning.problem import stack
 
 USUAL_GAIN = 2000.0, 600.0  # N m/m and N m s/m

@@ -14,8 +14,8 @@ import bipedjax as bj
 from bipedjax.algebra import in_precision
 from bipedjax.cli import main
 from bipedjax.io.maps import StoredMap
-from bipedjax.terrain.courses import course
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.builtin import course
+from bipedjax.terrain.site import Frame
 
 X, Y = np.meshgrid(*[np.linspace(0, 5, 251)] * 2)
 

@@ -12,7 +12,7 @@ from bipedjax.report import html, style
 from bipedjax.report.verdict import percent
 from bipedjax.sim.records import Ending
 from bipedjax.study.certificate import certificate
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.site import Frame
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -10,8 +10,8 @@ from bipedjax.report import maps, tracking
 from bipedjax.report.failures import failed_trials, failures
 from bipedjax.report.sample import read_rows
 from bipedjax.sim.records import Ending
-from bipedjax.terrain.frame import Frame
 from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.site import Frame
 
 
 def draw(panel, result, **options):

@@ -10,7 +10,7 @@ import bipedjax as bj
 from bipedjax.cli import main
 from bipedjax.io.maps import StoredMap
 from bipedjax.study.refine import refine_in_rounds
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.site import Frame
 
 ORIGIN = np.array([500_000.0, 4_100_000.0, 120.0])
 ENDS = np.array([(1.0, 3.0), (5.0, 3.0)])

@@ -11,9 +11,9 @@ from bipedjax.io.maps import StoredMap, is_stored_map, load_map, save_map
 from bipedjax.io.sites import load_site, site_from_heights
 from bipedjax.terrain import gp
 from bipedjax.terrain.conformal import conformal_bound
-from bipedjax.terrain.fit import fit_map, fit_process
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.fit import fit_map
 from bipedjax.terrain.posterior import fit_posterior
+from bipedjax.terrain.site import Frame
 from bipedjax.terrain.survey import survey
 
 RBF = SurveyConfig(kernel="rbf")
@@ -51,11 +51,11 @@ def errors(site, terrain_map, points):
     return np.asarray(jax.jit(jax.vmap(site.ground.height))(points) - terrain_map.mean.at(points))
 
 
-def spread(posterior, nodes, count=100):
+def spread(ground_of, nodes, count=100):
     """Mean and standard deviation of many draws, at some (row, column) nodes."""
-    draw = jax.jit(lambda posterior, seed: posterior.draw(jax.random.key(seed)).heights[nodes])
-    heights = np.array([draw(posterior, seed) for seed in range(count)])
-    return heights.mean(axis=0), heights.std(axis=0, ddof=1) / float(posterior.widening)
+    draw = jax.jit(lambda seed: ground_of(jax.random.key(seed)).heights[nodes])
+    heights = np.array([draw(seed) for seed in range(count)])
+    return heights.mean(axis=0), heights.std(axis=0, ddof=1)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_the_spline_is_the_gp_and_neither_saw_the_calibration_points(patchy):
     np.testing.assert_array_equal(other.mean.coefficients, terrain_map.mean.coefficients)
     np.testing.assert_array_equal(other.scale.coefficients, terrain_map.scale.coefficients)
     points = np.random.default_rng(1).uniform(0, 20, (6000, 2))
-    process = fit_process(sample)
+    process = gp.fit_process(sample)
     with jax.enable_x64():
         exact = gp.predict(process, points).mean
     assert np.abs(terrain_map.mean.at(points) - exact).max() < 0.003
@@ -112,7 +112,7 @@ def test_the_spline_is_the_gp_and_neither_saw_the_calibration_points(patchy):
 
 def test_tiles_predict_as_well_as_the_exact_gp(large):
     config, sample, terrain_map = large
-    process = fit_process(sample, config)
+    process = gp.fit_process(sample, config)
     assert len(process.tiles) > 1
     whole = gp.Tile(np.arange(len(sample.train)), np.array([[0, 0], [6, 6]]), np.inf)
     with jax.enable_x64():
@@ -135,6 +135,8 @@ def test_posterior_draws_have_the_mean_and_spread_of_the_gp(patchy, large):
     for config, sample, terrain_map in ((None, *patchy[1:]), large):
         points = np.column_stack(nodes[::-1]) * sample.extent / 200
         mean, std = spread(fit_posterior(terrain_map, sample, config), nodes)
+        scores = np.abs(terrain_map.residuals) / terrain_map.std.at(sample.calibration[:, :2])
+        std /= max(float(scores.mean()) / np.sqrt(2 / np.pi), 1)  # a half-normal's mean
         ratio = std / terrain_map.std.at(points)
         assert ratio.mean() == pytest.approx(1, abs=0.07)
         assert ratio.std() < 0.12  # 100 draws alone give 0.07

@@ -8,9 +8,9 @@ from gpjax.kernels.computations import DenseKernelComputation
 from jax.flatten_util import ravel_pytree
 
 from bipedjax.terrain import gp
+from bipedjax.terrain.gp import make_tiles
 from bipedjax.terrain.kernel import AttentiveKernel
 from bipedjax.terrain.objective import negative_evidence
-from bipedjax.terrain.tiles import make_tiles
 
 XY = np.random.default_rng(0).uniform(0, 4, (140, 2))
 POINTS = np.column_stack([XY, 3 + np.sin(2 * XY[:, 0]) + (XY[:, 1] > 2)])

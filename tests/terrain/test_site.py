@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 
 import jax
@@ -9,8 +8,7 @@ from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Elevation
 from bipedjax.io.sites import NAMES, load_site, site_from_elevation, site_from_heights
-from bipedjax.terrain.courses import COURSES
-from bipedjax.terrain.frame import Frame
+from bipedjax.terrain.builtin import COURSES
 from bipedjax.terrain.survey import split_survey, survey
 
 # A random projection of the heights: any change of shape moves it, and rounding does not.
@@ -62,7 +60,7 @@ def test_utm_offsets_and_feet_survive_the_frame_to_a_micrometre():
     in_file = cloud() + np.array([559705.125, 4380220.5, 1400.0])
     metres = in_file * (1, 1, 0.3048)
     site = site_from_elevation(Elevation(metres, file_scale=(1, 1, 0.3048)))
-    frame = Frame.from_json(json.loads(json.dumps(site.frame.to_json())))
+    frame = site.frame
     np.testing.assert_allclose(frame.to_user(site.points), in_file, atol=1e-6, rtol=0)
     local = frame.to_local([559710.125, 4380225.5, 1400.65])
     assert height(site, [local[:2]]) == pytest.approx(local[2], abs=1e-4)

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
-from bipedjax.terrain.courses import course
+from bipedjax.terrain.builtin import course
 from bipedjax.terrain.fit import within_neighbours
-from bipedjax.terrain.footholds import map_footholds
-from bipedjax.terrain.sole import rest_sole
+from bipedjax.terrain.footholds import map_footholds, rest_sole
 
 X, Y = np.meshgrid(*[np.linspace(0, 2, 401)] * 2)
 GAIT, HALF = bj.lipm.Gait.from_config(), 0.1175

@@ -1,5 +1,7 @@
-"""NumPy files: a grid of heights, or a list of points. Nothing is ever unpickled."""
+"""Binary arrays: NumPy files, MuJoCo height fields and SRTM tiles. Nothing is ever unpickled."""
 
+import math
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,37 +12,25 @@ from numpy.typing import NDArray
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.clouds import from_records
 from bipedjax.io.elevation.columns import find_columns, names_axes, role_of
-from bipedjax.io.elevation.raw import MAX_POINTS, Crop, Lattice, Raw, require_few
+from bipedjax.io.elevation.elevation import Floats
+from bipedjax.io.elevation.raw import MAX_POINTS, Crop, Lattice, Raw, require_few, require_small
 
 _SPACING_NAMES = ("spacing", "resolution", "cellsize", "cell_size")
-_NO_PICKLE = "it holds Python objects, which are not safe to load. Save an array of numbers."
+_SRTM_SIDES = 1201, 3601  # samples along a degree, at 3 and at 1 arc-second
 
 
 def read_npy(path: Path, crop: Crop | None) -> Raw:
-    try:
-        array = np.lib.format.open_memmap(path, mode="r")  # so that a crop reads only its window
-    except ValueError as error:
-        if "Python objects" in str(error):
-            raise InputError(_NO_PICKLE) from error
-        raise
-    return _from_array("NPY", array, crop)
+    # Mapped, so that a crop reads only its window.
+    return _from_array("NPY", np.lib.format.open_memmap(path, mode="r"), crop)
 
 
 def read_npz(path: Path, crop: Crop | None) -> Raw:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    if size > (limit := 24 * MAX_POINTS + 4096):
-        raise InputError(
-            f"{size / 1e6:,.0f} MB of arrays are past the limit of {limit / 1e6:.0f} MB. "
-            "Save the grid as .npy, which --crop can read in part."
-        )
+    remedy = "Save the grid as .npy, which --crop can read in part"
+    require_small(size, 24 * MAX_POINTS + 4096, remedy, "MB of arrays are")
     with np.load(path, allow_pickle=False) as archive:
-        try:
-            return _from_archive(archive, crop)
-        except ValueError as error:
-            if "allow_pickle" in str(error):
-                raise InputError(_NO_PICKLE) from error
-            raise
+        return _from_archive(archive, crop)
 
 
 def _from_archive(archive: Any, crop: Crop | None) -> Raw:
@@ -72,7 +62,7 @@ def _from_archive(archive: Any, crop: Crop | None) -> Raw:
     return raw
 
 
-def _numbers(array: NDArray[Any]) -> NDArray[np.float64]:
+def _numbers(array: NDArray[Any]) -> Floats:
     if array.dtype.kind not in "fiu":
         raise InputError(f"the array holds {array.dtype}, not real numbers. Save it as floats.")
     return np.asarray(array, np.float64)
@@ -139,3 +129,34 @@ def _from_axes(x: NDArray[Any], y: NDArray[Any], z: NDArray[Any], crop: Crop | N
             rows, columns, lattice = whole.window(crop)
             return Raw("NPZ", z[order][rows, columns], lattice, notes=notes)
     return Raw("NPZ", np.column_stack([x.ravel(), y.ravel(), z.ravel()]), notes=notes)
+
+
+def read_hfield(path: Path, crop: Crop | None) -> Raw:
+    """int32 rows and columns, then float32 heights, with row 0 at the least y."""
+    rows, columns = np.fromfile(path, "<i4", 2).tolist()
+    if min(rows, columns) < 1 or path.stat().st_size != 8 + 4 * rows * columns:
+        raise InputError(
+            f"not a MuJoCo height field, or truncated: its size does not fit the {rows:,} by "
+            f"{columns:,} heights that it begins by naming. Save a cloud as PLY, PCD or NPY."
+        )
+    heights = np.memmap(path, "<f4", "r", offset=8, shape=(rows, columns))
+    return unplaced_grid("MuJoCo height field", heights, crop)
+
+
+def read_hgt(path: Path, crop: Crop | None) -> Raw:
+    """A square of big-endian int16 metres, north first. Only its name says where it lies."""
+    side = math.isqrt(path.stat().st_size // 2)
+    if side < 2 or path.stat().st_size != 2 * side**2:
+        raise InputError(
+            f"not an SRTM tile, or truncated: a tile is {' or '.join(map(str, _SRTM_SIDES))} "
+            "heights square. Copy it again."
+        )
+    name = re.search(r"([NS])(\d\d)([EW])(\d{3})", path.name.upper())
+    if name is None:
+        raise InputError("an SRTM tile is placed by its name. Restore that, such as N45W123.hgt.")
+    south, west = (int(name[i + 1]) * (-1 if name[i] in "SW" else 1) for i in (1, 3))
+    step = 1 / (side - 1)
+    rows, columns, lattice = Lattice((west, south), (step, step), (side, side)).window(crop)
+    window = np.memmap(path, ">i2", "r", shape=(side, side))[::-1][rows, columns]
+    heights = np.where(window == -32768, np.nan, window.astype(np.float64))
+    return Raw("SRTM", heights, lattice, xy_unit="degree", z_unit="metre")

@@ -1,12 +1,14 @@
-"""Dropping what is not ground: voids, vegetation, repeats. Each step says what it dropped."""
+"""Dropping what is not ground: voids, vegetation, repeats, missed returns and spikes."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import spatial
 
 from bipedjax.errors import InputError
-from bipedjax.io.elevation.elevation import Floats
+from bipedjax.io.elevation.elevation import Floats, Mask
+from bipedjax.io.elevation.surfaces import STEP, groups, nearest
 
 GROUND_CLASSES = (2, 8, 11)  # ASPRS: ground, model key point, road surface
 BRIDGE_DECK = 17
@@ -15,9 +17,11 @@ HARMLESS_CLASSES = (3, 7, 9, 18)  # low vegetation, noise and water: none stands
 _UNCLASSIFIED = (0, 1, 12, BRIDGE_DECK)  # 12 marks the overlap of flight lines
 _VOID_MARKS = (-999, -999.9, -999.25, -999.99, -9999, -9999.9, -9999.99, -32767, -32768, -99999)
 _VOID_MARKS += (-999999, -2147483647, -2147483648, 9999, 32767, 65535, 99999, 999999, 4294967295)
+LARGEST_SPIKE = 4  # points; a larger group is a thing
+ISOLATION = 3.0  # a spike's distance from the rest, over the usual distance within such a group
 
 
-def undeclared_voids(heights: Floats, notes: list[str]) -> NDArray[np.bool_]:
+def undeclared_voids(heights: Floats, notes: list[str]) -> Mask:
     """Heights that hold a customary no-data mark and stand far apart from all the others."""
     voids = np.abs(heights) > 1e30  # the ends of the float range, which includes infinity
     if voids.any():
@@ -46,7 +50,7 @@ def undeclared_voids(heights: Floats, notes: list[str]) -> NDArray[np.bool_]:
     return voids
 
 
-def ground_returns(classes: NDArray[Any], notes: list[str]) -> NDArray[np.bool_]:
+def ground_returns(classes: NDArray[Any], notes: list[str]) -> Mask:
     """The ground classes if there are any, or else the points that nobody has classified."""
     if np.isin(classes, GROUND_CLASSES).any():
         keep = np.isin(classes, WALKABLE_CLASSES)
@@ -123,3 +127,42 @@ def _follows_a_path(xy: Floats) -> bool:
         if count >= len(xy):
             return True
         count *= 3
+
+
+def missed_returns(points: Floats, sensor: tuple[float, ...]) -> Mask:
+    """A beam that hits nothing is written as (0, 0, 0), or as the position of the sensor."""
+    missed = np.zeros(len(points), bool)
+    for origin in {(0.0, 0.0, 0.0), sensor}:
+        there = (points == origin).all(axis=1)
+        if not there.any() or (~there).sum() < 9:
+            continue
+        rest = points[~there]
+        near = rest[np.argsort(np.abs(rest - origin).max(axis=1))[:200]]
+        # The ground itself may pass through the origin, and every point may be repeated.
+        repeats = (near == near[0]).all(axis=1).sum()
+        apart = np.linalg.norm(near[0] - origin) > np.linalg.norm(np.ptp(near, axis=0))
+        if there.sum() > max(repeats, 2) or apart:
+            missed |= there
+    return missed
+
+
+def spikes(points: Floats) -> Mask:
+    """Small groups far above or below everything else. `points` are distinct, and in metres.
+
+    A wire or a pole is a chain of points, and a remote survey point has no neighbours in plan,
+    so neither is a spike.
+    """
+    tree, reach = spatial.KDTree(points, balanced_tree=False), np.empty(len(points))
+    # In the tree's own order, which keeps the search within the processor's cache.
+    reach[tree.indices] = np.asarray(tree.query(points[tree.indices], LARGEST_SPIKE + 1)[0])[:, -1]
+    least = max(ISOLATION * float(np.median(reach)), STEP)
+    lonely = np.flatnonzero(reach > least)
+    found = np.zeros(len(points), bool)
+    if not lonely.size:
+        return found
+    in_plan = nearest(points[:, :2], points[lonely, :2], 2 * LARGEST_SPIKE + 1)[0][:, -1]
+    distance, index = map(np.asarray, tree.query(points[lonely], LARGEST_SPIKE + 1))
+    rows, ranks = np.nonzero(distance <= np.maximum(least, ISOLATION * in_plan)[:, None])
+    group = groups(np.stack([lonely[rows], index[rows, ranks]]), len(points))
+    found[lonely] = True
+    return (np.bincount(group)[group] <= LARGEST_SPIKE) & ~np.isin(group, group[~found])

@@ -1,22 +1,27 @@
 """What every reader ends in: ground heights in metres, and the way back to the file's units."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bipedjax.errors import InputError
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+NO_SCALE = "No scale: cells taken as 1 m, values as metres. See --size and --relief."
+
 
 @dataclass(frozen=True)
-class Doubt:
+class ReadWarning:
     """An assumption that the data makes implausible."""
 
     message: str  # with the remedy
-    moot_with: Literal["size", "relief"] | None = None  # a stretch that replaces the assumption
+    cleared_by: Literal["size", "relief"] | None = None  # a stretch that replaces the assumption
 
 
 @dataclass(frozen=True)
@@ -38,19 +43,13 @@ class Elevation:
     obstacles: Floats = field(default_factory=lambda: np.empty((0, 3)))  # m, points on them
     obstacle_radius: float = 0.0  # m around each of those points that it stands for
     dropped: dict[str, Floats] = field(default_factory=dict)  # (n, 3) m, by the reason
-    doubts: tuple[Doubt, ...] = ()  # why a map of this would probably be wrong
+    warnings: tuple[ReadWarning, ...] = ()  # why a map of this would probably be wrong
 
     def to_file(self, metres: ArrayLike) -> Floats:
         """(..., 2) or (..., 3) metres, in the file's own coordinates."""
         metres = np.asarray(metres, np.float64)
         axes = metres.shape[-1]
         return metres / self.file_scale[:axes] + self.file_origin[:axes]
-
-    def from_file(self, coordinates: ArrayLike) -> Floats:
-        """(..., 2) or (..., 3) coordinates of the file, in metres."""
-        coordinates = np.asarray(coordinates, np.float64)
-        axes = coordinates.shape[-1]
-        return (coordinates - self.file_origin[:axes]) * self.file_scale[:axes]
 
 
 def describe(elevation: Elevation) -> dict[str, Any]:
@@ -78,5 +77,69 @@ def describe(elevation: Elevation) -> dict[str, Any]:
         "has_area": elevation.no_area is None,
         "obstacle_points": len(elevation.obstacles),
         "dropped": {reason: len(points) for reason, points in elevation.dropped.items()},
-        "notes": [*elevation.notes, *(f"Warning: {doubt.message}" for doubt in elevation.doubts)],
+        "notes": [
+            *elevation.notes,
+            *(f"Warning: {warning.message}" for warning in elevation.warnings),
+        ],
     }
+
+
+def extent_of(elevation: Elevation) -> tuple[Floats, Floats]:
+    """The least corner and the span. Walls count in plan, and only the ground in height."""
+    low, high = elevation.points.min(axis=0), elevation.points.max(axis=0)
+    walls = elevation.obstacles[:, :2]
+    low[:2] = np.minimum(low[:2], walls.min(axis=0, initial=np.inf))
+    high[:2] = np.maximum(high[:2], walls.max(axis=0, initial=-np.inf))
+    return low, high - low
+
+
+def stretched(elevation: Elevation, size: float | None, relief: float | None) -> Elevation:
+    """With its longer side `size` long and its heights from 0 to `relief`, where those are given.
+
+    A stretched axis starts at 0. `file_origin` and `file_scale` still lead back to the file.
+    """
+    if size is None and relief is None:
+        return elevation
+    corner, span = extent_of(elevation)
+    factors = _factors(span, size, relief)
+    shift = np.where([size is not None, size is not None, relief is not None], corner, 0.0)
+
+    def moved(points: Floats) -> Floats:
+        return (points - shift) * factors
+
+    if elevation.grid is not None:
+        elevation = replace(
+            elevation,
+            grid=(elevation.grid - shift[2]) * factors[2],
+            spacing=tuple((np.array(elevation.spacing) * factors[:2]).tolist()),
+            grid_origin=tuple(
+                ((np.array(elevation.grid_origin) - shift[:2]) * factors[:2]).tolist()
+            ),
+        )
+    given = {"size": size is not None, "relief": relief is not None, None: False}
+    notes = [note for note in elevation.notes if note != NO_SCALE]
+    if not elevation.scaled and relief is None and elevation.file_units[1] == "unstated":
+        notes.append("The values are taken as heights in metres. --relief stretches them.")
+    return replace(
+        elevation,
+        points=moved(elevation.points),
+        obstacles=moved(elevation.obstacles),
+        obstacle_radius=elevation.obstacle_radius * factors[0],
+        dropped={reason: moved(points) for reason, points in elevation.dropped.items()},
+        file_origin=tuple(elevation.to_file(shift).tolist()),
+        file_scale=tuple((np.where(factors > 0, factors, 1) * elevation.file_scale).tolist()),
+        scaled=elevation.scaled or size is not None,
+        notes=tuple(notes),
+        warnings=tuple(warning for warning in elevation.warnings if not given[warning.cleared_by]),
+    )
+
+
+def _factors(span: Floats, size: float | None, relief: float | None) -> Floats:
+    if size is not None and not 0 < size < math.inf:
+        raise InputError(f"size must be a positive length in metres, not {size}.")
+    if relief is not None and not 0 <= relief < math.inf:
+        raise InputError(f"relief must be a height in metres, zero or more, not {relief}.")
+    if relief and span[2] == 0:
+        raise InputError("This ground is level, so relief cannot stretch it. Leave relief out.")
+    across = 1.0 if size is None or not span[:2].any() else size / span[:2].max()
+    return np.array([across, across, 1.0 if relief is None or not span[2] else relief / span[2]])

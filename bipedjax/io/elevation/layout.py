@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.columns import names_axes, role_of
-from bipedjax.io.elevation.text import MISSING, is_number
+from bipedjax.io.elevation.text import MISSING, is_number, trimmed
 from bipedjax.io.elevation.units import split_unit
 
 # In order of preference. A comma comes last because it may also be the decimal mark.
@@ -24,8 +24,15 @@ class Layout:
     width: int  # cells in a usual row
     numeric: tuple[int, ...]  # columns that hold numbers
 
-    def fits(self, cells: list[str]) -> bool:
+    def split(self, line: str) -> list[str]:
+        return _split(line, self.separator)
+
+    def is_row(self, cells: list[str]) -> bool:
         """Whether this looks like a row of data, though possibly a faulty one."""
+        # A title such as "Surveyed 12 03 2024" has numbers too, but words first and no row's shape.
+        word_first = 0 in self.numeric and not (is_number(cells[0]) or cells[0].lower() in MISSING)
+        if word_first and len(trimmed(cells)) != self.width:
+            return False
         usual = [cells[i] for i in self.numeric if i < len(cells)]
         found = sum(map(is_number, usual))
         return found > 0 and found + sum(c.lower() in MISSING - {""} for c in usual) >= 2
@@ -49,7 +56,7 @@ def records(text: list[str]) -> list[Line]:
     return joined
 
 
-def split(line: str, separator: str) -> list[str]:
+def _split(line: str, separator: str) -> list[str]:
     if '"' not in line:
         cells = line.split() if separator == " " else line.split(separator)
     else:
@@ -58,18 +65,12 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    while cells and not cells[-1]:
-        cells = cells[:-1]
-    return cells
-
-
 def find_layout(body: list[Line]) -> Layout:
     """The separator that gives most rows three numbers, and leaves least that is not a number."""
     sample = [line for _, line in body[:: max(1, len(body) // 200)]]
     best, best_score = None, (0, 0.0)
     for separator in _SEPARATORS:
-        rows = [trimmed(split(line, separator)) for line in sample]
+        rows = [trimmed(_split(line, separator)) for line in sample]
         rows = [row for row in rows if sum(map(is_number, row)) >= 3]
         if not rows:
             continue
@@ -90,7 +91,7 @@ def find_layout(body: list[Line]) -> Layout:
         )
     if best.separator == "\t":
         # Tabs that merely line the columns up come in runs of varying length.
-        shapes = {(len(trimmed(split(line, "\t"))), len(line.split())) for line in sample}
+        shapes = {(len(trimmed(_split(line, "\t"))), len(line.split())) for line in sample}
         tabbed, spaced = zip(*shapes, strict=True)
         if len(set(tabbed)) > 1 and len(set(spaced)) == 1 and min(tabbed) >= spaced[0]:
             return find_layout([(number, line.replace("\t", " ")) for number, line in body])
@@ -102,8 +103,8 @@ def find_header(lines: list[Line], layout: Layout) -> tuple[int, list[str] | Non
     header, doubtful, start = None, None, len(lines)
     for index, (_, line) in enumerate(lines):
         comment = COMMENT.match(line)
-        cells = split(line, layout.separator)
-        if not comment and layout.fits(cells) and not is_title(cells, layout):
+        cells = layout.split(line)
+        if not comment and layout.is_row(cells):
             start = index
             break
         names = _names(line, layout)
@@ -130,9 +131,9 @@ def find_header(lines: list[Line], layout: Layout) -> tuple[int, list[str] | Non
 def _names(line: str, layout: Layout) -> list[str]:
     """A line's cells, read as column names."""
     comment = COMMENT.match(line)
-    if comment and split(line, layout.separator)[0] != "#":  # a lone # names the row numbers
+    if comment and layout.split(line)[0] != "#":  # a lone # names the row numbers
         line = line[comment.end() :]
-    names = split(line, layout.separator)
+    names = layout.split(line)
     if comment and names[0] == "#" and layout.separator == " ":
         names = names[1:]
     if layout.separator == " " and '"' not in line:
@@ -145,12 +146,6 @@ def _names(line: str, layout: Layout) -> list[str]:
         if len(loose) == layout.width and names_axes(loose):
             return loose
     return trimmed(names)
-
-
-def is_title(cells: list[str], layout: Layout) -> bool:
-    """Such as "Surveyed 12 03 2024": some numbers, but words first and in no row's shape."""
-    word_first = 0 in layout.numeric and not is_number(cells[0]) and cells[0].lower() not in MISSING
-    return word_first and len(trimmed(cells)) != layout.width
 
 
 def _units_row(cells: list[str], layout: Layout) -> list[str] | None:

@@ -47,10 +47,8 @@ def read_comments(raw: Raw, comments: Iterable[str]) -> None:
         raise InputError(f"the header names several units: {named}. Remove the wrong comment.")
     if xy or z:
         raw.notes.append(f"The header's comment gives the unit: {' and '.join(sorted(xy | z))}.")
-    raw.xy_unit, raw.z_unit = (
-        raw.xy_unit or min(xy, default=None),
-        raw.z_unit or min(z, default=None),
-    )
+    raw.xy_unit = raw.xy_unit or min(xy, default=None)
+    raw.z_unit = raw.z_unit or min(z, default=None)
 
 
 def read_system(raw: Raw, name: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Floats
+from bipedjax.io.elevation.raw import require_few, require_small
 
 MAX_TEXT_BYTES = 100_000_000
 MAX_LINES = 2_000_000  # parsing holds nearly 1 kB a line
@@ -37,22 +38,15 @@ _WITH_POINT, _WITH_COMMA = _pattern(r"\.", ", '", "*"), _pattern(",", ". '", "+"
 
 
 def read_lines(path: Path) -> list[str]:
-    size = path.stat().st_size
-    if size > MAX_TEXT_BYTES:
-        raise InputError(
-            f"{size / 1e6:,.0f} MB of text is past the limit of {MAX_TEXT_BYTES / 1e6:g} MB. "
-            "Convert it to GeoTIFF or LAS, which --crop can read in part."
-        )
+    remedy = "Convert it to GeoTIFF or LAS, which --crop can read in part"
+    require_small(path.stat().st_size, MAX_TEXT_BYTES, remedy, "MB of text is")
     text = decode(path.read_bytes()).rstrip("\0")
     if "\0" in text or text.startswith("PK\x03\x04"):
         raise InputError("this is binary data, not text. Export it as CSV, or fix its extension.")
     for odd, plain in _LOOKALIKES.items():
         text = text.replace(odd, plain)
-    if (count := max(text.count("\n"), text.count("\r"))) > MAX_LINES:
-        raise InputError(
-            f"{count:,} lines are past the limit of {MAX_LINES:,}. "
-            "Thin the points, or convert them to LAS, which --crop can read in part."
-        )
+    remedy = "Thin the points, or convert them to LAS, which --crop can read in part"
+    require_few(max(text.count("\n"), text.count("\r")), remedy, MAX_LINES, "lines")
     # Not splitlines: it also breaks at bytes that are letters in some code pages.
     return re.sub(r"\r+\n|\r", "\n", text).split("\n")
 
@@ -70,6 +64,12 @@ def decode(data: bytes) -> str:
         return data.decode(encoding)
     except UnicodeDecodeError:
         return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells = cells[:-1]
+    return cells
 
 
 def is_number(cell: str) -> bool:

@@ -47,6 +47,9 @@ class Units:
     names: tuple[str, str]  # of xy, and of z
     assumed: tuple[bool, bool]  # neither the file nor the user gave that unit
 
+    def to_metres(self, points: Floats) -> Floats:
+        return (points - self.origin) * self.scale
+
 
 def split_unit(text: str) -> tuple[str | None, str]:
     """The unit that `text` names, if any, and its other words in lower case."""

@@ -25,11 +25,9 @@ from bipedjax.navigation.local import (
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.navigation.swing import make_swing, plan_swing
-from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
+from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds, rest_sole
 from bipedjax.terrain.map import TerrainMap
-from bipedjax.terrain.sole import rest_sole
-from bipedjax.terrain.stances import stance_traversability
-from bipedjax.terrain.traversability import Traversability
+from bipedjax.terrain.traversability import Traversability, stance_traversability
 
 _FOLLOW = 0.3  # m of the route that set the direction
 _NEAR, _BRAKING = 0.15, 0.4  # m from the goal at which it stops, and before that slows

@@ -22,8 +22,7 @@ from bipedjax.kernels.hints import each
 from bipedjax.lipm.gait import TRAILING, Gait, in_frame, rotation
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
-from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds
-from bipedjax.terrain.sole import GRIP, STEEPEST
+from bipedjax.terrain.footholds import AMPLE, GRIP, HEADINGS, STEEPEST, Footholds
 
 BEAM = 32
 NARROWEST, WIDEST, BACKWARDS = 0.15, 0.37, 0.15  # m, from one foot to the next

@@ -17,7 +17,7 @@ from bipedjax.algebra import length, unit
 from bipedjax.lipm.command import Command
 from bipedjax.lipm.gait import Gait, Step, rotation
 from bipedjax.terrain.map import TerrainMap
-from bipedjax.terrain.proprioception import Proprioception
+from bipedjax.terrain.online import Proprioception
 from bipedjax.terrain.traversability import STEP_LENGTH
 
 _ANGLES = np.linspace(-1, 1, 9)  # rad, from the heading

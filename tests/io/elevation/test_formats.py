@@ -165,7 +165,6 @@ def test_degrees_mercator_and_feet_give_true_ground_distances(tmp_path, crs, tra
     ends = elevation.points[[0, -1], :2]
     assert np.linalg.norm(ends[1] - ends[0]) == pytest.approx(true, rel=5e-4)
     np.testing.assert_allclose(elevation.to_file(ends), corners, rtol=1e-12)
-    np.testing.assert_allclose(elevation.from_file(corners), ends, atol=1e-6)
 
 
 def test_feet_on_the_vertical_axis_alone_are_converted(tmp_path):

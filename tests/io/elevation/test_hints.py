@@ -13,7 +13,7 @@ from bipedjax.cli import main
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.configs import load_config, save_config
-from bipedjax.io.elevation import archives, read, text
+from bipedjax.io.elevation import read, text
 from bipedjax.io.elevation.read import read_elevation
 from bipedjax.io.sites import load_site
 
@@ -78,7 +78,7 @@ def test_a_scan_in_millimetres_asks_for_its_unit(write):
 )
 def test_a_table_in_an_implausible_unit_is_shown_but_not_mapped(write, scale, remedy, stretch):
     path = write("a.csv", lines(FIELD * scale))
-    assert remedy in read_elevation(path).doubts[0].message
+    assert remedy in read_elevation(path).warnings[0].message
     with pytest.raises(InputError, match=remedy):
         load_site(path)
     assert load_site(path, **{stretch: 8}).extent[0] == pytest.approx(8, abs=0.1)
@@ -238,7 +238,7 @@ def test_an_archive_gives_its_one_file_with_the_prj_beside_it(write, tmp_path):
 
 def test_limits_apply_to_what_an_archive_unpacks_to(write, tmp_path, monkeypatch):
     monkeypatch.setattr(text, "MAX_TEXT_BYTES", 10_000)
-    monkeypatch.setattr(archives, "MAX_UNPACKED_BYTES", 20_000)
+    monkeypatch.setattr(read, "MAX_UNPACKED_BYTES", 20_000)
     zipped = pack(tmp_path / "a.zip", {"a.las": bytes(20_001)})
     for path in (zipped, write("a.csv.gz", gzip.compress(b"1,2,3\n" * 2000))):
         assert path.stat().st_size < 1000

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from bipedjax.errors import InputError
-from bipedjax.io.elevation.elevation import describe
+from bipedjax.io.elevation.elevation import describe, stretched
 from bipedjax.io.elevation.read import read_elevation
-from bipedjax.io.elevation.stretch import stretched
 
 FOLDER = Path(__file__).parents[4] / "shared" / "data" / "terrain"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the reference data is absent")

@@ -100,9 +100,12 @@ def pose_joints(config: Config) -> list[str]:
 
 
 def _engine_hook(config: Config, name: str) -> Callable:
-    """One of the functions that an engine's module may have."""
-    has_body = ENGINES[config.sim].has_body
-    module = import_module(f"bipedjax.robots.engines.{config.sim}") if has_body else None
+    """One of the functions that an engine's module may have.
+
+    One of pure XLA needs none, and importing it would hold up a run's start by a second.
+    """
+    foreign = not ENGINES[config.sim].pure_xla
+    module = import_module(f"bipedjax.robots.engines.{config.sim}") if foreign else None
     return getattr(module, name, lambda *_: None)
 
 

@@ -9,14 +9,13 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from itertools import islice
 from typing import Any, NamedTuple
 
 from bipedjax.errors import InputError
 from bipedjax.runtime.cache import source_digest, versions
 from bipedjax.runtime.devices import Hardware, local_hardware
 from bipedjax.runtime.machine import COMPILE_MEMORY, WORKER_MEMORY, cores
-from bipedjax.runtime.pool import Call, Listener
+from bipedjax.runtime.pool import Call
 from bipedjax.runtime.progress import Observer
 
 CONNECT_TIMEOUT = 10  # s
@@ -32,7 +31,7 @@ _DEADLY = "A chunk killed several dask workers. Give each worker more memory."
 
 
 class Order(NamedTuple):
-    worker: str | None  # the only one that may run it; with None, dask chooses and reruns it
+    worker: str  # the only one that may run it
     task: Call
     label: Hashable  # the same when the same work is ordered again
     walks: bool = True  # whether its worker is thereby among the run's hardware
@@ -67,30 +66,11 @@ class Cluster:
         for name in _LOGGERS:
             logging.getLogger(name).addFilter(self._worth_logging)
 
-    @property
-    def size(self) -> int:
-        with self._connected():
-            return max(1, sum(self.client.nthreads().values()))
-
     def report_to(self, observer: Observer) -> None:
         self.observer = observer
 
     def hardware(self) -> list[Hardware]:
         return list(self._hardware.values())
-
-    def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
-        waiting, running = enumerate(tasks), {}
-
-        def plan(_: dict[str, int]) -> Iterator[Order]:
-            # Few tasks in flight bound the memory; workers that join later still get some.
-            for position, task in islice(waiting, max(0, 2 * self.size - len(running))):
-                running[position] = position
-                yield Order(None, task, position)
-
-        for order, outcome in self.dispatch(plan):
-            if isinstance(outcome, Exception):
-                raise outcome
-            yield running.pop(order.label), outcome
 
     def dispatch(self, plan: Plan) -> Iterator[tuple[Order, Any]]:
         """Each order with its result, or with its exception, until `plan` has no more.
@@ -112,10 +92,10 @@ class Cluster:
                     raise ChildProcessError(_DEADLY)
                 yield from ((order, WorkerLostError()) for order in lost)
             for order in plan(threads):
-                parcel, only = _Parcel(order.task), order.worker and [order.worker]
+                parcel = _Parcel(order.task)
                 with self._connected():
                     future = self.client.submit(
-                        _execute, source_digest(), parcel, pure=False, workers=only
+                        _execute, source_digest(), parcel, pure=False, workers=[order.worker]
                     )
                 running[future] = order
                 future.add_done_callback(finished.put)
@@ -197,9 +177,7 @@ class Cluster:
 
     def _take_back(self, running: dict[Any, Order], threads: dict[str, int]) -> list[Order]:
         """Remove the orders whose workers have gone. Dask would keep them waiting for ever."""
-        lost = [
-            key for key, order in running.items() if order.worker and order.worker not in threads
-        ]
+        lost = [key for key, order in running.items() if order.worker not in threads]
         if lost:
             with self._connected():
                 self.client.cancel(lost)

@@ -1,4 +1,4 @@
-"""Where chunks run: in this process, on one process per core, or on a dask cluster."""
+"""Where chunks run on this machine: in this process, or on one process per core."""
 
 import atexit
 import os
@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from bipedjax.errors import ignoring_broken_pipe
 from bipedjax.runtime.devices import HOST, Hardware, installed_gpus, local_hardware
@@ -23,25 +23,6 @@ from bipedjax.runtime.worker import receive, send
 # function(*arguments, report) runs on a worker, and calls report(news) as it goes.
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 Listener = Callable[[int, Any], None]
-
-
-class Executor(Protocol):
-    @property
-    def size(self) -> int:
-        """Tasks that can run at once."""
-        ...
-
-    def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
-        """(position, result) of each task, as they finish. `tasks` is consumed lazily."""
-        ...
-
-    def report_to(self, observer: Observer) -> None:
-        """Tell `observer` of whatever holds the work back."""
-        ...
-
-    def hardware(self) -> list[Hardware]:
-        """An entry for each process that walks trials."""
-        ...
 
 
 class InProcess:
@@ -118,6 +99,7 @@ class Pool:
         self._lock = threading.Lock()
 
     def map(self, tasks: Iterable[Call], listener: Listener) -> Iterator[tuple[int, Any]]:
+        """(position, result) of each task, as they finish. `tasks` is consumed lazily."""
         waiting = enumerate(tasks)
         running: dict[Worker, int] = {}
 
@@ -150,6 +132,7 @@ class Pool:
                     self.close()
 
     def report_to(self, observer: Observer) -> None:
+        """Tell `observer` of whatever holds the work back."""
         if self.shortage:
             observer.notice(self.shortage)
 
@@ -193,6 +176,7 @@ class Pool:
             worker.stop()
 
 
+Local = InProcess | Pool
 _shared = Pool(1)
 
 

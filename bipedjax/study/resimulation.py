@@ -15,7 +15,7 @@ from bipedjax.study.batch import batch_size, elastic, make_job, walk_chunk
 from bipedjax.study.draws import Stream, terrain_key
 from bipedjax.study.plants import controller_digest
 from bipedjax.study.result import Result, group_traces
-from bipedjax.study.runner import open_executor
+from bipedjax.study.runner import open_local
 from bipedjax.study.sizing import Sizing
 from bipedjax.terrain.ground import Ground
 
@@ -66,9 +66,8 @@ def _walk(result: Result, stream: Stream, index: int) -> Arrays:
     """Records that end with the trial's."""
     robot, device = result.robot if result.summary.get("robot") else None, result.summary["device"]
     job = make_job(result.config, result.scene, result.setup, robot, result.planner)
-    with open_executor(
-        replace(result.config, trials=1), 0 if job.runs_users_code else None, None
-    ) as executor:
+    workers = 0 if job.runs_users_code else None
+    with open_local(replace(result.config, trials=1), workers) as executor:
         # On a CPU, the same place in a batch of the same size rounds as the run did.
         # A GPU would not, so it walks few.
         here = describe_device(executor).summary["platforms"]

@@ -16,7 +16,7 @@ from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.cluster import Cluster
 from bipedjax.runtime.devices import DeviceReport, Hardware, describe_device
 from bipedjax.runtime.machine import cores
-from bipedjax.runtime.pool import Executor, InProcess, shared_pool
+from bipedjax.runtime.pool import InProcess, Local, shared_pool
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job, batch_size, compile_job, elastic, walk_chunk
 from bipedjax.study.scheduling import VECTOR, Schedule, chunk_size, even_size, out_of_memory_notice
@@ -30,7 +30,7 @@ Finish = Callable[[Arrays], Arrays]
 
 @dataclass
 class Runner:
-    executor: Executor
+    executor: Local | Cluster
     observer: Observer
     batch: int | None = None  # the user's size of a batch
     compile_s: float = 0.0  # includes starting the workers
@@ -67,8 +67,8 @@ class Runner:
         while True:
             job = replace(job, sizing=Sizing(trials, self.batch, self._most))
             try:
-                self.compile(job, trials, chunks)
-                return self._fill(job, trials, chunks, title, finish)
+                self._compile(self.executor, job, trials, chunks)
+                return self._fill(self.executor, job, trials, chunks, title, finish)
             except Exception as error:
                 tried = min(self.batch_size, self._most or self.batch_size)
                 if tried <= len(devices(job.config.sim)) or not is_out_of_memory(error):
@@ -76,8 +76,10 @@ class Runner:
             self._most = tried // 2
             self.observer.notice(out_of_memory_notice(tried))
 
-    def _fill(self, job: Job, trials: int, chunks: Chunks, title: str, finish: Finish) -> None:
-        spans = self._spans(job, trials, chunks)
+    def _fill(
+        self, local: Local, job: Job, trials: int, chunks: Chunks, title: str, finish: Finish
+    ) -> None:
+        spans = self._spans(local, job, trials, chunks)
         saved, partly = trials - sum(map(len, spans)), {}
         with self.observer.stage(title, trials) as advance:
 
@@ -86,7 +88,7 @@ class Runner:
                 advance(saved + sum(partly.values()))
 
             tasks = ((walk_chunk, (job, span.start, span.stop)) for span in spans)
-            for position, arrays in self.executor.map(tasks, listen):
+            for position, arrays in local.map(tasks, listen):
                 chunks.save(spans[position], finish(arrays))
                 saved += len(spans[position])
                 partly.pop(position, None)
@@ -112,22 +114,22 @@ class Runner:
                         advance(saved := saved + len(order.label))
         self.batch_size = schedule.batch or batch_size(job)
 
-    def compile(self, job: Job, trials: int, chunks: Chunks) -> None:
+    def _compile(self, local: Local, job: Job, trials: int, chunks: Chunks) -> None:
         """Make ready as many local workers as the missing chunks can use, and learn their size."""
         size = batch_size(job)
         ready, self.batch_size = self._ready.get(size, (0, size))
-        if (wanted := min(len(self._spans(job, trials, chunks)), self.executor.size)) <= ready:
+        if (wanted := min(len(self._spans(local, job, trials, chunks)), local.size)) <= ready:
             return
         with self._compiling():
-            chosen = self.executor.map([(compile_job, (job,))] * wanted, lambda *news: None)
+            chosen = local.map([(compile_job, (job,))] * wanted, lambda *news: None)
             self.batch_size = max(size for _, size in chosen)
         self._ready[size] = wanted, self.batch_size
 
-    def _spans(self, job: Job, trials: int, chunks: Chunks) -> list[range]:
+    def _spans(self, local: Local, job: Job, trials: int, chunks: Chunks) -> list[range]:
         size = chunk_size(job.config, trials, self.batch_size)
         left = sum(map(len, chunks.missing(trials, trials)))
-        if left and self.executor.size > 1 and elastic(job):
-            size = even_size(left / self.executor.size, size, VECTOR)
+        if left and local.size > 1 and elastic(job):
+            size = even_size(left / local.size, size, VECTOR)
         return chunks.missing(trials, size)
 
     @contextmanager
@@ -148,7 +150,7 @@ def require_batch(batch: int | None) -> None:
 @contextmanager
 def open_executor(
     config: Config, workers: int | None, scheduler: str | None, batch: int | None = None
-) -> Iterator[Executor]:
+) -> Iterator[Local | Cluster]:
     require_batch(batch)
     if workers is not None and workers < 0:
         raise InputError(f"workers must be 0 or more, not {workers}.")
@@ -160,7 +162,13 @@ def open_executor(
             yield cluster
         finally:
             cluster.close()
-        return
+    else:
+        with open_local(config, workers, batch) as local:
+            yield local
+
+
+@contextmanager
+def open_local(config: Config, workers: int | None, batch: int | None = None) -> Iterator[Local]:
     accelerated = jax.default_backend() != "cpu" and not ENGINES[config.sim].on_host
     small = not ENGINES[config.sim].has_body and config.trials <= SMALL_LIPM_JOB
     if workers is None and (accelerated or small or len(devices(config.sim)) > 1):

@@ -16,6 +16,7 @@ from bipedjax.runtime.devices import describe_device
 
 distributed = pytest.importorskip("distributed")
 TASK = ("{}".format, ("done",))  # ignores the `report` that follows its argument
+GONE = "tcp://127.0.0.1:0"  # no worker has this address
 MANUAL = (Path(__file__).parents[2] / "docs/commands.md").read_text("utf-8")
 SCHEDULER = """
 import asyncio, distributed
@@ -60,10 +61,24 @@ def connect(address, notice):
     return closing(executor)
 
 
+def run(dask, tasks):
+    """Their results, from the first worker that is present."""
+    waiting = enumerate(tasks)
+
+    def plan(threads):
+        return (cluster.Order(next(iter(threads), GONE), task, label) for label, task in waiting)
+
+    found = {order.label: outcome for order, outcome in dask.dispatch(plan)}
+    for outcome in found.values():
+        if isinstance(outcome, InputError):
+            raise outcome
+    return found
+
+
 def test_an_empty_cluster_says_so_and_works_once_a_worker_joins(hub):
     notices = []
     with connect(hub.scheduler_address, lambda text: (notices.append(text), hub.scale(1))) as dask:
-        assert dict(dask.map([TASK] * 5, print)) == dict.fromkeys(range(5), "done")
+        assert run(dask, [TASK] * 5) == dict.fromkeys(range(5), "done")
         assert describe_device(dask, remote=True).summary["processes"] == 1
     assert len(notices) == 1 and f"dask worker {hub.scheduler_address}" in notices[0]
 
@@ -81,7 +96,7 @@ def test_a_cluster_that_loses_its_last_worker_gives_up_in_the_end(hub, monkeypat
         connect(hub.scheduler_address, print) as dask,
         pytest.raises(ConnectionError, match="had no worker"),
     ):
-        list(dask.map(tasks(), print))
+        run(dask, tasks())
 
 
 def whereabouts(report):
@@ -132,7 +147,7 @@ def test_an_order_comes_back_from_a_worker_that_will_never_run_it(hub, fate):
 
 def test_an_order_that_outlives_several_workers_is_blamed(hub):
     hub.scale(1)
-    order, outcomes = cluster.Order("tcp://127.0.0.1:0", TASK, "chunk"), []
+    order, outcomes = cluster.Order(GONE, TASK, "chunk"), []
     due = [order]
     with (
         connect(hub.scheduler_address, print) as dask,
@@ -151,7 +166,7 @@ def test_a_worker_with_another_version_is_refused(hub, monkeypatch, package):
     monkeypatch.setattr(cluster, "versions", lambda: answers.pop() if answers else ours)
     hub.scale(1)
     with connect(hub.scheduler_address, print) as dask, pytest.raises(InputError) as refusal:
-        list(dask.map([TASK], print))
+        run(dask, [TASK])
     assert f"has {package} {ours[package]}, and this machine has 0.1" in str(refusal.value)
 
 
@@ -168,7 +183,7 @@ def test_a_worker_with_less_memory_than_the_manual_gives_is_warned_of(hub):
             hub.wait_for_workers(count)
             notices = []
             with connect(hub.scheduler_address, notices.append) as dask:
-                list(dask.map([TASK], print))
+                run(dask, [TASK])
             assert sum("limited to 2.0 GB" in text for text in notices) == len(notices) == warned
 
 
@@ -189,7 +204,7 @@ def test_a_lost_scheduler_is_one_short_error(caplog, monkeypatch, under_way):
                 connect(address, lambda _: scheduler.kill()) as dask,
                 pytest.raises(ConnectionError, match=r"Lost the dask scheduler .* resumes"),
             ):
-                list(dask.map(tasks(), print))
+                run(dask, tasks())
         finally:
             cluster.logging.getLogger("distributed").removeHandler(caplog.handler)
             scheduler.kill()

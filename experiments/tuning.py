@@ -23,11 +23,11 @@ from bipedjax.io.storage import read_json, write_json
 from bipedjax.runtime.cache import digest
 from bipedjax.study.intervals import trial_rate
 from bipedjax.terrain.builtin import NODES, waves
+from bipedjax.tuning.evaluator import Evaluator, Purpose, open_evaluator
 from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.metrics import Sample, best_region, change
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Terrain, TuningProblem
-from bipedjax.tuning.track import Purpose, Track, open_track
 from bipedjax.tuning.tunables import to_vector
 from bipedjax.tuning.tune import ROLLOUTS, make_problem
 from experiments import tuning_peers as peers
@@ -75,15 +75,15 @@ class Case:
         return read_json(self.folder / "tuning.json") | self.kept("time", dict)
 
     @contextmanager
-    def opened(self) -> Iterator[tuple[TuningProblem, Track, np.ndarray]]:
+    def opened(self) -> Iterator[tuple[TuningProblem, Evaluator, np.ndarray]]:
         """The problem, its plant, and the tuned vector."""
         options = TuningConfig(self.risk, self.effort_weight).for_digit()
         problem, tuned = make_problem(self.config, options), self.tuned()
         vector = to_vector(
             bj.load_config(self.folder / "tuned.toml"), problem.terrains[0].threshold
         )
-        with open_track(problem, (), self.out / ROLLOUTS, bj.Observer()) as track:
-            yield problem, track, vector if tuned["change"] else problem.start
+        with open_evaluator(problem, (), self.out / ROLLOUTS, bj.Observer()) as evaluator:
+            yield problem, evaluator, vector if tuned["change"] else problem.start
 
     def visited(self, problem: TuningProblem) -> list[np.ndarray]:
         return [problem.start, *(np.array(row["vector"][0]) for row in self.tuned()["history"])]
@@ -114,30 +114,32 @@ def gain(case: Case) -> Row:
 
 def held_out(case: Case) -> Row:
     """From corner to corner of every other benchmark terrain."""
-    with case.opened() as (problem, track, vector):
+    with case.opened() as (problem, evaluator, vector):
         rows, trials = {}, problem.options.validation_trials
         for name in HELD_OUT:
             terrain = Terrain(replace(case.config, terrain=name))
-            rows[name] = _compare(track, [terrain], problem.start, vector, trials)
+            rows[name] = _compare(evaluator, [terrain], problem.start, vector, trials)
         return rows
 
 
 def line(case: Case) -> Row:
     """`before` is the line search's result, and `after` is ours."""
-    with case.opened() as (problem, track, vector):
-        best, _ = peers.line_search(problem, track)
-        found = {"speed_weight": np.exp(best[4]), "rollouts": track.rollouts}
+    with case.opened() as (problem, evaluator, vector):
+        best, _ = peers.line_search(problem, evaluator)
+        found = {"speed_weight": np.exp(best[4]), "rollouts": evaluator.rollouts}
         trials = problem.options.report_trials
-        return found | _compare(track, problem.terrains, best, vector, trials)
+        return found | _compare(evaluator, problem.terrains, best, vector, trials)
 
 
 def ranking(case: Case) -> Row:
     """The model as it is after the last round, on configs scattered about the default."""
-    with case.opened() as (problem, track, _):
+    with case.opened() as (problem, evaluator, _):
         visited = case.visited(problem)
         centre = visited[_last_kept(case.tuned())]
-        model = FittedProblem(problem, track, visited, centre, case.risk, bj.Observer())
-        unseen = list(itertools.islice(peers.scattered(problem, track, case.config.seed), RANKED))
+        model = FittedProblem(problem, evaluator, visited, centre, case.risk, bj.Observer())
+        unseen = list(
+            itertools.islice(peers.scattered(problem, evaluator, case.config.seed), RANKED)
+        )
         forecasts = np.array([model.forecast(vector).batch for vector, _ in unseen])
     walked = np.array([metrics.objective for _, metrics in unseen])
     return {
@@ -154,23 +156,23 @@ def cma(case: Case, patience: float) -> Row:
     That favours the peer, whose luckiest config counts. The sweep and the report, which any
     search would need after it, count for neither.
     """
-    with case.opened() as (problem, track, _):
-        searched = [peers.visit(problem, track, vector)[1] for vector in case.visited(problem)]
-        ours, mark = track.rollouts, searched[_last_kept(case.tuned())]
-    with case.opened() as (problem, track, _):
+    with case.opened() as (problem, evaluator, _):
+        searched = [peers.visit(problem, evaluator, vector)[1] for vector in case.visited(problem)]
+        ours, mark = evaluator.rollouts, searched[_last_kept(case.tuned())]
+    with case.opened() as (problem, evaluator, _):
         clock, best, began = case.folder / "cma-seconds.json", np.inf, time.perf_counter()
         seconds = read_json(clock)["seconds"] if clock.exists() else {}
-        for vector, metrics in peers.cma_es(problem, track, case.config.seed):
+        for vector, metrics in peers.cma_es(problem, evaluator, case.config.seed):
             # A walk that is read back from the disk keeps the time that it first took.
             seconds.setdefault(digest(vector), time.perf_counter() - began)
             write_json(clock, {"seconds": seconds})
             began = time.perf_counter()
             best = min(best, metrics.objective if metrics.risk <= case.risk else np.inf)
-            if best <= SLACK * mark.objective or track.rollouts >= patience * ours:
+            if best <= SLACK * mark.objective or evaluator.rollouts >= patience * ours:
                 break
         return {
             "ours": {"objective": mark.objective, "rollouts": ours},
-            "peer": {"objective": best, "rollouts": track.rollouts},
+            "peer": {"objective": best, "rollouts": evaluator.rollouts},
             "peer_seconds": sum(seconds.values()),
             "peer_reached": best <= SLACK * mark.objective,
         }
@@ -178,10 +180,10 @@ def cma(case: Case, patience: float) -> Row:
 
 def delta(case: Case) -> Row:
     """A finer sweep than the tuning's own, on trials that chose nothing."""
-    with case.opened() as (problem, track, vector):
+    with case.opened() as (problem, evaluator, vector):
         chosen, trials = float(f"{np.exp(vector[0]):.6g}"), SWEPT
         samples = {
-            value: track.sample(
+            value: evaluator.sample(
                 problem.swept(vector, value), problem.terrains, Purpose.REPORT, trials, "Sweep"
             )
             for value in sorted({*DELTAS, chosen})
@@ -201,9 +203,11 @@ def _last_kept(tuned: Row) -> int:
 
 
 def _compare(
-    track: Track, terrains: Any, first: np.ndarray, second: np.ndarray, trials: int
+    evaluator: Evaluator, terrains: Any, first: np.ndarray, second: np.ndarray, trials: int
 ) -> Row:
-    old, new = (track.sample(v, terrains, Purpose.REPORT, trials, "Fresh") for v in (first, second))
+    old, new = (
+        evaluator.sample(v, terrains, Purpose.REPORT, trials, "Fresh") for v in (first, second)
+    )
     return {
         "before": _described(old),
         "after": _described(new),

@@ -15,7 +15,7 @@ from bipedjax.mpc.terms import Constraint, Cost, as_terms
 from bipedjax.navigation.footholds.planner import FootholdPlanner
 from bipedjax.navigation.limits import keep_out
 from bipedjax.navigation.local import LocalPlanner
-from bipedjax.navigation.setup import Method, Scales, Setup
+from bipedjax.navigation.setup import Method, ScaleFactors, Setup
 from bipedjax.navigation.smooth.planner import SmoothPlanner
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.footholds import map_footholds
@@ -29,8 +29,8 @@ def make_setup(
     config: Config,
     terrain_map: TerrainMap,
     metric: Metric | None = None,
-    planning: Scales | None = None,
-    reported: Scales | None = None,
+    planning: ScaleFactors | None = None,
+    reported: ScaleFactors | None = None,
     *,
     terms: Sequence[Cost | Constraint] = (),
     smooth: bool = False,
@@ -56,7 +56,7 @@ def make_setup(
     gait = Gait.from_config(config.gait)
     if metric is None:
         metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
-    planning = Scales.of() if planning is None else planning
+    planning = ScaleFactors.of() if planning is None else planning
     planner = _built_in(config, gait, terrain_map) if planner is None else planner
     return Setup(
         gait=gait,

@@ -15,7 +15,7 @@ from bipedjax.navigation.local import PATIENCE, Decision, Navigator
 from bipedjax.navigation.online import compiled_decide, compiled_land, compiled_start
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.refusal import require_route
-from bipedjax.navigation.setup import Scales, Setup
+from bipedjax.navigation.setup import ScaleFactors, Setup
 from bipedjax.navigation.swing import UNPLANNED, plan_swing
 from bipedjax.terrain.footholds import LEAST_SUPPORT, rest_sole
 from bipedjax.terrain.online import no_contacts
@@ -54,7 +54,7 @@ def plan_footsteps(
     No foot has measured anything yet, so the intervals are the survey's own.
     """
     start, goal = np.asarray(start, float), np.asarray(goal, float)
-    planning, reported = Scales.of(setup.planning.tube), Scales.of(setup.reported.tube)
+    planning, reported = ScaleFactors.of(setup.planning.tube), ScaleFactors.of(setup.reported.tube)
     setup = dataclasses.replace(setup, planning=planning, reported=reported)
     task = require_route(setup, start, goal, frame)
     if heading is None:

@@ -52,7 +52,7 @@ class Method(eqx.Module):
         )
 
 
-class Scales(eqx.Module):
+class ScaleFactors(eqx.Module):
     """What calibration on rollouts gives. Each applies only if the method has that part."""
 
     tube: Float[Array, ""]  # times the tube that terrain error alone needs
@@ -75,8 +75,10 @@ class Setup(eqx.Module):
     delta: Float[Array, ""]
     terrain_map: TerrainMap
     traversability: Traversability
-    planning: Scales  # these steer the walk
-    reported: Scales  # these only judge it, so calibration walks and later ones are exchangeable
+    planning: ScaleFactors  # these steer the walk
+    reported: (
+        ScaleFactors  # these only judge it, so calibration walks and later ones are exchangeable
+    )
     horizon: int = eqx.field(static=True)
     solver: str = eqx.field(static=True, default="newton")
     terms: Terms = ()  # users' costs and constraints
@@ -168,16 +170,16 @@ def traversal_cost(
     return setup.traversability.cost(setup.gait, *bounds)
 
 
-def tube_scale(setup: Setup, scales: Scales) -> Float[Array, ""]:
+def tube_scale(setup: Setup, scales: ScaleFactors) -> Float[Array, ""]:
     return jnp.where(setup.method.scaled_tube, scales.tube, 1)
 
 
-def scaled_tube(setup: Setup, task: Task, scales: Scales) -> Tube:
+def scaled_tube(setup: Setup, task: Task, scales: ScaleFactors) -> Tube:
     scale = tube_scale(setup, scales)
     return make_tube(setup.gait, setup.metric, setup.torque_limit, task.threshold, scale)
 
 
-def interval_multiplier(task: Task, scales: Scales) -> Float[Array, ""]:
+def interval_multiplier(task: Task, scales: ScaleFactors) -> Float[Array, ""]:
     return jnp.where(scales.interval < 0, task.multiplier, scales.interval)
 
 

@@ -15,7 +15,7 @@ from bipedjax.errors import InputError, RefusalError
 from bipedjax.io.configs import differences
 from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write_json
 from bipedjax.lipm.steps import least_walking_speed, top_speed
-from bipedjax.navigation.setup import Scales, Setup, make_task
+from bipedjax.navigation.setup import ScaleFactors, Setup, make_task
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import cache_dir, digest
 from bipedjax.runtime.chunks import Chunks
@@ -74,14 +74,14 @@ class Calibration:
     ground: str = "truth"  # what its trials walked on: a key of SCOPES
     sites: list[dict[str, Any]] | None = None  # with `describe_survey` of each
 
-    def scales(self, use: str, setup: Setup) -> Scales:
+    def scales(self, use: str, setup: Setup) -> ScaleFactors:
         sizes = {name: size for name in PARTS if (size := getattr(self, name))}
         values = {name: getattr(size, use) for name, size in sizes.items()}
         if self.ground == "sites" and self.tube:
             values["tube"] *= site_unit(setup)
             if use == "planning":
                 values["tube"] = _walkable(values["tube"], setup)
-        return Scales.of(**values)
+        return ScaleFactors.of(**values)
 
     def applied(self, setup: Setup) -> Setup:
         return with_scales(setup, self.scales("planning", setup), self.scales("reported", setup))
@@ -189,11 +189,11 @@ def require_fresh(calibration: Calibration, experiment: Experiment, path: Any) -
         raise InputError(STALE.format(path, "; ".join(changes)))
 
 
-def with_scales(setup: Setup, planning: Scales, reported: Scales) -> Setup:
+def with_scales(setup: Setup, planning: ScaleFactors, reported: ScaleFactors) -> Setup:
     return replace(setup, planning=jax.device_get(planning), reported=jax.device_get(reported))
 
 
-def freeze(experiment: Experiment, planning: Scales) -> Experiment:
+def freeze(experiment: Experiment, planning: ScaleFactors) -> Experiment:
     """From here on the planner stays as it is, so all later trials are exchangeable."""
     return replace(experiment, setup=with_scales(experiment.setup, planning, planning))
 
@@ -246,7 +246,7 @@ def _cached(experiment: Experiment, runner: Runner) -> Calibration:
 def _calibrate(pilot: Experiment, store: Store) -> dict[str, Quantile]:
     records = evaluate(pilot, pilot_trials(pilot), store, "Pilot trials").records()
     config, planning = pilot.config, planning_sizes(pilot, records)
-    frozen = replace(freeze(pilot, Scales.of(**planning)), stream=Stream.CALIBRATION)
+    frozen = replace(freeze(pilot, ScaleFactors.of(**planning)), stream=Stream.CALIBRATION)
     records = evaluate(frozen, calibration_trials(config), store, "Calibration trials").records()
     return {
         part: conformal_quantile([[trial] for trial in scores(records, part)], size, config.delta)

@@ -16,7 +16,7 @@ from bipedjax.lipm.command import Command, Outcome
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.lipm.steps import least_walking_speed, step_length, top_speed
 from bipedjax.mpc.problem import LOOKAHEAD
-from bipedjax.navigation.setup import Scales, Setup
+from bipedjax.navigation.setup import ScaleFactors, Setup
 from bipedjax.runtime.machine import usable_cores
 from bipedjax.runtime.progress import Observer
 from bipedjax.sim.pendulum import PendulumPlant, PendulumState
@@ -27,11 +27,11 @@ from bipedjax.terrain.ground import Ground
 from bipedjax.tube.tube import Tube, make_tube
 from bipedjax.tuning import descent, objective, surrogate
 from bipedjax.tuning.descent import Descent
+from bipedjax.tuning.evaluator import Evaluator, Purpose, Walked, to_record
 from bipedjax.tuning.metrics import aim
 from bipedjax.tuning.objective import Environment, Means
 from bipedjax.tuning.problem import Split, Terrain, TuningProblem, at_precision
 from bipedjax.tuning.rounds import Box, Forecast, forecast_costs
-from bipedjax.tuning.track import Purpose, Track, Walked, to_record
 from bipedjax.tuning.tunables import Tunables
 
 DELTAS = np.geomspace(0.002, 0.9, 24)  # at which the pilot's sizes are tabled
@@ -81,7 +81,7 @@ class FittedEnvironment(Environment):
         scale = tube * _error_size(self.fit, setup) / _unscaled_tube(setup).start
         # As in `run`, a tube that needs too much speed is not planned for.
         scale = jnp.where((scale > 1) & (scale * _speed_usage(setup) > 1), 1, scale)
-        scales = Scales(scale, interval)
+        scales = ScaleFactors(scale, interval)
         return replace(setup, planning=scales, reported=scales)
 
     def certify(
@@ -159,7 +159,7 @@ class FittedProblem(TuningProblem):
     def __init__(
         self,
         problem: TuningProblem,
-        track: Track,
+        evaluator: Evaluator,
         visited: Sequence[np.ndarray],
         centre: np.ndarray,
         level: float,
@@ -175,24 +175,24 @@ class FittedProblem(TuningProblem):
             for vector in visited
             for terrain in problem.terrains
             for walked in (
-                track.prepare(vector, terrain, title)[1],
-                track.walk(vector, terrain, Purpose.SEARCH, batch, title),
+                evaluator.prepare(vector, terrain, title)[1],
+                evaluator.walk(vector, terrain, Purpose.SEARCH, batch, title),
             )
             if isinstance(walked, Walked)
         ]
         tables = [surrogate.table_steps(each.job, each.records, to_record(each)) for each in walks]
         fit = surrogate.fit_steps(surrogate.Steps.join(tables))
         self.terrains = [
-            fitted_terrain(terrain, fit, *track.prepare(centre, terrain, title))
+            fitted_terrain(terrain, fit, *evaluator.prepare(centre, terrain, title))
             for terrain in problem.terrains
         ]
-        sample = track.sample(centre, problem.terrains, Purpose.SEARCH, batch, title)
+        sample = evaluator.sample(centre, problem.terrains, Purpose.SEARCH, batch, title)
         self.scale = descent.size_of(sample.metrics)
         # Digit does not land where the pendulum does, so the model's failures are scaled to its.
         counts = np.full(2, PRIOR_FAILURES)
         for vector in visited:
             for real, fitted in zip(problem.terrains, self.terrains, strict=True):
-                sample = track.sample(vector, [real], Purpose.SEARCH, batch, title)
+                sample = evaluator.sample(vector, [real], Purpose.SEARCH, batch, title)
                 expected = batch * float(self._walk(vector, fitted, 0).failure[0])
                 if sample.metrics.sound and np.isfinite(expected):
                     counts += sample.metrics.failures, expected

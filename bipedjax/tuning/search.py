@@ -11,11 +11,11 @@ from bipedjax.runtime.progress import Observer
 from bipedjax.tuning import descent
 from bipedjax.tuning.checkpoint import Checkpoint
 from bipedjax.tuning.descent import Descent, NonFiniteError
+from bipedjax.tuning.evaluator import Evaluator, Purpose
 from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.metrics import Sample
 from bipedjax.tuning.problem import TuningProblem
 from bipedjax.tuning.rounds import Rounds, first_round, next_round
-from bipedjax.tuning.track import Purpose, Track
 
 
 class Found(NamedTuple):
@@ -50,15 +50,15 @@ def search_pendulum(problem: TuningProblem, checkpoint: Checkpoint, observer: Ob
 
 
 def search_digit(
-    problem: TuningProblem, track: Track, checkpoint: Checkpoint, observer: Observer
+    problem: TuningProblem, evaluator: Evaluator, checkpoint: Checkpoint, observer: Observer
 ) -> Found:
     options, title, stopped = problem.options, "Starting config", None
 
     def walk(vector: np.ndarray) -> Sample:
-        return track.sample(vector, problem.terrains, Purpose.SEARCH, options.batch, title)
+        return evaluator.sample(vector, problem.terrains, Purpose.SEARCH, options.batch, title)
 
     def refit(visited: Sequence[np.ndarray], centre: np.ndarray, level: float) -> FittedProblem:
-        return FittedProblem(problem, track, visited, centre, level, observer)
+        return FittedProblem(problem, evaluator, visited, centre, level, observer)
 
     if state := checkpoint.load("rounds", Rounds.from_json):
         observer.notice(f"Resuming after round {state.done}.")

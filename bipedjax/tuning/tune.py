@@ -25,11 +25,11 @@ from bipedjax.study.experiment import terms_hash
 from bipedjax.study.plants import Robot, find_walker, robot_digest
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.tuning.checkpoint import Checkpoint, loss_digest
+from bipedjax.tuning.evaluator import open_evaluator
 from bipedjax.tuning.objective import Loss, TimeAndEffort
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Terrain, TuningProblem
 from bipedjax.tuning.search import search_digit, search_pendulum
-from bipedjax.tuning.track import open_track
 from bipedjax.tuning.verdict import Tuning, conclude
 from bipedjax.validate import validate
 
@@ -73,12 +73,12 @@ def tune(
             asdict(config) | asdict(settings) | {"hashes": hashes | terms_hash(parts["terms"])}
         )
         checkpoint = Checkpoint(folder and folder / CHECKPOINT, identity)
-        with open_track(problem, terms, folder and folder / ROLLOUTS, observer) as track:
+        with open_evaluator(problem, terms, folder and folder / ROLLOUTS, observer) as evaluator:
             if has_body:
-                found = search_digit(problem, track, checkpoint, observer)
+                found = search_digit(problem, evaluator, checkpoint, observer)
             else:
                 found = search_pendulum(problem, checkpoint, observer)
-            result = conclude(problem, track, found, others)
+            result = conclude(problem, evaluator, found, others)
         if folder is not None:
             save_config(result.config, folder / "tuned.toml")
             about = {"versions": versions(), "settings": identity}

@@ -9,11 +9,11 @@ import numpy as np
 
 from bipedjax.config import Config
 from bipedjax.study.intervals import Estimate, trial_rate
+from bipedjax.tuning.evaluator import Evaluator, Purpose
 from bipedjax.tuning.metrics import Metrics, Sample, Sweep, change, choose_delta, is_better
 from bipedjax.tuning.problem import Terrain, TuningProblem
 from bipedjax.tuning.rounds import model_error
 from bipedjax.tuning.search import Found
-from bipedjax.tuning.track import Purpose, Track
 from bipedjax.tuning.tunables import NAMES, to_config
 
 Pair = tuple[Metrics, Metrics]  # before and after
@@ -82,18 +82,18 @@ class Tuning:
 
 
 def conclude(
-    problem: TuningProblem, track: Track, found: Found, others: Sequence[Terrain]
+    problem: TuningProblem, evaluator: Evaluator, found: Found, others: Sequence[Terrain]
 ) -> Tuning:
     """Settle δ on one set of fresh trials, and judge the result against the start on another."""
     options, terrains, config = problem.options, problem.terrains, problem.terrains[0].config
 
     def report(vector: np.ndarray, where: Sequence[Terrain]) -> Sample:
         title = f"Fresh trials, {'before' if vector is problem.start else 'tuned'}"
-        return track.sample(vector, where, Purpose.REPORT, options.report_trials, title)
+        return evaluator.sample(vector, where, Purpose.REPORT, options.report_trials, title)
 
     before, answers = report(problem.start, terrains), []
     for level, vector in zip(options.levels, found.vectors, strict=True):
-        vector, sweep = _settle_delta(problem, track, vector, level)
+        vector, sweep = _settle_delta(problem, evaluator, vector, level)
         after, rejected = report(vector, terrains), None
         if not is_better(before, after, level):
             if to_config(config, vector, problem.start) != config:
@@ -119,14 +119,14 @@ def conclude(
         rejected=rejections[0],
         sweep=sweeps[0],
         model_error=model_error(found.history),
-        rollouts=track.rollouts,
+        rollouts=evaluator.rollouts,
         refusals={name: new.refusal for name, (_, new) in (pairs | held).items() if new.refusal},
         configs=dict(zip(options.levels, configs, strict=True)),
     )
 
 
 def _settle_delta(
-    problem: TuningProblem, track: Track, vector: np.ndarray, level: float
+    problem: TuningProblem, evaluator: Evaluator, vector: np.ndarray, level: float
 ) -> tuple[np.ndarray, Sweep | None]:
     options, given = problem.options, problem.terrains[0].config.delta
     if "delta" in options.fixed:
@@ -138,6 +138,6 @@ def _settle_delta(
         return vector, None
     vectors = {delta: problem.swept(vector, delta) for delta in deltas}
     trials = problem.terrains, Purpose.CHOICE, options.validation_trials
-    samples = {d: track.sample(v, *trials, f"Sweep, δ = {d:.3g}") for d, v in vectors.items()}
+    samples = {d: evaluator.sample(v, *trials, f"Sweep, δ = {d:.3g}") for d, v in vectors.items()}
     sweep = choose_delta(samples, level, given, found)
     return vectors[sweep.chosen], sweep

@@ -13,7 +13,7 @@ from bipedjax.kernels.batches import Bound
 from bipedjax.mpc.problem import Status
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.phases import Fallback, Phase
-from bipedjax.navigation.setup import Scales, make_task
+from bipedjax.navigation.setup import ScaleFactors, make_task
 from bipedjax.runtime.programs import outline
 from bipedjax.sim.driver import drive
 from bipedjax.sim.loop import before_step, start_progress
@@ -126,7 +126,7 @@ def test_records_agree_with_the_ground_and_the_trace(usual):
 
 
 def test_reported_scales_judge_the_walk_without_changing_it(usual):
-    records = walk(reported=Scales.of(tube=2.0, interval=0.5)).records
+    records = walk(reported=ScaleFactors.of(tube=2.0, interval=0.5)).records
     for name in ("foothold", "score", "tube_score"):
         np.testing.assert_array_equal(getattr(records, name), getattr(usual.records, name))
     np.testing.assert_allclose(records.tube_peak, usual.records.tube_peak / 2, rtol=1e-6)

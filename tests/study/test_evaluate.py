@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
-from bipedjax.navigation.setup import Scales
+from bipedjax.navigation.setup import ScaleFactors
 from bipedjax.study.calibration import calibrated, freeze
 from bipedjax.study.draws import Stream
 from bipedjax.study.evaluate import cached_store, evaluate, open_store
@@ -41,7 +41,7 @@ def test_a_store_keeps_apart_experiments_that_differ_in_one_thing(experiment, st
         {"steps": 3},
         {"config": replace(experiment.config, delta=0.2)},
         {"hashes": experiment.hashes | {"robot": "edited"}},
-        {"setup": freeze(experiment, Scales.of(tube=2.0)).setup},
+        {"setup": freeze(experiment, ScaleFactors.of(tube=2.0)).setup},
         *({"ground": surveyed_grounds(experiment.scene, rough)} for rough in (False, True)),
     ]
     for change in [{}, *changes] * 2:

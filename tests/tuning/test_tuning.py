@@ -24,13 +24,13 @@ from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
 from bipedjax.tuning import objective, surrogate
 from bipedjax.tuning import tune as entry
+from bipedjax.tuning.evaluator import Purpose, open_evaluator, to_record
 from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.objective import BatchElement, TimeAndEffort, walk
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Split, at_precision
 from bipedjax.tuning.rounds import Forecast
 from bipedjax.tuning.search import Found
-from bipedjax.tuning.track import Purpose, open_track, to_record
 from bipedjax.tuning.tunables import NAMES, Tunables, with_delta
 from bipedjax.tuning.tune import make_problem, tune
 from bipedjax.tuning.verdict import conclude
@@ -203,9 +203,13 @@ def fitted(tmp_path_factory):
         # The network's units are Digit's, whose squared torque is hundreds of times as large.
         patch.setattr(surrogate, "USUAL", (0.06, 6e-4, 6e-4))
         problem = make_problem(EASY, TuningConfig(**OPTIONS | {"batch": 32}), loss())
-        with open_track(problem, (), tmp_path_factory.mktemp("walks"), Observer()) as track:
+        with open_evaluator(problem, (), tmp_path_factory.mktemp("walks"), Observer()) as evaluator:
             start = problem.start
-            yield FittedProblem(problem, track, [start], start, 0.1, Observer()), problem, track
+            yield (
+                FittedProblem(problem, evaluator, [start], start, 0.1, Observer()),
+                problem,
+                evaluator,
+            )
 
 
 def sizes(setup):
@@ -213,17 +217,17 @@ def sizes(setup):
 
 
 def test_candidates_walk_as_run_walks_them(fitted):
-    _, problem, track = fitted
-    job, _ = track.prepare(problem.start, problem.terrains[0], "")
+    _, problem, evaluator = fitted
+    job, _ = evaluator.prepare(problem.start, problem.terrains[0], "")
     result = run(replace(EASY, trials=4))
     np.testing.assert_allclose(*map(sizes, (result.setup, job.setup)), rtol=1e-6)
     assert job.setup.planning.interval > 0
 
 
 def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planners_sizes(fitted):
-    model, problem, track = fitted
+    model, problem, evaluator = fitted
     env = model.terrains[0].env
-    walked = track.walk(problem.start, problem.terrains[0], Purpose.REPORT, 32, "")
+    walked = evaluator.walk(problem.start, problem.terrains[0], Purpose.REPORT, 32, "")
     setup, records = at_precision((walked.job.setup, to_record(walked)))
     blind = replace(records, torque_rms=0 * records.torque_rms, error=0 * records.error)
     (guessed, hazard), sized = jax.jit(lambda: (env.predict(setup, blind), env.calibrate(setup)))()
@@ -236,10 +240,10 @@ def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planne
 
 
 def test_the_models_risk_rises_with_failures_that_it_did_not_forecast(fitted, monkeypatch):
-    model, problem, track = fitted
-    judge, failed = track._judge, np.arange(32)[None] < 8
-    monkeypatch.setattr(track, "_judge", lambda *args: judge(*args)._replace(failed=failed))
-    warned = FittedProblem(problem, track, [model.start], model.start, 0.1, Observer())
+    model, problem, evaluator = fitted
+    judge, failed = evaluator._judge, np.arange(32)[None] < 8
+    monkeypatch.setattr(evaluator, "_judge", lambda *args: judge(*args)._replace(failed=failed))
+    warned = FittedProblem(problem, evaluator, [model.start], model.start, 0.1, Observer())
     before, after = (each.forecast(model.start).risks[0] for each in (model, warned))
     assert 3 * before < after < 8 / 32
 
@@ -263,11 +267,11 @@ def test_a_larger_delta_makes_no_room_for_the_metric(fitted):
 
 
 def test_a_smaller_delta_gets_a_metric_that_holds_there_unless_that_is_fixed(fitted):
-    _, problem, track = fitted
+    _, problem, evaluator = fitted
     stiff, terrain = problem.start + 2 * (np.array(NAMES) == "metric[1]"), problem.terrains[0]
-    assert "No tube" in track.prepare(with_delta(stiff, 0.05), terrain, "")[0]
+    assert "No tube" in evaluator.prepare(with_delta(stiff, 0.05), terrain, "")[0]
     moved = problem.at_delta(stiff, 0.05)
-    assert track.prepare(moved, terrain, "")[0].config.delta == pytest.approx(0.05)
+    assert evaluator.prepare(moved, terrain, "")[0].config.delta == pytest.approx(0.05)
     np.testing.assert_array_equal(moved[1:6], stiff[1:6])
     np.testing.assert_array_equal(problem.at_delta(problem.start, 0.3)[1:], problem.start[1:])
     assert problem.at_delta(stiff, 1e-6) is None
@@ -277,11 +281,11 @@ def test_a_smaller_delta_gets_a_metric_that_holds_there_unless_that_is_fixed(fit
 
 
 def test_a_search_that_finds_a_worse_config_writes_the_given_one(fitted):
-    _, problem, track = fitted
+    _, problem, evaluator = fitted
     problem = copy.copy(problem)
     problem.options = TuningConfig(**HELD | {"curve": ()})
     slower = problem.start + (np.array(NAMES) == "speed_weight")
-    result = conclude(problem, track, Found([slower], [], None), [])
+    result = conclude(problem, evaluator, Found([slower], [], None), [])
     assert result.config == EASY and result.gain == 0 and result.change is None
     assert result.rejected.time > 1.1 * result.before.time
 

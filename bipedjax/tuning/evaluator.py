@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
-from bipedjax.navigation.setup import Scales
+from bipedjax.navigation.setup import ScaleFactors
 from bipedjax.runtime.arrays import Arrays, pad_steps
 from bipedjax.runtime.cache import digest
 from bipedjax.runtime.progress import Observer
@@ -55,7 +55,7 @@ class Walked:
     records: Arrays
 
 
-class Track:
+class Evaluator:
     """Every walk is kept in `store`, and none is walked twice. One compilation serves them all."""
 
     def __init__(self, problem: TuningProblem, parts: Parts, store: Store) -> None:
@@ -121,7 +121,7 @@ class Track:
         walked = Walked(pilot, evaluate(pilot, trials, self.store, f"{title}: pilot").records())
         try:
             planning = calibration.planning_sizes(job, walked.records)
-            require_routes(job := calibration.freeze(job, Scales.of(**planning)))
+            require_routes(job := calibration.freeze(job, ScaleFactors.of(**planning)))
         except InputError as refusal:
             return str(refusal), walked
         return job, walked
@@ -138,9 +138,9 @@ class Track:
 
 
 @contextmanager
-def open_track(
+def open_evaluator(
     problem: TuningProblem, terms: Sequence[Any], folder: Path | None, observer: Observer
-) -> Iterator[Track]:
+) -> Iterator[Evaluator]:
     """With the workers that `run` would start. Without a `folder`, the walks are not kept."""
     config = replace(problem.terrains[0].config, trials=problem.options.report_trials)
     engine = ENGINES[config.sim]
@@ -148,7 +148,7 @@ def open_track(
     options = Options(terms=terms, robot=problem.terrains[0].robot, observer=observer)
     parts = load_parts(config, options)
     with open_store(config, options | {"workers": workers, "batch": batch}, folder) as store:
-        yield Track(problem, parts, store)
+        yield Evaluator(problem, parts, store)
 
 
 def to_record(walked: Walked) -> Record:

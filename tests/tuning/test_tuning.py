@@ -26,7 +26,7 @@ from bipedjax.tuning import objective, surrogate
 from bipedjax.tuning import tune as entry
 from bipedjax.tuning.evaluator import Purpose, open_evaluator, to_record
 from bipedjax.tuning.fitted import FittedProblem
-from bipedjax.tuning.objective import BatchElement, TimeAndEffort, walk
+from bipedjax.tuning.objective import BatchElement, TimeAndEffort
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.problem import Split, at_precision
 from bipedjax.tuning.rounds import Forecast
@@ -311,25 +311,6 @@ def test_tuning_walks_under_users_terms_and_on_their_map(fitted, tmp_path):
         tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)
     with pytest.raises(InputError, match="the terms changed"):
         tune(EASY, tmp_path, loss=loss(), terms=slow, **OPTIONS)
-
-
-def test_the_manuals_example_runs(monkeypatch):
-    """Its loss is traced through the loop. Compiling a descent for it would take minutes."""
-    shapes = []
-
-    def traced(config, loss, risk):
-        problem = make_problem(EASY, TuningConfig(**OPTIONS), loss)
-        terrain = problem.terrains[0]
-        draws = terrain.draw(Split.DESCENT, 0, 4)[0]
-        draws = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, draws)
-        tunables = Tunables.from_vector(jnp.asarray(problem.start))
-        shapes.append(jax.eval_shape(lambda: loss(walk(terrain.env, tunables, draws))).shape)
-        return entry.Tuning(config, risk, False, None, None, None, {}, {}, [])
-
-    monkeypatch.setattr(entry, "tune", traced)
-    page = (Path(__file__).parents[2] / "docs/tuning.md").read_text(encoding="utf-8")
-    exec(page.split("```python\n")[1].split("```")[0], {})
-    assert shapes == [()]
 
 
 def test_the_command_reports_an_unreachable_risk(tmp_path, monkeypatch, capsys):

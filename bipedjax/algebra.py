@@ -25,6 +25,11 @@ def product(left: ArrayLike, right: ArrayLike) -> Float[Array, "*batch rows colu
     return jnp.sum(floats(left)[..., None] * floats(right)[..., None, :, :], -2)
 
 
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """`jnp.diagonal` asks which platform it is on, which no kernel can answer."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
 def eliminate(matrix: Float[Array, "*batch n n"], right: Float[Array, "*batch n m"]) -> Array:
     """matrix⁻¹ right, by Gauss-Jordan without pivoting: the diagonal must make sound pivots."""
     rows, size = jnp.concatenate([matrix, right], -1), matrix.shape[-1]
@@ -42,6 +47,17 @@ def quaternion_matrix(quaternion: Float[Array, "4"]) -> Float[Array, "3 3"]:
         + 2 * jnp.outer(vector, vector)
         + 2 * scalar * jnp.cross(jnp.eye(3), vector)
     )
+
+
+def quaternion_product(left: Float[Array, "4"], right: Float[Array, "4"]) -> Float[Array, "4"]:
+    vector = left[0] * right[1:] + right[0] * left[1:] + jnp.cross(left[1:], right[1:])
+    return jnp.append(left[0] * right[0] - jnp.sum(left[1:] * right[1:]), vector)
+
+
+def turn_quaternion(turn: Float[Array, "3"]) -> Float[Array, "4"]:
+    """Of a rotation vector, rad."""
+    angle = length(turn)
+    return jnp.append(jnp.cos(angle / 2), turn * (jnp.sin(angle / 2) / angle))
 
 
 def attitude(yaw: Float[Array, ""], slope: Float[Array, "2"]) -> Float[Array, "3 3"]:

@@ -6,6 +6,7 @@ from typing import Literal
 from bipedjax.engines import Sim
 
 Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
+Range = tuple[float, float]  # from which each trial draws once, uniformly
 # The options that say how a file is read, in the order that `load_site` takes them.
 READING = "size", "relief", "crop", "units", "up", "columns", "floor"
 
@@ -106,6 +107,48 @@ class VariationConfig:
     """Largest horizontal push, N. One step in ten is pushed, for 0.1 s."""
     offset: float = 0.0
     """Distance by which the map is shifted against the world, in a random direction, m."""
+    push_time: float | None = None
+    """Push once, this many seconds after the start, with the whole of `push`."""
+    push_direction: float | None = None
+    """Of every push, degrees to the left of the heading at the start. By default it is random."""
+    delay: Range | None = None
+    """MIN MAX of the delay from sensing to torque, s. This and all below override --hardware."""
+    motor_lag: Range | None = None
+    """MIN MAX of the motors' time constant, s."""
+    strength: Range | None = None
+    """MIN MAX of the share of its torque that a motor gives."""
+    link_mass: float | None = None
+    """Each link's mass is scaled by its own factor within 1 ± this."""
+    com: float | None = None
+    """The torso's centre of mass is off by up to this along each axis, m."""
+    ground_friction: Range | None = None
+    """MIN MAX of the ground's coefficient of friction."""
+    joint_bias: float | None = None
+    """Largest bias of an encoder, rad. This and all below switch the state estimator on."""
+    joint_noise: float | None = None
+    """Standard deviation of a joint's angle at each reading, rad."""
+    joint_rate_noise: float | None = None
+    """The same of its rate, rad/s."""
+    tilt_bias: float | None = None
+    """The IMU is mounted askew by up to this about each level axis, degrees."""
+    gyro_bias: float | None = None
+    """Largest bias of the gyro about each axis, rad/s."""
+    gyro_noise: float | None = None
+    """Its standard deviation at each reading, rad/s."""
+    accelerometer_noise: float | None = None
+    """The accelerometer's, m/s²."""
+    fix_rate: float | None = None
+    """Fixes of the position against the map in a second; 0 for none after the start."""
+    fix_delay: float | None = None
+    """How late each fix comes, s."""
+    fix_across: float | None = None
+    """Standard deviation of its error along x and along y, m."""
+    fix_height: float | None = None
+    """The same in height, m."""
+    fix_yaw: float | None = None
+    """The same in yaw, degrees."""
+    fix_wander: float | None = None
+    """Correlation time of those errors, s."""
 
 
 @dataclass(frozen=True)
@@ -187,3 +230,5 @@ class Config:
     controller: Literal["whole-body", "passivity"] = "whole-body"
     """Digit's low level: ours, or a passivity-based one like the paper's."""
     limits: LimitsConfig = field(default_factory=LimitsConfig)
+    hardware: Literal["ideal", "typical", "harsh"] = "ideal"
+    """The robot's delays, sensors and errors of build. Single keys of `vary` override it."""

@@ -12,6 +12,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
+from bipedjax.presets import is_ideal
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -23,6 +24,10 @@ SPREAD: Rule = (lambda value: 0 <= value < 1, "at least 0 and below 1")
 
 def _within(low: float, high: float) -> Rule:
     return lambda value: low <= value <= high, f"between {low} and {high}"
+
+
+def _range(low: float, high: float) -> Rule:
+    return lambda ends: low <= ends[0] <= ends[1] <= high, f"MIN and then MAX, from {low} to {high}"
 
 
 RULES: dict[str, Rule] = {
@@ -63,6 +68,20 @@ RULES: dict[str, Rule] = {
     "vary.noise": NOT_NEGATIVE,
     "vary.push": NOT_NEGATIVE,
     "vary.offset": _within(0, 0.5),
+    "vary.push_time": NOT_NEGATIVE,
+    "vary.delay": _range(0, 0.2),
+    "vary.motor_lag": _range(0, 0.2),
+    "vary.strength": _range(0, 2),
+    "vary.link_mass": SPREAD,
+    "vary.com": _within(0, 0.5),
+    "vary.ground_friction": _range(0.01, 5),
+    **{f"vary.joint_{name}": _within(0, 1) for name in ("bias", "noise")},
+    **{f"vary.{name}_noise": NOT_NEGATIVE for name in ("joint_rate", "gyro", "accelerometer")},
+    "vary.tilt_bias": _within(0, 20),
+    "vary.gyro_bias": _within(0, 1),
+    **{f"vary.fix_{name}": NOT_NEGATIVE for name in ("rate", "across", "height", "yaw")},
+    "vary.fix_delay": _within(0, 1),
+    "vary.fix_wander": POSITIVE,
     "limits.slope": NOT_NEGATIVE,
     "limits.ledge": NOT_NEGATIVE,
     "limits.roughness": NOT_NEGATIVE,
@@ -84,6 +103,13 @@ def validate(config: Config) -> Config:
             raise InputError(f"{name} must be {RULES[name][1]}, not {value}.")
     if config.controller != Config.controller and not ENGINES[config.sim].has_body:
         raise InputError("The pendulum has no --controller. Add --sim mujoco or --sim mjx.")
+    directed = (config.vary.push_time, config.vary.push_direction) != (None, None)
+    if (directed or not is_ideal(config)) and not ENGINES[config.sim].has_body:
+        raise InputError(
+            "The pendulum has no hardware, and takes only random pushes. Use --sim mjx or mujoco."
+        )
+    if directed and not config.vary.push:
+        raise InputError("A push's time and direction need its force. Add --vary.push, in newtons.")
     if config.without and config.method != "calibrated":
         raise InputError("--without removes parts of the method calibrated. Drop it or --method.")
     if config.truth is not None and config.survey is None:

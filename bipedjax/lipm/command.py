@@ -47,7 +47,9 @@ class Command(eqx.Module):
 
     def shifted(self, offset: Float[Array, "3"]) -> "Command":
         upcoming = self.upcoming and self.upcoming.shifted(offset)
-        return replace(self, foothold=self.foothold + offset, upcoming=upcoming)
+        swing = self.swing and replace(self.swing, apex=self.swing.apex + offset[2])
+        places = {"foothold": self.foothold + offset, "clearance_height": self.crest + offset[2]}
+        return replace(self, **places, swing=swing, upcoming=upcoming)
 
     @property
     def stride(self) -> Step:
@@ -89,6 +91,21 @@ class Measurement(eqx.Module):
     com: Any = None  # m
     heading: Any = None  # rad
     landed: Any = None  # a foot came down in this step
+    deviations: Float[Array, "3"] | None = None  # m, of its places, if they are estimated
+
+    def shifted(self, offset: Float[Array, "3"]) -> "Measurement":
+        com = None if self.com is None else self.com + offset[:2]
+        return replace(self, foot=self.foot + offset, com=com)
+
+
+class Belief(eqx.Module):
+    """A step as the robot's own sensors showed it."""
+
+    measured: Measurement
+    # Of the base's (x, y, z, yaw) and velocity at the end: the estimate less the truth, and the
+    # standard deviations that the estimator gives, if there is one.
+    error: Float[Array, "7"]
+    deviations: Float[Array, "7"] | None
 
 
 class Outcome(eqx.Module):
@@ -107,6 +124,10 @@ class Outcome(eqx.Module):
     shin_clearance: Float[Array, ""] | None = None  # from the lower legs to the ground
     leg_clearance: Float[Array, ""] | None = None  # from one leg to the other
     body_clearance: Float[Array, ""] | None = None  # from the rest of the body to the ground
+    # These are given if the robot's senses are not perfect.
+    stance: Float[Array, "3"] | None = None  # m, centre of the sole that carried this step
+    belief: Belief | None = None
 
-    def measurement(self, offset: Float[Array, "3"]) -> Measurement:
-        return Measurement(self.foothold - offset, self.slope)
+    @property
+    def measurement(self) -> Measurement:
+        return self.belief.measured if self.belief else Measurement(self.foothold, self.slope)

@@ -55,6 +55,7 @@ class Navigator(PlannerState):
     other: Float[Array, "3"]  # m, where the other foot last stood
     proprioception: Proprioception
     memory: Any  # the planner's own
+    uncertainty: Float[Array, ""]  # m, standard deviation of its place on the map, along x or y
 
 
 class Decision(eqx.Module):
@@ -106,13 +107,14 @@ class LocalPlanner(eqx.Module):
             other=soles[0],
             proprioception=proprioception,
             memory=self.first_memory(setup),
+            uncertainty=jnp.zeros_like(heading),
         )
 
     def update(
         self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement, /
     ) -> Any:
         """Begin the following step, on the foot as it was measured."""
-        foot, terrain_map = measured.foot, setup.terrain_map
+        foot, deviations, terrain_map = measured.foot, measured.deviations, setup.terrain_map
         contacts = touch(terrain_map, navigator.contacts, foot)
         return replace(
             navigator.reaching(setup, task, foot[:2]),
@@ -123,6 +125,7 @@ class LocalPlanner(eqx.Module):
             other=navigator.foot,
             proprioception=navigator.proprioception.add(terrain_map, foot, measured.slope),
             memory=decision.memory,
+            uncertainty=navigator.uncertainty if deviations is None else deviations[:2].max(),
         )
 
     def traversability(self, gait: Gait, terrain_map: TerrainMap) -> Traversability:

@@ -34,6 +34,7 @@ class Anatomy:
     pads: tuple[Pad, ...]
     grounded: tuple[str, ...]  # the geoms that the ground stops
     shapes: tuple[str, ...]  # the geoms that must not meet it
+    links: tuple[int, ...]  # for each body, which of a trial's errors of mass it takes
     name: str | None = None  # of a robot that this package's source defines
 
     @property
@@ -127,6 +128,7 @@ def find_anatomy(
         pads=tuple(pad.moved(-origin) for pad in pads),
         grounded=tuple(model.geom(geom).name for geom in grounded),
         shapes=tuple(model.geom(geom).name for geom in _shapes(model, root, ends, grounded)),
+        links=tuple(range(model.nbody)),
     )
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import mujoco
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.spatial.transform import Rotation
 
 from bipedjax.algebra import apply, floats, length, product, quaternion_matrix
 from bipedjax.kernels.hints import each
@@ -17,10 +18,20 @@ from bipedjax.robots.anatomy import OWN_SENSORS, Anatomy
 from bipedjax.robots.hardware import VelocityNoise
 from bipedjax.robots.signals import Observation, Readout, SensorTable, Stance
 from bipedjax.robots.skeleton import Skeleton
+from bipedjax.robots.variation import mass_scales
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 
 BODY_PERIOD = 0.04  # s between the poses in which the body is tested against the ground
+
+
+class Sensed(eqx.Module):
+    """What is kept of an observation."""
+
+    qpos: Float[Array, " nq"]
+    touch: Float[Array, "2"]
+    error: Float[Array, "7"]  # these two are as in `Belief`
+    deviations: Float[Array, "7"] | None
 
 
 class BodyState(eqx.Module):
@@ -35,6 +46,7 @@ class BodyState(eqx.Module):
     heading: Float[Array, ""]  # rad
     upright: Float[Array, ""]  # cosine of the torso's tilt
     torque: Float[Array, ""]  # N m, from the torque law
+    sensed: Sensed | None = None  # beside the truth, if the senses are not perfect
 
 
 class RobotBody(eqx.Module):
@@ -54,8 +66,12 @@ class RobotBody(eqx.Module):
     def heading(self, qpos: Float[Array, " nq"]) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
+    def sole_poses(self, qpos: Float[Array, " nq"]) -> tuple[Float[Array, "2 3"], Array]:
+        """The soles' centres, m, and their normals."""
+
+    @abc.abstractmethod
     def read(
-        self, readout: Readout, mass_scale: Float[Array, ""], time: Float[Array, ""]
+        self, readout: Readout, conditions: Conditions, time: Float[Array, ""]
     ) -> tuple[Observation, BodyState]:
         """What perfect sensors would show, and what is recorded."""
 
@@ -74,6 +90,10 @@ class SensedBody(RobotBody):
     soles: Float[Array, "2 3"]
     undersides: tuple[Float[Array, "points 3"], ...]  # of each foot, in that pose
     height: Float[Array, ""]
+    masses: Float[Array, " bodies"]  # kg
+    legs: Skeleton
+    sites: Float[Array, "2 2 3"]  # each sole's centre and normal, in its foot's frame
+    feet: tuple[int, int] = eqx.field(static=True)
     table: SensorTable = eqx.field(static=True)
 
     @classmethod
@@ -83,6 +103,8 @@ class SensedBody(RobotBody):
         table = [(model.sensor(i).name, first, first + n) for i, (first, n) in enumerate(spans)]
         shapes = [model.geom(name).id for name in anatomy.shapes]
         lows = ([pad.lowest for pad in pads if pad.side == side] for side in (0, 1))
+        sites = [model.site(f"bipedjax-sole-{foot}") for foot in anatomy.feet]
+        normals = Rotation.from_quat([s.quat for s in sites], scalar_first=True).apply((0, 0, 1))
         return cls(
             skeleton=jax.tree.map(floats, Skeleton.of(model, shapes)),
             mass=floats(model.body_subtreemass[anatomy.torso]),
@@ -91,6 +113,10 @@ class SensedBody(RobotBody):
             soles=floats(anatomy.soles),
             undersides=tuple(floats(np.unique(np.concatenate(low), axis=0)) for low in lows),
             height=floats(np.asarray(anatomy.height)),
+            masses=floats(model.body_mass * (model.body_rootid == anatomy.torso)),
+            legs=jax.tree.map(floats, Skeleton.of(model, [model.geom(pads[0].geom).id])),
+            sites=floats(np.stack([[site.pos for site in sites], normals], 1)),
+            feet=anatomy.feet,
             table=tuple(row for row in table if row[0]),
         )
 
@@ -119,16 +145,22 @@ class SensedBody(RobotBody):
         return jnp.arctan2(turn[1, 0], turn[0, 0])
 
     def read(
-        self, readout: Readout, mass_scale: Float[Array, ""], time: Float[Array, ""]
+        self, readout: Readout, conditions: Conditions, time: Float[Array, ""]
     ) -> tuple[Observation, BodyState]:
         qpos, qvel, values = readout.qpos, readout.qvel, readout.sensordata
         # Sensors lag the state by a time step, and a NaN in it must show at once.
         ours = values[-OWN_SENSORS:].reshape(-1, 3) + 0 * jnp.sum(qvel)
         touch, gravity = length(ours[7:]), -quaternion_matrix(qpos[3:7])[2]
         seen = Observation(qpos, qvel, values[:-OWN_SENSORS], gravity, touch, time, self.table)
-        momentum, attitude = ours[2] / (self.mass * mass_scale), self._turn(qpos)[2, 2]
+        scales = mass_scales(conditions, np.arange(len(self.masses), dtype=np.int32))
+        momentum, attitude = ours[2] / jnp.sum(self.masses * scales), self._turn(qpos)[2, 2]
         rest = ours[3:5], ours[5:7], touch, self.heading(qpos), attitude, 0 * time
         return seen, BodyState(ours[0], ours[1], momentum, *rest)
+
+    def sole_poses(self, qpos: Float[Array, " nq"]) -> tuple[Float[Array, "2 3"], Array]:
+        frames = self.legs.frames(qpos)
+        origins, axes = map(jnp.stack, zip(*(frames[foot] for foot in self.feet), strict=True))
+        return origins + apply(axes, self.sites[:, 0]), apply(axes, self.sites[:, 1])
 
     def _turn(self, qpos: Float[Array, " nq"]) -> Float[Array, "3 3"]:
         """Of the torso, from its standing pose."""

@@ -1,7 +1,7 @@
 """Find the faults of a user's controller, sensors and actuators before anything is compiled."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from bipedjax.robots.control import first_memory, next_memory
 from bipedjax.robots.hardware import Actuator, Sensor
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Action, FootholdCommand, Observation, Policy, Readout, Stance
+from bipedjax.sim.plant import Conditions
 from bipedjax.sim.trials import make_trials
 from bipedjax.terrain.ground import Ground
 
@@ -61,7 +62,7 @@ class Standing(NamedTuple):
         gait, zero = Gait.from_config(), jnp.zeros(())
         stance = Stance(gait, floats(self.qpos), floats(self.soles), zero)
         readout = Readout(stance.qpos, *map(jnp.zeros, self.sizes[1:]))
-        observation, _ = self.rig.body.read(readout, zero + 1, zero)
+        observation, _ = self.rig.body.read(readout, _nominal(), zero)
         if not self.footholds:
             return stance, observation, jnp.zeros(3)
         steps = (step_in_place(gait, 0.0, side, True) for side in (-1.0, 1.0))
@@ -87,22 +88,24 @@ def check_controller(controller: Policy, in_jax: bool, robot: Standing) -> None:
     require_alike(before, after, "The controller's start gives the memory {}, and its act gives {}")
 
 
-def check_hardware(rig: Rig, sizes: tuple[int, int, int]) -> None:
-    """Trace one period of the walker's own sensors and actuators."""
-    for parts, kind in ((rig.sensors, Sensor), (rig.actuators, Actuator)):
+def check_hardware(
+    rig: Rig, sensors: Sequence, actuators: Sequence, sizes: tuple[int, int, int]
+) -> None:
+    """Trace one call of each of the walker's own sensors and actuators."""
+    for parts, kind in ((sensors, Sensor), (actuators, Actuator)):
         if others := [type(part).__name__ for part in parts if not isinstance(part, kind)]:
             raise InputError(f"{others[0]} is no instance of a subclass of robots.{kind.__name__}.")
 
     def once(part: Sensor | Actuator) -> tuple[Any, Any]:
-        conditions = jax.tree.map(lambda x: x[0], make_trials(np.zeros(2), np.ones(2)).conditions)
-        truth, _ = rig.body.read(Readout(*map(jnp.ones, sizes)), jnp.ones(()), jnp.zeros(()))
+        conditions = _nominal()
+        truth, _ = rig.body.read(Readout(*map(jnp.ones, sizes)), conditions, jnp.zeros(()))
         given = truth if isinstance(part, Sensor) else jnp.zeros(rig.body.controls)
         known = (truth, Ground(jnp.zeros((2, 2)), jnp.ones(2))) if given is truth else ()
-        state = part.init(conditions.key, given)
+        state = part.start(conditions.key, conditions, given)
         drawn = jax.tree.map(lambda rows: rows[0], part.draw(conditions.key, conditions, 2))
         return jax.tree.map(jnp.asarray, ((state, given), part(state, drawn, *known, given)))  # pyright: ignore
 
-    for part in (*rig.sensors[1:], *rig.actuators):
+    for part in (*sensors, *actuators):
         with as_input_error(name := type(part).__name__, "Write it with jax.numpy alone."):
             before, after = jax.eval_shape(functools.partial(once, part))
         require_alike(before, after, name + " is given the state and signal {}, and returns {}")
@@ -141,6 +144,10 @@ def require_alike(before: Any, after: Any, message: str) -> None:
     if jax.tree.flatten(before) != jax.tree.flatten(after):
         shown = (" ".join(str(each).split()) for each in (before, after))
         raise InputError(f"{message.format(*shown)}. Make their shapes and types the same.")
+
+
+def _nominal() -> Conditions:
+    return jax.tree.map(lambda x: x[0], make_trials(np.zeros(2), np.ones(2)).conditions)
 
 
 def _require_shape(action: Action, actuators: int) -> None:

@@ -1,5 +1,6 @@
 """One control period of one robot, whichever engine does the physics."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import floats
 from bipedjax.lipm.gait import Gait, rotation
-from bipedjax.robots.body import BodyState
+from bipedjax.robots.body import BodyState, Sensed
+from bipedjax.robots.hardware import Sensor
 from bipedjax.robots.rig import Rig
+from bipedjax.robots.sensing.instruments import pose_of, wrapped
 from bipedjax.robots.signals import Action, Observation, Policy, Readout, Stance
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
@@ -26,11 +29,13 @@ class Disturbance(eqx.Module):
 
     push: Float[Array, "ticks 3"]  # N
     time: Float[Array, " ticks"]  # s
-    mass_scale: Float[Array, " ticks"]
-    drawn: tuple  # by each sensor, and then each actuator
+    sensors: tuple  # what each has drawn
+    actuators: tuple  # the same, with an axis of time steps after that of the periods
+    conditions: Conditions  # the same in all periods
 
     def at(self, index: Int[Array, ""]) -> "Tick":
-        return index, jax.tree.map(lambda rows: rows[index], self)
+        rows = jax.tree.map(lambda rows: rows[index], replace(self, conditions=None))
+        return index, replace(rows, conditions=self.conditions)
 
 
 Tick = tuple[Int[Array, ""], Disturbance]  # a period's index in its step, and its row of the draws
@@ -49,20 +54,41 @@ def draw_disturbance(
     chance, strength, direction, moment = jax.random.uniform(push_key, (4,))
     since = jnp.arange(ticks) - jnp.floor(moment * (ticks - lasting))
     pushed = (chance < 0.1) & (since >= 0) & (since < lasting)
-    force = conditions.push * strength * jnp.append(rotation(2 * jnp.pi * direction)[:, 0], 0)
-    drawn = (p.draw(key, conditions, ticks) for p, key in zip(parts, [first, *keys], strict=True))
-    time, mass = floats(count * ticks + jnp.arange(ticks)) * rig.period, conditions.mass_scale
-    return Disturbance(pushed[:, None] * force, time, jnp.full(ticks, mass), tuple(drawn))
+    keys, time = iter([first, *keys]), floats(count * ticks + jnp.arange(ticks)) * rig.period
+    if conditions.push_time is not None:
+        since = count * ticks + jnp.arange(ticks) - jnp.round(conditions.push_time / rig.period)
+        pushed, strength = (since >= 0) & (since < lasting), 1
+    angle = (
+        2 * jnp.pi * direction if conditions.push_direction is None else conditions.push_direction
+    )
+    force = conditions.push * strength * jnp.append(rotation(angle)[:, 0], 0)
+    sensors = tuple(part.draw(next(keys), conditions, ticks) for part in rig.sensors)
+    actuators = jax.tree.map(
+        lambda rows: rows.reshape(ticks, rig.substeps, *rows.shape[1:]),
+        tuple(part.draw(next(keys), conditions, ticks * rig.substeps) for part in rig.actuators),
+    )
+    return Disturbance(pushed[:, None] * force, time, sensors, actuators, conditions)
 
 
-def power_on(rig: Rig, conditions: Conditions, readout: Readout) -> tuple[tuple, tuple]:
-    """The first states of the sensors, and of the actuators."""
-    truth, _ = rig.body.read(readout, conditions.mass_scale, jnp.zeros(()))
-    count = len(rig.sensors) + len(rig.actuators)
-    keys = iter(jax.random.split(jax.random.fold_in(conditions.key, _BEFORE_ANY_STEP), count))
-    sensors = tuple(part.init(next(keys), truth) for part in rig.sensors)
-    actuators = tuple(part.init(next(keys), jnp.zeros(rig.body.controls)) for part in rig.actuators)
-    return _arrays((sensors, actuators))
+def power_on(
+    rig: Rig, ground: Ground, conditions: Conditions, stance: Stance, readout: Readout
+) -> tuple[Stance, tuple, tuple]:
+    """The stance as the robot senses it, and the first states of its sensors and actuators."""
+    truth, _ = rig.body.read(readout, conditions, jnp.zeros(()))
+    count, no_ctrl = len(rig.sensors) + len(rig.actuators), jnp.zeros(rig.body.controls)
+    keys = jax.random.split(jax.random.fold_in(conditions.key, _BEFORE_ANY_STEP), count + 1)
+    firsts = zip((*rig.sensors, *rig.actuators), keys, strict=False)
+    states = tuple(
+        p.start(k, conditions, truth if isinstance(p, Sensor) else no_ctrl) for p, k in firsts
+    )
+    sensors, actuators = _arrays((states[: len(rig.sensors)], states[len(rig.sensors) :]))
+    if rig.senses:
+        drawn = tuple(part.draw(keys[-1], conditions, 1) for part in rig.sensors)
+        qpos = _sense(rig, ground, sensors, jax.tree.map(lambda rows: rows[0], drawn), truth)[
+            1
+        ].qpos
+        stance = Stance(stance.gait, qpos, rig.body.sole_poses(qpos)[0], conditions.sensed_heading)
+    return stance, sensors, actuators
 
 
 def first_memory(controller: Policy, stance: Stance) -> Any:
@@ -81,31 +107,48 @@ def observe(
     rig: Rig, gait: Gait, ground: Ground, issued: Any, tick: Tick, states: tuple, readout: Readout
 ) -> tuple[tuple, Observation, Any, BodyState]:
     """The sensors' next states, the controller's observation and command, and the truth."""
-    (index, now), following = tick, []
-    perfect, truth = rig.body.read(readout, now.mass_scale, now.time)
-    seen = perfect
-    for sensor, state, drawn in zip(rig.sensors, states, now.drawn, strict=False):
-        state, seen = sensor(state, drawn, perfect, ground, seen)
+    index, now = tick
+    perfect, truth = rig.body.read(readout, now.conditions, now.time)
+    states, seen = _sense(rig, ground, states, now.sensors, perfect)
+    if rig.senses:
+        error = wrapped(pose_of(seen.qpos) - pose_of(perfect.qpos)), (seen.qvel - perfect.qvel)[:3]
+        sensed = Sensed(seen.qpos, seen.touch, jnp.concatenate(error), seen.deviations)
+        truth = replace(truth, sensed=sensed)
+    return states, seen, rig.command(gait, issued, seen, index), truth
+
+
+def _sense(
+    rig: Rig, ground: Ground, states: tuple, drawn: tuple, truth: Observation
+) -> tuple[tuple, Observation]:
+    seen, following = truth, []
+    for sensor, state, row in zip(rig.sensors, states, drawn, strict=True):
+        state, seen = sensor(state, row, truth, ground, seen)
         following.append(state)
-    return _arrays(tuple(following)), seen, rig.command(gait, issued, seen, index), truth
+    return _arrays(tuple(following)), seen
 
 
 def actuate(
     rig: Rig, tick: Tick, states: tuple, command: Any, truth: BodyState, action: Action
-) -> tuple[tuple, Float[Array, " nu"], Float[Array, "6"], BodyState]:
+) -> tuple[tuple, Float[Array, "rows nu"], Float[Array, "6"], BodyState]:
     """The actuators' next states, the controls, the wrench on the torso, and the sample.
 
+    The controls have a row for each time step, or one for all.
     The wrench is the (force, moment) of a push and of the paper's flywheel.
     """
-    (_, now), ctrl, following = tick, action.ctrl, []
-    for part, state, drawn in zip(
-        rig.actuators, states, now.drawn[len(rig.sensors) :], strict=True
-    ):
-        state, ctrl = part(state, drawn, ctrl)
-        following.append(state)
+
+    def time_step(states: tuple, drawn: tuple) -> tuple[tuple, Float[Array, " nu"]]:
+        ctrl, following = action.ctrl, []
+        for part, state, row in zip(rig.actuators, states, drawn, strict=True):
+            state, ctrl = part(state, row, ctrl)
+            following.append(state)
+        return _arrays(tuple(following)), ctrl
+
+    now, ctrl = tick[1], action.ctrl[None]
+    if rig.actuators:
+        states, ctrl = jax.lax.scan(time_step, states, now.actuators, rig.substeps)
     moment, sample = rig.sample(command, truth, action)
     wrench = jnp.concatenate([now.push, moment, jnp.zeros(1)])
-    return _arrays(tuple(following)), ctrl, wrench, sample
+    return states, ctrl, wrench, sample
 
 
 def control(
@@ -117,7 +160,7 @@ def control(
     tick: Tick,
     states: States,
     readout: Readout,
-) -> tuple[States, Float[Array, " nu"], Float[Array, "6"], BodyState]:
+) -> tuple[States, Float[Array, "rows nu"], Float[Array, "6"], BodyState]:
     """As `actuate`, for a whole period around a JAX controller."""
     memory, sensors, actuators = states
     sensors, seen, command, truth = observe(rig, gait, ground, issued, tick, sensors, readout)

@@ -1,7 +1,7 @@
 """Sensors and actuators: stateful parts that stand between any engine and any controller.
 
 Each is written for one robot in JAX, even around a controller in Python. They act in the order of
-their list, once in each control period.
+their list: sensors once in each control period, and actuators at each time step of the physics.
 """
 
 import abc
@@ -26,8 +26,12 @@ class Hardware(eqx.Module):
         `first` is the true observation for a sensor, and zero controls for an actuator.
         """
 
+    def start(self, key: PRNGKeyArray, conditions: Conditions, first: Any, /) -> Any:
+        """As `init`, for a part that takes its errors from the trial's draws."""
+        return self.init(key, first)
+
     def draw(self, key: PRNGKeyArray, conditions: Conditions, ticks: int, /) -> Any:
-        """The random numbers of one step, with a row for each period. By default a key."""
+        """The random numbers of one step, with a row for each call. By default a key."""
         return jax.random.split(key, ticks)
 
 
@@ -56,7 +60,7 @@ class Actuator(Hardware):
 
 
 class VelocityNoise(Sensor):
-    """White noise of the trial's size on the base's linear velocity. It is every robot's first."""
+    """White noise of the trial's size on the base's linear velocity."""
 
     # How that noise, in world axes and then in the torso's, enters each of the model's sensors.
     gains: Float[Array, "values 6"] | None = None

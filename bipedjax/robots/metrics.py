@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import apply, floats, length
-from bipedjax.lipm.command import Command, Outcome, VelocityCommand
+from bipedjax.lipm.command import Belief, Command, Measurement, Outcome, VelocityCommand
 from bipedjax.lipm.gait import GRAVITY, TICK, Gait, Step, rotation
-from bipedjax.robots.body import BodyState
+from bipedjax.robots.body import BodyState, Sensed
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Action, FootholdCommand, Observation, Stance
 from bipedjax.sim.footfalls import Footfall
@@ -58,7 +58,8 @@ class FootholdRig(Rig):
         samples: BodyState,
         poses: Float[Array, "ticks nq"],
     ) -> tuple[BodyState, Outcome]:
-        end = self.ticks(gait) - self.settle
+        end, sensed = self.ticks(gait) - self.settle, samples.sensed
+        samples = replace(samples, sensed=None)
         step = jax.tree.map(lambda a, b: jnp.concatenate([a, b[: end + 1]]), carried, samples)
         forward, left = rotation(command.step.heading).T
         arm = step.com - step.soles[:, jnp.where(command.step.side > 0, 0, 1)]
@@ -74,16 +75,19 @@ class FootholdRig(Rig):
         before, share = places.astype(np.int32), floats(places % 1)
         resampled = (x[before] + share * (x[before + 1] - x[before]) for x in series)
         foot = jnp.where(command.following.side > 0, 0, 1)
-        normal = samples.normals[-1, foot]
         outcome = Outcome(
             *resampled,
             foothold=samples.soles[-1, foot],
-            slope=-normal[:2] / jnp.maximum(normal[2], 0.5),
+            slope=_slope(samples.normals[-1, foot]),
             com=samples.com[end, :2],
             speed=length(samples.velocity[end, :2]),
             fell=self.fell(gait, ground, samples),
             **self.body.clearances(ground, poses, self.period),
         )
+        if sensed:
+            sole, normal = (x[foot] for x in self.body.sole_poses(sensed.qpos[-1]))
+            belief = _belief(Measurement(sole, _slope(normal)), sensed)
+            outcome = replace(outcome, stance=samples.soles[0, 1 - foot], belief=belief)
         return jax.tree.map(lambda x: x[end:], samples), outcome
 
 
@@ -93,13 +97,14 @@ class Footing(eqx.Module):
     down: Bool[Array, "2"]
     footholds: Float[Array, "2 3"]  # m, where each foot last landed
     com: Float[Array, "2"]  # m, at the start of the last step
+    felt: Bool[Array, "2"]  # `down`, as the sensors have it
 
 
 class VelocityRig(Rig):
     """A step is one step time of the gait, and its landing is the last that came within it."""
 
     def begin(self, stance: Stance, conditions: Conditions) -> Footing:
-        return Footing(jnp.ones(2, bool), stance.soles, conditions.position)
+        return Footing(jnp.ones(2, bool), stance.soles, conditions.position, jnp.ones(2, bool))
 
     def command(
         self, gait: Gait, issued: VelocityCommand, seen: Observation, index: Int[Array, ""]
@@ -120,14 +125,7 @@ class VelocityRig(Rig):
         samples: BodyState,
         poses: Float[Array, "ticks nq"],
     ) -> tuple[Footing, Footfall]:
-        def watch(down: Array, load: Array) -> tuple[Array, Array]:
-            now = load > jnp.where(down, _LIFTED, _LOADED)
-            return now, now & ~down
-
-        down, landings = jax.lax.scan(
-            watch, carried.down, samples.touch / (self.body.mass * GRAVITY)
-        )
-        times = jnp.where(landings, jnp.arange(len(landings))[:, None], -1).max(0)
+        down, times = self._landings(carried.down, samples.touch)
         footholds = samples.soles[times, jnp.arange(2)]
         footholds = jnp.where(times[:, None] >= 0, footholds, carried.footholds)
         foot, com = jnp.argmax(times), samples.com[-1, :2]
@@ -146,7 +144,34 @@ class VelocityRig(Rig):
             fell=self.fell(gait, ground, samples),
             **self.body.clearances(ground, poses, self.period),
         )
-        return Footing(down, footholds, samples.com[0, :2]), outcome
+        felt = carried.felt
+        if sensed := samples.sensed:
+            (felt, times), last = self._landings(felt, sensed.touch), sensed.qpos[-1]
+            sole = self.body.sole_poses(sensed.qpos[times.max()])[0][times.argmax()]
+            measured = Measurement(sole, None, last[:2], self.body.heading(last), times.max() >= 0)
+            outcome = replace(outcome, belief=_belief(measured, sensed))
+        return Footing(down, footholds, samples.com[0, :2], felt), outcome
+
+    def _landings(self, down: Array, touch: Float[Array, "ticks 2"]) -> tuple[Array, Array]:
+        """Which feet are down at the end, and the period in which each last landed, or -1."""
+
+        def watch(down: Array, load: Array) -> tuple[Array, Array]:
+            now = load > jnp.where(down, _LIFTED, _LOADED)
+            return now, now & ~down
+
+        down, landings = jax.lax.scan(watch, down, touch / (self.body.mass * GRAVITY))
+        return down, jnp.where(landings, jnp.arange(len(landings))[:, None], -1).max(0)
+
+
+def _slope(normal: Float[Array, "3"]) -> Float[Array, "2"]:
+    return -normal[:2] / jnp.maximum(normal[2], 0.5)
+
+
+def _belief(measured: Measurement, sensed: Sensed) -> Belief:
+    if sensed.deviations is None:
+        return Belief(measured, sensed.error[-1], None)
+    last = sensed.deviations[-1]
+    return Belief(replace(measured, deviations=last[:3]), sensed.error[-1], last)
 
 
 def _provisional(gait: Gait, command: Command) -> Command:

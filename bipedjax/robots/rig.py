@@ -29,6 +29,7 @@ class Rig(eqx.Module):
     """Each method is written for one robot. There is one subclass for each kind of command."""
 
     period: float = eqx.field(static=True)  # s, of the controller
+    substeps: int = eqx.field(static=True)  # time steps of the physics in that
     body: RobotBody
     sensors: tuple[Sensor, ...]
     actuators: tuple[Actuator, ...] = ()
@@ -63,6 +64,11 @@ class Rig(eqx.Module):
         com = samples.com[-1]
         low = com[2] - ground.height(com[:2]) < FALLEN_HEIGHT * self.body.standing_height(gait)
         return low | (samples.upright.min() < FALLEN_TILT)
+
+    @property
+    def senses(self) -> bool:
+        """Whether it has more sensors than every robot's noise on the velocity."""
+        return len(self.sensors) > 1
 
     @property
     def settle(self) -> int:

@@ -31,12 +31,19 @@ class Observation(eqx.Module):
     touch: Float[Array, "2"]  # N, from the ground on the (left, right) foot
     time: Float[Array, ""]  # s since the trial began
     sensors: SensorTable = eqx.field(static=True, default=())
+    # If the state is estimated: standard deviations of the base's (x, y, z, yaw) and velocity.
+    deviations: Float[Array, "7"] | None = None
 
     def sensor(self, name: str) -> Float[Array, " n"]:
         """The values of one of the MJCF's sensors."""
         for known, first, stop in self.sensors:
             if known == name:
                 return self.sensordata[first:stop]
+        if self.deviations is not None:
+            raise InputError(
+                f"The model has no sensor named {name} that follows from the estimated state. "
+                "Read `touch` for contacts, or use --hardware ideal."
+            )
         raise InputError(f"The model has no sensor named {name}. Add it to the MJCF.")
 
 

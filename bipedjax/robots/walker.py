@@ -7,18 +7,20 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
 import mujoco
 import numpy as np
 
+from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
 from bipedjax.navigation.velocity import velocity_setup
+from bipedjax.presets import estimates, hardware, is_ideal
 from bipedjax.robots.adapter import Adapter
 from bipedjax.robots.anatomy import Anatomy, find_anatomy, read_spec
 from bipedjax.robots.body import RobotBody, SensedBody, velocity_noise
@@ -31,10 +33,14 @@ from bipedjax.robots.checks import (
 )
 from bipedjax.robots.hardware import Actuator, Sensor
 from bipedjax.robots.metrics import RIGS
+from bipedjax.robots.motors import Motors
 from bipedjax.robots.rig import Rig
+from bipedjax.robots.sensing.instruments import Datasheet
+from bipedjax.robots.sensing.onboard import Onboard, StillFeet
 from bipedjax.robots.signals import Policy
 from bipedjax.terrain.ground import Ground
 
+_KINEMATIC = re.compile("mjSENS_(JOINT(POS|VEL)|GYRO|VELOCI|MAGNETO|SUBTREE|FRAME(?!.*ACC))")
 _PLACES = re.compile("^_|path|nbuffer|signature")  # of a model: these depend on where it lies
 
 
@@ -62,6 +68,10 @@ class Walker:
     """What the observation passes through, in order, after the trial's `noise`."""
     actuators: Sequence[Actuator] = ()
     """What the controls pass through, in order."""
+    onboard: Sensor | None = None
+    """Instruments and an estimator, which replace the true state. `equipped` sets them."""
+    motors: Actuator | None = None
+    """The last of the actuators. `equipped` sets it too."""
 
     def plant(self, sim: str = "mujoco", ground: Ground | None = None) -> Any:
         """The walker in an engine. Its faults are found here. Only "warp" needs the `ground`."""
@@ -75,6 +85,16 @@ class Walker:
             )
         self.check(sim)
         return import_module(f"bipedjax.robots.engines.{sim}").plant(self, ground)
+
+    def equipped(self, config: Config) -> Self:
+        """With the config's hardware. Its trials must then be drawn for that hardware."""
+        if is_ideal(config):
+            return self
+        vary, onboard, timestep = hardware(config), None, self.anatomy.model.opt.timestep
+        if estimates(config):
+            onboard = self._onboard(Datasheet.of(vary, float(self.controller.period), timestep))
+        motors = Motors.of(timestep, vary.delay[1])
+        return replace(self, onboard=onboard, motors=motors)
 
     def adapt(self, setup: Setup) -> Setup:
         """A setup that gives this walker its kind of command, on routes within its limits."""
@@ -124,15 +144,18 @@ class Walker:
             if not hasattr(self.controller, name):
                 raise InputError(f"The controller has no {name}. It needs period, start and act.")
         _ = self.substeps
-        check_hardware(self.rig, self.adapter.sizes)
+        check_hardware(self.rig, self.sensors, self.actuators, self.adapter.sizes)
         check_controller(self.controller, self.in_jax, self._standing())
 
     @cached_property
     def rig(self) -> Rig:
         """What sets it down, feeds its controller and measures its steps."""
         body, noise = self._body()
-        sensors, period = (noise, *self.sensors), float(self.controller.period)
-        return RIGS[self.takes](period, body, sensors, tuple(self.actuators))
+        sensors = tuple(filter(None, (self.onboard, noise, *self.sensors)))
+        actuators, period = (*self.actuators, self.motors), float(self.controller.period)
+        return RIGS[self.takes](
+            period, self.substeps, body, sensors, tuple(filter(None, actuators))
+        )
 
     @cached_property
     def adapter(self) -> Adapter:
@@ -140,6 +163,22 @@ class Walker:
 
     def _body(self) -> tuple[RobotBody, Sensor]:
         return SensedBody.of(self.anatomy), velocity_noise(self.anatomy)
+
+    def _onboard(self, sheet: Datasheet) -> Onboard:
+        model, body = self.anatomy.model, self.rig.body
+        if model.nq - model.nv != 1:
+            raise InputError(
+                "The estimator takes only hinges and slides below the torso, and the model has a "
+                "ball or a second free joint. Remove it, or use --hardware ideal."
+            )
+        table = tuple(
+            (sensor.name, int(sensor.adr[0]), int(sensor.adr[0] + sensor.dim[0]))
+            for sensor in map(model.sensor, range(model.nsensor))
+            if sensor.name and _KINEMATIC.match(mujoco.mjtSensor(sensor.type[0]).name)
+        )
+        engine = import_module("bipedjax.robots.engines.mjx") if table else None
+        derive = engine and engine.simulator(self.anatomy, self.substeps).sense
+        return Onboard(sheet, body, StillFeet(body.mass), table, derive)
 
     def _standing(self) -> Standing:
         anatomy, footholds = self.anatomy, self.takes == "footholds"

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.command import Measurement
+from bipedjax.lipm.command import Belief, Measurement
 from bipedjax.lipm.gait import Step
 from bipedjax.navigation.local import Decision
 from bipedjax.navigation.setup import Setup, Task
@@ -37,10 +37,12 @@ class Footfall(eqx.Module):
     speed: Float[Array, ""]  # m/s, the mean over this step and the one before
     fell: Bool[Array, ""]
     body_clearance: Float[Array, ""] | None  # as in `Outcome`
+    belief: Belief | None = None
 
-    def measurement(self, offset: Float[Array, "3"]) -> Measurement:
-        foot, com = self.foothold - offset, self.com - offset[:2]
-        return Measurement(foot, None, com, self.heading, self.landed)
+    @property
+    def measurement(self) -> Measurement:
+        true = Measurement(self.foothold, None, self.com, self.heading, self.landed)
+        return self.belief.measured if self.belief else true
 
 
 @measure.register
@@ -53,6 +55,7 @@ def _(
     decision: Decision,
     finite: Bool[Array, ""],
     offset: Float[Array, "3"],
+    believed: Float[Array, "3"],
 ) -> tuple[Record, Trace]:
     """`steering` is from before the landing, so the interval has not seen it."""
     step, nothing = outcome.touchdown, jnp.full_like(outcome.heading, jnp.nan)
@@ -65,7 +68,7 @@ def _(
         fell=outcome.fell | ~finite,
         status=decision.status,
         fallback=decision.fallback,
-        **judge_landing(setup, ground, task, steering.contacts, landing, offset),
+        **judge_landing(setup, ground, task, steering.contacts, landing, offset, believed),
         com=outcome.com,
         heading=outcome.heading,
         reference=jnp.tile(nothing, 2),

@@ -15,7 +15,7 @@ from bipedjax.terrain.online import Contacts
 class Landing(NamedTuple):
     landed: Bool[Array, ""]
     foothold: Float[Array, "3"]  # m, the true one
-    stance: Float[Array, "3"]  # m, the foot before, where the navigator takes it to be
+    stance: Float[Array, "3"]  # m, the foot before, in the map's places
     step: Step  # that begins at the foothold
     turn: Float[Array, ""]  # rad
 
@@ -27,12 +27,13 @@ def judge_landing(
     contacts: Contacts,
     landing: Landing,
     offset: Float[Array, "3"],
+    believed: Float[Array, "3"],
 ) -> dict[str, Any]:
     """The fields of a `Record` that describe the landing. `contacts` are those before it."""
     (landed, foothold, stance, step, turn), terrain_map = landing, setup.terrain_map
     point = foothold[:2]
     true_height, stance_height = ground.height(point), ground.height((stance + offset)[:2])
-    centre, unit, multiplier = reported_interval(setup, task, contacts, point - offset[:2])
+    centre, unit, multiplier = reported_interval(setup, task, contacts, believed[:2])
     fields = {
         "foothold": foothold,
         "true_height": true_height,

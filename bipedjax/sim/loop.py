@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from bipedjax.algebra import length, select
 from bipedjax.errors import InputError
+from bipedjax.lipm.command import Measurement
 from bipedjax.lipm.gait import Gait
 from bipedjax.navigation.local import PATIENCE, Decision
+from bipedjax.navigation.localisation import Localisation, locate, no_touches
 from bipedjax.navigation.phases import Phase
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.sim.measure import measure
@@ -32,6 +34,7 @@ class Progress(eqx.Module):
     steps: Int[Array, ""]
     rested: Int[Array, ""]  # standing steps at the goal
     offset: Float[Array, "3"]  # m, from the navigator's places to the true ones; it never sees this
+    localisation: Localisation | None = None  # if the robot estimates its place
 
 
 def require_commands(plant: Any, setup: Setup) -> None:
@@ -48,16 +51,18 @@ def start_progress(
 ) -> Progress:
     """Standing on the (left, right) soles."""
     offset = jnp.append(0 * task.goal if conditions.offset is None else conditions.offset, 0)
-    navigator = setup.planner.init(setup, soles - offset[None], conditions.heading)
+    navigator = setup.planner.init(setup, soles - offset[None], conditions.sensed_heading)
     refused = setup.method.route & ~task.route.reaches(conditions.position - offset[:2])
     ending = jnp.where(refused, Ending.REFUSED, Ending.RUNNING).astype(jnp.int32)
-    return Progress(navigator, ending, jnp.int32(0), jnp.int32(0), offset)
+    localisation = conditions.sensors and no_touches()
+    return Progress(navigator, ending, jnp.int32(0), jnp.int32(0), offset, localisation)
 
 
 def before_step(setup: Setup, task: Task, progress: Progress) -> tuple[Decision, Any]:
-    """The planner's decision, and its command in the true world's places."""
+    """The planner's decision, and its command in the places that the controller senses."""
     decision = setup.planner.plan(setup, task, progress.navigator)
-    return decision, decision.command.shifted(progress.offset)
+    shift = progress.localisation.shift if progress.localisation else 0
+    return decision, decision.command.shifted(progress.offset - shift)
 
 
 def after_step(
@@ -72,12 +77,15 @@ def after_step(
     """Record what happened, and tell the navigator where the foot landed."""
     navigator, offset = progress.navigator, progress.offset
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(outcome)]))
-    record, trace = measure(outcome, setup, ground, task, navigator, decision, finite, offset)
-    landed = setup.planner.update(setup, task, navigator, decision, outcome.measurement(offset))
-    rested, com = (
-        jnp.where(record.phase == Phase.REST, progress.rested + 1, 0),
-        outcome.com - offset[:2],
-    )
+    localisation, seen = _on_map(setup, progress.localisation, outcome.measurement.shifted(-offset))
+    judged = setup, ground, task, navigator, decision, finite, offset, seen.foot
+    record, trace = measure(outcome, *judged)
+    if belief := outcome.belief:
+        errors = {"estimate_error": belief.error, "estimate_std": belief.deviations}
+        record = dataclasses.replace(record, **errors, foothold_error=seen.foot - record.foothold)
+    landed = setup.planner.update(setup, task, navigator, decision, seen)
+    rested = jnp.where(record.phase == Phase.REST, progress.rested + 1, 0)
+    com = outcome.com - offset[:2]
 
     arrived = (length(com - task.goal) <= GOAL_RADIUS) & (outcome.speed < AT_REST)
     point = outcome.foothold[:2]
@@ -93,11 +101,20 @@ def after_step(
     running = progress.ending == Ending.RUNNING
     # An ended lane still computes with the others, so it keeps its last sound state.
     landed = select(ending == Ending.RUNNING, landed, navigator)
-    progress = select(
-        running, Progress(landed, ending, progress.steps + 1, rested, offset), progress
-    )
+    following = Progress(landed, ending, progress.steps + 1, rested, offset, localisation)
+    progress = select(running, following, progress)
     results = record, dataclasses.replace(trace, pose=pose)
     return progress, *select(running, results, blank(results))
+
+
+def _on_map(
+    setup: Setup, before: Localisation | None, seen: Measurement
+) -> tuple[Localisation | None, Measurement]:
+    if before is None or seen.deviations is None:
+        return before, seen
+    after, left = locate(setup.terrain_map, before, seen.foot, seen.deviations, setup.gait.duration)
+    after = after if seen.landed is None else select(seen.landed, after, before)
+    return after, dataclasses.replace(seen.shifted(after.shift), deviations=left)
 
 
 def start_walk(

@@ -28,11 +28,12 @@ def measure(
     decision: Decision,
     finite: Bool[Array, ""],
     offset: Float[Array, "3"],
+    believed: Float[Array, "3"],
 ) -> tuple[Record, Trace]:
     """`navigator` is from before the landing, so the interval has not seen it.
 
-    The map and the navigator's places lie `offset` short of the true ones. Another kind of
-    outcome registers its own function.
+    The map and the navigator's places lie `offset` short of the true ones, and it has
+    `believed` the foot to land there. Another kind of outcome registers its own function.
     """
     gait, step = setup.gait, navigator.step
     # The landing of a step that falls is kept: it may be the very step that was too high.
@@ -47,9 +48,8 @@ def measure(
     tube = scaled_tube(setup, task, setup.reported)
 
     energy, following = orbital_energy(gait.omega, state), decision.command.following
-    landing = Landing(
-        landed, outcome.foothold, navigator.foot, following, following.heading - step.heading
-    )
+    stance = navigator.foot if outcome.stance is None else outcome.stance - offset
+    landing = Landing(landed, outcome.foothold, stance, following, following.heading - step.heading)
     record = Record(
         active=jnp.array(True),
         phase=navigator.phase,
@@ -57,7 +57,7 @@ def measure(
         fell=outcome.fell | ~finite,
         status=decision.status,
         fallback=decision.fallback,
-        **judge_landing(setup, ground, task, navigator.contacts, landing, offset),
+        **judge_landing(setup, ground, task, navigator.contacts, landing, offset, believed),
         error=jnp.mean(length(with_com_velocity - reference)),
         error_momentum=jnp.mean(length(state - reference)),
         tube_start=scores[0] / scale,

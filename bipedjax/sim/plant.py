@@ -10,6 +10,25 @@ from bipedjax.lipm.gait import Gait
 from bipedjax.terrain.ground import Ground
 
 
+class BodyErrors(eqx.Module):
+    """How one robot's motors and links differ from its model."""
+
+    delay: Float[Array, ""]  # s
+    motor_lag: Float[Array, ""]  # s
+    strength: Float[Array, ""]
+    link_masses: Float[Array, " bodies"]  # factors
+    com: Float[Array, "3"]  # m, of the torso
+
+
+class SensorErrors(eqx.Module):
+    """The biases of one robot's instruments."""
+
+    joints: Float[Array, " joints"]  # rad
+    tilt: Float[Array, "2"]  # rad
+    gyro: Float[Array, "3"]  # rad/s
+    fix: Float[Array, "4"]  # of (x, y, z, yaw) at the start, m and rad
+
+
 class Conditions(eqx.Module):
     """One trial's start, and what its controller does not know."""
 
@@ -22,6 +41,15 @@ class Conditions(eqx.Module):
     push: Float[Array, ""]  # N, largest horizontal push
     key: PRNGKeyArray  # raw uint32 key of the noise and the pushes
     offset: Float[Array, "2"] | None = None  # m, where the map's origin really lies
+    push_time: Float[Array, ""] | None = None  # s; if given, that is the only push
+    push_direction: Float[Array, ""] | None = None  # rad, in the world
+    body: BodyErrors | None = None
+    sensors: SensorErrors | None = None
+
+    @property
+    def sensed_heading(self) -> Float[Array, ""]:
+        """As the robot's first fix has it."""
+        return self.heading if self.sensors is None else self.heading + self.sensors.fix[3]
 
 
 class Plant(Protocol):
@@ -30,7 +58,7 @@ class Plant(Protocol):
     def reset(
         self, gait: Gait, ground: Ground, conditions: Conditions
     ) -> tuple[Any, Float[Array, "2 3"]]:
-        """The plant's state, and where the (left, right) soles stand."""
+        """The plant's state, and where it senses the (left, right) soles to stand."""
         ...
 
     def step(

@@ -66,6 +66,11 @@ class Record(eqx.Module):
     # J/kg, the least that the measured state had; negative too if it was moving backwards.
     orbital_energy: Float[Array, "*steps"] | None = None
     body_clearance: Float[Array, "*steps"] | None = None  # m, as in `Outcome`
+    # As in `Belief`; None if the robot's senses are perfect.
+    estimate_error: Float[Array, "*steps 7"] | None = None
+    estimate_std: Float[Array, "*steps 7"] | None = None
+    # m, where the navigator took the foot to land, less where it did.
+    foothold_error: Float[Array, "*steps 3"] | None = None
 
 
 class Trace(eqx.Module):

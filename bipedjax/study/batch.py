@@ -26,8 +26,9 @@ from bipedjax.sim.records import Ending
 from bipedjax.sim.simd import Bind, compile_plant
 from bipedjax.sim.trials import Trial, judged_tasks
 from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
+from bipedjax.study.hardware import hardware_records
 from bipedjax.study.planners import OwnPlanner
-from bipedjax.study.plants import Robot, make_plant
+from bipedjax.study.plants import Robot, find_fleet, make_plant
 from bipedjax.study.scene import Scene, ground_source
 from bipedjax.study.sizing import Footprint, Sizing, choose_batch_size, device_memory, devices
 from bipedjax.terrain.ground import Ground
@@ -70,6 +71,7 @@ def make_job(
     steps = step_budget(setup)
     setup, ground = jax.device_get((setup, ground_source(scene)))
     source, own = population(scene, config, setup), planner is not None
+    source = replace(source, fleet=find_fleet(config, robot))
     return Job(config, setup, ground, source, steps, config.seed, robot=robot, own_planner=own)
 
 
@@ -204,6 +206,7 @@ def _walk_batch(
         "tube_torque": torque[:count],
         "mass_scale": draws.conditions.mass_scale[:count],
         "friction_scale": draws.conditions.friction_scale[:count],
+        **hardware_records(draws.conditions),
     }
     traces = {
         f"trace/{index}/{name}": values[slot, : rollout.steps[index - indices[0]]]

@@ -13,6 +13,7 @@ from bipedjax.config import Config, VariationConfig
 from bipedjax.navigation.setup import Setup
 from bipedjax.sim.plant import Conditions
 from bipedjax.sim.trials import Trial
+from bipedjax.study.hardware import Fleet
 from bipedjax.study.scene import Scene
 from bipedjax.terrain.map import TerrainMap
 
@@ -49,6 +50,7 @@ class Population:
     vary: VariationConfig
     grouped: bool = False
     setup: Setup | None = None  # whose planner may move drawn ends to where the robot can stand
+    fleet: Fleet | None = None  # None for ideal hardware
 
 
 def population(scene: Scene, config: Config, setup: Setup | None = None) -> Population:
@@ -79,6 +81,7 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
 
 
 def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable[int]) -> Trial:
+    indices = list(indices)
     draws = [_numbers(source, _generator(seed, stream, index, 0)) for index in indices]
     columns: list = [np.array(column) for column in zip(*draws, strict=True)]
     shares, errors, velocity, key, sample, bearing = columns
@@ -98,10 +101,19 @@ def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable
         "push": np.full(len(draws), vary.push),
         "offset": vary.offset * np.stack([np.cos(bearing), np.sin(bearing)], 1, dtype=np.float32),
     }
+    if vary.push_time is not None:
+        values["push_time"] = np.full(len(draws), vary.push_time)
+    if vary.push_direction is not None:
+        values["push_direction"] = heading + np.radians(vary.push_direction)
     arrays: dict = {name: value.astype(np.float32) for name, value in values.items()}
     sample = np.sort(sample) if source.grouped else sample
     own: tuple = goal.astype(np.float32), source.residuals[sample], source.residual_scales[sample]
-    return Trial(Conditions(**arrays, key=key), *own)
+    conditions = Conditions(**arrays, key=key)
+    if source.fleet is not None:
+        conditions = source.fleet.equip(
+            conditions, [_generator(seed, stream, i, 2) for i in indices]
+        )
+    return Trial(conditions, *own)
 
 
 def terrain_key(seed: int, stream: Stream, index: int) -> np.ndarray:

@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bipedjax.config import Config
+from bipedjax.config import Config, VariationConfig
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.plugins import Reference, load_object
 from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
+from bipedjax.presets import estimates, hardware, is_ideal
 from bipedjax.robots.digit.parameters import LEG, SIDES
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
 from bipedjax.runtime.fingerprint import code_digest
 from bipedjax.sim.pendulum import PendulumPlant
+from bipedjax.study.hardware import Fleet
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 
@@ -34,7 +36,18 @@ _INCLUDE = re.compile(r"""<include\s+file\s*=\s*["']([^"']+)""")
 def make_plant(config: Config, terrain_map: TerrainMap, ground: Ground, robot: Robot = None) -> Any:
     if not ENGINES[config.sim].has_body:
         return PendulumPlant(terrain_map.mean)
-    return find_walker(config, robot).plant(config.sim, ground)
+    return _equipped(find_walker(config, robot), config.hardware, config.vary).plant(
+        config.sim, ground
+    )
+
+
+def find_fleet(config: Config, robot: Robot = None) -> Fleet | None:
+    """What its trials' hardware is drawn from, unless that is ideal."""
+    if is_ideal(config):
+        return None
+    walker = _equipped(find_walker(config, robot), config.hardware, config.vary)
+    sizes = 1 + max(walker.anatomy.links), walker.adapter.sizes[1] - 6
+    return Fleet(hardware(config), estimates(config), *sizes)
 
 
 def find_walker(config: Config, robot: Robot = None) -> "Walker":
@@ -90,7 +103,10 @@ def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:
 def controller_digest(config: Config) -> str:
     """Changes with any code that decides how a trial is drawn, walked or scored."""
     body = ("robots",) if ENGINES[config.sim].has_body else ()
-    trials = (f"study/{name}.py" for name in ("calibration", "draws", "risk", "sites", "success"))
+    trials = (
+        f"study/{name}.py"
+        for name in ("calibration", "draws", "hardware", "risk", "sites", "success")
+    )
     return source_digest(*METHOD, *trials, *body)
 
 
@@ -125,6 +141,11 @@ def _content(path: str | None) -> list[str]:
             )
             files.extend(new for new in included if new not in files)
     return found
+
+
+@lru_cache(8)
+def _equipped(walker: "Walker", preset: Any, vary: VariationConfig) -> "Walker":
+    return walker.equipped(Config(hardware=preset, vary=vary))
 
 
 @lru_cache(8)

@@ -1,6 +1,7 @@
 """Digit's body: its legs are bent to the ground at the start, and watched for collisions."""
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from bipedjax.lipm.gait import Gait
 from bipedjax.robots.body import BodyState, RobotBody
 from bipedjax.robots.digit.collisions import clearances
 from bipedjax.robots.digit.dynamics import dynamics
-from bipedjax.robots.digit.kinematics import Robot
+from bipedjax.robots.digit.kinematics import Robot, forward_kinematics
 from bipedjax.robots.digit.model import digit_model, digit_spec, mirrored
 from bipedjax.robots.digit.parameters import HEAD, MOTORS, SIDES, TRUNK, UPPER_LIMBS
 from bipedjax.robots.digit.posture import standing_posture
@@ -42,14 +43,27 @@ class DigitBody(RobotBody):
         return jnp.arctan2(axes[1, 0], axes[0, 0])
 
     def read(
-        self, readout: Readout, mass_scale: Float[Array, ""], time: Float[Array, ""]
+        self, readout: Readout, conditions: Conditions, time: Float[Array, ""]
     ) -> tuple[Observation, BodyState]:
         qpos, qvel, touch = readout.qpos, readout.qvel, length(readout.sensordata.reshape(2, 3))
-        true = dynamics(self.robot, qpos, qvel)
+        true = dynamics(self._as_built(conditions), qpos, qvel)
         momentum, velocity = jnp.split(true.momentum / true.mass, 2)
         feet, up = (true.com + true.soles, true.sole_axes[..., 2], touch), true.torso_axes[2]
         state = BodyState(true.com, velocity, momentum, *feet, self.heading(qpos), up[2], 0 * time)
         return Observation(qpos, qvel, touch, -up, touch, time), state
+
+    def sole_poses(self, qpos: Float[Array, "29"]) -> tuple[Float[Array, "2 3"], Array]:
+        pose = forward_kinematics(self.robot, quaternion_matrix(qpos[3:7]), qpos[7:].reshape(2, -1))
+        return qpos[None, :3] + pose.soles, pose.sole_axes[..., 2]
+
+    def _as_built(self, conditions: Conditions) -> Robot:
+        if (errors := conditions.body) is None:  # a common factor moves no centre of mass
+            return self.robot
+        torso = self.robot.torso.scaled(errors.link_masses[1])
+        links = self.robot.links.scaled(errors.link_masses[2:].reshape(2, -1))
+        return replace(
+            self.robot, torso=replace(torso, centre=torso.centre + errors.com), links=links
+        )
 
     def clearances(self, ground: Ground, poses: Array, period: float) -> dict[str, Array | None]:
         measure = each(functools.partial(clearances, self.robot, ground))

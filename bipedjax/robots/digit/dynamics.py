@@ -1,6 +1,10 @@
 """Digit's equations of motion over its base and twelve leg motors, with the springs held.
 
 Twists and wrenches are (angular, linear), in world axes, about the centre of mass.
+
+Velocities are those of the rigid robot that has the real one's momenta. The leaf springs' vibrations
+are orthogonal to every rigid motion in the mass matrix, so they do not show in these velocities,
+and no feedback on them can feed a vibration, however late it acts.
 """
 
 import equinox as eqx
@@ -9,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bipedjax.algebra import apply, floats, product, quaternion_matrix
+from bipedjax.algebra import apply, eliminate, floats, product, quaternion_matrix
 from bipedjax.kernels.hints import sparse
 from bipedjax.lipm.gait import GRAVITY
 from bipedjax.robots.digit.kinematics import (
@@ -35,7 +39,7 @@ class Dynamics(eqx.Module):
     """With base acceleration a, and motor accelerations b and foot wrench w for each leg:
 
     inertia a + Σ coupling b + bias = Σ w
-    couplingᵀ a + motor_inertia b + motor_bias = torque + jacobianᵀ w
+    couplingᵀ a + motor_inertia b + motor_bias + motor_drag = torque + jacobianᵀ w
     """
 
     com: Float[Array, "3"]  # m, in the world
@@ -46,7 +50,8 @@ class Dynamics(eqx.Module):
     soles: Float[Array, "2 3"]  # m, from the CoM
     sole_axes: Float[Array, "2 3 3"]
     foot_twists: Float[Array, "2 6"]
-    spring_twists: Float[Array, "2 6"]  # the part of them that comes from the springs bending
+    measured_twists: Float[Array, "2 6"]  # of the feet, with the springs' vibration
+    spring_twists: Float[Array, "2 6"]  # the part of those that comes from the springs bending
     foot_bias: Float[Array, "2 6"]  # the foot's acceleration is a + jacobian b + foot_bias
     jacobian: Float[Array, "2 6 6"]
     inertia: Float[Array, "6 6"]
@@ -54,6 +59,7 @@ class Dynamics(eqx.Module):
     bias: Float[Array, "6"]
     motor_inertia: Float[Array, "2 6 6"]
     motor_bias: Float[Array, "2 6"]
+    motor_drag: Float[Array, "2 6"]
 
     @property
     def sole_slopes(self) -> Float[Array, "2 2"]:
@@ -76,43 +82,61 @@ def dynamics(robot: Robot, qpos: Float[Array, "29"], qvel: Float[Array, "28"]) -
     screws = _join(hinges, jnp.cross(pose.origins - com, hinges))
     spin = apply(torso_axes, qvel[3:6])
     base_twist = _join(spin, qvel[:3] + jnp.cross(spin, com))
+    torso_inertia, link_inertia = _spatial(torso, com), _spatial(links, com)
+
+    # Each joint carries the composite body of everything beyond it.
+    composite = product(MOVES.T, link_inertia.reshape(2, -1, 36)).reshape(link_inertia.shape)
+    carried, inertia = apply(composite, screws), torso_inertia + composite[:, 0].sum(0)
+    lower = product(carried, screws.mT) * (MOVES - np.eye(len(LINKS)) / 2)
+    gearing, to_foot = _gearing(pose, screws, com), screws.mT * MOVES[FOOT_LINK]
+    to_motors = product(gearing.mT, lower + lower.mT + np.diag(ARMATURE))
+    coupling, motor_inertia = product(carried.mT, gearing), product(to_motors, gearing)
+    momentum = apply(inertia, base_twist) + apply(carried.mT, rates).sum(0)
+
+    measured_twists = base_twist + apply(to_foot, rates)
+    bending = rates - apply(gearing, rates[:, MOTOR_LINKS])
+    momenta = apply(carried.mT, bending).sum(0), apply(to_motors, bending)
+    base_share, motor_share = _rigid_motion(inertia, coupling, motor_inertia, *momenta)
+    base_twist, rates = base_twist + base_share, rates - bending + apply(gearing, motor_share)
+
     joint_twists = screws * rates[..., None]
     twists = base_twist + _chain_sums(MOVES, joint_twists)
     drift = _chain_sums(MOVES, _cross_twist(twists, joint_twists))
-
-    torso_inertia, link_inertia = _spatial(torso, com), _spatial(links, com)
     torso_momentum, link_momenta = apply(torso_inertia, base_twist), apply(link_inertia, twists)
     falling = jnp.array([0, 0, 0, 0, 0, GRAVITY])
     torso_bias = apply(torso_inertia, falling) + _cross_wrench(base_twist, torso_momentum)
     link_bias = apply(link_inertia, drift + falling) + _cross_wrench(twists, link_momenta)
-
-    # Each joint carries the composite body of everything beyond it.
-    composite = product(MOVES.T, link_inertia.reshape(2, -1, 36)).reshape(link_inertia.shape)
-    carried, carried_bias = apply(composite, screws), _chain_sums(MOVES.T, link_bias)
-    lower = product(carried, screws.mT) * (MOVES - np.eye(len(LINKS)) / 2)
-    joint_inertia = lower + lower.mT + np.diag(ARMATURE)
-    joint_bias = jnp.sum(screws * carried_bias, -1) + floats(DAMPING) * rates
-
-    gearing = _gearing(pose, screws, com)
-    jacobian = product(screws.mT * MOVES[FOOT_LINK], gearing)
+    carried_bias = _chain_sums(MOVES.T, link_bias)
     return Dynamics(
         com=qpos[:3] + com,
         mass=mass,
-        momentum=torso_momentum + link_momenta.sum((0, 1)),
+        momentum=momentum,
         torso_axes=torso_axes,
-        torso_spin=spin,
+        torso_spin=base_twist[:3],
         soles=pose.soles - com,
         sole_axes=pose.sole_axes,
         foot_twists=twists[:, FOOT_LINK],
-        spring_twists=twists[:, FOOT_LINK] - base_twist - apply(jacobian, rates[:, MOTOR_LINKS]),
+        measured_twists=measured_twists,
+        spring_twists=apply(to_foot, bending),
         foot_bias=drift[:, FOOT_LINK],
-        jacobian=jacobian,
-        inertia=torso_inertia + composite[:, 0].sum(0),
-        coupling=product(carried.mT, gearing),
+        jacobian=product(to_foot, gearing),
+        inertia=inertia,
+        coupling=coupling,
         bias=torso_bias + carried_bias[:, 0].sum(0),
-        motor_inertia=product(gearing.mT, product(joint_inertia, gearing)),
-        motor_bias=apply(gearing.mT, joint_bias),
+        motor_inertia=motor_inertia,
+        motor_bias=apply(gearing.mT, jnp.sum(screws * carried_bias, -1)),
+        motor_drag=apply(gearing.mT, floats(DAMPING) * rates),
     )
+
+
+def _rigid_motion(
+    inertia: Array, coupling: Array, motor_inertia: Array, base: Array, motors: Array
+) -> tuple[Float[Array, "6"], Float[Array, "2 6"]]:
+    """The twist of the base and the rates of the motors that have these momenta."""
+    solved = eliminate(motor_inertia, jnp.concatenate([coupling.mT, motors[..., None]], -1))
+    reduced = jnp.column_stack([inertia, base]) - product(coupling, solved).sum(0)
+    twist = eliminate(reduced[:, :6], reduced[:, 6:])[:, 0]
+    return twist, solved[..., 6] - apply(solved[..., :6], twist)
 
 
 def _chain_sums(chains: np.ndarray, values: Float[Array, "2 11 6"]) -> Float[Array, "2 11 6"]:

@@ -45,6 +45,9 @@ class Inertia(eqx.Module):
         tensor = product(product(axes, self.tensor), axes.mT)
         return Inertia(self.mass, origin + apply(axes, self.centre), tensor)
 
+    def scaled(self, factor: Float[Array, "*links"]) -> "Inertia":
+        return Inertia(factor * self.mass, self.centre, factor[..., None, None] * self.tensor)
+
 
 class Robot(eqx.Module):
     """The nominal robot, as its controller knows it."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
 import mujoco
 import numpy as np
@@ -30,7 +31,13 @@ def digit_anatomy(spec: mujoco.MjSpec) -> Anatomy:
         spec.delete(unused)
     if kinds != [_FREE]:
         bodies[0].add_freejoint()
-    return find_anatomy(spec, bodies[0].name, (bodies[1].name, bodies[2].name), sensed=False)
+    anatomy = find_anatomy(spec, bodies[0].name, (bodies[1].name, bodies[2].name), sensed=False)
+    # Our model's bodies are the world, the torso and the legs' links. Any other is as its parent.
+    model, links = anatomy.model, [0]
+    ours = [anatomy.torso, *model.jnt_bodyid[_joints(model, LEG)]]
+    for body, parent in enumerate(model.body_parentid[1:], 1):
+        links.append(1 + ours.index(body) if body in ours else links[parent])
+    return replace(anatomy, links=tuple(links))
 
 
 class DigitAdapter(Adapter):

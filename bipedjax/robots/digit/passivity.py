@@ -56,7 +56,7 @@ class PassivityController(Controller):
             swing=only_rate,
             torso=only_rate,
             height=only_rate,
-            swing_attitude=jnp.zeros(2),
+            swing_attitude=jnp.zeros((2, 2)),
             counter_swing=jnp.zeros(2),
             spring_damping=0,
         )
@@ -82,7 +82,7 @@ def motor_errors(body: Dynamics, targets: Targets) -> Float[Array, "2 2 6"]:
     feet = free * twist(turn, value[:, :3] - body.com - body.soles)
     # The springs' share of a foot's motion is left out: damping it would make them ring.
     feet_rate = twist(zero + rate[:, 3:] * up[None], rate[:, :3])
-    feet_rate -= body.foot_twists - body.spring_twists
+    feet_rate -= body.measured_twists - body.spring_twists
 
     tilt = attitude_error(attitude(yaw, jnp.zeros(2)), body.torso_axes)
     torso = jnp.append(tilt, up * (targets.height[0] - body.com[2]))

@@ -11,11 +11,15 @@ from bipedjax.robots.body import RobotBody
 from bipedjax.robots.checks import Standing, check_hardware
 from bipedjax.robots.digit.body import digit_body
 from bipedjax.robots.digit.controller import Controller
+from bipedjax.robots.digit.kinematics import Robot
 from bipedjax.robots.digit.mjcf import DigitAdapter, digit_anatomy
 from bipedjax.robots.digit.model import digit_spec
 from bipedjax.robots.digit.parameters import FOOT
 from bipedjax.robots.digit.passivity import PassivityController
+from bipedjax.robots.digit.springs import SpringContact
 from bipedjax.robots.hardware import Sensor, VelocityNoise
+from bipedjax.robots.sensing.instruments import Datasheet
+from bipedjax.robots.sensing.onboard import Onboard
 from bipedjax.robots.walker import Walker
 
 CONTROLLERS = {"whole-body": Controller, "passivity": PassivityController}
@@ -35,12 +39,15 @@ class Digit(Walker):
 
     def check(self, sim: str | None = None) -> None:
         _ = self.substeps
-        check_hardware(self.rig, self.adapter.sizes)
+        check_hardware(self.rig, self.sensors, self.actuators, self.adapter.sizes)
         if sim and self.model is not _OUR_MODEL and not ENGINES[sim].on_host:
             raise InputError("Your own Digit model runs only in the C engine. Use the sim mujoco.")
 
     def _body(self) -> tuple[RobotBody, Sensor]:
         return digit_body(), VelocityNoise()
+
+    def _onboard(self, sheet: Datasheet) -> Onboard:
+        return Onboard(sheet, self.rig.body, SpringContact(Robot.digit()))
 
     def _standing(self) -> Standing:
         ours = _our_anatomy()

@@ -69,13 +69,19 @@ class MjxSimulator:
             raise InputError(f"MJX cannot run this model: {cause}. Use the sim mujoco.") from None
 
     def start(self, qpos: Float[Array, " nq"], velocity: Float[Array, "2"]) -> Physics:
+        qvel, data = jnp.zeros(self.model.nv).at[:2].set(velocity), self._engine()[1]
+        readout = Readout(qpos, qvel, jnp.append(self.sense(qpos, qvel), jnp.zeros(6)))
+        return Physics(readout, data.act, data.qacc_warmstart)
+
+    @sparse()
+    def sense(self, qpos: Float[Array, " nq"], qvel: Float[Array, " nv"]) -> Float[Array, " n"]:
+        """The model's sensors. Those that need a force or an acceleration are zero."""
         model, data = self._engine()
-        data = data.replace(qpos=qpos, qvel=jnp.zeros(model.nv).at[:2].set(velocity))
+        data = data.replace(qpos=qpos, qvel=qvel)
         stages = mjx.kinematics, mjx.com_pos, mjx.com_vel, mjx.sensor_pos, mjx.sensor_vel
         for stage in stages if self.model.nsensor else ():
             data = stage(model, data)
-        readout = Readout(qpos, data.qvel, jnp.append(data.sensordata, jnp.zeros(6)))
-        return Physics(readout, data.act, data.qacc_warmstart)
+        return data.sensordata
 
     @sparse()
     def step(
@@ -101,7 +107,7 @@ class MjxSimulator:
     ) -> Physics:
         """One time step, with places taken from `origin`."""
         (model, data), pads = self._engine(), self.anatomy.pads
-        model = model.replace(**varied_fields(self.model, conditions))
+        model = model.replace(**varied_fields(self.anatomy, self.model, conditions))
         data = data.replace(
             qpos=state.readout.qpos,
             qvel=state.readout.qvel,

@@ -47,7 +47,7 @@ def start_engine(anatomy: Anatomy, ground: Ground, qpos: Any, conditions: Condit
     """With each lane on its own ground, and its model as its NumPy `conditions` have it."""
     model = build_scene(anatomy, ground)
     engine = Batch(model, len(qpos), nthread=1)
-    varied = [varied_fields(model, row) for row in _rows(conditions, range(len(qpos)))]
+    varied = [varied_fields(anatomy, model, row) for row in _rows(conditions, range(len(qpos)))]
     for name in varied[0]:
         if any(np.any(fields[name] != getattr(model, name)) for fields in varied):
             engine.expand(name)[:] = [fields[name] for fields in varied]
@@ -79,7 +79,7 @@ class WalkerInMujoco:
 
     def __init__(self, walker: Walker) -> None:
         self.takes, self.controller, self.adapter = walker.takes, walker.controller, walker.adapter
-        self.rig, self.in_jax, self.substeps = walker.rig, walker.in_jax, walker.substeps
+        self.rig, self.in_jax = walker.rig, walker.in_jax
         parts = self.rig, self.controller if self.in_jax else None, self.adapter.sizes
         leaves, tree = jax.tree.flatten(parts)
         self._arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
@@ -91,14 +91,14 @@ class WalkerInMujoco:
         frames = control.kept_poses(self.rig, gait)
         stance, carried = self._program(_stand)(gait, ground, conditions)
         qpos, given, memories = np.asarray(stance.qpos), jax.device_get(conditions), []
-        if not self.in_jax:
-            with as_input_error("The controller's start"):
-                memories = [self.controller.start(row) for row in _rows(stance, range(len(qpos)))]
         engine = start_engine(self.adapter.anatomy, ground, [*map(self.adapter.pose, qpos)], given)
         poses, lanes = np.repeat(qpos[:, None], len(frames), 1), np.arange(len(qpos))
         fields, origins = Fields.of(engine), ground_origins(ground)
         rows = self.adapter.read(fields, origins).astype(qpos.dtype)
-        states = self._program(_power_on)(stance, conditions, rows)
+        stance, states = self._program(_power_on)(ground, conditions, stance, rows)
+        if not self.in_jax:
+            with as_input_error("The controller's start"):
+                memories = [self.controller.start(row) for row in _rows(stance, range(len(qpos)))]
         # Committed to their device, as their successors will be, or each program compiles twice.
         carried, states = jax.device_put((carried, states), stance.qpos.sharding)
         state = MujocoState(states, memories, carried, 0, engine, fields, lanes, poses, origins)
@@ -119,9 +119,11 @@ class WalkerInMujoco:
             row[:] = adapter.read(state.fields, state.origins)
             states, output, sample = tick(given, ground, states, row, index)
             output = np.asarray(output)
-            adapter.write(state.fields, output[:, :-6])
-            wrench[:] = output[:, -6:]
-            self._advance(state)
+            wrench[:], controls = output[:, -6:], output[:, :-6]
+            controls = controls.reshape(engine.nsim, -1, self.rig.body.controls).swapaxes(0, 1)
+            for ctrl in controls:
+                adapter.write(state.fields, ctrl)
+                self._advance(state, self.rig.substeps // len(controls))
             samples.append(sample)
         samples = jax.tree.map(lambda *blocks: np.stack(blocks), *samples)
         poses = sensed[..., : adapter.sizes[0]].swapaxes(0, 1)
@@ -138,7 +140,7 @@ class WalkerInMujoco:
     def pose(self, state: MujocoState) -> Float[np.ndarray, "batch frames nq"]:
         return state.poses
 
-    def _advance(self, state: MujocoState) -> None:
+    def _advance(self, state: MujocoState, steps: int) -> None:
         """A lane that fails gets a NaN velocity, so that the loop ends its trial as diverged."""
         lanes, qvel, ctrl = state.running, state.fields.qvel, state.fields.ctrl
         # MuJoCo would put zeros in place of such controls, and walk on.
@@ -147,7 +149,7 @@ class WalkerInMujoco:
             qvel[lanes[~sound]] = np.nan
             lanes = lanes[sound]
         try:
-            state.engine.step(lanes if len(lanes) < len(qvel) else None, self.substeps)
+            state.engine.step(lanes if len(lanes) < len(qvel) else None, steps)
         except SimulationError as error:
             qvel[error.ids] = np.nan
 
@@ -155,7 +157,8 @@ class WalkerInMujoco:
         self, state: MujocoState, given: Packed, ground: Ground, states: Packed, *now: Any
     ) -> tuple[Packed, Array, Packed]:
         """One control period around a controller in Python."""
-        (row, index), memories, ctrl = now, state.memories, np.zeros_like(state.fields.ctrl)
+        (row, index), memories = now, state.memories
+        ctrl = np.zeros((len(row), self.rig.body.controls))
         states, seen, command, truth = self._program(_observe)(given, ground, states, *now)
         torque = np.zeros(len(row), row.dtype)
         lanes = state.running[np.isfinite(row[state.running]).all(1)]
@@ -199,14 +202,16 @@ def _stand(parts: tuple, gait: Gait, ground: Ground, conditions: Conditions) -> 
     return jax.vmap(stand, (ground_axis(ground), 0))(ground, conditions)
 
 
-def _power_on(parts: tuple, *lanes: Any) -> Packed:
+def _power_on(parts: tuple, ground: Ground, *lanes: Any) -> tuple[Stance, Packed]:
     rig, controller, sizes = parts
 
-    def power_on(stance: Stance, conditions: Conditions, row: Array) -> control.States:
-        memory = None if controller is None else control.first_memory(controller, stance)
-        return memory, *control.power_on(rig, conditions, _readout(sizes, row))
+    def power_on(ground: Ground, conditions: Conditions, stance: Stance, row: Array) -> tuple:
+        seen, *hardware = control.power_on(rig, ground, conditions, stance, _readout(sizes, row))
+        memory = None if controller is None else control.first_memory(controller, seen)
+        return seen, (memory, *hardware)
 
-    return pack(jax.vmap(power_on)(*lanes))
+    stance, states = _by_lane(power_on, ground, *lanes)
+    return stance, pack(states)
 
 
 def _prepare(
@@ -225,7 +230,7 @@ def _tick(
     def tick(ground: Ground, issued: Any, drawn: Any, states: Any, row: Array) -> Any:
         inputs = gait, ground, issued, drawn.at(index), states, _readout(sizes, row)
         states, ctrl, wrench, sample = control.control(rig, controller, *inputs)
-        return states, jnp.concatenate([ctrl, wrench]), sample
+        return states, jnp.append(ctrl, wrench), sample
 
     after, output, sample = _by_lane(tick, ground, *lanes, unpack(states), rows)
     return pack(after), output, pack(sample)
@@ -248,7 +253,7 @@ def _actuate(parts: tuple, given: Packed, states: Packed, *rest: Any) -> Any:
     (*lanes, index), (_, sensors, actuators) = rest, unpack(states)
     each = jax.vmap(lambda drawn, *row: control.actuate(parts[0], drawn.at(index), *row))
     actuators, ctrl, wrench, sample = each(unpack(given)[2], actuators, *lanes)
-    return pack((None, sensors, actuators)), jnp.hstack([ctrl, wrench]), pack(sample)
+    return pack((None, sensors, actuators)), jax.vmap(jnp.append)(ctrl, wrench), pack(sample)
 
 
 def _finish(parts: tuple, gait: Gait, ground: Ground, *walked: Any) -> Any:

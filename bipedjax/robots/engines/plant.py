@@ -48,10 +48,10 @@ class WalkerInJax(eqx.Module):
         stance = self.rig.body.stand(gait, ground, conditions)
         physics = self.simulator.start(stance.qpos, conditions.velocity)
         poses = jnp.tile(stance.qpos, (len(control.kept_poses(self.rig, gait)), 1))
-        hardware = control.power_on(self.rig, conditions, physics.readout)
-        states = control.first_memory(self.controller, stance), *hardware
+        seen, *hardware = control.power_on(self.rig, ground, conditions, stance, physics.readout)
+        states = control.first_memory(self.controller, seen), *hardware
         carried = self.rig.begin(stance, conditions)
-        return WalkerState(states, carried, jnp.zeros((), int), physics, poses), stance.soles
+        return WalkerState(states, carried, jnp.zeros((), int), physics, poses), seen.soles
 
     def step(
         self, gait: Gait, ground: Ground, conditions: Conditions, state: WalkerState, command: Any
@@ -65,12 +65,12 @@ class WalkerInJax(eqx.Module):
             states, ctrl, wrench, sample = control.control(
                 rig, self.controller, gait, ground, command, disturbance.at(index), states, readout
             )
-            moved = jax.lax.fori_loop(
-                0,
-                simulator.substeps,
-                lambda _, physics: simulator.step(ground, conditions, physics, ctrl, wrench),
-                physics,
-            )
+
+            def time_step(physics: Any, ctrl: Array) -> tuple[Any, None]:
+                return simulator.step(ground, conditions, physics, ctrl, wrench), None
+
+            rows = jnp.broadcast_to(ctrl, (simulator.substeps, ctrl.shape[1]))
+            moved, _ = jax.lax.scan(time_step, physics, rows)
             return (states, moved), (sample, readout.qpos)
 
         (states, physics), (samples, poses) = jax.lax.scan(

@@ -96,7 +96,7 @@ class WarpSimulator(MjxSimulator):
         ]
         tiles, corners = jax.vmap(functools.partial(self.tile, ground, origin))(jnp.stack(soles))
         mocap = floats(scene.body_pos[scene.body_mocapid >= 0]) - origin[None]
-        fields = varied_fields(scene, conditions) | {
+        fields = varied_fields(anatomy, scene, conditions) | {
             "qpos": qpos,
             "qvel": state.readout.qvel,
             "qacc_warmstart": state.warm_start,
@@ -137,7 +137,7 @@ class WarpSimulator(MjxSimulator):
         # Warp keeps four contacts of each geom. The other rows are loops, dry friction and limits.
         room = {"nconmax": 4 * geoms, "nccdmax": geoms, "njmax": 12 * geoms + 3 * host.nv}
         with wp.ScopedDevice(device):
-            varied = [name for name in names if name.startswith(("body_", "geom_"))]
+            varied = [name for name in names if name.startswith(("body_", "geom_", "actuator_"))]
             model = mjw.put_model(host, dict.fromkeys((*varied, "geom_dataid"), lanes))
             data = mjw.make_data(host, lanes, **{name: int(n) for name, n in room.items()})
             model.opt.warn_overflow = 0

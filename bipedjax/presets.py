@@ -5,6 +5,7 @@ from typing import Any
 
 from bipedjax.config import Config, VariationConfig
 
+GROUND_FRICTION = 0.7
 # (ideal, typical, harsh). The last follows the ranges in which public policies are trained.
 _BODY = {
     "delay": ((0.0, 0.0), (0.0, 0.01), (0.0, 0.02)),
@@ -12,7 +13,7 @@ _BODY = {
     "strength": ((1.0, 1.0), (0.95, 1.0), (0.9, 1.0)),
     "link_mass": (0.0, 0.05, 0.1),
     "com": (0.0, 0.01, 0.03),
-    "ground_friction": ((0.7, 0.7), (0.6, 0.9), (0.5, 1.0)),
+    "ground_friction": ((GROUND_FRICTION, GROUND_FRICTION), (0.6, 0.9), (0.5, 1.0)),
 }
 _SENSORS = {
     "joint_bias": (0.0, 0.003, 0.015),

@@ -67,7 +67,7 @@ def plan_swing(
 
 
 def make_swing(
-    footholds: Footholds, timing: Array, apex: Array, stance: Array, landing: Array, heading: Array, doubt, share
+    footholds: Footholds, timing: Array, apex: Array, stance: Array, landing: Array, heading: Array
 ) -> Swing:
     """With the body's height, and the room that the walker has for correcting its foothold."""
     stance, landing, heading = jax.lax.stop_gradient((stance, landing, heading))
@@ -79,7 +79,7 @@ def make_swing(
     places = point + axes[:, :, None] * floats(_ROOM)[:, None]
     margins = each(lambda place: footholds.margin(place, heading))(places.reshape(-1, 2))
     # It keeps half of its margin, up to a centimetre, for the error of the landing itself.
-    least = jnp.minimum(footholds.margin(point, heading) * share, 0.01 + doubt)
+    least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01)
     safe = jnp.cumprod(margins.reshape(2, 2, -1) >= least, -1)
     room = jnp.where(safe[..., -1], 1.0, _ROOM[0].item() * safe.sum(-1))
     return Swing(timing[0], timing[1], timing[2], apex, stretch, room)

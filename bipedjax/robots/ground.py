@@ -6,10 +6,10 @@ import mujoco
 import numpy as np
 from jaxtyping import Float
 
+from bipedjax.presets import GROUND_FRICTION
 from bipedjax.terrain.ground import Ground
 
 GROUND = "bipedjax-ground"  # how the name of each of its geoms begins
-GROUND_FRICTION = 0.7
 CONTACT_SOLREF = (0.005, 1.0)  # MuJoCo's time constant, s, and damping ratio
 # Of a geom of the ground. With this priority, it decides every contact's parameters.
 SURFACE: dict[str, Any] = {

@@ -28,7 +28,7 @@ class FootholdRig(Rig):
 
     def begin(self, stance: Stance, conditions: Conditions) -> BodyState:
         shapes = (3,), (3,), (3,), (2, 3), (2, 3), (2,), (), (), ()
-        return BodyState(*(jnp.zeros((self.settle, *shape)) for shape in shapes))
+        return BodyState(*(jnp.zeros((self.settle, *shape)) for shape in shapes), sensed=None)
 
     def command(
         self, gait: Gait, issued: Command, seen: Observation, index: Int[Array, ""]
@@ -142,7 +142,7 @@ class VelocityRig(Rig):
             # Over two steps, which cancels the sway of a policy that rests by stepping in place.
             speed=length(com - carried.com) / (2 * gait.duration),
             fell=self.fell(gait, ground, samples),
-            **self.body.clearances(ground, poses, self.period),
+            body_clearance=self.body.clearances(ground, poses, self.period)["body_clearance"],
         )
         felt = carried.felt
         if sensed := samples.sensed:

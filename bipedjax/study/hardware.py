@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bipedjax.presets import PRESETS
+from bipedjax.presets import GROUND_FRICTION
 from bipedjax.sim.plant import BodyErrors, Conditions, SensorErrors
 
 
@@ -22,7 +22,7 @@ class Fleet(NamedTuple):
         """A batch of conditions, with each trial's hardware from its own generator."""
         rows = map(self._draw, generators)
         grip, body, sensors = jax.tree.map(lambda *values: np.array(values, np.float32), *rows)
-        friction = conditions.friction_scale * grip / PRESETS["ideal"]["ground_friction"][0]
+        friction = conditions.friction_scale * grip / GROUND_FRICTION
         sensors = sensors if self.estimates else None
         return replace(conditions, friction_scale=friction, body=body, sensors=sensors)
 

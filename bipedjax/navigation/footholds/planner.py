@@ -42,7 +42,6 @@ class FootholdPlanner(LocalPlanner):
     """Its memory is the number of steps that it has walked."""
 
     footholds: Footholds
-    k: Array = None
 
     def first_memory(self, setup: Setup) -> Int[Array, ""]:
         return jnp.int32(0)
@@ -86,7 +85,6 @@ def _choose_foothold(
         capture=com + velocity / gait.omega,
         pace=cruising_step(setup),
         urgency=jnp.minimum(1 + navigator.idle / _IMPATIENT, 4.0),
-        doubt=setup.planner.k[0] * navigator.uncertainty,
     )
     first, second = search(problem, guide, setup.horizon)
 
@@ -100,8 +98,8 @@ def _choose_foothold(
     second = select(step.standing | resting, problem.stance, second)
     after = _step_onto(gait, following, first.point, second, resting)
 
-    command, sound = _command(setup, footholds, step, following, other, foot, first, navigator.uncertainty)
-    upcoming, _ = _command(setup, footholds, following, after, foot, command.foothold, second, navigator.uncertainty)
+    command, sound = _command(setup, footholds, step, following, other, foot, first)
+    upcoming, _ = _command(setup, footholds, following, after, foot, command.foothold, second)
     unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | ~sound
     unsafe &= ~step.standing
     walking = (navigator.memory >= 2) & (distance > _NEAR + _BRAKING)
@@ -146,7 +144,6 @@ def _command(
     lifted: Array,
     stance: Array,
     target: Foot,
-    doubt: Array,
 ) -> tuple[Command, Bool[Array, ""]]:
     """The swing from `lifted` to the target, and whether the map itself bears the search out."""
     gait, heading = setup.gait, following.heading
@@ -157,6 +154,5 @@ def _command(
     timing, apex, clearance = plan_swing(gait, setup.terrain_map, ends, rests, heading)
     highest = jnp.maximum(lifted[2], foothold[2])
     command = step_command(setup, step, following, foothold, rests.slope(heading)[1], highest)
-    command = replace(command, swing=make_swing(footholds, timing, apex, stance, foothold, heading, doubt * setup.planner.k[1], setup.planner.k[2]))
-    command = replace(command, swing=replace(command.swing, apex=apex + setup.planner.k[3] * doubt))
+    command = replace(command, swing=make_swing(footholds, timing, apex, stance, foothold, heading))
     return command, rests.safe[1] & (clearance >= 0)

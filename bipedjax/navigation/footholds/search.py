@@ -58,7 +58,6 @@ class Search(eqx.Module):
     capture: Float[Array, "2"]  # m, ξ when the step under way ends
     pace: Float[Array, ""]  # m, the length of a step on open ground
     urgency: Float[Array, ""]  # times the reward for progress
-    doubt: Float[Array, ""] | float = 0.0  # m of each margin that the error of its place may use up
 
 
 class _Node(NamedTuple):
@@ -237,7 +236,7 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Ar
     forward, aside = in_frame(frame, moved)
     progress = jnp.minimum(jnp.sum(moved * direction) / problem.pace, throttle**2)
     facing = length(frame[:, 0] * throttle - direction)  # about the heading error, steep at zero
-    margin = problem.footholds.margin(foot.point, foot.heading) - problem.doubt
+    margin = problem.footholds.margin(foot.point, foot.heading)
     broken = excess(problem, before, stance, foot)
     own = total_cost(problem.terms, _footstep(problem, stance, foot)) if problem.terms else 0
     steering = weights.heading * facing / 2 + weights.turn * (foot.heading - stance.heading) ** 2
@@ -245,7 +244,7 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Ar
         (forward / problem.pace - throttle) ** 2
         - _PROGRESS * problem.urgency * progress / jnp.maximum(throttle, 0.5) ** 2
         + _SIDESTEP * aside**2
-        + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, -0.5, 1)) ** 4
+        + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 4
         + _SLIPPING
         * jnp.maximum(friction(problem.gait, problem.footholds, stance, foot) / GRIP - 0.75, 0) ** 2
         + (steering + own) / weights.goal

@@ -2,9 +2,9 @@
 
 Twists and wrenches are (angular, linear), in world axes, about the centre of mass.
 
-Velocities are those of the rigid robot that has the real one's momenta. The leaf springs' vibrations
-are orthogonal to every rigid motion in the mass matrix, so they do not show in these velocities,
-and no feedback on them can feed a vibration, however late it acts.
+Velocities are those of the rigid robot that has the real one's momenta. The leaf springs'
+vibrations are orthogonal to every rigid motion in the mass matrix. So they do not show in these
+velocities, and no feedback on them can feed a vibration, however late it acts.
 """
 
 import equinox as eqx
@@ -39,7 +39,7 @@ class Dynamics(eqx.Module):
     """With base acceleration a, and motor accelerations b and foot wrench w for each leg:
 
     inertia a + Σ coupling b + bias = Σ w
-    couplingᵀ a + motor_inertia b + motor_bias + motor_drag = torque + jacobianᵀ w
+    couplingᵀ a + motor_inertia b + motor_bias = torque + jacobianᵀ w
     """
 
     com: Float[Array, "3"]  # m, in the world
@@ -59,7 +59,6 @@ class Dynamics(eqx.Module):
     bias: Float[Array, "6"]
     motor_inertia: Float[Array, "2 6 6"]
     motor_bias: Float[Array, "2 6"]
-    motor_drag: Float[Array, "2 6"]
 
     @property
     def sole_slopes(self) -> Float[Array, "2 2"]:
@@ -124,8 +123,7 @@ def dynamics(robot: Robot, qpos: Float[Array, "29"], qvel: Float[Array, "28"]) -
         coupling=coupling,
         bias=torso_bias + carried_bias[:, 0].sum(0),
         motor_inertia=motor_inertia,
-        motor_bias=apply(gearing.mT, jnp.sum(screws * carried_bias, -1)),
-        motor_drag=apply(gearing.mT, floats(DAMPING) * rates),
+        motor_bias=apply(gearing.mT, jnp.sum(screws * carried_bias, -1) + floats(DAMPING) * rates),
     )
 
 

@@ -33,6 +33,7 @@ _BEND = np.outer([-1, 1], 1.2 * np.eye(len(LINKS))[_SHIN] + 2.1 * np.eye(len(LIN
 _PER_RADIAN = float(np.linalg.norm(_BEND[0] * _STIFFNESS))  # N, of an encoder's error
 _UNSPRUNG = 0.8  # kg m, about, that a joint's rate of 1 rad/s stands for
 _MISFIT = 6.0  # N, standard deviation of what the model leaves out
+_SURE = 3.5  # standard deviations of the force that count as a touch
 _REMEMBERED = 60  # periods of swinging, over which the reading with no load is averaged
 
 
@@ -48,7 +49,6 @@ class Loads(eqx.Module):
 
 class SpringContact(ContactDetector):
     robot: Robot
-    sureness: Float[Array, ""] = eqx.field(default=4.0, converter=floats)  # standard deviations
 
     def init(self, sheet: Datasheet, estimate: Estimate) -> Loads:
         still = jnp.zeros((2, len(LINKS), 6))
@@ -68,7 +68,7 @@ class SpringContact(ContactDetector):
         noise = _MISFIT**2 + (_PER_RADIAN * sheet.joint_noise) ** 2 * angle_gain(sheet) / 2
         noise += (_UNSPRUNG * sheet.joint_rate_noise / sheet.period) ** 2
         unknown = 1 / (1 / ((_PER_RADIAN * sheet.joint_bias) ** 2 + noise) + last.swung / noise)
-        touching = load > self.sureness * jnp.sqrt(noise + unknown)
+        touching = load > _SURE * jnp.sqrt(noise + unknown)
         swinging = (estimate.still < 0.05) & ~touching
         zero = last.zero + swinging * unknown / (unknown + noise) * load
         swung = jnp.minimum(last.swung + swinging, _REMEMBERED)

@@ -107,9 +107,9 @@ def advance(
     scuffing = touching & passing & (phase > SCUFF_FROM)
     planted = memory.planted | (touching & ~passing)
     standing_load, standing_shift = balance(gait, body, command, stance, remaining)
-    handing_over = to_go < (gains.transfer + TICK) / 2 + gains.lead
+    handing_over = to_go < (TRANSFER + TICK) / 2
     wanted_load = jnp.where(step.standing, standing_load, stance ^ handing_over)
-    change = jnp.clip(wanted_load - memory.load, -TICK / gains.transfer, TICK / gains.transfer)
+    change = jnp.clip(wanted_load - memory.load, -TICK / TRANSFER, TICK / TRANSFER)
     load = jnp.where(planted.all(), memory.load + change, planted)
     load = jnp.where(load < 1e-3, 0, load)
     planted &= ~(rising & (load == 0))

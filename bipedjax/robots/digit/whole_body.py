@@ -41,8 +41,9 @@ class Targets(eqx.Module):
 @sparse()
 def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array, "2 6"]:
     """Torques within the motors' limits, from ground forces within friction and the soles."""
+    # The ground holds a planted foot still, so it is the rigid motion that would seem to shake.
     planted = targets.planted[:, None]
-    twists = body.foot_twists + planted * gains.share * (body.measured_twists - body.foot_twists)
+    twists = jnp.where(planted, body.measured_twists, body.foot_twists)
     wanted, turn = _foot_accelerations(gains, body, targets, twists)
     # Damped least squares keeps a leg near full stretch from asking for unbounded torque.
     normal = product(body.jacobian.mT, body.jacobian) + 1e-5 * jnp.eye(6)[None]
@@ -53,10 +54,10 @@ def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array
     matrix = body.inertia - product(body.coupling, inverse).sum(0)
     offset = body.bias + apply(body.coupling, free_motion).sum(0)
     base = _base_acceleration(gains, body, targets, matrix, offset)
-    wrenches = foot_wrenches(body, targets, apply(matrix, base) + offset, gains.friction)
+    wrenches = foot_wrenches(body, targets, apply(matrix, base) + offset)
 
     # A free foot is so light that motor friction would swamp an acceleration task.
-    level = body.sole_axes[:, :2, :2]  # its gains are about its own (roll, pitch) axes
+    level = body.sole_axes[:, :2, :2]
     stiffness, damping = gains.swing_attitude[:, None]
     guide = stiffness * apply(level.mT, turn[:, :2]) - damping * apply(level.mT, twists[:, :2])
     # A planted one can tip over a bump, and the ankle's torque would then fling it.
@@ -66,7 +67,6 @@ def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array
         apply(body.coupling.mT, base)
         + apply(body.motor_inertia, free_motion - apply(inverse, base))
         + body.motor_bias
-        + gains.drag * body.motor_drag
         - apply(body.jacobian.mT, wrenches)
     )
     # A loaded leg would ring on its springs, so the knee gives way as they bend.
@@ -75,14 +75,14 @@ def motor_torques(gains: Gains, body: Dynamics, targets: Targets) -> Float[Array
     return jnp.clip(torques, -floats(PEAK_TORQUES), floats(PEAK_TORQUES))
 
 
-def foot_wrenches(body: Dynamics, targets: Targets, net: Float[Array, "6"], limit=FRICTION_LIMIT) -> Float[Array, "2 6"]:
+def foot_wrenches(body: Dynamics, targets: Targets, net: Float[Array, "6"]) -> Float[Array, "2 6"]:
     """As much of the net wrench as the ground can give, shared between the feet."""
     normal = _by_load(targets, body.sole_axes[..., 2])
     normal /= jnp.linalg.norm(normal)
     pressing = jnp.sum(net[3:] * normal)
     shear = net[3:] - pressing * normal
     shear_size = jnp.sqrt(jnp.sum(shear**2) + 1e-6)
-    friction = limit + FRICTION_GAMBLE * (1 - body.torso_axes[2, 2])
+    friction = FRICTION_LIMIT + FRICTION_GAMBLE * (1 - body.torso_axes[2, 2])
     grip = friction * jnp.maximum(pressing, 1)
     force = pressing * normal + shear * jnp.minimum(grip / shear_size, 1)
 
@@ -108,7 +108,6 @@ def _foot_accelerations(
     turn = attitude_error(jax.vmap(attitude)(value[:, 3], targets.slopes), body.sole_axes)
     yawing = acceleration[:, 3] + damping * rate[:, 3]
     angular = (stiffness * turn - damping * spin).at[:, 2].add(yawing)
-    angular = angular.at[:, :2].mul(gains.tilt)
     linear = (
         acceleration[:, :3]
         + stiffness * (value[:, :3] - body.com - body.soles)

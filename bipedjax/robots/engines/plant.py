@@ -49,7 +49,7 @@ class WalkerInJax(eqx.Module):
         physics = self.simulator.start(stance.qpos, conditions.velocity)
         poses = jnp.tile(stance.qpos, (len(control.kept_poses(self.rig, gait)), 1))
         seen, *hardware = control.power_on(self.rig, ground, conditions, stance, physics.readout)
-        states = control.first_memory(self.controller, seen), *hardware
+        states: Any = control.first_memory(self.controller, seen), *hardware
         carried = self.rig.begin(stance, conditions)
         return WalkerState(states, carried, jnp.zeros((), int), physics, poses), seen.soles
 

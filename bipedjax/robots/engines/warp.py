@@ -107,7 +107,8 @@ class WarpSimulator(MjxSimulator):
         }
         *readout, warm_start, flags = self._step({k: v for k, v in fields.items() if v.size})
         flags = jnp.where(jnp.isfinite(readout[1]).all(), flags, 0)
-        return Physics(Readout(*readout), state.activation, warm_start, flags | state.overflow)
+        flags |= 0 if state.overflow is None else state.overflow
+        return Physics(Readout(*readout), state.activation, warm_start, flags)
 
     def tile(
         self, ground: Ground, origin: Float[Array, "3"], sole: Float[Array, "3"]

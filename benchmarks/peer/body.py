@@ -53,9 +53,12 @@ class Body:
 
         projected = reduction.T @ self._mass_matrix
         matrix = projected @ reduction
+        self.measured_twists, measured_base = data.cvel[self._feet], data.cvel[self._torso].copy()
+        rigid = reduction @ np.linalg.solve(matrix, projected @ qvel)
+        forces, twists, drift = self._moving(rigid)
         # The base's screws move, so a twist that holds still needs some acceleration of its joint.
-        bias = (data.qfrc_bias + self._model.dof_damping * qvel) @ reduction
-        bias -= matrix[:, :6] @ (qvel[:6] @ data.cdof_dot[:6])
+        bias = (forces + self._model.dof_damping * rigid) @ reduction
+        bias -= matrix[:, :6] @ (rigid[:6] @ drift[:6])
         self.inertia, self.bias, self.motor_bias = matrix[:6, :6], bias[:6], bias[6:].reshape(2, 6)
         self.coupling = matrix[:6, 6:].reshape(6, 2, 6).swapaxes(0, 1)
         self.motor_inertia = np.array([matrix[6:12, 6:12], matrix[12:, 12:]])
@@ -63,16 +66,32 @@ class Body:
 
         jacobian = screws.T * self._chains.sum(0) @ reduction[:, 6:]
         self.jacobian = jacobian.reshape(6, 2, 6).swapaxes(0, 1)
-        base_twist, self.foot_twists = data.cvel[self._torso], data.cvel[self._feet]
+        base_twist, self.foot_twists = twists[self._torso], twists[self._feet]
         motors = apply(self.jacobian, qvel[MOTOR_DOFS].reshape(2, 6))
-        self.spring_twists = self.foot_twists - base_twist - motors
-        self.foot_bias = self._chains * qvel @ data.cdof_dot
+        self.spring_twists = self.measured_twists - measured_base - motors
+        self.foot_bias = self._chains * rigid @ drift
 
         self.com = data.subtree_com[self._torso].copy()
         self.torso_axes, self.torso_spin = data.xmat[self._torso].reshape(3, 3), base_twist[:3]
         soles = data.xmat[self._feet].reshape(2, 3, 3) @ self._sole_frames
         self.sole_axes = soles[..., :3]
         self.soles = soles[..., 3] + data.xpos[self._feet] - self.com
+
+    def _moving(self, qvel: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The bias forces, the bodies' twists and the screws' rates, at another velocity."""
+        model, data, forces, own = (
+            self._model,
+            self._data,
+            np.empty(len(qvel)),
+            self._data.qvel.copy(),
+        )
+        data.qvel = qvel
+        mujoco.mj_comVel(model, data)
+        mujoco.mj_rne(model, data, 0, forces)
+        found = forces, data.cvel.copy(), data.cdof_dot.copy()
+        data.qvel = own
+        mujoco.mj_comVel(model, data)
+        return found
 
     def sole_slope(self, foot: int) -> np.ndarray:
         up = self.sole_axes[foot, :, 2]

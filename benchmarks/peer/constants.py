@@ -1,4 +1,4 @@
-"""The peer's own settings. It is a frozen baseline: changes to our controller leave it alone."""
+"""The peer's own settings. It shares no constant with our controller, but follows the same laws."""
 
 from types import SimpleNamespace
 
@@ -29,15 +29,15 @@ LANDING_SPEED, SHORTEST_PLAN = 0.4, 0.035
 
 # Inverse dynamics.
 PRESSURE_LIMITS, FRICTION_LIMIT, FRICTION_GAMBLE, TWIST_ARM = (0.1, 0.03), 0.65, 2.0, 0.07
-LEAST_WEIGHT, MOST_WEIGHT, PRELOAD, COLLOCATION = 0.4, 1.8, 20.0, 0.42
+LEAST_WEIGHT, MOST_WEIGHT, PRELOAD = 0.4, 1.8, 20.0
 GAINS = SimpleNamespace(
     swing=(400, 40),
-    swing_attitude=(30, 0.5),
+    swing_attitude=((10, 30), (0.1, 0.5)),
     torso=(150, 20),
     height=(100, 15),
     planted_damping=30,
     spring_damping=8,
-    rocking_damping=1.5,
+    rocking_damping=(0.3, 1.5),
     ankle_roll=1.5,
     counter_swing=(0.3, 30),
 )

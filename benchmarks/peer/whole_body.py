@@ -7,7 +7,6 @@ import numpy as np
 
 from benchmarks.peer.body import Body, apply, skew
 from benchmarks.peer.constants import (
-    COLLOCATION,
     FRICTION_GAMBLE,
     FRICTION_LIMIT,
     GRAVITY,
@@ -67,16 +66,14 @@ def _foot_tasks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each foot's wanted acceleration, and the moment that levels it while it is free."""
     wanted, guide = np.empty((2, 6)), np.zeros((2, 2))
-    twists, (stiffness, damping) = (
-        body.foot_twists - COLLOCATION * body.spring_twists,
-        gains.swing,
-    )
+    stiffness, damping = gains.swing
     for foot, arm in enumerate(arms):
-        spin = twists[foot, :3]
-        velocity = twists[foot, 3:] - arm @ spin
+        twist = (body.measured_twists if targets.planted[foot] else body.foot_twists)[foot]
+        spin, level = twist[:3], body.sole_axes[foot, :2, :2]
+        velocity = twist[3:] - arm @ spin
         if targets.planted[foot]:
             angular, linear = -gains.planted_damping * spin, -gains.planted_damping * velocity
-            guide[foot] = -gains.rocking_damping * body.foot_twists[foot, :2]
+            guide[foot] = -level @ (spin[:2] @ level * gains.rocking_damping)
         else:
             value, rate, acceleration = targets.feet[:, foot]
             turn = _attitude_error(value[3], targets.slopes[foot].tolist(), body.sole_axes[foot])
@@ -85,7 +82,7 @@ def _foot_tasks(
             linear = acceleration[:3] + stiffness * (value[:3] - body.com - body.soles[foot])
             linear += damping * (rate[:3] - velocity)
             spring, damper = gains.swing_attitude
-            guide[foot] = spring * turn[:2] - damper * body.foot_twists[foot, :2]
+            guide[foot] = level @ (turn[:2] @ level * spring - spin[:2] @ level * damper)
         wanted[foot, :3], wanted[foot, 3:] = angular, linear + arm @ angular - skew(spin) @ velocity
     return wanted, guide
 

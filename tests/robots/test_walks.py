@@ -87,13 +87,13 @@ class Blind(Sensor):
 
 
 class Failing(Actuator):
-    """Gives zero after 25 periods."""
+    """Gives zero after 25 periods, each of ten time steps."""
 
     def init(self, key, ctrl):
         return 0
 
     def __call__(self, count, key, ctrl):
-        return count + 1, ctrl * (count < 25)
+        return count + 1, ctrl * (count < 250)
 
 
 def test_sensors_change_only_what_the_controller_sees_and_actuators_what_it_does(

@@ -154,11 +154,11 @@ def test_only_the_papers_flywheel_acts_from_outside(monkeypatch, external):
     """The engine's own inputs, before every step of it."""
     wrenches, torques, advance = [], [], WalkerInMujoco._advance
 
-    def watched(plant, state):
+    def watched(plant, state, steps):
         assert not state.engine.qfrc_applied.any()
         wrenches.append(state.engine.xfrc_applied.copy())
         torques.append(state.engine.ctrl.copy())
-        advance(plant, state)
+        advance(plant, state, steps)
 
     monkeypatch.setattr(WalkerInMujoco, "_advance", watched)
     config = replace(IN_C, method="paper", without=()) if external else IN_C

@@ -1,0 +1,145 @@
+"""Digit as it could be built: `python -m experiments.hardware`.
+
+Each finished run leaves its figures in a small file, so the study resumes, and its parts can be
+walked by several processes at once.
+"""
+
+import csv
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import tyro
+
+from bipedjax import Config, Result, VariationConfig, run
+from bipedjax.config import CalibrationConfig
+from bipedjax.study.intervals import trial_rate
+from bipedjax.study.success import violations
+
+SEED, DRAW = 2700, 300  # the controller and the estimator were developed on lower ones
+TRIALS, IN_C = 200, 32
+UNCALIBRATED = "tube", "intervals"
+DELAYS = np.arange(9) * 2.5  # ms
+COUNTED = "trials", "succeeded", "fell", "stuck", "refused"
+MEANS = "ane", "coverage_per_trial", "tube_invariance_per_trial"
+Row = tuple[str, str, str]  # the part of the study, the ground, and what is varied
+
+
+def grounds(scans: Path | None) -> dict[str, list[Config]]:
+    """Each with the surveys or the draws among which its trials are shared."""
+    found = {f"T{n}": [Config(f"T{n}", seed=SEED + k) for k in range(2)] for n in range(1, 6)}
+    base = Config(without=UNCALIBRATED, seed=SEED)  # among footholds the sizes steer nothing
+    names = {"stairs": [f"{DRAW + k}{'-back' * (k % 2)}" for k in range(4)]}
+    for kind in ("stairs", "blocks", "stones", "rocks"):
+        draws = names.get(kind, (DRAW, DRAW + 1))
+        found[kind] = [replace(base, terrain=f"{kind}-{draw}") for draw in draws]
+    if scans is not None:
+        path, ends = str(scans / "anymal_stairs.pcd"), [(1.85, 0.8), (4.4, 0.8)]
+        for way, (start, goal) in (("up", ends), ("down", ends[::-1])):
+            scan = replace(base, survey=path, truth=path, start=start, goal=goal)
+            found[f"scanned stairs, {way}"] = [scan]
+    return found
+
+
+def study(scans: Path | None, model: Path | None) -> Iterator[tuple[Row, list[Config]]]:
+    sites = grounds(scans)
+
+    def cell(ground: str, trials: int = TRIALS, **changes: object) -> list[Config]:
+        changes = {"without": UNCALIBRATED, "trials": trials // len(sites[ground])} | changes
+        return [replace(config, **changes) for config in sites[ground]]
+
+    for ground, configs in sites.items():
+        own = cell(ground, hardware="typical", without=configs[0].without)
+        yield ("typical", ground, ""), own
+        yield ("harsh", ground, ""), cell(ground, hardware="harsh")
+        yield ("ideal", ground, ""), cell(ground)
+        yield ("typical in C", ground, ""), cell(ground, IN_C, hardware="typical", sim="mujoco")
+    truth = {"hardware": "typical", "without": (), "calibrate": CalibrationConfig(ground="truth")}
+    for ground in ("T4", "stones"):
+        yield ("calibrated on the truth", ground, ""), cell(ground, **truth)
+    yield ("no fix", "T3", ""), cell("T3", hardware="typical", vary=VariationConfig(fix_rate=0))
+    for delay in DELAYS:
+        late = VariationConfig(delay=(delay / 1e3, delay / 1e3))
+        for ground in ("T4", "stairs"):
+            yield ("delay", ground, f"{delay:g} ms"), cell(ground, vary=late)
+    for delay in (2, 5, 10, 15, 20, 0) if model else ():
+        late = VariationConfig(delay=(delay / 1e3, delay / 1e3))
+        published = cell("T4", 16, vary=late, sim="mujoco", model=str(model))
+        yield ("published model", "T4", f"{delay:g} ms"), published
+
+
+def figures(result: Result) -> dict[str, float]:
+    """Sums over the run's trials."""
+    summary, records = result.summary, result.records
+    found = {key: summary[key] for key in COUNTED}
+    found |= {name: int(steps.any(1).sum()) for name, steps in violations(records).items()}
+    found |= {key: (summary[key] or 0) * summary["trials"] for key in MEANS}
+    if "estimate_std" in records:
+        upright = records["active"] & ~records["fell"].any(1, keepdims=True)
+        errors, deviations = records["estimate_error"], records["estimate_std"]
+        for name, axes in (("place", slice(0, 3)), ("yaw", slice(3, 4)), ("velocity", slice(4, 7))):
+            found[f"{name}_squares"] = float(np.sum(errors[upright][:, axes] ** 2))
+            found[f"{name}_variances"] = float(np.sum(deviations[upright][:, axes] ** 2))
+        arrived = np.flatnonzero(records["succeeded"])
+        drift = errors[arrived, records["steps"][arrived] - 1, :3] - errors[arrived, 0, :3]
+        distance = np.linalg.norm(records["goal"] - records["start"], axis=1)[arrived]
+        found["drift"] = float(np.sum(np.linalg.norm(drift, axis=1) / distance))
+    return found
+
+
+def table_row(sums: dict[str, float]) -> dict[str, object]:
+    rate = trial_rate(int(sums["succeeded"]), int(sums["trials"]))
+    row: dict[str, object] = {"low": f"{rate.low:.3f}", "high": f"{rate.high:.3f}"}
+    row |= {key: round(value) for key, value in sums.items() if float(value).is_integer()}
+    row |= {key: f"{sums[key] / sums['trials']:.4f}" for key in MEANS}
+    if "drift" in sums:
+        row["drift"] = f"{sums['drift'] / max(sums['succeeded'], 1):.4f}"
+        for name in ("place", "yaw", "velocity"):
+            ratio = np.sqrt(sums[f"{name}_squares"] / max(sums[f"{name}_variances"], 1e-30))
+            row[f"{name}_error_over_std"] = f"{ratio:.2f}"
+    return row
+
+
+def main(
+    out: Path = Path("results/hardware"),
+    scans: Path | None = None,
+    model: Path | None = None,
+    only: tuple[str, ...] = (),
+    workers: int | None = None,
+) -> None:
+    """Walk the study, and write hardware.csv.
+
+    Args:
+        out: Folder for the figures of each run, and the table.
+        scans: A folder with anymal_stairs.pcd.
+        model: The published Digit v3 MJCF.
+        only: Walk just the rows, as "part/ground/varied", that begin with one of these.
+        workers: CPU worker processes. By default one for each core.
+    """
+    out.mkdir(parents=True, exist_ok=True)
+    rows = []
+    for row, configs in study(scans, model):
+        files = [out / f"{'-'.join(row)}-{index}.json" for index in range(len(configs))]
+        for file, config in zip(files, configs, strict=True):
+            if not file.exists() and "/".join(row).startswith(only or ""):
+                found = figures(run(config, workers=workers, traces=()))
+                file.write_text(json.dumps(found))
+                print(f"{file.stem}: {found['succeeded']} of {found['trials']}", flush=True)
+        if all(file.exists() for file in files):
+            sums: dict[str, float] = defaultdict(float)
+            for file in files:
+                for key, value in json.loads(file.read_text()).items():
+                    sums[key] += value
+            rows.append(dict(zip(("part", "ground", "varied"), row, strict=True)) | table_row(sums))
+    with (out / "hardware.csv").open("w", encoding="utf-8", newline="") as file:
+        names = list(dict.fromkeys(key for row in rows for key in row))
+        table = csv.DictWriter(file, names, lineterminator="\n")
+        table.writeheader()
+        table.writerows(sorted(rows, key=lambda row: (row["part"], row["ground"])))
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

@@ -5,10 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bipedjax.algebra import floats
 from bipedjax.lipm.gait import Step, in_frame, rotation
 
+# Unit vectors (forward, left), anticlockwise.
+RAYS = np.stack([way(np.arange(24) * np.pi / 12) for way in (np.cos, np.sin)], 1)
+_ALONG = 0.3  # what a miss along the foot counts, against one across it
 _TURN_GAIN = 2.0  # 1/s, yaw rate per heading error
 
 
@@ -20,14 +25,28 @@ class Swing(eqx.Module):
     arrival: Float[Array, ""]  # it is over its foothold
     apex: Float[Array, ""]  # m, its greatest height
     stretch: Float[Array, ""]  # m, added to the CoM's height by the end of the step
-    # m from the foothold, (back, ahead) and (right, left), within which the sole is still safe.
-    room: Float[Array, "2 2"]
+    # m from the foothold along each of the RAYS, within which the sole is still safe.
+    room: Float[Array, " rays"]
 
     def confine(self, command: "Command", point: Float[Array, "2"]) -> Float[Array, "2"]:
-        """The place nearest to `point` that stays on the chosen tread."""
+        """The best place on the chosen tread, if `point` is not on it.
+
+        An ankle can make up a miss along the foot far better than one across it.
+        """
         frame, aim = rotation(command.following.heading), command.foothold[:2]
-        shift = jnp.clip(in_frame(frame, point - aim), -self.room[:, 0], self.room[:, 1])
-        return aim + in_frame(frame.T, shift)
+        weights = jnp.array([_ALONG, 1])
+        corners = self.room[:, None] * floats(RAYS) * weights[None]
+        wanted, sides = in_frame(frame, point - aim) * weights, jnp.roll(corners, -1, 0) - corners
+        along = jnp.sum((wanted[None] - corners) * sides, 1) / (jnp.sum(sides**2, 1) + 1e-12)
+        nearest = corners + jnp.clip(along, 0, 1)[:, None] * sides
+        best = nearest[jnp.argmin(jnp.sum((nearest - wanted[None]) ** 2, 1))]
+        passed = _cross(corners, wanted[None]) >= 0
+        inside = passed & ~jnp.roll(passed, -1) & (_cross(sides, wanted[None] - corners) >= 0)
+        return jnp.where(inside.any(), point, aim + in_frame(frame.T, best / weights))
+
+
+def _cross(first: Float[Array, "n 2"], second: Float[Array, "n 2"]) -> Float[Array, " n"]:
+    return first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
 
 
 class Command(eqx.Module):

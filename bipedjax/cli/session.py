@@ -27,11 +27,13 @@ def output_folder(command: Simulating, name: str) -> Path:
     return stem if command.overwrite else fresh_folder(stem, asdict(config))
 
 
-def finish(result: "Result", verdict: str | None = None) -> None:
+def finish(result: "Result") -> None:
+    from bipedjax.report.verdict import certificate_text, headline
+
     assert result.directory is not None
     show_summary(result.summary)
-    if verdict:
-        say(f"{verdict}\n")
+    about = result.summary, result.config
+    say("\n".join(["", *(certificate_text(*about) or [headline(*about)]), ""]))
     with Terminal().stage("Drawing the report"):
         from bipedjax.report.html import write_report
 

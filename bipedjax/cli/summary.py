@@ -25,7 +25,7 @@ FAILURES = ("fell", "stuck", "timed_out", "left_map", "diverged", "refused")
 
 
 def show_summary(summary: dict[str, Any]) -> None:
-    from bipedjax.study.statistics import per_trial_rate
+    from bipedjax.study.statistics import ESTIMATOR_LABELS, per_trial_rate
     from bipedjax.study.success import FAULTS
 
     config = summary["config"]
@@ -45,13 +45,14 @@ def show_summary(summary: dict[str, Any]) -> None:
         for key in ("coverage", "tube_invariance")
         if key in summary
     }
+    estimator = [(key, label, ".3f") for key, label in ESTIMATOR_LABELS.items()]
     figures = summary["intervals"] | rates
     show_table(
         f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {promise:g}%",
         ("", "Value", "95% interval", "Count"),
         (
             _row(figures[key], label, style)
-            for key, label, style in (*endings, *ROWS)
+            for key, label, style in (*endings, *ROWS, *estimator)
             if key in figures
         ),
     )

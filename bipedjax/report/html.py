@@ -20,6 +20,7 @@ from bipedjax.report.overview import overview, title
 from bipedjax.report.sample import example_trial
 from bipedjax.study.guarantees import has_tube
 from bipedjax.study.result import Result
+from bipedjax.study.statistics import ESTIMATOR_LABELS
 from bipedjax.validate import flatten
 
 MOST_ROWS = 20  # failures in the table
@@ -35,6 +36,7 @@ MEANS = (
     ("torque_rms", "RMS torque, N m", "step"),
     ("steps_mean", "Footsteps to the goal", "trial"),
     ("sim_time_mean", "Time to the goal, s", "trial"),
+    *((key, label, "step") for key, label in ESTIMATOR_LABELS.items()),
 )
 
 
@@ -79,12 +81,12 @@ def page(result: Result) -> str:
         config=config,
         has_body=ENGINES[config.sim].has_body,
         method=verdict.method_name(config),
-        headline=verdict.headline(summary),
+        headline=verdict.headline(summary, config),
         outcome=verdict.outcome(summary),
         promised=verdict.promised_rates(summary, config),
         others=verdict.other_rates(summary, config),
         caveats=verdict.caveats(summary, config),
-        certificate=result.certificate and verdict.certificate_text(result.certificate),
+        certificate=verdict.certificate_text(summary, config),
         means={
             label: summary["intervals"][key] | {"unit": unit}
             for key, label, unit in MEANS

@@ -30,7 +30,7 @@ def overview(result: Result) -> Figure:
     config = result.config
     text = f"{title(result)}: method {method_name(config)}, δ = {config.delta:g}. "
     figure.suptitle(
-        textwrap.fill(_drawable(text + headline(result.summary)), 125),
+        textwrap.fill(_drawable(text + headline(result.summary, config)), 125),
         x=0.01,
         ha="left",
         fontsize=12.5,

@@ -8,6 +8,7 @@ from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.navigation.setup import Method
 from bipedjax.study.guarantees import calibration_holds, has_tube, tube_faults
+from bipedjax.study.scope import holds_for
 from bipedjax.study.statistics import per_trial_rate
 from bipedjax.study.success import FAULTS
 
@@ -114,13 +115,15 @@ def other_rates(summary: Summary, config: Config) -> list[Rate]:
     return [_rate(label, figures["conditional_invariance"], 1 if proved else None), *rates]
 
 
-def headline(summary: Summary) -> str:
+def headline(summary: Summary, config: Config) -> str:
     trials, safe = summary["trials"], summary["succeeded"]
     if trials == 1:
-        return f"The one route {'succeeded' if safe else 'failed'}."
-    if safe in (0, trials):
-        return f"{'All' if safe else 'None of the'} {trials:,} routes succeeded."
-    return f"{safe:,} of {trials:,} routes succeeded."
+        count = f"The one route {'succeeded' if safe else 'failed'}"
+    elif safe in (0, trials):
+        count = f"{'All' if safe else 'None of the'} {trials:,} routes succeeded"
+    else:
+        count = f"{safe:,} of {trials:,} routes succeeded"
+    return f"{count}, for {holds_for(config, summary.get('robot'))}."
 
 
 def method_name(config: Config) -> str:
@@ -199,11 +202,14 @@ def caveats(summary: Summary, config: Config) -> list[str]:
     return found
 
 
-def certificate_text(certificate: dict[str, Any]) -> list[str]:
+def certificate_text(summary: Summary, config: Config) -> list[str]:
+    """Its paragraphs, or none if the run is no certificate."""
+    if not (certificate := summary.get("certificate")):
+        return []
     lower, best = (percent(certificate[k], math.floor, 2) for k in ("lower_bound", "best_possible"))
     paragraphs = [
         f"With {100 * certificate['confidence']:g}% confidence, a route succeeds with probability "
-        f"at least {lower}.",
+        f"at least {lower}, for {holds_for(config, summary.get('robot'))}.",
         f"{certificate['successes']:,} of {certificate['trials']:,} fresh trials succeeded. This "
         f"many trials can show {best} at best. {certificate['covers']}",
     ]

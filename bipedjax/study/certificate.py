@@ -4,7 +4,9 @@ from dataclasses import asdict
 from typing import Any
 
 from bipedjax.config import Config
+from bipedjax.presets import hardware
 from bipedjax.study.intervals import lower_bound
+from bipedjax.study.scope import holds_for
 from bipedjax.study.success import definition
 
 COVERS = (
@@ -30,6 +32,8 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
     if lowered := bool(smooth and smooth["count"] / smooth["total"] < successes / trials):
         bound = min(bound, lower_bound(smooth["count"], smooth["total"], confidence))
     return {
+        "holds_for": holds_for(config, summary.get("robot")),
+        "hardware": config.hardware,
         "successes": successes,
         "trials": trials,
         "confidence": confidence,
@@ -38,7 +42,7 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
         "steps": steps,
         "independent_steps_bound": (1 - config.delta) ** steps if known else None,
         "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
-        "variations": asdict(config.vary),
+        "variations": asdict(hardware(config)),
         "covers": COVERS.format(definition(summary["intervals"]), GROUNDS[summary["ground"]])
         + LOWERED * lowered,
     }

@@ -92,12 +92,14 @@ def engine_notes(config: Config, parts: Iterable[Arrays]) -> list[str]:
     return _engine_hook(config, "notes")(parts) or []
 
 
-def describe_robot(config: Config, robot: Robot) -> dict[str, str] | None:
+def describe_robot(config: Config, robot: Robot) -> dict[str, Any] | None:
     """For the summary. None stands for Digit or the pendulum."""
     if robot is None:
         return None
     name = Reference.parse(robot).path.stem if isinstance(robot, str) else "Your robot"
-    return {"name": name, "takes": find_walker(config, robot).takes}
+    walker = find_walker(config, robot)
+    own = {"own_hardware": True} if walker.sensors or walker.actuators else {}
+    return {"name": name, "takes": walker.takes} | own
 
 
 def controller_digest(config: Config) -> str:

@@ -25,6 +25,21 @@ STEP_RATES = (
     "infeasible",
     *FAULTS,
 )
+# The estimator's errors: their words, their columns in the records, and the factor to their unit.
+_ESTIMATED = {
+    "estimate_across": ("across, m", slice(0, 2), 1.0),
+    "estimate_height": ("in height, m", slice(2, 3), 1.0),
+    "estimate_yaw": ("in yaw, degrees", slice(3, 4), 180 / np.pi),
+    "estimate_velocity": ("in velocity, m/s", slice(4, 7), 1.0),
+}
+ESTIMATOR_LABELS = {
+    name + suffix: label
+    for name, (words, *_) in _ESTIMATED.items()
+    for suffix, label in (
+        ("", f"Estimator's RMS error {words}"),
+        ("_ratio", f"  {words.split(',')[0]}, over its own deviation"),
+    )
+}
 
 
 def summarise(records: Records) -> dict[str, Any]:
@@ -72,6 +87,7 @@ def tally(records: Records) -> Tally:
     }
     if "orbital_energy" in records:
         per_step["measured_energy"] = ~fell & (records["orbital_energy"] > 0), tracked
+    per_step |= {name: (each, active & ~fell) for name, each in _squared_errors(records).items()}
     sums = {name: _sum(*pair) for name, pair in per_step.items()}
     for kind in Phase:
         steps = tracked & (phase == kind)
@@ -123,6 +139,20 @@ def per_trial_rate(summary: dict[str, Any], name: str) -> dict[str, Any]:
     return pooled | {"value": mean["value"], "low": bounds["low"], "high": bounds["high"]}
 
 
+def _squared_errors(records: Records) -> dict[str, np.ndarray]:
+    """At the end of each step. A consistent estimator's ratios have a mean of 1."""
+    if "estimate_error" not in records:
+        return {}
+    errors, squares = records["estimate_error"].astype(float), {}
+    for name, (_, columns, factor) in _ESTIMATED.items():
+        squares[name] = np.sum((factor * errors[..., columns]) ** 2, axis=-1)
+    if "estimate_std" in records:
+        ratios = errors / np.maximum(records["estimate_std"], 1e-9)
+        for name, (_, columns, _) in _ESTIMATED.items():
+            squares[f"{name}_ratio"] = np.mean(ratios[..., columns] ** 2, axis=-1)
+    return squares
+
+
 def _sum(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
     counted = counted & np.isfinite(values)  # a step that diverged has no error to average
     total = np.where(counted, values, 0).sum(axis=1, dtype=np.float64)
@@ -137,4 +167,6 @@ def _estimate(name: str, sums: np.ndarray, totals: np.ndarray, clustered: bool) 
     estimate = intervals.mean(sums, totals)
     ceiling = 1 if name.endswith("_per_trial") else np.inf
     low, high = np.clip([estimate.low, estimate.high], 0, ceiling).tolist()
+    if name in ESTIMATOR_LABELS:  # these were summed as squares
+        return Estimate(estimate.value**0.5, low**0.5, high**0.5, estimate.total)
     return estimate._replace(low=low, high=high)

@@ -5,6 +5,7 @@ import pytest
 
 from bipedjax.config import VariationConfig
 from bipedjax.report import verdict
+from bipedjax.study.certificate import certificate
 from bipedjax.study.intervals import trial_rate
 
 
@@ -80,3 +81,13 @@ def test_caveats_name_the_pendulum_the_external_torque_and_drawn_terrains(small_
         assert word in caveats("posterior")
         assert word not in caveats("true", sim="mjx", method="calibrated")
     assert "external" in caveats("true", method="calibrated", without=("ankle",))
+
+
+def test_the_first_sentence_and_the_certificate_say_for_what_robot_they_hold(small_run):
+    config = replace(small_run.config, sim="mjx", hardware="harsh", vary=VariationConfig(com=0.02))
+    found = certificate(small_run.summary, config, 0.95)
+    summary = small_run.summary | {"certificate": found}
+    assert "harsh hardware" in found["holds_for"] and "up to 2 cm" in found["holds_for"]
+    for first in verdict.headline(summary, config), verdict.certificate_text(summary, config)[0]:
+        assert first.endswith(f"for {found['holds_for']}.")
+    assert (found["variations"]["delay"], found["variations"]["com"]) == ((0, 0.02), 0.02)

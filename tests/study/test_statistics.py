@@ -66,3 +66,16 @@ def test_a_fall_while_standing_counts_against_the_tube():
     records = {name: np.array(values) for name, values in RECORDS.items()}
     records["standing"][1, 2] = True
     assert summarise(records)["tube_invariance"] == pytest.approx(3 / 5)
+
+
+def test_the_estimators_errors_are_root_mean_squares_over_steps_that_did_not_fall():
+    records = {name: np.array(values) for name, values in RECORDS.items()}
+    assert "estimate_height" not in summarise(records)
+    errors = np.tile([0.03, 0.04, 0, np.radians(2), 0.1, 0.2, 0.2], (3, 4, 1))
+    errors[0, 0, 2], errors[1, 2] = 0.06, 9  # the second is the fall
+    deviations = np.tile([0.01, 0.01, 0.06, np.radians(4), 0.1, 0.2, 0.2], (3, 4, 1))
+    summary = summarise(records | {"estimate_error": errors, "estimate_std": deviations})
+    expected = {"across": 0.05, "height": 0.06 / 6**0.5, "yaw": 2, "velocity": 0.3}
+    ratios = {"across": 12.5**0.5, "height": 6**-0.5, "yaw": 0.5, "velocity": 1}
+    assert {key: summary[f"estimate_{key}"] for key in expected} == pytest.approx(expected)
+    assert {key: summary[f"estimate_{key}_ratio"] for key in ratios} == pytest.approx(ratios)

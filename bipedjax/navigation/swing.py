@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from bipedjax.algebra import apply, floats
 from bipedjax.kernels.hints import each
-from bipedjax.lipm.command import Swing
+from bipedjax.lipm.command import RAYS, Swing
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.terrain.footholds import Footholds, Rest
 from bipedjax.terrain.map import TerrainMap
@@ -67,7 +67,13 @@ def plan_swing(
 
 
 def make_swing(
-    footholds: Footholds, timing: Array, apex: Array, stance: Array, landing: Array, heading: Array
+    footholds: Footholds,
+    timing: Array,
+    apex: Array,
+    stance: Array,
+    landing: Array,
+    heading: Array,
+    uncertainty: Array,
 ) -> Swing:
     """With the body's height, and the room that the walker has for correcting its foothold."""
     stance, landing, heading = jax.lax.stop_gradient((stance, landing, heading))
@@ -75,13 +81,13 @@ def make_swing(
     # Straighter legs keep the shins off a riser behind them, but a step down needs its reach.
     riser = footholds.read(footholds.obstacles, stance[:2] - back) - stance[2]
     stretch = jnp.clip(riser - 2 * _STRETCH, 0, _STRETCH) * (landing[2] > stance[2] - _STRETCH)
-    axes = rotation(heading).T[:, None] * jnp.array([-1, 1])[:, None]  # by axis, then by sense
-    places = point + axes[:, :, None] * floats(_ROOM)[:, None]
+    places = point + apply(rotation(heading), RAYS)[:, None] * floats(_ROOM)[:, None]
     margins = each(lambda place: footholds.margin(place, heading))(places.reshape(-1, 2))
-    # It keeps half of its margin, up to a centimetre, for the error of the landing itself.
-    least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01)
-    safe = jnp.cumprod(margins.reshape(2, 2, -1) >= least, -1)
-    room = jnp.where(safe[..., -1], 1.0, _ROOM[0].item() * safe.sum(-1))
+    # It keeps half of its margin, up to a centimetre for the error of the landing itself and one
+    # standard deviation for that of its place on the map.
+    least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01 + uncertainty)
+    safe = jnp.cumprod(margins.reshape(len(RAYS), -1) >= least, -1)
+    room = jnp.where(safe[..., -1], 1.0, _ROOM[0].item() * (safe.sum(-1) + 0.5))
     return Swing(timing[0], timing[1], timing[2], apex, stretch, room)
 
 

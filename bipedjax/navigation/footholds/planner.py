@@ -1,5 +1,6 @@
 """The next command, where the map resolves a foot. One search starts, turns, walks and stops."""
 
+import functools
 from dataclasses import replace
 
 import jax
@@ -98,8 +99,9 @@ def _choose_foothold(
     second = select(step.standing | resting, problem.stance, second)
     after = _step_onto(gait, following, first.point, second, resting)
 
-    command, sound = _command(setup, footholds, step, following, other, foot, first)
-    upcoming, _ = _command(setup, footholds, following, after, foot, command.foothold, second)
+    swing_to = functools.partial(_command, setup, footholds, navigator.uncertainty)
+    command, sound = swing_to(step, following, other, foot, first)
+    upcoming, _ = swing_to(following, after, foot, command.foothold, second)
     unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | ~sound
     unsafe &= ~step.standing
     walking = (navigator.memory >= 2) & (distance > _NEAR + _BRAKING)
@@ -139,6 +141,7 @@ def _step_onto(
 def _command(
     setup: Setup,
     footholds: Footholds,
+    uncertainty: Array,
     step: Step,
     following: Step,
     lifted: Array,
@@ -154,5 +157,6 @@ def _command(
     timing, apex, clearance = plan_swing(gait, setup.terrain_map, ends, rests, heading)
     highest = jnp.maximum(lifted[2], foothold[2])
     command = step_command(setup, step, following, foothold, rests.slope(heading)[1], highest)
-    command = replace(command, swing=make_swing(footholds, timing, apex, stance, foothold, heading))
+    swing = make_swing(footholds, timing, apex, stance, foothold, heading, uncertainty)
+    command = replace(command, swing=swing)
     return command, rests.safe[1] & (clearance >= 0)

@@ -35,6 +35,8 @@ from bipedjax.runtime.pool import close_workers as close_workers
 from bipedjax.runtime.progress import Observer as Observer
 from bipedjax.sim.scan import rollout as rollout
 from bipedjax.study.capability import measure_limits as measure_limits
+from bipedjax.study.compare import Comparison as Comparison
+from bipedjax.study.compare import compare as compare
 from bipedjax.study.plan import map_file as map_file
 from bipedjax.study.plan import plan as plan
 from bipedjax.study.refine import add_heights as add_heights

@@ -19,6 +19,7 @@ COMMANDS = {
     "refine": "Say where to measure next, to firm up a route",
     "calibrate": "Calibrate on many sites, for use on another",
     "certify": "Bound the probability that a whole route succeeds",
+    "compare": "Say which of two runs is better",
     "limits": "Measure the slope, ledge and roughness that a robot crosses",
     "tune": "Tune delta and the weights by gradient",
     "replay": "Render one trial of a finished run",

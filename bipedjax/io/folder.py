@@ -16,6 +16,7 @@ from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write
 OUTPUTS = (
     "summary.json",
     "trials.npz",
+    "trials.csv",
     "traces.npz",
     "map.npz",
     "ground.npz",

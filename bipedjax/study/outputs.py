@@ -9,6 +9,7 @@ import numpy as np
 from bipedjax.io.configs import save_config
 from bipedjax.io.folder import clear_outputs
 from bipedjax.io.storage import write_arrays, write_json
+from bipedjax.io.tables import write_csv
 from bipedjax.mpc.export import describe_terms
 from bipedjax.runtime.cache import versions
 from bipedjax.runtime.chunks import Chunks
@@ -20,6 +21,7 @@ from bipedjax.study.planners import planner_name
 from bipedjax.study.plants import describe_robot, find_walker, pose_joints
 from bipedjax.study.scene import save_scene
 from bipedjax.study.statistics import summarise_tally, tally
+from bipedjax.study.tables import trial_columns
 
 
 def summarise_run(experiment: Experiment, parts: Parts, chunks: Chunks) -> dict[str, Any]:
@@ -71,6 +73,8 @@ def write_outputs(
             traces["drawing"] = np.array(drawing_xml(walker))
         clear_outputs(folder)
         chunks.merge(folder / "trials.npz", advance)
+        frame, tracks = experiment.scene.frame, has_tube(summary)
+        write_csv(folder / "trials.csv", (trial_columns(part, frame, tracks) for part in chunks))
         write_arrays(folder / "traces.npz", traces)
         save_scene(experiment.scene, folder)
         save_config(experiment.config, folder / "run.toml")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,23 @@ import numpy as np
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.io.storage import open_arrays, read_arrays, read_json
+from bipedjax.io.tables import data_frame
 from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost, Terms
 from bipedjax.navigation.setup import Setup
 from bipedjax.study.calibration import parse_calibration
 from bipedjax.study.experiment import Parts, assemble, terms_hash
+from bipedjax.study.guarantees import has_tube
 from bipedjax.study.planners import OwnPlanner, planner_hash
 from bipedjax.study.plants import Robot, robot_digest
 from bipedjax.study.scene import Scene, load_scene
+from bipedjax.study.tables import step_columns, trial_columns
 from bipedjax.terrain.map import NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
 from bipedjax.validate import from_dict
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +76,14 @@ class Result:
         if stored := self.summary["calibration"]:
             return jax.device_put(parse_calibration(stored, "summary.json").applied(setup))
         return setup
+
+    def trials_table(self) -> "pandas.DataFrame":
+        """A row for each trial, as in trials.csv. It needs the extra `tables`."""
+        return data_frame(trial_columns(self.records, self.scene.frame, has_tube(self.summary)))
+
+    def steps_table(self) -> "pandas.DataFrame":
+        """A row for each step of each trial. It needs the extra `tables`."""
+        return data_frame(step_columns(self.records, self.scene.frame))
 
     def __repr__(self) -> str:
         return f"<Result: {self.summary['reached']} of {self.summary['trials']} reached the goal>"

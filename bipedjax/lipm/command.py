@@ -27,6 +27,7 @@ class Swing(eqx.Module):
     stretch: Float[Array, ""]  # m, added to the CoM's height by the end of the step
     # m from the foothold along each of the RAYS, within which the sole is still safe.
     room: Float[Array, " rays"]
+    outward: Float[Array, ""] | float = 0.0  # m, to land wider than balance asks
 
     def confine(self, command: "Command", point: Float[Array, "2"]) -> Float[Array, "2"]:
         """The best place on the chosen tread, if `point` is not on it.

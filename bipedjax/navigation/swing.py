@@ -28,6 +28,7 @@ _PATH = np.linspace(0, 1, 17)
 _OUTLINE = np.stack(np.meshgrid(np.linspace(-0.5, 0.5, 5), (-0.5, 0.5)), -1).reshape(-1, 2)
 _BERTH = 0.02  # m, added to the sole's length and width
 _BEHIND, _STRETCH = 0.22, 0.04  # m
+_OUTWARD = 0.012  # m, at most
 _ROOM = np.arange(1, 21) * 0.01  # m; a sole that is safe this far off is not confined
 
 
@@ -88,7 +89,9 @@ def make_swing(
     least = jnp.minimum(footholds.margin(point, heading) / 2, 0.01 + uncertainty)
     safe = jnp.cumprod(margins.reshape(len(RAYS), -1) >= least, -1)
     room = jnp.where(safe[..., -1], 1.0, _ROOM[0].item() * (safe.sum(-1) + 0.5))
-    return Swing(timing[0], timing[1], timing[2], apex, stretch, room)
+    # A step that is too wide can be mended by the next. One that is too narrow may have no room to.
+    outward = jnp.minimum(uncertainty, _OUTWARD)
+    return Swing(timing[0], timing[1], timing[2], apex, stretch, room, outward)
 
 
 def _ease(times: Array, first: Array | float, last: Array | float) -> Array:

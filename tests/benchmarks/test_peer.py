@@ -1,11 +1,13 @@
 """The peers do the same work as we do. They are written apart, so they also check us."""
 
 from dataclasses import fields, replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from benchmarks import digit as closed_loop
 from benchmarks import walks
@@ -17,10 +19,13 @@ from benchmarks.peer.pendulum import Pendulum
 from benchmarks.walks import compare, our_walks, peer_trials
 from bipedjax.config import Config, SurveyConfig
 from bipedjax.navigation.assembly import make_setup
+from bipedjax.presets import hardware
 from bipedjax.robots import digit_walker
 from bipedjax.robots.digit.dynamics import Dynamics, dynamics
 from bipedjax.robots.digit.kinematics import Robot
+from bipedjax.robots.digit.springs import SpringContact
 from bipedjax.robots.engines.mujoco import build_scene
+from bipedjax.robots.sensing.instruments import Datasheet
 from bipedjax.sim.records import Ending
 from bipedjax.study.batch import make_job
 from bipedjax.terrain.ground import Ground
@@ -37,7 +42,9 @@ class Watched(Digit):
         def watched():
             read()
             found = {f.name: np.copy(getattr(self.body, f.name)) for f in fields(Dynamics)}
-            self.log.append(((self.data.qpos.copy(), self.data.qvel.copy(), np.zeros(2)), found))
+            self.log.append(
+                ((self.data.qpos.copy(), self.data.qvel.copy(), self.data.sensordata.copy()), found)
+            )
 
         self.body.read = watched
 
@@ -70,6 +77,24 @@ def test_our_dynamics_match_the_c_engines_all_through_a_walk(watched):
     for name, values in expected.items():  # ours are in float32
         tolerance = 1e-4 * np.abs(values).max()
         np.testing.assert_allclose(getattr(ours, name), values, atol=tolerance, err_msg=name)
+
+
+def test_the_springs_tell_the_force_that_the_c_engine_puts_on_each_foot(watched):
+    (qpos, qvel, forces), _ = jax.tree.map(lambda *leaves: np.float32(leaves), *watched[2].log)
+    detector, sheet = SpringContact(Robot.digit()), Datasheet.of(hardware(Config()), 0.005, 0.0025)
+
+    def known(qpos, qvel):
+        joints = {"angles": qpos[7:], "rates": qvel[6:]}
+        return SimpleNamespace(qpos=qpos, qvel=qvel, still=jnp.ones(2), **joints)
+
+    first = detector.init(sheet, known(qpos[0], qvel[0]))
+    felt = jax.lax.scan(lambda last, now: detector(sheet, last, known(*now)), first, (qpos, qvel))[
+        1
+    ]
+    true = np.abs(forces[:, [2, 5]])
+    aloft = ndimage.maximum_filter1d(true, 5, 0) == 0
+    assert aloft.sum() > 200 and np.mean(felt[aloft] > 0) < 0.005
+    assert np.median(np.abs(felt[true > 300] / true[true > 300] - 1)) < 0.1
 
 
 def test_numpy_pendulum_with_ipopt_walks_where_ours_does(small, small_run):

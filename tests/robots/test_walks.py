@@ -18,6 +18,7 @@ from bipedjax.robots.walker import build_walker
 from bipedjax.sim import Ending, make_trials
 from bipedjax.sim.driver import drive
 from bipedjax.sim.footfalls import TRACKING
+from bipedjax.sim.plant import BodyErrors
 from bipedjax.sim.trials import make_tasks
 from bipedjax.terrain.ground import Ground
 from tests.robots import tiny
@@ -188,8 +189,10 @@ def test_the_measured_ledge_is_below_the_height_to_which_the_feet_lift(tiny_mode
 
 @pytest.mark.slow
 def test_mjx_steps_as_the_c_engine_does_on_a_slope(trials, tiny_model):
-    walker, conditions = tiny.make(tiny_model), jax.tree.map(lambda x: x[0], trials.conditions)
-    first = jax.tree.map(lambda x: np.array(x[:1]), trials.conditions)
+    walker, errors = tiny.make(tiny_model), (0, 0, 0.5, (1, 1.5, 0.7, 1.2), (0.02, 0, 0.01))
+    body = BodyErrors(*(np.float32([each]) for each in errors))
+    first = replace(jax.tree.map(lambda x: np.array(x[:1]), trials.conditions), body=body)
+    conditions = jax.tree.map(lambda x: x[0], first)
     ground = Ground(np.float32([[0, 0.5], [0.25, 0.75]]), np.float32([5, 5]))
     qpos, ctrl = walker.anatomy.pose + np.r_[1, 2, 0.24, [0] * 8], np.float32([0.02, 0, 0, 0.03])
     simulator = walker.plant("mjx").simulator
@@ -208,6 +211,7 @@ def test_mjx_steps_as_the_c_engine_does_on_a_slope(trials, tiny_model):
         np.linalg.norm(x[-6:].reshape(2, 3), axis=1) for x in (ours.sensordata, *engine.sensordata)
     ]
     np.testing.assert_allclose(*forces, atol=2)
+    assert forces[1].sum() == pytest.approx(9.81 * (1.5 * 4 + 0.2 * 1.9), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -41,8 +41,8 @@ def landing_point(
     offset = place_foot(gait, command.following, apply(next_frame.T, velocity))
 
     forward, across = apply(next_frame.T, com) - offset
-    side = command.following.side
-    across = side * jnp.clip(side * across, NARROWEST, WIDEST)
+    side, outward = command.following.side, command.swing.outward if command.swing else 0
+    across = side * jnp.clip(side * across + outward, NARROWEST, WIDEST)
     point = foot[:2] + apply(next_frame, jnp.stack([jnp.clip(forward, -LONGEST, LONGEST), across]))
     point = command.swing.confine(command, point) if command.swing else point
     rise = jnp.sum(command.slope * (point - command.foothold[:2]))

@@ -48,15 +48,26 @@ def require_free(out: Path, manifest: dict[str, Any], overwrite: bool) -> None:
 
 
 @contextmanager
-def claim(out: Path, manifest: dict[str, Any], overwrite: bool) -> Iterator[Path]:
-    """Lock the folder, and give the place for its chunks. They are removed on success."""
+def locked(out: Path) -> Iterator[None]:
+    """Make the folder, and keep other runs out of it."""
     out.mkdir(parents=True, exist_ok=True)
-    lock, chunks = FileLock(out / ".lock"), out / "chunks"
+    lock = FileLock(out / ".lock")
     try:
         lock.acquire(timeout=0)
     except Timeout:
         raise InputError(f"Another run is writing to {out}. Choose another --out.") from None
     try:
+        yield
+    finally:
+        lock.release()
+    (out / ".lock").unlink(missing_ok=True)
+
+
+@contextmanager
+def claim(out: Path, manifest: dict[str, Any], overwrite: bool) -> Iterator[Path]:
+    """Lock the folder, and give the place for its chunks. They are removed on success."""
+    chunks = out / "chunks"
+    with locked(out):
         require_free(out, manifest, overwrite)
         if _changes(out, manifest) != []:
             _remove_chunks(chunks)
@@ -66,9 +77,6 @@ def claim(out: Path, manifest: dict[str, Any], overwrite: bool) -> Iterator[Path
             leftover.unlink()
         yield chunks
         _remove_chunks(chunks)
-    finally:
-        lock.release()
-    (out / ".lock").unlink(missing_ok=True)
 
 
 def clear_outputs(out: Path) -> None:

@@ -21,6 +21,7 @@ from bipedjax.robots.walker import Walker
 from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending
 from bipedjax.sim.trials import make_trials
+from bipedjax.study.draws import with_hardware
 from bipedjax.study.evaluate import evaluate, open_store
 from bipedjax.study.experiment import Experiment, Options, Parts, load_parts, make_experiment
 from bipedjax.study.plants import Robot, find_walker
@@ -65,8 +66,8 @@ def measure_limits(
     Each is found by `rounds` of bisection below HARDEST, and is the largest size at which `share`
     of `trials` walks reached the far side, or zero if none was. The walks are blind: the map shows
     level ground, as a survey that misses the feature would. `config` gives the engine, the gait,
-    the seed and the variations; by default the engine is the C one. `walker` may also be what `run`
-    takes as `robot`.
+    the seed, the hardware and the variations; by default the engine is the C one. `walker` may also
+    be what `run` takes as `robot`.
     """
     config = replace(
         config or Config(sim="mujoco"),
@@ -120,6 +121,9 @@ def _blind_walk(config: Config, parts: Parts, trials: int) -> Experiment:
     conditions = replace(batch.conditions, mass_scale=mass, friction_scale=friction)
     speed = walker.limits.speed if walker.takes == "velocity" else config.gait.max_speed / 2
     experiment = make_experiment(config, make_scene(site, survey(site), level), parts)
+    conditions = with_hardware(
+        conditions, experiment.population, config.seed, experiment.stream, range(trials)
+    )
     free = replace(walker, limits=replace(walker.limits, **dict.fromkeys(FEATURES, math.inf)))
     return replace(
         experiment,

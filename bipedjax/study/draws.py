@@ -1,7 +1,7 @@
 """What is random in a trial. It depends on the seed, the stream and the index, and nothing else."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
 
@@ -101,19 +101,25 @@ def draw_trials(source: Population, seed: int, stream: Stream, indices: Iterable
         "push": np.full(len(draws), vary.push),
         "offset": vary.offset * np.stack([np.cos(bearing), np.sin(bearing)], 1, dtype=np.float32),
     }
-    if vary.push_time is not None:
-        values["push_time"] = np.full(len(draws), vary.push_time)
-    if vary.push_direction is not None:
-        values["push_direction"] = heading + np.radians(vary.push_direction)
     arrays: dict = {name: value.astype(np.float32) for name, value in values.items()}
     sample = np.sort(sample) if source.grouped else sample
     own: tuple = goal.astype(np.float32), source.residuals[sample], source.residual_scales[sample]
-    conditions = Conditions(**arrays, key=key)
-    if source.fleet is not None:
-        conditions = source.fleet.equip(
-            conditions, [_generator(seed, stream, i, 2) for i in indices]
-        )
-    return Trial(conditions, *own)
+    return Trial(with_hardware(Conditions(**arrays, key=key), source, seed, stream, indices), *own)
+
+
+def with_hardware(
+    conditions: Conditions, source: Population, seed: int, stream: Stream, indices: Iterable[int]
+) -> Conditions:
+    """These trials' conditions, with their hardware and the time and direction of their pushes."""
+    vary, heading = source.vary, np.asarray(conditions.heading)
+    if vary.push_time is not None:
+        conditions = replace(conditions, push_time=np.full_like(heading, vary.push_time))
+    if vary.push_direction is not None:
+        direction = (heading + np.radians(vary.push_direction)).astype(heading.dtype)
+        conditions = replace(conditions, push_direction=direction)
+    if source.fleet is None:
+        return conditions
+    return source.fleet.equip(conditions, [_generator(seed, stream, i, 2) for i in indices])
 
 
 def terrain_key(seed: int, stream: Stream, index: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from bipedjax.runtime.cache import cache_dir, digest, source_digest, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job, make_job
 from bipedjax.study.planners import OwnPlanner, check_planner, find_planner, planner_hash
-from bipedjax.study.plants import Robot, adapt_setup, controller_digest, robot_digest
+from bipedjax.study.plants import Robot, adapt_setup, controller_digest, find_fleet, robot_digest
 from bipedjax.study.scene import Scene
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.terrain.conformal import require_enough
@@ -82,7 +82,7 @@ class Experiment(Job):
 
 
 def load_parts(config: Config, options: Options) -> Parts:
-    """Refuses code that cannot be used, before any map is fitted."""
+    """Refuses code and hardware that cannot be used, before any map is fitted."""
     if (backend := options.get("backend", "auto")) not in get_args(Backend):
         raise InputError(f"backend must be {' or '.join(get_args(Backend))}, not {backend!r}.")
     robot, planner = options.get("robot"), options.get("planner")
@@ -90,6 +90,7 @@ def load_parts(config: Config, options: Options) -> Parts:
     planner = str(Reference.parse(planner)) if isinstance(planner, str) else planner
     with jax.enable_x64(False):
         hashes = {"robot": robot_digest(config, robot), "controller": controller_digest(config)}
+        find_fleet(config, robot)  # refuses hardware that this robot cannot have
         terms = export_terms(options.get("terms", ()))
     return Parts(terms, robot, planner, backend, hashes | terms_hash(terms) | planner_hash(planner))
 

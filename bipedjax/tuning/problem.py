@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bipedjax.config import Config
+from bipedjax.config import Config, VariationConfig
 from bipedjax.errors import InputError, RefusalError
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.terms import Terms
@@ -60,7 +60,13 @@ class Terrain:
             scene = prepare_scene(config, observer, map_model)
             if scene.terrain_map.added:
                 raise InputError("Tuning needs a random survey, not a refined one. Use the first.")
-            pendulum = replace(config, sim="lipm", controller=Config.controller)
+            pendulum = replace(
+                config,
+                sim="lipm",
+                controller=Config.controller,
+                hardware="ideal",
+                vary=VariationConfig(),
+            )
             setup = adapt_setup(config, make_setup(pendulum, scene.terrain_map), robot)
             if reason := why_no_step(setup, make_task(setup, scene.terrain_map.extent / 2)):
                 raise InputError(reason)
@@ -93,7 +99,8 @@ class Terrain:
         job = job if seed is None else replace(job, seed=seed)
         indices = range(split + first, split + first + count)
         grounds = stack([trial_ground(job, index) for index in indices]) if self.sampled else None
-        return draw_trials(job.population, job.seed, job.stream, indices), grounds
+        source = replace(job.population, fleet=None)  # the pendulum has no hardware
+        return draw_trials(source, job.seed, job.stream, indices), grounds
 
 
 class TuningProblem:

@@ -12,6 +12,7 @@ from bipedjax.algebra import in_precision
 from bipedjax.config import Config
 from bipedjax.errors import InputError
 from bipedjax.navigation.assembly import make_setup
+from bipedjax.presets import is_ideal
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.plant import MjxPlant
 from bipedjax.runtime.cache import keep_compiled_code
@@ -49,6 +50,8 @@ def errors_and_slopes(
     if steps < 2:
         raise InputError(f"steps is {steps}, but the first step only stands. Use 2 or more.")
     config = validate(replace(config, sim="mjx", model=None))
+    if not is_ideal(config):
+        raise InputError("Sensitivities are of the ideal robot. Leave the config's hardware out.")
     scene = prepare_scene(config)
     setup = make_setup(config, scene.terrain_map)
     source = population(scene, config)

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bipedjax.config import CalibrationConfig, Config, GaitConfig
+from bipedjax.config import CalibrationConfig, Config, GaitConfig, VariationConfig
 from bipedjax.errors import InputError
 from bipedjax.io.configs import load_config, save_config
+from bipedjax.presets import PRESETS
 from bipedjax.validate import validate
 
 TEXT = 'terrain = "Höhe.tif"\ndelta = 0.2\nstart = [1, 2.5]\n[gait]\nmax_speed = 1\n'
@@ -19,6 +20,8 @@ def test_a_saved_config_loads_unchanged(tmp_path):
         start=(500000.123456789, 0.1),
         without=("tube",),
         gait=GaitConfig(max_speed=1 / 3),
+        hardware="harsh",
+        vary=VariationConfig(push=50.0, push_direction=0.0, **PRESETS["typical"]),
     )
     save_config(config, tmp_path / "run.toml")
     assert load_config(tmp_path / "run.toml") == config

@@ -8,7 +8,7 @@ TESTS ?= not slow
 .PHONY: run test test-slow lint experiments benchmarks
 
 run: $(VENV)/.core
-	$(BIN)/bipedjax run --terrain T4 --trials 256
+	$(BIN)/bipedjax run --terrain T4 --trials 256 --hardware typical
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "$(TESTS)"

@@ -27,6 +27,7 @@ from bipedjax.kernels.batches import vectorize as vectorize
 from bipedjax.navigation.assembly import make_setup as make_setup
 from bipedjax.navigation.online import Planner as Planner
 from bipedjax.report.html import write_report as write_report
+from bipedjax.report.margins import plot_margins as plot_margins
 from bipedjax.report.overview import overview as overview
 from bipedjax.report.replay import replay as replay
 from bipedjax.report.tuning import plot_tuning as plot_tuning
@@ -37,6 +38,7 @@ from bipedjax.sim.scan import rollout as rollout
 from bipedjax.study.capability import measure_limits as measure_limits
 from bipedjax.study.compare import Comparison as Comparison
 from bipedjax.study.compare import compare as compare
+from bipedjax.study.margins import margins as margins
 from bipedjax.study.plan import map_file as map_file
 from bipedjax.study.plan import plan as plan
 from bipedjax.study.refine import add_heights as add_heights

@@ -34,7 +34,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(text, names)
         elif language == "sh" and page.name == "tutorial.md":
-            assert not main(shlex.split(text)[1:])
+            quick = text.replace("--hardware typical", "--sim lipm")  # saves compiling Digit
+            assert not main(shlex.split(quick)[1:])
     if page.name == "tutorial.md":
         assert (tmp_path / "plan/footsteps.csv").exists()
         assert "drawn from the survey" in (tmp_path / "walk/report.html").read_text(

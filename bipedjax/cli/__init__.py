@@ -20,6 +20,7 @@ COMMANDS = {
     "calibrate": "Calibrate on many sites, for use on another",
     "certify": "Bound the probability that a whole route succeeds",
     "compare": "Say which of two runs is better",
+    "margins": "Find how much of each fault a route bears",
     "limits": "Measure the slope, ledge and roughness that a robot crosses",
     "tune": "Tune delta and the weights by gradient",
     "replay": "Render one trial of a finished run",

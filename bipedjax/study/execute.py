@@ -67,7 +67,7 @@ def execute(
         runner, observer = store.runner, store.runner.observer
         before_fitting = partial(precompile_stand_in, runner, config, parts)
         scene = scene or prepare_scene(config, observer, map_model, before_fitting)
-        notes = _tell(observer, _scene_notes(config, scene, parts))
+        notes = _tell(observer, scene_notes(config, scene, parts))
         experiment = make_experiment(config, scene, parts, metric)
         experiment = replace(experiment, stream=stream, traces=traced)
         precompile(runner, experiment)
@@ -108,7 +108,7 @@ def execute(
         return result
 
 
-def _scene_notes(config: Config, scene: Scene, parts: Parts) -> list[str]:
+def scene_notes(config: Config, scene: Scene, parts: Parts) -> list[str]:
     applies = {
         SAMPLED: scene.sampled,
         COARSE: ENGINES[config.sim].has_body and not scene.terrain_map.resolves_a_foot,

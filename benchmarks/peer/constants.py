@@ -20,7 +20,7 @@ SOLES, HEIGHT_NOISE, SLOPE_NOISE, UNMEASURED = 3, 0.01, 0.1, 1e4
 
 # Stepping.
 SETTLE, FALLEN_HEIGHT, FALLEN_TILT = 16, 0.6, 0.7
-TOUCH, TRANSFER, REACH_SPEED, DEEPEST, ROLL_SHIFT = 15.0, 0.02, 0.8, 0.35, 0.025
+TOUCH, TRANSFER, REACH_SPEED, DEEPEST, ROLL_SHIFT = 15.0, 0.035, 0.8, 0.35, 0.025
 SCUFF_FROM, SCUFF_UNTIL, SCUFF_DISTANCE, SCUFF_SPEED = 0.15, 0.8, 0.05, 0.5
 EARLY_FROM, EARLY_RATE, EARLIEST, EARLY_UNTIL = 0.08, 0.6, 0.12, 0.62
 NARROWEST, WIDEST, LONGEST = 0.11, 0.75, 0.55
@@ -28,16 +28,16 @@ CLEARANCE, APEX, ARRIVAL, TOUCHDOWN = 0.12, 0.55, 0.84, 0.97
 LANDING_SPEED, SHORTEST_PLAN = 0.4, 0.035
 
 # Inverse dynamics.
-PRESSURE_LIMITS, FRICTION_LIMIT, FRICTION_GAMBLE, TWIST_ARM = (0.1, 0.03), 0.65, 2.0, 0.07
+PRESSURE_LIMITS, FRICTION_LIMIT, FRICTION_GAMBLE, TWIST_ARM = (0.1, 0.03), 0.58, 2.0, 0.07
 LEAST_WEIGHT, MOST_WEIGHT, PRELOAD = 0.4, 1.8, 20.0
 GAINS = SimpleNamespace(
-    swing=(400, 40),
+    swing=(250, 32),
     swing_attitude=((10, 30), (0.1, 0.5)),
     torso=(150, 20),
     height=(100, 15),
-    planted_damping=30,
-    spring_damping=8,
+    planted_damping=45,
+    spring_damping=2,
     rocking_damping=(0.3, 1.5),
-    ankle_roll=1.5,
+    ankle_roll=2,
     counter_swing=(0.3, 30),
 )

@@ -32,6 +32,7 @@ _STIFFNESS = np.array([HINGES[name].stiffness for name in LINKS])
 _BEND = np.outer([-1, 1], 1.2 * np.eye(len(LINKS))[_SHIN] + 2.1 * np.eye(len(LINKS))[_HEEL])
 _PER_RADIAN = float(np.linalg.norm(_BEND[0] * _STIFFNESS))  # N, of an encoder's error
 _UNSPRUNG = 0.8  # kg m, about, that a joint's rate of 1 rad/s stands for
+_HALF_WEIGHT = 235.0  # N
 _MISFIT = 6.0  # N, standard deviation of what the model leaves out
 _SURE = 3.5  # standard deviations of the force that count as a touch
 _REMEMBERED = 60  # periods of swinging, over which the reading with no load is averaged
@@ -72,7 +73,10 @@ class SpringContact(ContactDetector):
         swinging = (estimate.still < 0.05) & ~touching
         zero = last.zero + swinging * unknown / (unknown + noise) * load
         swung = jnp.minimum(last.swung + swinging, _REMEMBERED)
-        return Loads(momenta, rates, passive, zero, swung), jnp.where(touching, load / lift, 0)
+        # Until a foot has swung, its springs' zero is unknown. But the robot began by standing.
+        standing = (swung == 0) & (estimate.still > 0.5)
+        force = jnp.where(touching, load / lift, standing * _HALF_WEIGHT)
+        return Loads(momenta, rates, passive, zero, swung), force
 
     def _motions(self, estimate: Estimate) -> tuple[Array, Array, Array, Array]:
         """The links' momenta. Then the bend, the links' twists in it, and each foot's travel."""

@@ -28,7 +28,8 @@ from bipedjax.robots.digit.whole_body import Targets
 from bipedjax.tube.contraction import torque as torque_law
 
 TOUCH = 15.0  # N
-TRANSFER = 0.02  # s, to move the weight from foot to foot
+# s, to move the weight from foot to foot. A ramp as long as the springs' period leaves them still.
+TRANSFER = 0.035
 REACH_SPEED, DEEPEST = 0.8, 0.35  # m/s downwards of a late foot; m below the other
 # A touch is a scuff between these shares of the step, if the foothold is this many m away.
 SCUFF_FROM, SCUFF_UNTIL, SCUFF_DISTANCE = 0.15, 0.8, 0.05

@@ -16,7 +16,7 @@ from bipedjax.robots.digit.parameters import HINGES, MOTORS
 PEAK_TORQUES = np.array([HINGES[name].peak_torque for name in MOTORS])
 KNEE = MOTORS.index("knee")
 PRESSURE_LIMITS = np.array([0.1, 0.03])  # m from the sole's centre, inside its edges
-FRICTION_LIMIT = 0.65  # below the ground's 0.7
+FRICTION_LIMIT = 0.58  # below that of the usual grounds, which is 0.6 or more
 FRICTION_GAMBLE = 2.0  # added per unit of 1 - cos(torso tilt): a slip is better than toppling
 TWIST_ARM = 0.07  # m, the lever by which friction resists a foot's yaw
 LEAST_WEIGHT, MOST_WEIGHT = 0.4, 1.8  # of the robot's own, on the ground

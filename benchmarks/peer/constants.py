@@ -31,7 +31,7 @@ LANDING_SPEED, SHORTEST_PLAN = 0.4, 0.035
 PRESSURE_LIMITS, FRICTION_LIMIT, FRICTION_GAMBLE, TWIST_ARM = (0.1, 0.03), 0.58, 2.0, 0.07
 LEAST_WEIGHT, MOST_WEIGHT, PRELOAD = 0.4, 1.8, 20.0
 GAINS = SimpleNamespace(
-    swing=(250, 32),
+    swing=(280, 34),
     swing_attitude=((10, 30), (0.1, 0.5)),
     torso=(150, 20),
     height=(100, 15),
@@ -39,5 +39,5 @@ GAINS = SimpleNamespace(
     spring_damping=2,
     rocking_damping=(0.3, 1.5),
     ankle_roll=2,
-    counter_swing=(0.3, 30),
+    counter_swing=(0.3, 42),
 )

@@ -12,7 +12,7 @@ def _gain(default: float | tuple) -> Array:
 class Gains(eqx.Module):
     """Pairs are (stiffness, damping): of an acceleration, in 1/s² and 1/s, unless stated."""
 
-    swing: Float[Array, "2"] = _gain((250, 32))
+    swing: Float[Array, "2"] = _gain((280, 34))
     # N m/rad and N m s/rad, about the foot's (roll, pitch) axes. It is ten times lighter in roll.
     swing_attitude: Float[Array, "2 2"] = _gain(((10, 30), (0.1, 0.5)))
     torso: Float[Array, "2"] = _gain((150, 20))
@@ -23,4 +23,4 @@ class Gains(eqx.Module):
     rocking_damping: Float[Array, "2"] = _gain((0.3, 1.5))  # N m s/rad, the same if planted
     ankle_roll: Float[Array, ""] = _gain(2)  # pressure shift per sideways capture point error
     # How much the torso's pitch serves the CoM's velocity, in 1/(kg m²), and how fast, in 1/s.
-    counter_swing: Float[Array, "2"] = _gain((0.3, 30))
+    counter_swing: Float[Array, "2"] = _gain((0.3, 42))

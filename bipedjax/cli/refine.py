@@ -30,6 +30,11 @@ def main(arguments: list[str]) -> None:
 
     stored = open_map(command, command.file, Terminal())
     places, coarse, needed = next_places(stored, *ends, command.points, config)
+    if not len(places):
+        say(
+            "The route is measured closely enough already, and can be planned. Nothing was written."
+        )
+        return
     command.out.parent.mkdir(parents=True, exist_ok=True)
     with atomic(command.out) as file:
         file.write("".join(["x,y\n", *(f"{x:.12g},{y:.12g}\n" for x, y in places)]).encode())

@@ -11,6 +11,7 @@ from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.navigation.limits import why_beyond_limits
 from bipedjax.navigation.route import BARRIER, Route
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
+from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.site import Frame
 from bipedjax.terrain.traversability import MOVES, REACH
 
@@ -30,13 +31,9 @@ def why_refused(
 ) -> str | None:
     """The cause and its remedy, or None. Only a method with a route looks between the ends."""
     places = {"start": np.asarray(start, float), "goal": np.asarray(task.goal, float)}
-    extent = np.asarray(setup.terrain_map.extent)
     for name, place in places.items():
-        if not np.all((place >= 0) & (place <= extent)):
-            size = f"{extent[0]:.1f} m by {extent[1]:.1f} m"
-            return f"The {name} is off the map, which measures {size}. Choose one on the map."
-        if setup.terrain_map.clearance.at(place) < -0.02:
-            return f"The {name} is in a hole in the survey, or an obstacle. Move the {name}."
+        if reason := why_no_end(setup.terrain_map, name, place):
+            return reason
     if reason := why_no_step(setup, task):
         return reason
     if not setup.method.route or jax.jit(Route.reaches)(task.route, places["start"]):
@@ -48,6 +45,16 @@ def why_refused(
     by_moves = setup.traversability.moves is not None
     reason = _no_move(setup, place) if by_moves else _obstacle(setup, task, places)
     return f"No safe route exists past ({x:.10g}, {y:.10g}): {reason}"
+
+
+def why_no_end(terrain_map: TerrainMap, name: str, place: np.ndarray) -> str | None:
+    extent = np.asarray(terrain_map.extent)
+    if not np.all((place >= 0) & (place <= extent)):
+        size = f"{extent[0]:.1f} m by {extent[1]:.1f} m"
+        return f"The {name} is off the map, which measures {size}. Choose one on the map."
+    if terrain_map.clearance.at(place) < -0.02:
+        return f"The {name} is in a hole in the survey, or an obstacle. Move the {name}."
+    return None
 
 
 def why_no_step(setup: Setup, task: Task) -> str | None:

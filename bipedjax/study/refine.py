@@ -6,11 +6,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from bipedjax.config import Config
-from bipedjax.errors import InputError
+from bipedjax.errors import InputError, RefusalError
 from bipedjax.io.maps import StoredMap
 from bipedjax.io.sites import require_on_map
+from bipedjax.navigation.assembly import make_setup
+from bipedjax.navigation.refusal import require_route, why_no_end
 from bipedjax.runtime.progress import Observer
 from bipedjax.terrain import fit
 from bipedjax.terrain.corridor import choose_places
@@ -22,6 +25,7 @@ from bipedjax.validate import validate
 
 ROUNDS = 40  # at most
 _LEAST_ROUND, _MOST_ROUND = 0.015, 0.2  # shares of the budget
+_BRIDGED = 0.3  # m; a step may pass over a narrower gap
 
 
 def refine(
@@ -43,8 +47,30 @@ def next_places(
         raise InputError(f"points must be between 1 and 1000000, not {points}.")
     require_on_map(config, stored.frame, stored.survey.extent)
     ends, limit = stored.frame.to_local(np.array([start, goal])), config.gait.max_step_height
-    places, *counts = choose_places(stored.terrain_map, stored.survey, ends, points, limit)
-    return stored.frame.to_user(places), counts[0], counts[1]
+    _require_joined(stored, ends)
+    places, coarse, needed = choose_places(stored.terrain_map, stored.survey, ends, points, limit)
+    if not needed:  # the way is measured already, so more heights would not open it
+        require_route(make_setup(config, stored.terrain_map), ends[0], ends[1], stored.frame)
+    return stored.frame.to_user(places), coarse, needed
+
+
+def _require_joined(stored: StoredMap, ends: np.ndarray) -> None:
+    """No place is ever chosen in a hole or an obstacle, so none can open a way through one."""
+    terrain_map, survey = stored.terrain_map, stored.survey
+    for name, place in zip(("start", "goal"), ends, strict=True):
+        if reason := why_no_end(terrain_map, name, place):
+            raise RefusalError(reason)
+    if survey.known.all():
+        return
+    cell = np.asarray(survey.extent) / (np.array(survey.known.shape[::-1]) - 1)
+    gap = np.asarray(ndimage.distance_transform_edt(~survey.known, cell[::-1]))
+    regions = np.asarray(ndimage.label(gap <= _BRIDGED / 2, np.ones((3, 3)))[0])  # pyright: ignore[reportIndexIssue]
+    start, goal = regions[*np.rint(ends / cell).astype(int).T[::-1]]
+    if start != goal:
+        raise RefusalError(
+            "No route exists: obstacles, or holes in the survey, part the start from the goal. "
+            "Survey those and map again, or choose another start or goal."
+        )
 
 
 def add_heights(stored: StoredMap, points: ArrayLike, seed: int = 0) -> StoredMap:

@@ -94,6 +94,27 @@ def test_the_commands_go_from_a_map_to_places_and_back_in_the_files_coordinates(
     assert main(["map", second, "--add", heights, "--out", str(tmp_path / "c.npz")]) == 2
 
 
+@pytest.mark.parametrize(("wall", "cause"), [(5, "goal is in a hole"), (3, "part the start from")])
+def test_ends_that_no_measurement_can_join_are_refused(stored, wall, cause):
+    known = np.tile(np.abs(np.linspace(0, 6, 61) - wall) > 0.4, (61, 1))
+    survey = replace(stored.survey, known=known)
+    level = bj.calibrate_map(lambda at: at[:, 0] * 0, survey.calibration, survey.extent, known)
+    with pytest.raises(bj.InputError, match=cause):
+        bj.refine(StoredMap(level, survey, Frame()), *ENDS, 100)
+
+
+def test_a_cliff_that_is_measured_already_is_refused_as_in_a_plan(stored):
+    def cliff(at):
+        return 1.0 * (at[:, 0] > 3)
+
+    places = np.mgrid[:6:0.04, :6:0.04].reshape(2, -1).T
+    points = np.column_stack([places, cliff(places)])
+    survey = replace(stored.survey, train=points, calibration=points[::750])
+    level = bj.calibrate_map(cliff, survey.calibration, survey.extent)
+    with pytest.raises(bj.InputError, match="No safe route exists"):
+        bj.refine(StoredMap(level, survey, Frame()), *ENDS, 100)
+
+
 def test_bad_requests_are_refused_with_a_remedy(stored):
     with pytest.raises(bj.InputError, match="off the map"):
         bj.add_heights(stored, measure(ENDS))

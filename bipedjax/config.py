@@ -8,7 +8,7 @@ from bipedjax.engines import Sim
 Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
 Range = tuple[float, float]  # from which each trial draws once, uniformly
 # The options that say how a file is read, in the order that `load_site` takes them.
-READING = "size", "relief", "crop", "units", "up", "columns", "floor"
+READING = "size", "relief", "crop", "units", "up", "columns", "floor", "topic", "level"
 
 
 @dataclass(frozen=True)
@@ -232,3 +232,10 @@ class Config:
     limits: LimitsConfig = field(default_factory=LimitsConfig)
     hardware: Literal["ideal", "typical", "harsh"] = "ideal"
     """The robot's delays, sensors and errors of build. Single keys of `vary` override it."""
+    topic: str | None = None
+    """Which topic of a ROS recording to read. TOPIC:LAYER also names a GridMap's layer."""
+    level: bool = False
+    """Turn a tilted scan until its walls are plumb."""
+
+
+DEFAULT_READING = {key: getattr(Config, key) for key in READING}

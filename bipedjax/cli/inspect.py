@@ -9,7 +9,9 @@ import tyro
 
 from bipedjax.cli.display import say
 from bipedjax.cli.options import Reading, parse
+from bipedjax.config import READING
 from bipedjax.errors import InputError
+from bipedjax.io.storage import atomic, require_writable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,13 +36,12 @@ def main(arguments: list[str]) -> None:
 
     if command.plot is not None:
         _check_plot(command, command.plot)
-    stretch = command.size, command.relief
-    given = command.crop, command.units, command.up, command.columns, command.floor
-    elevation = stretched(read_with(command.file, ReadOptions(*given, *stretch)), *stretch)
+    options = ReadOptions(**{key: getattr(command, key) for key in READING})
+    elevation = stretched(read_with(command.file, options), command.size, command.relief)
     if command.plot is not None:
-        from bipedjax.io.storage import atomic
         from bipedjax.report.elevation import elevation_figure
 
+        command.plot.parent.mkdir(parents=True, exist_ok=True)
         with atomic(command.plot) as file:
             elevation_figure(elevation, command.file.name).savefig(file, format="png", dpi=110)
     found = describe(elevation)
@@ -74,6 +75,7 @@ def main(arguments: list[str]) -> None:
 def _check_plot(command: Inspect, plot: Path) -> None:
     if plot.suffix.lower() != ".png" or plot.resolve() == command.file.resolve():
         raise InputError(f"--plot must name a new .png file, not {plot}.")
+    require_writable(plot, "--plot")
     if plot.exists() and not command.overwrite:
         raise InputError(
             f"{plot} exists. Choose another --plot, or pass --overwrite to replace it."

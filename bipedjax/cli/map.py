@@ -8,7 +8,7 @@ import tyro
 
 from bipedjax.cli.display import Terminal, say
 from bipedjax.cli.options import Mapping, parse
-from bipedjax.config import READING
+from bipedjax.config import DEFAULT_READING
 from bipedjax.errors import InputError
 from bipedjax.io.storage import refuse_overwrite
 
@@ -64,7 +64,7 @@ def open_map(command: Mapping, file: str, observer: Terminal) -> "StoredMap":
 
     if not is_stored_map(file):
         return map_file(file, command.settings, observer)
-    if any(getattr(command, name) is not None for name in READING) and not command.config:
+    if not command.config and any(getattr(command, k) != v for k, v in DEFAULT_READING.items()):
         raise InputError(
             "A stored map cannot be stretched, cropped or read anew. Do so in `bipedjax map`."
         )
@@ -80,12 +80,13 @@ def _with_heights(command: Map, path: Path, observer: Terminal) -> "StoredMap":
 
     if not is_stored_map(command.file):
         raise InputError(f"--add needs a stored map. Run `bipedjax map {command.file}` first.")
-    if command.size or command.relief:
+    if command.size or command.relief or command.level:
         raise InputError(
-            "Added heights are in the map's own coordinates. Drop --size and --relief."
+            "Added heights are in the map's own coordinates. Drop --size, --relief and --level."
         )
     stored = load_map(command.file)
-    read = read_elevation(path, command.crop, command.units, command.up, command.columns)
+    given = command.crop, command.units, command.up, command.columns
+    read = read_elevation(path, *given, topic=command.topic)
     for note in read.notes:
         observer.notice(note)
     spikes = read.dropped.get("spikes", np.empty((0, 3)))

@@ -104,6 +104,10 @@ class Reading:
     """A table's x, y and z by name or number, or what its columns hold, such as PNEZD."""
     floor: int | None = Config.floor
     """Which of a scan's floors to walk on, counted from 1, the lowest."""
+    topic: str | None = Config.topic
+    """Which topic of a ROS recording to read. TOPIC:LAYER also names a GridMap's layer."""
+    level: bool = Config.level
+    """Turn a tilted scan until its walls are plumb."""
 
 
 @dataclass(frozen=True, kw_only=True)

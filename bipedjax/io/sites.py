@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,8 @@ def load_site(
     up: str | None = None,
     columns: str | None = None,
     floor: int | None = None,
+    topic: str | None = None,
+    level: bool = False,
 ) -> Site:
     """A built-in terrain or an elevation file.
 
@@ -49,10 +52,10 @@ def load_site(
             raise InputError(
                 f"No terrain or file is named {name!r}. Use one of {', '.join(NAMES)}."
             )
-        options = ReadOptions(crop, units, up, columns, floor, size, relief)
+        options = ReadOptions(crop, units, up, columns, floor, size, relief, topic, level)
         return site_from_elevation(read_with(Path(name), options), size, relief)
     for_files = {"crop": crop, "units": units, "up": up, "columns": columns, "floor": floor}
-    for option, value in for_files.items():
+    for option, value in (for_files | {"topic": topic, "level": level or None}).items():
         if value is not None:
             raise InputError(f"{option} applies to files, and {name} is built in. Leave it out.")
     if name == "jacksboro" and relief is None:
@@ -211,10 +214,14 @@ def load_truth(config: Config, surveyed: Site) -> tuple[Ground, np.ndarray]:
     assert config.survey is not None and config.truth is not None
     if config.truth == config.survey:
         return surveyed.ground, surveyed.known
-    reading = {key: getattr(config, key) for key in READING} | {"size": None, "relief": None}
+    if config.level:
+        raise InputError("--level would turn the survey and the truth apart. Level both first.")
+    reading: dict[str, Any] = {key: getattr(config, key) for key in READING}
+    reading |= {"size": None, "relief": None}
     stretched = config.size is not None or config.relief is not None
     plain = load_site(config.survey, **reading) if stretched else surveyed
-    truth = load_site(config.truth, **reading | {"columns": None})
+    reading.update(columns=None, topic=None)
+    truth = load_site(config.truth, **reading)
     if None not in (truth.frame.crs, plain.frame.crs) and truth.frame.crs != plain.frame.crs:
         raise InputError(
             f"The truth is in {truth.frame.crs} and the survey in {plain.frame.crs}. Give both in "

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -108,6 +109,23 @@ def open_arrays(path: Path) -> np.lib.npyio.NpzFile:
     return stored
 
 
+def require_writable(path: Path, flag: str = "--out") -> None:
+    """Refuse, before any work is done, a file that could not be written. Nothing is left behind."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give {flag} a file's name.")
+        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder. Choose another {flag}.")
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\0")  # a full disk still makes empty files
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {path.parent} ({error.strerror}). Choose another {flag}."
+        ) from error
+
+
 def refuse_overwrite(path: Path, overwrite: bool) -> None:
+    require_writable(path)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another --out, or pass --overwrite to replace it.")

@@ -15,6 +15,7 @@ COLOURS = {
     "other classes": style.GREEN,
     "spikes": style.AMBER,
     "missed returns": style.PURPLE,
+    "reflections": style.AMBER,
 }
 _STRAYS = "spikes", "missed returns"
 

@@ -47,8 +47,6 @@ def replay(
         raise InputError(f"size must be {SIZES[0]} to {SIZES[-1]} pixels a side, not {size}.")
     _require_poses(result, trial, window, every, angle)
     video.require_encoder(path, size)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give --out a file's name.")
     refuse_overwrite(path, overwrite)
     model, take = prepare(result, trial, window, every, angle, observer)
     count = len(take["poses"])

@@ -14,6 +14,7 @@ from bipedjax.config import Config
 from bipedjax.engines import ENGINES, NO_KERNELS
 from bipedjax.errors import InputError
 from bipedjax.io.folder import claim, require_free
+from bipedjax.io.storage import require_writable
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.calibration import calibrated, given_calibration, pilot_trials, require_fresh
 from bipedjax.study.certificate import certificate
@@ -58,6 +59,7 @@ def execute(
     manifest = asdict(config) | {"stream": stream.name.lower(), "traces": sorted(traced)}
     if folder:
         require_free(folder, manifest, overwrite)
+        require_writable(folder / "summary.json")
     path, map_model = options.get("calibration"), options.get("map_model")
     given = None if path is None else given_calibration(config, options.get("robot"), path)
     parts = load_parts(config, options)

@@ -7,7 +7,7 @@ from typing import Unpack
 
 import numpy as np
 
-from bipedjax.config import READING, Config
+from bipedjax.config import DEFAULT_READING, Config
 from bipedjax.errors import InputError
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.arrays import Arrays
@@ -76,7 +76,7 @@ def simulate(
         survey=None,
         truth=None,
         refine=0,
-        **dict.fromkeys(READING),
+        **DEFAULT_READING,
     )
     return execute(config, out, options, scene, metric)
 

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from filelock import FileLock, Timeout
 
-from bipedjax.config import READING, Config
+from bipedjax.config import DEFAULT_READING, Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.configs import save_config
 from bipedjax.io.sites import is_built_in
-from bipedjax.io.storage import plain, refuse_overwrite, write_json
+from bipedjax.io.storage import plain, refuse_overwrite, require_writable, write_json
 from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.runtime.cache import digest, keep_compiled_code, versions
@@ -106,7 +106,7 @@ def make_problem(
 
 def on_terrain(config: Config, name: str) -> Config:
     """Places belong to the first terrain. Other files share its scaling, and built-ins do not."""
-    unset = dict.fromkeys(READING if is_built_in(name) else ("crop", "floor"))
+    unset = DEFAULT_READING if is_built_in(name) else dict.fromkeys(("crop", "floor", "topic"))
     return replace(config, terrain=name, survey=None, truth=None, start=None, goal=None, **unset)
 
 
@@ -129,6 +129,7 @@ def _claimed(out: str | Path | None, overwrite: bool) -> Iterator[Path | None]:
         yield None
         return
     folder = Path(out)
+    require_writable(folder / CHECKPOINT)
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(folder / ".lock", timeout=0):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.clean import GROUND_CLASSES, WALKABLE_CLASSES
@@ -28,6 +29,7 @@ from bipedjax.io.elevation.units import METRES
 
 _THIN_IT = "Thin the cloud, or convert it to LAS, which --crop can read in part"
 MAX_SCANNED = 500_000_000  # a crop still has to pass over every point of the file
+FAINT = 0.2  # opacity
 
 _UNIT_CODES = {9001: "metre", 9002: "foot", 9003: "US survey foot"}
 _PROJECTION, _LINEAR_UNITS, _VERTICAL_CRS, _VERTICAL_UNITS = 3072, 3076, 4096, 4099  # GeoTIFF keys
@@ -53,9 +55,28 @@ def read_ply(path: Path, crop: Crop | None) -> Raw:
         raw = load_mesh(path.read_bytes() if text is None else text.encode(), "ply")
     else:
         cloud = plyfile.PlyData.read(str(path) if text is None else io.StringIO(text))
-        raw = from_records("PLY", cloud["vertex"].data)
+        raw = _without_faint_splats(cloud["vertex"].data)
     raw.scan = True
     read_comments(raw, re.findall(r"^\s*(?:comment|obj_info)\s+(.*)", header, re.MULTILINE))
+    return raw
+
+
+def _without_faint_splats(records: NDArray[Any]) -> Raw:
+    """Training leaves faint Gaussians floating in the air and under the ground."""
+    raw = from_records("PLY", records)
+    if not {"opacity", "scale_0"} <= set(records.dtype.names or ()):
+        return raw
+    opacity = records["opacity"].astype(float)
+    if records["opacity"].dtype.kind != "f":
+        opacity /= 255
+    elif ((opacity < 0) | (opacity > 1)).any():  # as is usual, they are stored as logits
+        opacity = special.expit(opacity)
+    keep = opacity >= FAINT
+    raw.values, raw.classes = raw.values[keep], None if raw.classes is None else raw.classes[keep]
+    raw.notes.append(
+        f"Gaussian splats, read at their centres. Dropped {(~keep).sum():,} with an opacity under "
+        f"{FAINT:g}."
+    )
     return raw
 
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.io.elevation import clean, meshes, segmentation, surfaces
+from bipedjax.io.elevation import clean, gravity, meshes, segmentation, surfaces
 from bipedjax.io.elevation.elevation import NO_SCALE, Elevation, Floats, ReadWarning
 from bipedjax.io.elevation.raw import Raw, ReadOptions, empty_crop, in_crop
 from bipedjax.io.elevation.segmentation import Cloud
 from bipedjax.io.elevation.surfaces import FEWEST, SPARSE, nearest, point_spacing
-from bipedjax.io.elevation.units import Units, find_units, parse_units
+from bipedjax.io.elevation.units import DEGREES, Units, find_units, parse_units
 
 # For each upward axis, the file's axes that become x, y and z, and their signs. All are rotations,
 # since a reflection would swap left and right.
@@ -30,6 +30,8 @@ def from_grid(raw: Raw, options: ReadOptions) -> Elevation:
     assert raw.lattice is not None
     if options.up not in (None, "z"):
         raise InputError("this is a grid of heights, which has no axes to turn. Leave --up out.")
+    if options.level:
+        raise InputError("this is a grid of heights, which cannot be turned. Leave --level out.")
     surfaces.require_one_floor(options.floor)
     grid = np.array(raw.values, np.float64, order="C")
     if holes := np.isnan(grid).sum():
@@ -63,6 +65,7 @@ def from_cloud(raw: Raw, options: ReadOptions) -> Elevation:
     others = valid & ~keep & (np.abs(points[:, 2]) < 1e30)
     keep[keep] = ~clean.undeclared_voids(points[keep, 2], raw.notes)
     _check_upright(raw, points[keep], options)
+    points, faces, vertical = _plumb(raw, points, points[keep], options)
     if options.crop is not None and keep.any():
         inside = in_crop(points, options.crop)
         if not inside[keep].any():
@@ -75,6 +78,7 @@ def from_cloud(raw: Raw, options: ReadOptions) -> Elevation:
 
     harmless = np.isin(classes, clean.HARMLESS_CLASSES)
     scale = _true_scale(raw, points[keep], units, options)
+    _check_not_inverted(raw, faces, vertical, scale * units.scale[2], options)
     cloud = Cloud(points[keep], points[others & ~harmless], raw.notes, raw.warnings, scale)
     classes = classes[keep][segmentation.drop_spikes(cloud)]
     if np.isin(classes, clean.GROUND_CLASSES).any():
@@ -92,10 +96,12 @@ def from_cloud(raw: Raw, options: ReadOptions) -> Elevation:
 def from_mesh(raw: Raw, options: ReadOptions) -> Elevation:
     assert raw.faces is not None
     vertices = _upright(raw, np.asarray(raw.values, np.float64), options)
-    low, high = vertices.min(axis=0), vertices.max(axis=0)
+    low = vertices.min(axis=0)
     # The vertices of a box say nothing of which way its broad faces point.
     shape = meshes.points_on(vertices[raw.faces] - low, np.ptp(vertices, axis=0).max() / 100) + low
     _check_upright(raw, shape, options)
+    vertices, faces, vertical = _plumb(raw, vertices, shape, options)
+    low, high = vertices.min(axis=0), vertices.max(axis=0)
     window = np.stack([low, high])
     if (crop := options.crop) is not None:
         window[:, :2] = np.maximum(low[:2], crop[:2]), np.minimum(high[:2], crop[2:])
@@ -104,12 +110,14 @@ def from_mesh(raw: Raw, options: ReadOptions) -> Elevation:
     units = _units(raw, window, options)
     vertices, window = units.to_metres(vertices), units.to_metres(window)
     scale = _true_scale(raw, window, units, options)
+    if not meshes.is_solid(vertices[raw.faces]):
+        _check_not_inverted(raw, faces, vertical, scale * units.scale[2], options)
     upper, others, spacing = meshes.sample_mesh(scale * vertices, raw.faces, scale * window[:, :2])
     if not len(upper):
         raise InputError("the mesh has no upper surface here. Check --up, and the crop if any.")
     cloud = Cloud(upper / scale, others / scale, raw.notes, raw.warnings, scale, spacing / scale)
     raw.notes.append(f"A mesh: its upper surfaces were sampled every {cloud.spacing:.3g} m.")
-    segmentation.separate(cloud, options.floor)
+    segmentation.separate(cloud, options.floor, scanned=False)
     segmentation.add_obstacles(cloud)
     return _from_sorted(raw, cloud, units, options)
 
@@ -124,10 +132,58 @@ def _upright(raw: Raw, points: Floats, options: ReadOptions) -> Floats:
     return points[:, axes] * signs + 0.0  # which clears -0.0
 
 
+def _has_free_axes(raw: Raw, options: ReadOptions) -> bool:
+    """Whether the axes are alike, and nothing in the file ties one of them to gravity."""
+    one_unit = raw.z_unit in (None, raw.xy_unit) and len(set(parse_units(options.units))) < 2
+    return one_unit and raw.crs is None and not raw.one_surface
+
+
+def _plumb(
+    raw: Raw, points: Floats, surface: Floats, options: ReadOptions
+) -> tuple[Floats, gravity.Faces | None, gravity.Vertical | None]:
+    """The points, levelled if that was asked for, and what their `surface` shows of gravity."""
+    free = _has_free_axes(raw, options) and not raw.designed and raw.xy_unit not in DEGREES
+    if not free or len(surface) < FEWEST:
+        if options.level:
+            raise InputError(
+                "--level is for scans in a frame of their own, with one unit and at least "
+                f"{FEWEST} points. Leave it out."
+            )
+        return points, None, None
+    faces = gravity.Faces.of(surface)
+    vertical = gravity.find_vertical(faces)
+    if options.level:
+        points = gravity.levelled(points, faces, vertical, raw.notes)
+    elif vertical is not None and vertical.tilt >= gravity.SLIGHT_TILT:
+        raw.notes.append(
+            f"Warning: the walls lean by {vertical.tilt:.1f}°, so the scan is probably tilted and "
+            "its slopes are wrong by that much. --level turns it upright."
+        )
+    return points, faces, vertical
+
+
+def _check_not_inverted(
+    raw: Raw,
+    faces: gravity.Faces | None,
+    vertical: gravity.Vertical | None,
+    metres: float,
+    options: ReadOptions,
+) -> None:
+    if faces is None or options.up or options.relief is not None:
+        return
+    if sign := gravity.why_upside_down(faces, vertical, metres):
+        opposite = raw.up[1:] if raw.up.startswith("-") else f"-{raw.up}"
+        raw.warnings.append(
+            ReadWarning(
+                f"it seems to be upside down: {sign}. If so, pass --up={opposite}. If it is right "
+                f"as it is, pass --up={raw.up}."
+            )
+        )
+
+
 def _check_upright(raw: Raw, points: Floats, options: ReadOptions) -> None:
     """Refuse a cloud that is taller than wide, and whose surfaces mostly face sideways."""
-    one_unit = raw.z_unit in (None, raw.xy_unit) and len(set(parse_units(options.units))) < 2
-    if options.up or raw.crs is not None or raw.one_surface or not one_unit:
+    if options.up or raw.designed or not _has_free_axes(raw, options):
         return
     if len(points) < FEWEST or np.abs(np.median(points[:, :2], axis=0)).max() > _PLACED:
         return

@@ -2,13 +2,22 @@
 
 import io
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Floats, Indices, Mask
-from bipedjax.io.elevation.raw import CROP_IT, Crop, Raw, need, require_few, require_small
+from bipedjax.io.elevation.raw import (
+    CROP_IT,
+    Crop,
+    Raw,
+    need,
+    require_all,
+    require_few,
+    require_small,
+)
 from bipedjax.io.elevation.stated import read_comments
 from bipedjax.io.elevation.surfaces import HEADROOM
 from bipedjax.io.elevation.text import read_lines
@@ -20,6 +29,8 @@ MAX_RAYS = 1_000_000
 MAX_TESTS = 200_000_000  # of a ray against a triangle
 _BATCH = 1_000_000
 _TOUCHING = 1e-4  # m
+
+Part = tuple[Floats, Floats, Indices]  # a (4, 4) pose, (n, 3) vertices, and (m, 3) faces
 
 
 def read_stl(path: Path, crop: Crop | None) -> Raw:
@@ -42,9 +53,38 @@ def read_obj(path: Path, crop: Crop | None) -> Raw:
     # Only the geometry: materials name other files, and would split the mesh along their seams.
     geometry = "\n".join(line for line in lines if not line.startswith(("#", "mtllib", "usemtl")))
     geometry = re.sub(r"[ \t]+", " ", re.sub(r"/\S*", "", geometry))
+    comments = [line for line in lines[:50] if line.startswith("#")]
+    doubt = _require_whole_obj(lines, geometry, comments)
     raw = load_mesh(geometry.encode(), "obj")
-    read_comments(raw, [line for line in lines[:50] if line.startswith("#")])
+    raw.notes += doubt
+    read_comments(raw, comments)
     return raw
+
+
+def _require_whole_obj(lines: list[str], geometry: str, comments: list[str]) -> list[str]:
+    """OBJ has no end mark, so a cut shows only by what it leaves. Returns notes of any doubt."""
+    counts = Counter(line.partition(" ")[0] for line in geometry.split("\n"))
+    for key, word in (("v", "vertices"), ("f", "faces")):
+        stated = [re.fullmatch(rf"#\s*{word}\s*:\s*(\d+)", line, re.I) for line in comments]
+        if counts[key] < (promised := max((int(m[1]) for m in stated if m), default=0)):
+            require_all(counts[key], promised)
+    last = next((line for line in reversed(lines) if line), "").partition("#")[0].split()
+    if last[:1] in (["v"], ["vn"], ["f"]) and (
+        len(last) < 4 or len({corner.count("/") for corner in last[1:]}) > 1
+    ):
+        raise ValueError("its last line is cut short")
+    if not counts["f"]:
+        if counts["vt"] or any(line.startswith("usemtl") for line in lines[-3:]):
+            raise ValueError("it ends before its faces")
+        return []
+    corners = " ".join(re.findall(r"^[flp] ([^#\n\\]*)", geometry, re.MULTILINE)).split()
+    used = np.unique(np.array(corners, int))
+    if used[0] < 0 or len(used) >= counts["v"]:  # negative ones count back from their own line
+        return []
+    unused = f"{counts['v'] - len(used):,} of its {counts['v']:,} vertices belong to no face"
+    if lines[-1] and last[:1] in (["v"], ["vn"], ["vt"], ["f"]):
+        raise ValueError(f"it ends within a line, and {unused}")
+    return [f"Warning: {unused}. The file may be truncated."]
 
 
 def read_glb(path: Path, crop: Crop | None) -> Raw:
@@ -70,23 +110,35 @@ def load_mesh(data: bytes, kind: str) -> Raw:
     parts = meshes or [(m, part) for m, part in parts if isinstance(part, trimesh.PointCloud)]
     if not parts:
         raise InputError("it holds no triangles and no points. Export the mesh again.")
-    require_few(sum(len(part.faces if meshes else part.vertices) for _, part in parts), _SIMPLIFY)
-    vertices = [trimesh.transform_points(part.vertices, matrix) for matrix, part in parts]
-    raw = Raw(kind.upper(), np.concatenate(vertices), scan=True)
     if meshes:
-        starts = np.cumsum([0, *map(len, vertices)])
-        faces = np.concatenate(
-            [  # a mirrored part has its faces inside out
-                part.faces[:, :: -1 if np.linalg.det(matrix) < 0 else 1] + start
-                for (matrix, part), start in zip(meshes, starts, strict=False)
-            ]
-        )
-        if faces.min() < 0 or not np.isfinite(raw.values[faces]).all():
-            raise ValueError("a face has a corner that is missing")
-        used, faces = np.unique(faces, return_inverse=True)
-        raw.format, raw.values = f"{raw.format} mesh", raw.values[used]
-        raw.faces = faces.reshape(-1, 3)
+        raw = join_parts(kind.upper(), [(m, part.vertices, part.faces) for m, part in meshes])
+    else:
+        require_few(sum(len(part.vertices) for _, part in parts), _SIMPLIFY)
+        vertices = [trimesh.transform_points(part.vertices, matrix) for matrix, part in parts]
+        raw = Raw(kind.upper(), np.concatenate(vertices))
+    raw.scan = True
     return raw
+
+
+def join_parts(format: str, parts: list[Part]) -> Raw:
+    require_few(sum(len(faces) for _, _, faces in parts), _SIMPLIFY)
+    placed = [vertices @ matrix[:3, :3].T + matrix[:3, 3] for matrix, vertices, _ in parts]
+    vertices, starts = np.concatenate(placed), np.cumsum([0, *map(len, placed)])
+    faces = np.concatenate(
+        [  # a mirrored part has its faces inside out
+            faces[:, :: -1 if np.linalg.det(matrix) < 0 else 1] + start
+            for (matrix, _, faces), start in zip(parts, starts, strict=False)
+        ]
+    )
+    if faces.min() < 0 or not np.isfinite(vertices[faces]).all():
+        raise ValueError("a face has a corner that is missing")
+    used, faces = np.unique(faces, return_inverse=True)
+    return Raw(f"{format} mesh", vertices[used], faces=faces.reshape(-1, 3))
+
+
+def is_solid(triangles: Floats) -> bool:
+    """Whether the faces look outwards, as a solid's do. Those of a scanned room look inwards."""
+    return bool(np.linalg.det(triangles - triangles.mean(axis=(0, 1))).sum() > 0)
 
 
 def sample_mesh(vertices: Floats, faces: Indices, window: Floats) -> tuple[Floats, Floats, float]:

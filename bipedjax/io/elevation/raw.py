@@ -28,6 +28,8 @@ class ReadOptions:
     floor: int | None = None
     size: float | None = None  # m; the stretches that will follow, which replace the file's scale
     relief: float | None = None
+    topic: str | None = None
+    level: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ class Raw:
     sensor: tuple[float, ...] = (0.0, 0.0, 0.0)  # where a scanner stood
     scan: bool = False  # from a scanner or CAD, which often count in millimetres
     one_surface: bool = False  # the points are the cells of a grid
+    designed: bool = False  # a simulator's scene, whose gravity is exact
 
 
 def _span(low: Floats, high: Floats) -> str:
@@ -119,14 +122,14 @@ def require_all(found: int, promised: int) -> None:
         )
 
 
-def need(module: str) -> Any:
-    """Import a library of the `files` extra, only when a file calls for it."""
+def need(module: str, extra: str = "files") -> Any:
+    """Import a library of an extra, only when a file calls for it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         if is_out_of_memory(error):
             raise MemoryError from error
         raise InputError(
-            f"reading this file needs {module}, which is not installed. "
-            'Run `pip install ".[files]"` in a clone of bipedjax.'
+            f"reading this file needs {module.partition('.')[0]}, which is not installed. "
+            f'Run `pip install ".[{extra}]"` in a clone of bipedjax.'
         ) from error

@@ -12,12 +12,14 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from bipedjax.errors import InputError, is_out_of_memory
-from bipedjax.io.elevation import text
+from bipedjax.io.elevation import recordings, text, usd
 from bipedjax.io.elevation.arrays import read_hfield, read_hgt, read_npy, read_npz
 from bipedjax.io.elevation.clouds import read_las, read_pcd, read_ply
 from bipedjax.io.elevation.convert import TURNS, from_cloud, from_grid, from_mesh
+from bipedjax.io.elevation.e57 import read_e57
 from bipedjax.io.elevation.elevation import Elevation
 from bipedjax.io.elevation.meshes import read_glb, read_obj, read_stl
+from bipedjax.io.elevation.mjcf import read_mjcf
 from bipedjax.io.elevation.rasters import is_ascii_grid, read_ascii_grid, read_geotiff, read_png
 from bipedjax.io.elevation.raw import Crop, Raw, ReadOptions
 from bipedjax.io.elevation.stated import read_prj
@@ -38,6 +40,9 @@ READERS: dict[str, Callable[[Path, Crop | None], Raw]] = {
     ".npz": read_npz,
     ".bin": read_hfield,
     ".hgt": read_hgt,
+    ".e57": read_e57,
+    **dict.fromkeys(usd.SUFFIXES, usd.read_usd),
+    **dict.fromkeys((".xml", ".mjcf"), read_mjcf),
 }
 ARCHIVES = ".zip", ".gz"
 MAX_UNPACKED_BYTES = 500_000_000
@@ -54,21 +59,28 @@ def read_elevation(
     up: str | None = None,
     columns: str | None = None,
     floor: int | None = None,
+    topic: str | None = None,
+    level: bool = False,
 ) -> Elevation:
     """Read the ground, and the obstacles on it, in metres, from any supported file.
 
     `crop` is a window X0 Y0 X1 Y1 in the file's own coordinates, edges included. The others say
     what the file does not: its `units`, such as "mm" or "m,ft"; which axis is `up`; a table's
-    `columns`, such as "PNEZD" or "3,2,4"; and which `floor` to walk on, counted from 1.
+    `columns`, such as "PNEZD" or "3,2,4"; which `floor` to walk on, counted from 1; and which
+    `topic` of a ROS recording to read. `level` turns a tilted scan until its walls are plumb.
     """
-    return read_with(Path(path), ReadOptions(crop, units, up, columns, floor))
+    options = ReadOptions(crop, units, up, columns, floor, topic=topic, level=level)
+    return read_with(Path(path), options)
 
 
 def read_with(path: Path, options: ReadOptions) -> Elevation:
     options = _checked(options)
     try:
         # A reader crops along the file's axes, and the window is given along the turned ones.
-        raw = _load(path, options if options.up in (None, "z") else replace(options, crop=None))
+        turned = options.level or options.up not in (None, "z")
+        raw = _load(path, replace(options, crop=None) if turned else options)
+        if options.topic is not None and not raw.format.startswith("ROS"):
+            raise InputError(f"--topic is for ROS recordings, not {raw.format}. Leave it out.")
         if options.columns is not None and raw.format != "text table":
             raise InputError(f"--columns is for tables of points, not {raw.format}. Leave it out.")
         if raw.lattice is not None:
@@ -105,17 +117,20 @@ def _load(path: Path, options: ReadOptions) -> Raw:
             raise InputError(
                 "it holds Python objects, which are not safe to load. Save an array of numbers."
             ) from error
+        kind = "recording" if path.is_dir() else f"{path.suffix} file"
         detail = " ".join(str(error.__cause__ or error).split())[:160] or type(error).__name__
         raise InputError(
-            f"not a valid {path.suffix} file, or truncated ({detail}). Copy or export it again."
+            f"not a valid {kind}, or truncated ({detail}). Copy or export it again."
         ) from error
 
 
 def _require_data(path: Path) -> None:
     try:
+        if path.is_dir() and recordings.is_recording(path):
+            return
         if not path.is_file():
             raise InputError("not a regular file." if path.exists() else "no such file.")
-        if path.suffix.lower() not in (known := (*READERS, *TEXT, *ARCHIVES)):
+        if path.suffix.lower() not in (known := (*READERS, *recordings.SUFFIXES, *TEXT, *ARCHIVES)):
             raise InputError(f"unknown kind of file. Convert it to one of {' '.join(known)}.")
         with path.open("rb") as file:
             start = file.read(32)
@@ -129,8 +144,11 @@ def _require_data(path: Path) -> None:
 
 def _parse(path: Path, options: ReadOptions) -> Raw:
     suffix = path.suffix.lower()
+    if recordings.is_recording(path):
+        return recordings.read_recording(path, options.crop, options.topic)
     if suffix in ARCHIVES:
-        limits = dict.fromkeys(READERS, MAX_UNPACKED_BYTES)  # bytes, for each known suffix
+        # Bytes, for each known suffix. An .xml file in an archive is another file's metadata.
+        limits = dict.fromkeys({*READERS, *recordings.SUFFIXES} - {".xml"}, MAX_UNPACKED_BYTES)
         limits |= dict.fromkeys((*TEXT, ".obj"), text.MAX_TEXT_BYTES)
         with tempfile.TemporaryDirectory(prefix="bipedjax-") as folder:
             inner = (_unzip if suffix == ".zip" else _gunzip)(path, Path(folder), limits)

@@ -13,6 +13,7 @@ from scipy import spatial
 from bipedjax.errors import InputError
 from bipedjax.io.elevation import clean, surfaces
 from bipedjax.io.elevation.elevation import Floats, Indices, Mask, ReadWarning
+from bipedjax.io.elevation.reflections import find_reflections
 from bipedjax.io.elevation.surfaces import FEWEST, HEADROOM, SPARSE, STEP, Patches, nearest
 
 TALL = 1.0  # m; a sheer face higher than this is a wall, and no boulder's flank
@@ -88,7 +89,7 @@ def choose_deck(cloud: Cloud, deck: Mask, floor: int | None) -> None:
         raise InputError(f"there is no floor {floor}, only 1, the ground, and 2, a bridge's deck.")
 
 
-def separate(cloud: Cloud, floor: int | None) -> None:
+def separate(cloud: Cloud, floor: int | None, scanned: bool = True) -> None:
     """Find the ground among points that nobody has classified."""
     if len(cloud.ground) < FEWEST or cloud.scale * cloud.spacing > SPARSE:
         surfaces.require_one_floor(floor)
@@ -104,6 +105,12 @@ def separate(cloud: Cloud, floor: int | None) -> None:
         message = "the points fill a volume, and no surface was found. Classify the ground first."
         cloud.warnings.append(ReadWarning(message, "relief"))
         return
+    if scanned and (mirrored := find_reflections(points, patches, spacing)).any():
+        low, high = cloud.ground[mirrored, 2].min(), cloud.ground[mirrored, 2].max()
+        where = f"under the floor as reflections, at heights from {low:.2f} to {high:.2f} m"
+        cloud.drop(mirrored, "reflections", where)
+        points = points[~mirrored]
+        patches = surfaces.find_patches(points, spacing)
     levels = surfaces.upper_levels(patches)
     surfaces.check_choice(patches, levels, floor, cloud.notes)
     parts, above = np.full(len(points), Part.OTHER_FLOOR, np.int8), np.ones(len(points), bool)

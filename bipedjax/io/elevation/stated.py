@@ -112,7 +112,7 @@ def _adopt(raw: Raw, crs: Any) -> None:
         return
     raw.notes.append(f"x and y are not in the file's coordinate system, {crs.name}.")
     if raw.z_unit is None and (len(sizes) != 2 or (raw.xy_unit in DEGREES and crs.is_projected)):
-        raw.z_unit = _unit_of_size(sizes[-1])
+        raw.z_unit = unit_of_size(sizes[-1])
 
 
 def _arcinfo_unit(word: str, sidecar: Path) -> str | None:
@@ -121,7 +121,7 @@ def _arcinfo_unit(word: str, sidecar: Path) -> str | None:
         return None
     unit = _ARCINFO.get(word) or split_unit(word)[0]
     if re.fullmatch(r"\d*\.?\d+", word) and float(word) > 0:
-        unit = _unit_of_size(1 / float(word))
+        unit = unit_of_size(1 / float(word))
     if unit is None:
         raise InputError(
             f"{sidecar.name} gives the unit {word!r}, which is not known. Correct that file, or "
@@ -130,6 +130,6 @@ def _arcinfo_unit(word: str, sidecar: Path) -> str | None:
     return unit
 
 
-def _unit_of_size(metres: float) -> str | None:
+def unit_of_size(metres: float) -> str | None:
     name = min(METRES, key=lambda name: abs(METRES[name] - metres))
     return name if np.isclose(METRES[name], metres, rtol=2e-3) else None

@@ -99,6 +99,13 @@ def groups(links: Indices, count: int) -> Indices:
     return sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
+def clusters(points: Floats, size: float) -> Indices:
+    """A label for each point, shared by those whose cubes of side `size` touch."""
+    cubes, back = np.unique(np.floor(points / size), axis=0, return_inverse=True)
+    pairs = spatial.KDTree(cubes).query_pairs(1, np.inf, output_type="ndarray")
+    return groups(pairs.T, len(cubes))[back.ravel()]
+
+
 def _by_cell(points: Floats, size: float) -> tuple[Indices, Mask]:
     """The order by cell and then by height, and where in it each cell begins."""
     x, y = np.floor((points[:, :2] - points[:, :2].min(axis=0)) / size).T

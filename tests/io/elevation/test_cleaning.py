@@ -100,17 +100,26 @@ def test_too_much_text_is_refused_by_its_size(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("suffix", "module"),
-    [("tif", "rasterio"), ("las", "laspy"), ("ply", "plyfile"), ("pcd", "pypcd4")],
+    ("suffix", "module", "extra"),
+    [
+        ("tif", "rasterio", "files"),
+        ("las", "laspy", "files"),
+        ("ply", "plyfile", "files"),
+        ("pcd", "pypcd4", "files"),
+        ("mcap", "rosbags.highlevel", "ros"),
+        ("e57", "pye57", "e57"),
+        ("usdz", "pxr.Usd", "usd"),
+    ],
 )
-def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, suffix, module):
+def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, suffix, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / f"a.{suffix}").write_bytes(b"data")
-    with pytest.raises(InputError, match=rf'needs {module}.*pip install "\.\[files\]"'):
+    with pytest.raises(InputError, match=rf'needs {module[:3]}.*pip install "\.\[{extra}\]"'):
         read_elevation(tmp_path / f"a.{suffix}")
 
 
 def test_importing_the_readers_loads_neither_jax_nor_an_extra(pytestconfig):
     code = "import sys, bipedjax.io.elevation.read; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=pytestconfig.rootpath)
-    assert not {"jax", "rasterio", "pyproj", "laspy"} & set(loaded.decode().split())
+    heavy = {"jax", "rasterio", "pyproj", "laspy", "rosbags", "pye57", "pxr", "mujoco"}
+    assert not heavy & set(loaded.decode().split())

@@ -113,3 +113,31 @@ def test_an_obj_file_states_its_unit_in_a_comment_and_may_have_quads(tmp_path):
     (tmp_path / "a.obj").write_text(text)
     points = read_elevation(tmp_path / "a.obj").points
     np.testing.assert_allclose(points.max(axis=0), (3, 2, 0.1))
+
+
+SQUARE = "v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SQUARE + "v 2 0",
+        SQUARE + "vt 0 0\n",
+        SQUARE + "f 1 2 3\nf 1 3",
+        SQUARE + "f 1/1 2/1 3/1\nf 1/1 3/1 4",
+        SQUARE + "f 1 2 3",
+        "# Faces: 2\n" + SQUARE + "f 1 2 3\n",
+    ],
+)
+def test_an_obj_file_that_shows_its_cut_is_refused(tmp_path, text):
+    (tmp_path / "a.obj").write_text(text)
+    with pytest.raises(InputError, match="truncated"):
+        read_elevation(tmp_path / "a.obj")
+
+
+@pytest.mark.parametrize(("faces", "doubt"), [("f 1 2 3\n", True), ("f 1 2 3\nf 1 3 4", False)])
+def test_an_obj_file_is_doubted_for_unused_vertices_and_not_for_its_last_newline(
+    tmp_path, faces, doubt
+):
+    (tmp_path / "a.obj").write_text(SQUARE + faces)
+    assert ("may be truncated" in " ".join(read_elevation(tmp_path / "a.obj").notes)) == doubt

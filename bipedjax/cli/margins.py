@@ -45,11 +45,11 @@ def main(arguments: list[str]) -> None:
 
     chosen = {"rate": command.rate, "faults": command.faults, "levels": command.levels}
     result = margins(config, out, **chosen | command.options())
-    from bipedjax.report.margins import HEADER, margin_notes, margin_rows, plot_margins
+    from bipedjax.report import margins as report
 
-    verdict, *notes = margin_notes(result)
+    verdict, *notes = report.margin_notes(result)
     say(f"\n{verdict}\n")
     title = f"{config.survey or config.terrain}: margins for {100 * result.rate:g}% success"
-    show_table(title, HEADER, margin_rows(result))
-    say("\n".join(notes))
-    say(f"Every level is in {out / TABLE}. Open {plot_margins(result, out)}.")
+    show_table(title, report.HEADER, report.margin_rows(result))
+    say("\n".join([*report.margin_remarks(result), *notes]))
+    say(f"Every level is in {out / TABLE}. Open {report.plot_margins(result, out)}.")

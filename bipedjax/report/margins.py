@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from bipedjax.report import style
 from bipedjax.study.margins import CONFIDENCE, FIGURE, Margin, Margins, Rung
 
-HEADER = "Fault", "Its own", "Bears", "Falls short at", "Remarks"
+HEADER = "Fault", "Its own", "Bears", "Falls short at"
 COLUMNS = 5  # of panels, at most
 
 
@@ -22,8 +22,14 @@ def margin_rows(result: Margins) -> list[tuple[str, ...]]:
         bears = _amount(margin, margin.borne) + ("" if short else ", all that was tried")
         fails = f"{_amount(margin, short)} ({short.count:,}/{short.trials:,})" if short else ""
         own = ladder.wording.amount(ladder.own(result.config))
-        rows.append((ladder.label, own, bears, fails, " ".join(_remarks(margin, result.rate))))
+        rows.append((ladder.label, own, bears, fails))
     return rows
+
+
+def margin_remarks(result: Margins) -> list[str]:
+    """A line for each fault whose row does not tell the whole story."""
+    found = {each.ladder.label: _remarks(each, result.rate) for each in result.faults.values()}
+    return [f"{label}: {' '.join(remarks)}" for label, remarks in found.items() if remarks]
 
 
 def margin_notes(result: Margins) -> list[str]:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bipedjax as bj
 from bipedjax.cli import main
-from bipedjax.report.margins import margin_notes, margin_rows
+from bipedjax.report.margins import margin_notes, margin_remarks, margin_rows
 from bipedjax.sim.records import Ending
 from bipedjax.study import batch, runner
 from bipedjax.study.ladders import LADDERS, choose_ladders
@@ -54,7 +54,9 @@ def pushed(*counts, trials=32):
     ],
 )
 def test_the_margin_ends_before_the_first_level_that_falls_short(counts, row):
-    assert margin_rows(pushed(*counts)) == [("Push", "0 N", *row)]
+    *cells, remark = row
+    assert margin_rows(pushed(*counts)) == [("Push", "0 N", *cells)]
+    assert margin_remarks(pushed(*counts)) == [f"Push: {remark}"] * bool(remark)
 
 
 def test_the_fewest_trials_that_could_confirm_a_level_are_named():

@@ -30,6 +30,7 @@ from bipedjax.report.html import write_report as write_report
 from bipedjax.report.margins import plot_margins as plot_margins
 from bipedjax.report.overview import overview as overview
 from bipedjax.report.replay import replay as replay
+from bipedjax.report.sweep import plot_sweep as plot_sweep
 from bipedjax.report.tuning import plot_tuning as plot_tuning
 from bipedjax.robots.digit.plant import MjxPlant as MjxPlant
 from bipedjax.runtime.pool import close_workers as close_workers
@@ -52,6 +53,8 @@ from bipedjax.study.run import run as run
 from bipedjax.study.run import simulate as simulate
 from bipedjax.study.sites import calibrate as calibrate
 from bipedjax.study.statistics import summarise as summarise
+from bipedjax.study.sweep import Sweep as Sweep
+from bipedjax.study.sweep import sweep as sweep
 from bipedjax.terrain.calibrate import calibrate_map as calibrate_map
 from bipedjax.terrain.fit import fit_map as fit_map
 from bipedjax.terrain.kernel import AttentiveKernel as AttentiveKernel

@@ -17,6 +17,10 @@ class RefusalError(InputError):
     """The input is sound, but no safe walk exists on it."""
 
 
+class OccupiedError(InputError):
+    """The output folder holds other work, which would be lost or mixed with this."""
+
+
 def is_out_of_memory(error: BaseException | None) -> bool:
     """Libraries in C report it in words of their own, often wrapped in another exception."""
     while error is not None:

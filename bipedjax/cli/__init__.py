@@ -19,10 +19,12 @@ COMMANDS = {
     "refine": "Say where to measure next, to firm up a route",
     "calibrate": "Calibrate on many sites, for use on another",
     "certify": "Bound the probability that a whole route succeeds",
+    "sweep": "Run every combination of some settings, and tabulate them",
     "compare": "Say which of two runs is better",
     "margins": "Find how much of each fault a route bears",
     "limits": "Measure the slope, ledge and roughness that a robot crosses",
     "tune": "Tune delta and the weights by gradient",
+    "report": "Draw a finished run again",
     "replay": "Render one trial of a finished run",
     "throughput": "Time batches of several sizes on this machine's device",
 }

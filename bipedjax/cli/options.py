@@ -47,6 +47,12 @@ class WithWorkers:
 
 
 @dataclass(frozen=True, kw_only=True)
+class WithTable:
+    verbose: bool = False
+    """Print a table of every figure after the verdict."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Walking(WithRobot):
     """The base of every command that walks trials. Fields named as in `Options` are passed on."""
 

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
-from bipedjax.cli.options import Simulating, parse
+from bipedjax.cli.options import Simulating, WithTable, parse
 from bipedjax.cli.session import finish, output_folder
+from bipedjax.io.folder import awaits_report
 
 
 @dataclass(frozen=True, kw_only=True)
-class Run(Simulating):
+class Run(WithTable, Simulating):
     """Walk a batch of robots over a terrain, and report what happened."""
 
 
@@ -16,4 +17,5 @@ def main(arguments: list[str]) -> None:
     out = output_folder(command, "run")
     from bipedjax.study.run import run
 
-    finish(run(command.settings, out, **command.options()))
+    result = run(command.settings, out, reuse=awaits_report(out), **command.options())
+    finish(result, command.verbose)

@@ -1,4 +1,4 @@
-"""What `run` and `certify` share."""
+"""What `run`, `certify` and `report` share."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from bipedjax.cli.display import Terminal, say
 from bipedjax.cli.options import Simulating
-from bipedjax.cli.summary import show_summary
+from bipedjax.cli.summary import show_figures, show_verdict
 from bipedjax.engines import ENGINES
 from bipedjax.io.folder import fresh_folder
 from bipedjax.runtime.pool import start_first_worker
@@ -27,15 +27,16 @@ def output_folder(command: Simulating, name: str) -> Path:
     return stem if command.overwrite else fresh_folder(stem, asdict(config))
 
 
-def finish(result: "Result") -> None:
-    from bipedjax.report.verdict import certificate_text, headline
-
+def finish(result: "Result", verbose: bool) -> None:
     assert result.directory is not None
-    show_summary(result.summary)
-    about = result.summary, result.config
-    say("\n".join(["", *(certificate_text(*about) or [headline(*about)]), ""]))
+    show_verdict(result.summary, result.config, verbose)
+    if verbose:
+        show_figures(result.summary, result.config)
     with Terminal().stage("Drawing the report"):
         from bipedjax.report.html import write_report
 
         write_report(result, result.directory)
-    say(f"Results are in {result.directory}. Open {result.directory / 'report.html'}.")
+    more = (
+        "" if verbose else f" `bipedjax report {result.directory} --verbose` prints every figure."
+    )
+    say(f"Results are in {result.directory}. Open {result.directory / 'report.html'}.{more}")

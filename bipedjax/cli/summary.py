@@ -1,75 +1,74 @@
-"""A run's figures, as a table."""
+"""A run's verdict and its figures, in the report's own words and intervals."""
 
 from typing import Any
 
 from bipedjax.cli.display import say, show_table
+from bipedjax.config import Config
 
-# Key, label and number format.
-ROWS = (
-    ("coverage", "Inside the interval, mean over trials", ".1%"),
-    ("half_width", "  its half-width, m", ".3f"),
-    ("tube_invariance", "Inside the tube, mean over trials", ".1%"),
-    ("tube_radius", "  its radius", ".4f"),
-    ("tube_torque", "  the torque that it needs, N m", ".1f"),
-    ("positive_energy", "Positive energy, planned", ".1%"),
-    ("measured_energy", "Positive energy, measured", ".1%"),
-    ("infeasible", "Infeasible solves", ".2%"),
-    ("threshold", "Conformal bound C, m", ".3f"),
-    ("gp_threshold", "The model's own Gaussian bound, m", ".3f"),
-    ("ane", "Tracking error (CoM velocity)", ".4f"),
-    ("ane_momentum", "Tracking error (momentum)", ".4f"),
-    ("steps_mean", "Footsteps to the goal", ".1f"),
-    ("sim_time_mean", "Time to the goal, s", ".1f"),
-)
-FAILURES = ("fell", "stuck", "timed_out", "left_map", "diverged", "refused")
+LABELS = {
+    "positive_energy": "Positive energy, planned",
+    "measured_energy": "Positive energy, measured",
+    "infeasible": "Infeasible solves",
+    "half_width": "Half-width at the feet, m",
+    "tube_radius": "Tube radius",
+    "tube_torque": "  the torque that it needs, N m",
+    "threshold": "Conformal bound C, m",
+    "gp_threshold": "The model's own Gaussian bound, m",
+    "ane": "Tracking error (CoM velocity)",
+    "ane_momentum": "Tracking error (momentum)",
+    "steps_mean": "Footsteps to the goal",
+    "sim_time_mean": "Time to the goal, s",
+}
 
 
-def show_summary(summary: dict[str, Any]) -> None:
-    from bipedjax.study.statistics import ESTIMATOR_LABELS, per_trial_rate
+def show_verdict(summary: dict[str, Any], config: Config, verbose: bool) -> None:
+    """A line each for the routes, the height interval and the tube, and for any other miss."""
+    from bipedjax.report import verdict
+
+    routes = verdict.certificate_text(summary, config)[: None if verbose else 2]
+    routes = routes or [f"{verdict.headline(summary, config)} {verdict.outcome(summary)}"]
+    missed = [rate for rate in verdict.other_rates(summary, config) if rate.status == "missed"]
+    findings = map(verdict.finding, verdict.promised_rates(summary, config) + missed)
+    say("\n".join(["", *routes, *findings, ""]))
+
+
+def show_figures(summary: dict[str, Any], config: Config) -> None:
+    from bipedjax.report import verdict
+    from bipedjax.study.statistics import ESTIMATOR_LABELS
     from bipedjax.study.success import FAULTS
 
-    config = summary["config"]
-    endings = [
-        ("succeeded", "Routes that succeeded", ".1%"),
-        ("reached", "Reached the goal", ".1%"),
-    ]
-    endings += [
-        (key, key.replace("_", " ").capitalize(), ".1%") for key in FAILURES if summary[key]
-    ]
+    routes = {"succeeded": "Routes that succeeded", "reached": "Reached the goal"}
+    routes |= {key: key.replace("_", " ").capitalize() for key in verdict.ENDINGS if summary[key]}
     if summary.get("certified", summary["trials"]) < summary["trials"]:
-        endings.append(("certified", "Tube within the torque limit", ".1%"))
-    endings += [(key, fault.label, ".2%") for key, fault in FAULTS.items()]
-    ground, promise = config["survey"] or config["terrain"], 100 - 100 * config["delta"]
-    rates = {
-        key: per_trial_rate(summary, key)
-        for key in ("coverage", "tube_invariance")
-        if key in summary
-    }
-    estimator = [(key, label, ".3f") for key, label in ESTIMATOR_LABELS.items()]
-    figures = summary["intervals"] | rates
+        routes["certified"] = "Tube within the torque limit"
+    routes |= {key: fault.label for key, fault in FAULTS.items()}
+
+    def rows(labels: dict[str, str]) -> list[tuple[str, ...]]:
+        figures = summary["intervals"]
+        return [_row(label, figures[key]) for key, label in labels.items() if key in figures]
+
+    promised = [_row(each.label, each.estimate) for each in verdict.promised_rates(summary, config)]
+    ground, promise = config.survey or config.terrain, 100 - 100 * config.delta
     show_table(
-        f"{ground}: {config['method']} in {config['sim']}, 1 - delta = {promise:g}%",
+        f"{ground}: {config.method} in {config.sim}, 1 - delta = {promise:g}%",
         ("", "Value", "95% interval", "Count"),
-        (
-            _row(figures[key], label, style)
-            for key, label, style in (*endings, *ROWS, *estimator)
-            if key in figures
-        ),
+        [*rows(routes), *promised, *rows(LABELS | ESTIMATOR_LABELS)],
     )
     say("Intervals are over trials, because the steps of one trial are correlated.")
-    say(
-        f"Prepared in {summary['prepare_s']:.1f} s, compiled in {summary['compile_s']:.1f} s, "
-        f"calibrated in {summary['calibrate_s']:.1f} s, walked in {summary['run_s']:.1f} s. "
-        f"Device: {summary['device']['name']}. Back end: {summary['backend']}."
-    )
+    if "backend" in summary:  # earlier releases did not record all of these
+        say(
+            f"Prepared in {summary['prepare_s']:.1f} s, compiled in {summary['compile_s']:.1f} s, "
+            f"calibrated in {summary['calibrate_s']:.1f} s, walked in {summary['run_s']:.1f} s. "
+            f"Device: {summary['device']['name']}. Back end: {summary['backend']}."
+        )
 
 
-def _row(estimate: dict[str, Any], label: str, style: str) -> tuple[str, ...]:
-    value, low, high, total, count = (
-        estimate[key] for key in ("value", "low", "high", "total", "count")
-    )
+def _row(label: str, estimate: dict[str, Any]) -> tuple[str, ...]:
+    from bipedjax.report.verdict import mean_span, number, percent, span
+
+    value, total, count = (estimate[key] for key in ("value", "total", "count"))
     if value is None:
         return label, "-", "", "0"
-    interval = "" if low is None else f"{low:{style}} to {high:{style}}"
-    over = f"{total:,}" if count is None else f"{count:,}/{total:,}"
-    return label, f"{value:{style}}", interval, over
+    if count is None:
+        return label, number(value), mean_span(estimate), f"{total:,}"
+    return label, percent(value), span(estimate), f"{count:,}/{total:,}"

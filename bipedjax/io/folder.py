@@ -1,5 +1,6 @@
 """A run's output folder: when it may be written, resumed or replaced. Imports no JAX."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -8,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from bipedjax.errors import InputError
+from bipedjax.errors import InputError, OccupiedError
 from bipedjax.io.configs import differences
 from bipedjax.io.storage import EARLIER_RELEASE, FORMAT, plain, read_json, write_json
 
@@ -36,15 +37,43 @@ def require_free(out: Path, manifest: dict[str, Any], overwrite: bool) -> None:
         return
     changes = _changes(out, manifest)
     taken = [name for name in (*OUTPUTS, "chunks") if _holds(out / name)]
-    if taken and (changes is None or "summary.json" in taken):
-        raise InputError(
+    if "summary.json" in taken or (taken and changes is None and not lost_manifest(out)):
+        raise OccupiedError(
             f"{out} already holds {taken[0]}. Choose another --out, or pass --overwrite."
         )
     if changes and (any(out.glob(f"chunks/{_CHUNK}")) or taken != ["chunks"]):
-        raise InputError(
+        raise OccupiedError(
             f"{out} holds an unfinished run that differs from this one: {'; '.join(changes)}. "
             "Repeat its command to resume it, choose another --out, or pass --overwrite."
         )
+
+
+def require_same(out: Path, manifest: dict[str, Any]) -> None:
+    """Refuse a finished run that differs from `manifest`, on the keys that it has."""
+    summary = read_json(out / "summary.json")
+    stored = summary | summary.get("config", {}) | summary.get("asked", {})
+    changes = differences({key: stored.get(key) for key in manifest}, plain(manifest))
+    if changes := [EARLIER_RELEASE] if summary["format"] < FORMAT else changes:
+        raise OccupiedError(
+            f"{out} already holds a run that differs from this one: {'; '.join(changes)}. "
+            "Choose another --out, or pass --overwrite."
+        )
+
+
+def awaits_report(out: Path) -> bool:
+    """Its trials are all stored, but it was not drawn."""
+    return (out / "summary.json").is_file() and not (out / "report.html").exists()
+
+
+def lost_manifest(out: Path) -> bool:
+    """Whether an unfinished run's record of its config is damaged or gone."""
+    try:
+        json.loads((out / "chunks" / "run.json").read_bytes())
+    except ValueError:
+        return True
+    except OSError:
+        return any(out.glob("chunks/{0}-{0}.npz".format("[0-9]" * 9)))
+    return False
 
 
 @contextmanager
@@ -55,7 +84,7 @@ def locked(out: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(f"Another run is writing to {out}. Choose another --out.") from None
+        raise OccupiedError(f"Another run is writing to {out}. Choose another --out.") from None
     try:
         yield
     finally:
@@ -69,7 +98,7 @@ def claim(out: Path, manifest: dict[str, Any], overwrite: bool) -> Iterator[Path
     chunks = out / "chunks"
     with locked(out):
         require_free(out, manifest, overwrite)
-        if _changes(out, manifest) != []:
+        if _changes(out, manifest) != [] and (overwrite or not lost_manifest(out)):
             _remove_chunks(chunks)
             chunks.mkdir(exist_ok=True)
             write_json(chunks / "run.json", manifest)
@@ -85,11 +114,14 @@ def clear_outputs(out: Path) -> None:
 
 
 def fresh_folder(stem: Path, manifest: dict[str, Any]) -> Path:
-    """The first of stem, stem-2, ... that is free or holds this same run, unfinished."""
+    """The first of stem, stem-2, ... that is free or holds this run, unfinished or undrawn."""
     for number in count(1):
         out = stem if number == 1 else stem.with_name(f"{stem.name}-{number}")
         with suppress(InputError):
-            require_free(out, manifest, overwrite=False)
+            if awaits_report(out):
+                require_same(out, manifest)
+            else:
+                require_free(out, manifest, overwrite=False)
             return out
     raise AssertionError
 

@@ -73,7 +73,8 @@ def page(result: Result) -> str:
         "span": verdict.span,
         "finding": verdict.finding,
         "commas": "{:,}".format,
-        "number": lambda value: f"{value:#.3g}" if value < 10 else f"{value:,.1f}",
+        "number": verdict.number,
+        "mean_span": verdict.mean_span,
     }
     return environment.get_template("page.html").render(
         title=title(result),

@@ -54,6 +54,18 @@ def span(estimate: dict[str, Any]) -> str:
     return f"{percent(estimate['low'], math.floor)} to {percent(estimate['high'], math.ceil)}"
 
 
+def number(value: float) -> str:
+    return f"{value:#.3g}" if value < 10 else f"{value:,.1f}"
+
+
+def mean_span(estimate: dict[str, Any]) -> str:
+    """Empty if there is no interval, or if it is too narrow to show in the digits of its mean."""
+    if estimate["low"] is None:
+        return ""
+    low, high = number(estimate["low"]), number(estimate["high"])
+    return "" if low == high else f"{low} to {high}"
+
+
 def judge(estimate: dict[str, Any], promise: float | None) -> Finding:
     if estimate["value"] is None:
         return "no data"
@@ -213,6 +225,9 @@ def certificate_text(summary: Summary, config: Config) -> list[str]:
         f"{certificate['successes']:,} of {certificate['trials']:,} fresh trials succeeded. This "
         f"many trials can show {best} at best. {certificate['covers']}",
     ]
+    if target := certificate.get("target"):
+        shown = "shown" if certificate["shown"] else "not shown"
+        paragraphs[0] = f"The target of {100 * target:g}% was {shown}. {paragraphs[0]}"
     if certificate["steps"] is not None:
         paragraphs.append(
             f"For comparison, over {certificate['steps']:.0f} steps the paper's (1 − δ)ⁱ is "

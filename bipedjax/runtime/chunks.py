@@ -20,7 +20,8 @@ class Chunks:
         names = (path.stem.split("-") for path in sorted(self.folder.glob("[0-9]*-[0-9]*.npz")))
         return [range(int(first), int(stop)) for first, stop in names]
 
-    def discard_damaged(self) -> None:
+    def discard_damaged(self) -> list[Path]:
+        damaged = []
         for path in self.folder.glob(".*.part"):
             path.unlink()
         for span in self.finished():
@@ -28,6 +29,8 @@ class Chunks:
                 read_arrays(self._path(span))
             except InputError:
                 self._path(span).unlink()
+                damaged.append(self._path(span))
+        return damaged
 
     def missing(self, trials: int, size: int) -> list[range]:
         """The trials still to run, in spans of at most `size`."""

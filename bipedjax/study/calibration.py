@@ -214,7 +214,10 @@ def calibrated(
     if not calibrated_parts(experiment.config, experiment.robot):
         return experiment, None
     if Chunks(chunks).finished():
-        calibration = load_calibration(chunks / "calibration.json")
+        try:
+            calibration = load_calibration(chunks / "calibration.json")
+        except InputError:  # `require_own_trials` then checks that it is the one that they used
+            calibration = given or _cached(experiment, runner)
         if given and given != calibration:
             raise InputError("This run began with another calibration. Leave --calibration out.")
     else:

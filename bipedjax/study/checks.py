@@ -61,12 +61,13 @@ def require_an_arrival(experiment: Experiment, pilot: Arrays) -> None:
 
 
 def refusal_notes(experiment: Experiment, chunks: Chunks) -> list[str]:
-    refused = np.flatnonzero(chunks.column("ending") == Ending.REFUSED).tolist()
+    endings = chunks.column("ending")
+    refused = np.flatnonzero(endings == Ending.REFUSED).tolist()
     if not refused:
         return []
     reason = _reason(experiment, experiment.seed, experiment.stream, refused[0])
     example = f" Trial {refused[0]} is {reason}" if reason else ""
-    return [f"{len(refused):,} of {experiment.config.trials:,} trials were refused.{example}"]
+    return [f"{len(refused):,} of {len(endings):,} trials were refused.{example}"]
 
 
 def _reason(experiment: Experiment, seed: int, stream: Stream, index: int) -> str | None:

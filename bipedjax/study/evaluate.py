@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -21,7 +20,10 @@ from bipedjax.runtime.progress import Observer
 from bipedjax.study.experiment import Experiment, Options
 from bipedjax.study.runner import Runner, open_executor
 from bipedjax.study.success import succeeded
+from bipedjax.study.target import walk_towards
 from bipedjax.terrain.gridding import is_known
+
+IDENTITY = "run/identity"  # in each chunk of a folder whose name does not give it
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,34 @@ def evaluate(experiment: Experiment, trials: int, store: Store, title: str = "Wa
     """The records of trials 0 up to `trials`. None that the store holds is walked again."""
     chunks = Chunks(store.folder / (f"{experiment.identity}-{trials}" if store.shared else ""))
     chunks.folder.mkdir(parents=True, exist_ok=True)
-    chunks.discard_damaged()
+    discard_damaged(chunks, store.runner.observer)
     store.used[chunks.folder] = trials
     if chunks.missing(trials, trials) or not store.shared:
+        stamp = {} if store.shared else {IDENTITY: np.array([experiment.identity])}
         with jax.enable_x64(False):
-            store.runner.walk(experiment.job, trials, chunks, title, partial(score, experiment))
+            store.runner.walk(
+                experiment.job, trials, chunks, title, lambda raw: score(experiment, raw) | stamp
+            )
     return chunks
+
+
+def evaluate_towards(
+    experiment: Experiment, store: Store, target: float, confidence: float
+) -> Chunks:
+    """The config's trials in a store of their own, or fewer if those rule the target out."""
+
+    def failures(trials: int) -> int:
+        return int(np.sum(~evaluate(experiment, trials, store).column("succeeded")))
+
+    chunks = Chunks(store.folder)
+    done = max((span.stop for span in chunks.finished()), default=0)
+    walk_towards(target, confidence, experiment.config.trials, failures, done)
+    return chunks
+
+
+def discard_damaged(chunks: Chunks, observer: Observer) -> None:
+    for path in chunks.discard_damaged():
+        observer.notice(f"{path} is damaged, so its trials walk again. The others are kept.")
 
 
 @contextmanager

@@ -36,6 +36,7 @@ class Options(TypedDict, total=False):
     """What no config holds: a user's code, and how the trials are carried out and kept."""
 
     overwrite: bool  # replace what the output folder holds
+    reuse: bool  # if the output folder holds this very run, finished, return that
     calibration: str | Path | None  # from an earlier run, or from `calibrate`
     workers: int | None  # CPU processes; 0 for this process, None to choose
     scheduler: str | None  # address of a dask.distributed scheduler

@@ -31,8 +31,8 @@ class Retraced(NamedTuple):
 
 def retrace(result: Result, index: int, observer: Observer) -> Retraced:
     config, summary = result.config, result.summary
-    if not 0 <= index < config.trials:
-        raise InputError(f"This run has trials 0 to {config.trials - 1}, not {index}.")
+    if not 0 <= index < summary["trials"]:
+        raise InputError(f"This run has trials 0 to {summary['trials'] - 1}, not {index}.")
     stream = Stream[summary["stream"].upper()]
     if index in result.traces:
         return Retraced(*_with_ground(result, stream, index, result.traces[index]), None)

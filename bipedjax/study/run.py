@@ -17,6 +17,7 @@ from bipedjax.study.experiment import Options
 from bipedjax.study.resimulation import retrace
 from bipedjax.study.result import Result
 from bipedjax.study.scene import make_scene
+from bipedjax.study.target import planned
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.site import Site
@@ -36,14 +37,16 @@ def certify(
     config: Config,
     out: str | Path | None = None,
     confidence: float = 0.95,
+    *,
+    target: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Walk trials that no run, calibration or tuning uses. The bound is in `Result.certificate`."""
-    if not 0 < confidence < 1:
-        raise InputError(
-            f"confidence must lie between 0 and 1, not {confidence}. For 95%, use 0.95."
-        )
-    return execute(config, out, options, confidence=confidence)
+    """Walk trials that no run, calibration or tuning uses. The bound is in `Result.certificate`.
+
+    With a `target`, it walks enough trials to show that rate, and stops once they cannot.
+    """
+    config = planned(validate(config), confidence, target)
+    return execute(config, out, options, confidence=confidence, target=target)
 
 
 def design_tube(terrain_map: TerrainMap, config: Config | None = None) -> Tube:

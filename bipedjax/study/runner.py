@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 import jax
 
@@ -41,6 +42,7 @@ class Runner:
     # On a cluster: the same as `_most` for each kind of worker, and who has compiled which size.
     _most_on: dict[Hardware, int] = field(default_factory=dict, init=False)
     _compiled: set[tuple[str, int]] = field(default_factory=set, init=False)
+    _begun: set[Path] = field(default_factory=set, init=False)  # folders that it has walked into
 
     def __post_init__(self) -> None:
         self.executor.report_to(self.observer)
@@ -59,8 +61,9 @@ class Runner:
 
         Whenever memory runs out, what is still missing is walked in batches of half the size.
         """
-        if saved := sum(map(len, chunks.finished())):
+        if (saved := sum(map(len, chunks.finished()))) and chunks.folder not in self._begun:
             self.observer.notice(f"Resuming: {saved:,} of {trials:,} trials were already done.")
+        self._begun.add(chunks.folder)
         if isinstance(self.executor, Cluster):
             job = replace(job, sizing=Sizing(trials, self.batch))
             return self._fill_on(self.executor, job, trials, chunks, title, finish)

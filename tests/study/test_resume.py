@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
+from bipedjax.cli import main
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.study import calibration, runner
 
@@ -128,3 +129,38 @@ def test_a_resumed_run_keeps_its_calibration(small, tmp_path, walked, monkeypatc
     fail_in_last_chunk(config, tmp_path, KeyboardInterrupt())
     monkeypatch.setattr(calibration, "_cached", lambda *_: pytest.fail("looked for another"))
     assert bj.run(config, tmp_path).summary["calibration"]["tube"]["trials"] == 32
+
+
+@pytest.mark.parametrize(("name", "content"), [("run.json", b"{"), ("calibration.json", None)])
+def test_a_damaged_file_is_named_and_only_the_same_run_keeps_the_trials(
+    small, tmp_path, walked, caplog, name, content
+):
+    config, path = replace(small, method="calibrated"), tmp_path / "chunks" / name
+    fail_in_last_chunk(config, tmp_path, KeyboardInterrupt())
+    path.write_bytes(content) if content else path.unlink()
+    last = walked[-1]
+    with pytest.raises(bj.InputError, match=f"{name}.*not this run's" if content else "seed was"):
+        bj.run(replace(config, seed=1), tmp_path)
+    walked.clear()
+    with caplog.at_level("INFO", "bipedjax"):
+        assert bj.run(config, tmp_path).summary["trials"] == 70
+    assert walked == [last] and f"{path} cannot be read" in caplog.text
+
+
+def test_a_run_killed_while_drawing_only_draws(small, tmp_path, walked, monkeypatch, capsys):
+    def killed(result, out):
+        raise KeyboardInterrupt
+
+    monkeypatch.chdir(tmp_path)
+    bj.save_config(small, "c.toml")
+    command, out = ["run", "--config", "c.toml"], "results/run-T4-lipm"
+    monkeypatch.setattr("bipedjax.report.html.write_report", killed)
+    assert main(command) == 130
+    walked.clear()
+    monkeypatch.setattr(
+        "bipedjax.report.html.write_report", lambda _, out: (out / "report.html").touch()
+    )
+    assert main([*command, "--out", out, "--seed", "1"]) == 2
+    assert "seed was 0 and is now 1" in capsys.readouterr().err
+    assert main(command) == 0 and not walked and (tmp_path / out / "report.html").exists()
+    assert main([*command, "--out", out]) == 2

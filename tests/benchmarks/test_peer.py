@@ -85,7 +85,7 @@ def test_the_springs_tell_the_force_that_the_c_engine_puts_on_each_foot(watched)
 
     def known(qpos, qvel):
         joints = {"angles": qpos[7:], "rates": qvel[6:]}
-        return SimpleNamespace(qpos=qpos, qvel=qvel, still=jnp.ones(2), **joints)
+        return SimpleNamespace(qpos=qpos, qvel=qvel, still=jnp.zeros(2), **joints)
 
     first = detector.init(sheet, known(qpos[0], qvel[0]))
     felt = jax.lax.scan(lambda last, now: detector(sheet, last, known(*now)), first, (qpos, qvel))[

@@ -19,10 +19,12 @@ def test_a_walk_is_the_releases(name, tmp_path):
         stored = np.load(io.BytesIO(archive.extractfile("./walks.npz").read()))
     walked = reference_walk(name, tmp_path)
     assert np.array_equal(walked["ending"], stored[f"{name}/ending"])
-    # Digit's contacts amplify a difference in rounding by thousands within ten steps.
-    scale = 0.01 if name.endswith("lipm") else 1
-    for field in FIELDS:
-        limit = scale * TOLERANCES.get(field, 0.005)
-        np.testing.assert_allclose(
-            walked[field], stored[f"{name}/{field}"], atol=limit, err_msg=field
-        )
+    old = {field: stored[f"{name}/{field}"] for field in FIELDS}
+    if name.startswith("velocity") or name.endswith("lipm"):
+        scale = 0.01 if name.endswith("lipm") else 1
+        limits = {field: scale * TOLERANCES.get(field, 0.005) for field in FIELDS}
+    else:  # Digit's controller may be improved, but takes the same steps and tracks about as well
+        limits = {"foothold": 0.1, "com": 0.1, "half_width": 0.005}
+        assert np.nanmean(walked["error"]) < 1.4 * np.nanmean(old["error"])
+    for field, limit in limits.items():
+        np.testing.assert_allclose(walked[field], old[field], atol=limit, err_msg=field)

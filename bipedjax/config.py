@@ -149,6 +149,8 @@ class VariationConfig:
     """The same in yaw, degrees."""
     fix_wander: float | None = None
     """Correlation time of those errors, s."""
+    scan_noise: float | None = None
+    """Standard deviation of each height of a scan, m. It needs no state estimator."""
 
 
 @dataclass(frozen=True)
@@ -206,7 +208,7 @@ class Config:
     seed: int = 0
     """Seed of every random draw."""
     model: str | None = None
-    """An MJCF for the function of --robot, or else your own Digit v3, for --sim mujoco."""
+    """An MJCF or a URDF for --policy or --robot, or else your own Digit v3, for --sim mujoco."""
     mapping: SurveyConfig = field(default_factory=SurveyConfig)
     gait: GaitConfig = field(default_factory=GaitConfig)
     mpc: MpcConfig = field(default_factory=MpcConfig)
@@ -226,7 +228,7 @@ class Config:
     refine: int = 0
     """Heights to measure on the true ground before walking, chosen in rounds along the route."""
     policy: str | None = None
-    """A file or folder of weights, for the function of --robot."""
+    """An ONNX or TorchScript policy for --model, or any weights for the function of --robot."""
     controller: Literal["whole-body", "passivity"] = "whole-body"
     """Digit's low level: ours, or a passivity-based one like the paper's."""
     limits: LimitsConfig = field(default_factory=LimitsConfig)
@@ -236,6 +238,10 @@ class Config:
     """Which topic of a ROS recording to read. TOPIC:LAYER also names a GridMap's layer."""
     level: bool = False
     """Turn a tilted scan until its walls are plumb."""
+    policy_config: str | None = None
+    """What --policy means: its deploy.yaml or env.yaml, or a description in TOML."""
+    scan: Literal["map", "truth", "level"] = "map"
+    """What a height scan reads: the robot's own map, the true ground, or level ground."""
 
 
 DEFAULT_READING = {key: getattr(Config, key) for key in READING}

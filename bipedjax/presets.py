@@ -30,6 +30,7 @@ _SENSORS = {
     "fix_yaw": (0.0, 0.5, 1.0),
     "fix_wander": (2.0, 2.0, 2.0),
 }
+_SCAN_NOISE = 0.0, 0.01, 0.02
 _NAMES = "ideal", "typical", "harsh"
 PRESETS = {
     name: {key: values[column] for key, values in (_BODY | _SENSORS).items()}
@@ -53,6 +54,11 @@ def overrides(vary: VariationConfig) -> dict[str, Any]:
 def estimates(config: Config) -> bool:
     """Whether the robot knows its state only from its own sensors, through the estimator."""
     return config.hardware != "ideal" or not _SENSORS.keys().isdisjoint(overrides(config.vary))
+
+
+def scan_noise(config: Config) -> float:
+    given = config.vary.scan_noise
+    return _SCAN_NOISE[_NAMES.index(config.hardware)] if given is None else given
 
 
 def is_ideal(config: Config) -> bool:

@@ -82,6 +82,7 @@ RULES: dict[str, Rule] = {
     **{f"vary.fix_{name}": NOT_NEGATIVE for name in ("rate", "across", "height", "yaw")},
     "vary.fix_delay": _within(0, 1),
     "vary.fix_wander": POSITIVE,
+    "vary.scan_noise": _within(0, 1),
     "limits.slope": NOT_NEGATIVE,
     "limits.ledge": NOT_NEGATIVE,
     "limits.roughness": NOT_NEGATIVE,

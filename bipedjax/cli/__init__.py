@@ -22,6 +22,7 @@ COMMANDS = {
     "sweep": "Run every combination of some settings, and tabulate them",
     "compare": "Say which of two runs is better",
     "margins": "Find how much of each fault a route bears",
+    "check": "Walk your robot on level ground, and find what keeps it from walking",
     "limits": "Measure the slope, ledge and roughness that a robot crosses",
     "tune": "Tune delta and the weights by gradient",
     "report": "Draw a finished run again",

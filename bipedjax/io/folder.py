@@ -23,6 +23,7 @@ OUTPUTS = (
     "ground.npz",
     "calibration.json",
     "run.toml",
+    "used-policy.toml",
     "overview.png",
     "report.html",
 )

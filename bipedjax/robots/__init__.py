@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from bipedjax.navigation.limits import Limits
     from bipedjax.robots.digit.walker import digit_walker
     from bipedjax.robots.hardware import Actuator, Sensor
+    from bipedjax.robots.policies import policy_walker
+    from bipedjax.robots.sensing.scan import HeightScan
     from bipedjax.robots.signals import Action, FootholdCommand, Observation, Policy, Stance
     from bipedjax.robots.walker import Walker
 
@@ -17,6 +19,8 @@ _HOMES = {
     "robots.digit.walker": "digit_walker",
     "robots.hardware": "Actuator Sensor",
     "study.capability": "measure_limits",  # it walks trials, and so lives above this layer
+    "robots.policies": "policy_walker",
+    "robots.sensing.scan": "HeightScan",
     "robots.signals": "Action FootholdCommand Observation Policy Stance",
     "robots.walker": "Walker",
 }
@@ -25,6 +29,7 @@ __all__ = [
     "Action",
     "Actuator",
     "FootholdCommand",
+    "HeightScan",
     "Limits",
     "Observation",
     "Policy",
@@ -33,6 +38,7 @@ __all__ = [
     "Walker",
     "digit_walker",
     "measure_limits",
+    "policy_walker",
 ]
 
 

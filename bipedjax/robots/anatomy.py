@@ -14,10 +14,15 @@ from numpy.typing import ArrayLike
 from bipedjax.errors import InputError
 from bipedjax.robots.feet import Pad, find_pads, within
 from bipedjax.robots.ground import set_solver
+from bipedjax.robots.importing import NO_DEFAULTS, complete, motor_joints
 
 _OBJECT, _SENSOR = mujoco.mjtObj, mujoco.mjtSensor
 _NET_FORCE = (2, 3, 1)  # a contact sensor's (data, reduce, num)
 OWN_SENSORS = 27  # values that we add to `sensordata`, of which the last 6 are forces on the feet
+REORDERED = (
+    "The model's actuators are in another order than its joints. Controls and gains follow the "
+    "actuators, and qpos and qvel follow the joints."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,7 @@ class Anatomy:
     shapes: tuple[str, ...]  # the geoms that must not meet it
     links: tuple[int, ...]  # for each body, which of a trial's errors of mass it takes
     name: str | None = None  # of a robot that this package's source defines
+    notes: tuple[str, ...] = ()  # what was changed in the model, or is odd about it
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -54,7 +60,7 @@ class Anatomy:
 def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
     """A copy of a model that compiles."""
     if not isinstance(model, mujoco.MjSpec) and not (model and Path(model).is_file()):
-        raise InputError(f"The model {model} does not exist. Give the path of an MJCF file.")
+        raise InputError(f"The model {model} does not exist. Give the path of an MJCF or a URDF.")
     try:
         if isinstance(model, str | Path):
             spec = mujoco.MjSpec.from_file(str(Path(model).resolve()))
@@ -77,6 +83,7 @@ def find_anatomy(
     sensed: bool = True,
 ) -> Anatomy:
     """`spec` is changed in place. If `sensed`, it gains the sensors that a `SensedBody` reads."""
+    notes = complete(spec)
     for index, geom in enumerate(spec.geoms):
         geom.name = geom.name or f"bipedjax-geom-{index}"
     model = spec.compile()
@@ -103,17 +110,20 @@ def find_anatomy(
     origin = np.append(soles[:, :2].mean(0), soles[:, 2].min())
     for end, sole in zip(ends, soles, strict=True):
         spec.body(model.body(end).name).add_site(
+            NO_DEFAULTS,
             name=f"bipedjax-sole-{end}",
             pos=data.xmat[end].reshape(3, 3).T @ (sole - data.xpos[end]),
             quat=data.xquat[end] * (1, -1, -1, -1),
             group=5,
         )
-    _remove_scenery(spec, model)
+    notes += _remove_scenery(spec, model)
     if sensed:
         _add_body_sensors(spec, torso, ends)
     _add_force_sensors(spec, feet)
     if servo is not None:
-        _add_servos(spec, model, servo)
+        notes += _add_servos(spec, model, servo)
+    if (motors := [joint for joint in motor_joints(model) if joint >= 0]) != sorted(motors):
+        notes.append(REORDERED)
     set_solver(spec)
     spec.option.impratio = 1
     data.qpos[:3] -= origin
@@ -129,6 +139,7 @@ def find_anatomy(
         grounded=tuple(model.geom(geom).name for geom in grounded),
         shapes=tuple(model.geom(geom).name for geom in _shapes(model, root, ends, grounded)),
         links=tuple(range(model.nbody)),
+        notes=tuple(notes),
     )
 
 
@@ -143,7 +154,12 @@ def _find(model: mujoco.MjModel, kind: str, name: str) -> int:
 
 def _standing(model: mujoco.MjModel, pose: Any) -> np.ndarray:
     if isinstance(pose, str):
-        return model.key_qpos[_find(model, "key", pose)]
+        key = _find(model, "key", pose)
+        if model.key_act[key].any():
+            raise InputError(
+                f"The keyframe {pose} sets act, and trials start with none. Remove it."
+            )
+        return model.key_qpos[key]
     qpos = model.qpos0.copy()
     if isinstance(pose, dict):
         for name, angle in pose.items():
@@ -158,15 +174,23 @@ def _standing(model: mujoco.MjModel, pose: Any) -> np.ndarray:
     return qpos
 
 
+def _scenery(model: mujoco.MjModel) -> np.ndarray:
+    """For each geom, whether no joint moves it, as on the world or a mocap body."""
+    return model.body_dofnum[model.body_weldid[model.geom_bodyid]] == 0
+
+
 def _grounded(model: mujoco.MjModel) -> list[int]:
     """The geoms that the model's own floor stops, or all that collide if it has no floor."""
-    fixed = model.body_weldid[model.geom_bodyid] == 0
+    fixed = _scenery(model)
     kind, affinity = model.geom_contype, model.geom_conaffinity
     meets = ((kind[:, None] & affinity[fixed]) | (affinity[:, None] & kind[fixed])).any(1)
+    # The signature of an exclusion from the world is the other body's number.
+    excluded = np.isin(model.geom_bodyid, model.exclude_signature)
+    meets &= ~excluded
     for first, second in zip(model.pair_geom1, model.pair_geom2, strict=True):
         meets[[first, second]] |= fixed[[second, first]]
     if not (meets & ~fixed).any():
-        meets = (kind | affinity) != 0
+        meets = ((kind | affinity) != 0) & ~excluded
     return np.flatnonzero(meets & ~fixed).tolist()
 
 
@@ -180,9 +204,9 @@ def _shapes(model: mujoco.MjModel, torso: int, feet: list[int], grounded: list[i
     return shapes
 
 
-def _remove_scenery(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
+def _remove_scenery(spec: mujoco.MjSpec, model: mujoco.MjModel) -> list[str]:
     """Delete the geoms that are fixed to the world. Contact sensors on them watch the world."""
-    fixed = np.flatnonzero(model.body_weldid[model.geom_bodyid] == 0)
+    fixed = np.flatnonzero(_scenery(model))
     names = {model.geom(geom).name for geom in fixed}
     for sensor in spec.sensors:
         for end in ("obj", "ref"):
@@ -200,6 +224,10 @@ def _remove_scenery(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
             spec.delete(pair)
     for name in names:
         spec.delete(spec.geom(name))
+    if not (count := np.sum(model.geom_type[fixed] != mujoco.mjtGeom.mjGEOM_PLANE)):
+        return []
+    removed = "1 geom was" if count == 1 else f"{count} geoms were"
+    return [f"The terrain replaces the model's scenery: besides any floor, {removed} removed."]
 
 
 def retarget_contact_sensors(spec: mujoco.MjSpec, kind: mujoco.mjtObj, name: str) -> None:
@@ -232,7 +260,7 @@ def _add_force_sensors(spec: mujoco.MjSpec, feet: tuple[str, str]) -> None:
         )
 
 
-def _add_servos(spec: mujoco.MjSpec, model: mujoco.MjModel, servo: ArrayLike) -> None:
+def _add_servos(spec: mujoco.MjSpec, model: mujoco.MjModel, servo: ArrayLike) -> list[str]:
     """Make each motor give torque = kp (ctrl − q) − kd q̇, within the limits that it had."""
     try:
         stiffness, damping = (np.broadcast_to(gain, model.nu) for gain in servo)  # pyright: ignore[reportGeneralTypeIssues]
@@ -252,3 +280,13 @@ def _add_servos(spec: mujoco.MjSpec, model: mujoco.MjModel, servo: ArrayLike) ->
         motor.ctrllimited = mujoco.mjtLimited.mjLIMITED_FALSE
         motor.biastype = mujoco.mjtBias.mjBIAS_AFFINE
         motor.gainprm[0], motor.biasprm[:3] = kp / gear, (0, -kp / gear**2, -kd / gear**2)
+    # Euler's method takes a servo's damping explicitly, which overshoots on a light joint.
+    joints = model.actuator_trnid[:, 0]
+    share = damping * model.dof_invweight0[model.jnt_dofadr[joints]] * model.opt.timestep
+    if spec.option.integrator != mujoco.mjtIntegrator.mjINT_EULER or share.max() <= 1:
+        return []
+    spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+    return [
+        f"The joint {model.joint(joints[share.argmax()]).name} has too little armature for its "
+        "servo's damping under Euler's method, so the integrator is implicitfast."
+    ]

@@ -1,11 +1,12 @@
 """Find the faults of a user's controller, sensors and actuators before anything is compiled."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +63,9 @@ class Standing(NamedTuple):
         gait, zero = Gait.from_config(), jnp.zeros(())
         stance = Stance(gait, floats(self.qpos), floats(self.soles), zero)
         readout = Readout(stance.qpos, *map(jnp.zeros, self.sizes[1:]))
-        observation, _ = self.rig.body.read(readout, _nominal(), zero)
+        observation, _ = self.rig.body.read(readout, nominal_conditions(), zero)
+        for sensor in self.rig.sensors:
+            observation = sensor.at_rest(observation)
         if not self.footholds:
             return stance, observation, jnp.zeros(3)
         steps = (step_in_place(gait, 0.0, side, True) for side in (-1.0, 1.0))
@@ -97,10 +100,12 @@ def check_hardware(
             raise InputError(f"{others[0]} is no instance of a subclass of robots.{kind.__name__}.")
 
     def once(part: Sensor | Actuator) -> tuple[Any, Any]:
-        conditions = _nominal()
+        conditions = nominal_conditions()
         truth, _ = rig.body.read(Readout(*map(jnp.ones, sizes)), conditions, jnp.zeros(()))
-        given = truth if isinstance(part, Sensor) else jnp.zeros(rig.body.controls)
-        known = (truth, Ground(jnp.zeros((2, 2)), jnp.ones(2))) if given is truth else ()
+        given, known = jnp.zeros(rig.body.controls), ()
+        if isinstance(part, Sensor):
+            given = functools.reduce(lambda seen, each: each.at_rest(seen), sensors, truth)
+            known = truth, Ground(jnp.zeros((2, 2)), jnp.ones(2))
         state = part.start(conditions.key, conditions, given)
         drawn = jax.tree.map(lambda rows: rows[0], part.draw(conditions.key, conditions, 2))
         return jax.tree.map(jnp.asarray, ((state, given), part(state, drawn, *known, given)))  # pyright: ignore
@@ -111,32 +116,55 @@ def check_hardware(
         require_alike(before, after, name + " is given the state and signal {}, and returns {}")
 
 
-def response(controller: Policy, in_jax: bool, robot: Standing) -> str:
+def response(make: Callable[[], Policy], in_jax: bool, robot: Standing) -> str:
     """A figure from its controls over fixed inputs, which shows a change that no file does.
 
     It has four digits, so that it seldom depends on how a machine rounds.
     """
-    stance, seen, command = jax.tree.map(np.array, jax.jit(robot.inputs)())
-    traced = jax.jit(lambda *given: next_memory(controller, *given))
-    act = traced if in_jax else functools.partial(call_act, controller, robot.rig.body.controls)
+    probe = _probe(make, in_jax, robot)
+    first, second = probe(1), probe(1)
+    return first if first == second else "random"
 
-    def figure() -> str:
-        random, total = np.random.default_rng(0), 0.0
+
+def require_independent(make: Callable[[], Policy], robot: Standing) -> None:
+    """Refuse a controller in Python whose copies change what each other do."""
+    probe = _probe(make, False, robot)
+    if (alone := probe(1)) == probe(1) and probe(2) != alone:
+        raise InputError(
+            "The controller keeps state that its copies share, as in a global variable, so trials "
+            "would disturb each other. Keep it in the memory or on the object, or use --batch 1."
+        )
+
+
+def _probe(make: Callable[[], Policy], in_jax: bool, robot: Standing) -> Callable[[int], str]:
+    """Lets some controllers act in turn, each on its own inputs, and gives the first's figure."""
+    stance, seen, command = jax.tree.map(np.array, jax.jit(robot.inputs)())
+    traced = eqx.filter_jit(next_memory)
+
+    def totals(seed: int, controller: Policy) -> Iterator[float]:
+        random, total = np.random.default_rng(seed), 0.0
         memory = first_memory(controller, stance) if in_jax else controller.start(stance)
 
         def stirred(values: np.ndarray) -> np.ndarray:
             return values + random.uniform(0, 0.05, values.shape).astype(values.dtype)
 
         for tick in range(_PROBED):
-            now = replace(jax.tree.map(stirred, seen), time=np.float32(tick * controller.period))
-            memory, action = act(memory, now, command if robot.footholds else 4 * stirred(command))
+            now = jax.tree.map(stirred, seen)
+            now = replace(now, time=np.float32(tick * controller.period))
+            given = memory, now, command if robot.footholds else 4 * stirred(command)
+            if in_jax:
+                memory, action = traced(controller, *given)
+            else:
+                memory, action = call_act(controller, robot.rig.body.controls, *given)
             ctrl = np.asarray(action.ctrl, float)
-            total += random.random(len(ctrl)) @ (np.abs(ctrl) + ctrl / 2)
-        return f"{total:.4g}"
+            yield (total := total + random.random(len(ctrl)) @ (np.abs(ctrl) + ctrl / 2))
 
-    with as_input_error("The controller"):
-        first, second = figure(), figure()
-    return first if first == second else "random"
+    def figure(count: int) -> str:
+        with as_input_error("The controller"):
+            *_, last = zip(*(totals(seed, make()) for seed in range(count)), strict=True)
+        return f"{last[0]:.4g}"
+
+    return figure
 
 
 def require_alike(before: Any, after: Any, message: str) -> None:
@@ -146,7 +174,7 @@ def require_alike(before: Any, after: Any, message: str) -> None:
         raise InputError(f"{message.format(*shown)}. Make their shapes and types the same.")
 
 
-def _nominal() -> Conditions:
+def nominal_conditions() -> Conditions:
     return jax.tree.map(lambda x: x[0], make_trials(np.zeros(2), np.ones(2)).conditions)
 
 

@@ -6,12 +6,14 @@ import numpy as np
 from bipedjax.robots.walker import Walker
 
 _SHOWN_GROUPS = 3  # MuJoCo's viewer hides the others, where models keep their collision shapes
+_DIRECTIONS = np.indices((4, 4, 4)).reshape(3, -1).T - 1.5  # in which a rough hull is exact
 
 
-def drawing_xml(walker: Walker) -> str:
+def drawing_xml(walker: Walker, rough: bool = False) -> str:
     """An MJCF of its bodies, joints and shapes alone, whose `qpos` is a trace's `pose`.
 
-    Meshes are written into it. A body with no visible shape shows those that collide.
+    Meshes are written into it, or if `rough` their hulls. A body with no visible shape shows those
+    that collide.
     """
     model, spec = walker.anatomy.model, mujoco.MjSpec()
     spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_FALSE
@@ -39,10 +41,16 @@ def drawing_xml(walker: Walker) -> str:
             mesh = model.mesh(geom.dataid[0])
             copy.meshname = f"mesh-{mesh.id}"
             if spec.mesh(copy.meshname) is None:
+                vertices = model.mesh_vert[mesh.vertadr[0] :][: mesh.vertnum[0]]
+                faces = model.mesh_face[mesh.faceadr[0] :][: mesh.facenum[0]]
+                if rough and len(vertices) > len(_DIRECTIONS):  # MuJoCo then makes the faces
+                    outermost = vertices[np.unique((vertices @ _DIRECTIONS.T).argmax(0))]
+                    if np.linalg.matrix_rank(outermost - outermost[0], 1e-4) == 3:
+                        vertices, faces = outermost, faces[:0]
                 spec.add_mesh(
                     name=copy.meshname,
-                    uservert=model.mesh_vert[mesh.vertadr[0] :][: mesh.vertnum[0]].ravel(),
-                    userface=model.mesh_face[mesh.faceadr[0] :][: mesh.facenum[0]].ravel(),
+                    uservert=vertices.ravel(),
+                    userface=faces.ravel(),
                     inertia=mujoco.mjtMeshInertia.mjMESH_INERTIA_SHELL,
                 )
     spec.compile()

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bipedjax.presets import GROUND_FRICTION
+from bipedjax.robots.importing import NO_DEFAULTS
 from bipedjax.terrain.ground import Ground
 
 GROUND = "bipedjax-ground"  # how the name of each of its geoms begins
@@ -21,13 +22,20 @@ SURFACE: dict[str, Any] = {
 }
 
 
-def add_ground(spec: mujoco.MjSpec, ground: Ground) -> mujoco.MjsGeom:
-    """Put `ground` in place of whatever floor `spec` has. A batch is laid at `ground_origins`."""
+def add_ground(spec: mujoco.MjSpec, ground: Ground, margin: float = 0) -> mujoco.MjsGeom:
+    """Put `ground` in place of whatever floor `spec` has. A batch is laid at `ground_origins`.
+
+    The edge's height continues for a `margin`, m, or up to a cell more.
+    """
     for geom in spec.worldbody.geoms:
         spec.delete(geom)
     heights, origins = np.asarray(ground.heights, float), np.unique(ground_origins(ground), axis=0)
     heights = heights.reshape(-1, *heights.shape[-2:])
     extent = np.asarray(ground.extent, float).ravel()[:2]
+    spacing = extent / (np.array(heights.shape[:0:-1]) - 1)
+    cells = np.ceil(margin / spacing).astype(int)
+    heights = np.pad(heights, [(0, 0), *((n, n) for n in cells[::-1])], mode="edge")
+    extent, origins = extent + 2 * cells * spacing, origins - np.append(cells * spacing, 0)
     names = [GROUND, *(f"{GROUND}-{lane}" for lane in range(1, len(origins)))]
     rows = zip(names, heights, origins, strict=False)
     geoms = [_add_height_field(spec, extent, *row) for row in rows]
@@ -54,6 +62,7 @@ def _add_height_field(
         userdata=((heights - heights.min()) / relief).ravel(),
     )
     return spec.worldbody.add_geom(
+        NO_DEFAULTS,
         name=name,
         type=mujoco.mjtGeom.mjGEOM_HFIELD,
         hfieldname=name,
@@ -67,7 +76,12 @@ def add_ground_pair(spec: mujoco.MjSpec, ground: str, geom: str) -> None:
     """Let the two collide, whatever their masks say."""
     friction = GROUND_FRICTION, *SURFACE["friction"], 0.005
     spec.add_pair(
-        geomname1=ground, geomname2=geom, condim=3, solref=CONTACT_SOLREF, friction=friction
+        NO_DEFAULTS,
+        geomname1=ground,
+        geomname2=geom,
+        condim=3,
+        solref=CONTACT_SOLREF,
+        friction=friction,
     )
 
 
@@ -76,5 +90,6 @@ def set_solver(spec: mujoco.MjSpec) -> None:
     spec.option.cone = mujoco.mjtCone.mjCONE_ELLIPTIC  # the ground's friction is ours to model
     # The C engine stops iterating when it has converged, so a high cap costs it little.
     spec.option.iterations = spec.option.ls_iterations = 50
+    spec.option.enableflags &= ~mujoco.mjtEnableBit.mjENBL_SLEEP.value  # a batch cannot hold it
     # A run that diverges must end as such, and not start again from the origin.
     spec.option.disableflags |= mujoco.mjtDisableBit.mjDSBL_AUTORESET.value

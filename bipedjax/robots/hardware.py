@@ -38,6 +38,10 @@ class Hardware(eqx.Module):
 class Sensor(Hardware):
     """Changes what the controller observes. The records never pass through it."""
 
+    def at_rest(self, observation: Observation) -> Observation:
+        """With any field that this sensor adds, for trying a controller with no engine."""
+        return observation
+
     @abc.abstractmethod
     def __call__(
         self,

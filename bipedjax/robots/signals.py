@@ -33,6 +33,7 @@ class Observation(eqx.Module):
     sensors: SensorTable = eqx.field(static=True, default=())
     # If the state is estimated: standard deviations of the base's (x, y, z, yaw) and velocity.
     deviations: Float[Array, "7"] | None = None
+    heights: Float[Array, " points"] | None = None  # m above the ground, from a `HeightScan`
 
     def sensor(self, name: str) -> Float[Array, " n"]:
         """The values of one of the MJCF's sensors."""
@@ -66,8 +67,8 @@ class Policy(Protocol):
     """A controller for one robot, trained or not.
 
     An `equinox.Module` is traced and vmapped, and runs in both engines. Any other object is called
-    from Python with NumPy arrays, and runs in the C engine. All trials share the object, so what
-    changes belongs in its memory.
+    from Python with NumPy arrays, and runs in the C engine. Each trial then has its own deep copy
+    of the object.
     """
 
     @property

@@ -1,5 +1,6 @@
 """A walker: a model, its controller, and the few facts that a trial needs of them."""
 
+import copy
 import hashlib
 import re
 from collections.abc import Callable, Sequence
@@ -22,23 +23,27 @@ from bipedjax.navigation.setup import Setup
 from bipedjax.navigation.velocity import velocity_setup
 from bipedjax.presets import estimates, hardware, is_ideal
 from bipedjax.robots.adapter import Adapter
-from bipedjax.robots.anatomy import Anatomy, find_anatomy, read_spec
+from bipedjax.robots.anatomy import REORDERED, Anatomy, find_anatomy, read_spec
 from bipedjax.robots.body import RobotBody, SensedBody, velocity_noise
 from bipedjax.robots.checks import (
     Standing,
     as_input_error,
     check_controller,
     check_hardware,
+    require_independent,
     response,
 )
 from bipedjax.robots.hardware import Actuator, Sensor
+from bipedjax.robots.isolation import copier
 from bipedjax.robots.metrics import RIGS
 from bipedjax.robots.motors import Motors
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.sensing.instruments import Datasheet
 from bipedjax.robots.sensing.onboard import Onboard, StillFeet
+from bipedjax.robots.sensing.scan import HeightScan, Source
 from bipedjax.robots.signals import Policy
 from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.spline import Spline
 
 _KINEMATIC = re.compile("mjSENS_(JOINT(POS|VEL)|GYRO|VELOCI|MAGNETO|SUBTREE|FRAME(?!.*ACC))")
 _PLACES = re.compile("^_|path|nbuffer|signature")  # of a model: these depend on where it lies
@@ -49,7 +54,7 @@ class Walker:
     """A biped and its controller. An engine takes its `anatomy` and its `rig`."""
 
     model: str | Path | mujoco.MjSpec
-    """An MJCF. The terrain replaces all that is fixed to its world."""
+    """An MJCF or a URDF. The terrain replaces all that is fixed to its world."""
     controller: Policy
     torso: str
     """The body that has the free joint."""
@@ -72,6 +77,10 @@ class Walker:
     """Instruments and an estimator, which replace the true state. `equipped` sets them."""
     motors: Actuator | None = None
     """The last of the actuators. `equipped` sets it too."""
+    notes: tuple[str, ...] = ()
+    """What its maker inferred or changed, for a run to say."""
+    description: str | None = None
+    """Of an exported policy, in TOML."""
 
     def plant(self, sim: str = "mujoco", ground: Ground | None = None) -> Any:
         """The walker in an engine. Its faults are found here. Only "warp" needs the `ground`."""
@@ -84,6 +93,8 @@ class Walker:
                 "mujoco, or write it in JAX as an equinox.Module."
             )
         self.check(sim)
+        if any(scan.source == "map" and scan.map is None for scan in self.scans):
+            raise InputError("Its scan needs a map. Use walker.scanning(terrain_map.mean).plant().")
         return import_module(f"bipedjax.robots.engines.{sim}").plant(self, ground)
 
     def equipped(self, config: Config) -> Self:
@@ -95,6 +106,44 @@ class Walker:
             onboard = self._onboard(Datasheet.of(vary, float(self.controller.period), timestep))
         motors = Motors.of(timestep, vary.delay[1])
         return replace(self, onboard=onboard, motors=motors)
+
+    def scanning(self, heights: Spline | None, source: Source = "map", noise: float = 0) -> Self:
+        """With height scans that read these `heights`, or another `source`, with `noise` in m."""
+        if not self.scans:
+            return self
+        self.check()
+        size = np.array(noise, np.float32) if noise else None
+        changes = {"map": heights if source == "map" else None, "source": source, "noise": size}
+        sensors = (
+            replace(s, **changes) if isinstance(s, HeightScan) else s for s in self.rig.sensors
+        )
+        walker = copy.copy(self)  # it keeps its anatomy, and so its compiled programs
+        vars(walker)["rig"] = replace(self.rig, sensors=tuple(sensors))
+        return walker
+
+    @property
+    def all_notes(self) -> list[str]:
+        """With those on its model. A description has settled the order of the motors."""
+        ours = (note for note in self.anatomy.notes if note != REORDERED or not self.description)
+        return [*self.notes, *ours]
+
+    @property
+    def scans(self) -> list[HeightScan]:
+        return [sensor for sensor in self.rig.sensors if isinstance(sensor, HeightScan)]
+
+    def own_controllers(self, count: int) -> list[Policy]:
+        """One for each trial of a batch. Those in Python are copies, which share no state."""
+        if count > 1 and not self.in_jax:
+            _ = self._independent
+        return [self._own_controller() for _ in range(count)]
+
+    @cached_property
+    def _own_controller(self) -> Callable[[], Policy]:
+        return (lambda: self.controller) if self.in_jax else copier(self.controller)
+
+    @cached_property
+    def _independent(self) -> None:
+        require_independent(self._own_controller, self.standing)
 
     def adapt(self, setup: Setup) -> Setup:
         """A setup that gives this walker its kind of command, on routes within its limits."""
@@ -113,7 +162,8 @@ class Walker:
         parts: list[Any] = [kind, self.controller.period, self.torso, self.feet, self.takes]
         parts += [self.limits, list(self.pose) if isinstance(self.pose, dict) else None]
         parts += [type(part).__qualname__ for part in (*self.sensors, *self.actuators)]
-        parts.append(response(self.controller, self.in_jax, self._standing()))
+        parts += [self.description, *((scan.body, scan.points.tolist()) for scan in self.scans)]
+        parts.append(response(self._own_controller, self.in_jax, self.standing))
         numbers = self.pose, self.servo, self.controller if self.in_jax else None
         numbers += tuple(self.sensors), tuple(self.actuators)
         for leaf in jax.tree.leaves(numbers):
@@ -144,14 +194,23 @@ class Walker:
             if not hasattr(self.controller, name):
                 raise InputError(f"The controller has no {name}. It needs period, start and act.")
         _ = self.substeps
-        check_hardware(self.rig, self.sensors, self.actuators, self.adapter.sizes)
-        check_controller(self.controller, self.in_jax, self._standing())
+        check_hardware(self.rig, self.own_sensors, self.actuators, self.adapter.sizes)
+        check_controller(self._own_controller(), self.in_jax, self.standing)
+
+    @property
+    def own_sensors(self) -> tuple[Sensor, ...]:
+        """Its `sensors`, as they are mounted in the rig."""
+        return self.rig.sensors[len(self.rig.sensors) - len(self.sensors) :]
 
     @cached_property
     def rig(self) -> Rig:
         """What sets it down, feeds its controller and measures its steps."""
         body, noise = self._body()
-        sensors = tuple(filter(None, (self.onboard, noise, *self.sensors)))
+        own = (
+            sensor.mounted(self.anatomy.model, body) if isinstance(sensor, HeightScan) else sensor
+            for sensor in self.sensors
+        )
+        sensors = *filter(None, (self.onboard, noise)), *own
         actuators, period = (*self.actuators, self.motors), float(self.controller.period)
         return RIGS[self.takes](
             period, self.substeps, body, sensors, tuple(filter(None, actuators))
@@ -180,7 +239,8 @@ class Walker:
         derive = engine and engine.simulator(self.anatomy, self.substeps).sense
         return Onboard(sheet, body, StillFeet(body.mass), table, derive)
 
-    def _standing(self) -> Standing:
+    @property
+    def standing(self) -> Standing:
         anatomy, footholds = self.anatomy, self.takes == "footholds"
         return Standing(self.rig, anatomy.sizes, anatomy.pose, anatomy.soles, footholds)
 

@@ -13,7 +13,7 @@ from bipedjax.errors import InputError
 DEFAULT_LIMIT = 2.0  # GB
 ABANDONED = 24 * 3600  # s, after which unfinished work belongs to no running process
 
-_KINDS = ("calibrations", "maps", "programs", "xla")
+_KINDS = ("calibrations", "drawings", "maps", "programs", "xla")
 # The cache may be a folder that holds other things too, so only names like ours are touched.
 _FINISHED = r"([0-9a-f]{20}\.(npz|json)|.+-[0-9a-f]{64}-cache)"
 _UNFINISHED = rf"[0-9a-f]{{20}}|\.{_FINISHED}\.[0-9a-f]{{8}}\.part"  # rollouts, and cut writes

@@ -19,10 +19,11 @@ from bipedjax.navigation.setup import ScaleFactors, Setup, make_task
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import cache_dir, digest
 from bipedjax.runtime.chunks import Chunks
-from bipedjax.study.checks import require_an_arrival, require_routes
+from bipedjax.study.checks import NoArrivalError, require_an_arrival, require_routes
 from bipedjax.study.draws import Stream
 from bipedjax.study.evaluate import Store, cached_store, evaluate
 from bipedjax.study.experiment import Experiment
+from bipedjax.study.own_robot import can_diagnose
 from bipedjax.study.plants import Robot, find_walker
 from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
@@ -137,7 +138,7 @@ def pilot_trials(experiment: Experiment) -> int:
 def fingerprint(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
     """All that a calibration depends on. Files count by content, so they may be moved."""
     table = asdict(replace(config, mapping=replace(config.mapping, seed=map_seed(config))))
-    for key in ("trials", "seed", "terrain", "survey", "truth", "model", "policy"):
+    for key in ("trials", "seed", "terrain", "survey", "truth", "model", "policy", "policy_config"):
         del table[key]
     if config.calibrate.ground != "truth":  # its trials never meet it
         hashes = {key: value for key, value in hashes.items() if key != "truth"}
@@ -210,22 +211,36 @@ def pilot_experiment(experiment: Experiment) -> Experiment:
 def calibrated(
     experiment: Experiment, runner: Runner, given: Calibration | None, chunks: Path
 ) -> tuple[Experiment, Calibration | None]:
-    """The calibration is kept with a run's `chunks`, so that a resumed run uses the same."""
+    """The calibration is kept with a run's `chunks`, so that a resumed run uses the same.
+
+    A user's robot whose pilot trials all fail walks on with none, to show where it fails.
+    """
     if not calibrated_parts(experiment.config, experiment.robot):
         return experiment, None
     if Chunks(chunks).finished():
         try:
             calibration = load_calibration(chunks / "calibration.json")
         except InputError:  # `require_own_trials` then checks that it is the one that they used
-            calibration = given or _cached(experiment, runner)
+            calibration = given or _if_any_arrives(experiment, runner)
         if given and given != calibration:
             raise InputError("This run began with another calibration. Leave --calibration out.")
     else:
-        calibration = given or _cached(experiment, runner)
-        write_json(chunks / "calibration.json", calibration.to_json())
+        if calibration := given or _if_any_arrives(experiment, runner):
+            write_json(chunks / "calibration.json", calibration.to_json())
+    if calibration is None:
+        return experiment, None
     experiment = replace(experiment, setup=calibration.applied(experiment.setup))
     require_routes(experiment)
     return experiment, calibration
+
+
+def _if_any_arrives(experiment: Experiment, runner: Runner) -> Calibration | None:
+    try:
+        return _cached(experiment, runner)
+    except NoArrivalError:
+        if can_diagnose(experiment.config, experiment.robot):
+            return None
+        raise
 
 
 def _cached(experiment: Experiment, runner: Runner) -> Calibration:

@@ -67,7 +67,7 @@ def measure_limits(
     of `trials` walks reached the far side, or zero if none was. The walks are blind: the map shows
     level ground, as a survey that misses the feature would. `config` gives the engine, the gait,
     the seed, the hardware and the variations; by default the engine is the C one. `walker` may also
-    be what `run` takes as `robot`.
+    be what `run` takes as `robot`. A height scan reads the course, as if surveyed perfectly.
     """
     config = replace(
         config or Config(sim="mujoco"),
@@ -85,8 +85,11 @@ def measure_limits(
         )
     robot: Any = walker
     if isinstance(walker, Walker):  # it holds its own model, policy and controller
-        config = replace(config, model=None, policy=None, controller=Config.controller)
+        config = replace(config, model=None, policy=None, policy_config=None)
+        config = replace(config, controller=Config.controller)
         robot = lambda: walker  # noqa: E731
+    if config.scan == "map" and find_walker(config, robot).scans:
+        config = replace(config, scan="truth")
     options = Options(robot=robot, backend=backend, observer=observer, workers=0, batch=trials)
     parts, extent = load_parts(config, options), np.full((trials, 2), SIDE, np.float32)
     with jax.enable_x64(False), open_store(config, options) as store:

@@ -6,6 +6,7 @@ from typing import Any
 from bipedjax.config import Config
 from bipedjax.presets import hardware
 from bipedjax.study.intervals import lower_bound
+from bipedjax.study.own_robot import scan_note
 from bipedjax.study.scope import holds_for
 from bipedjax.study.success import definition
 
@@ -44,5 +45,6 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
         "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
         "variations": asdict(hardware(config)),
         "covers": COVERS.format(definition(summary["intervals"]), GROUNDS[summary["ground"]])
-        + LOWERED * lowered,
+        + LOWERED * lowered
+        + f" {scan_note(config)}" * ("scan" in (summary.get("robot") or {})),
     }

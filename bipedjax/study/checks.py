@@ -16,6 +16,10 @@ from bipedjax.study.scene import map_seed
 from bipedjax.terrain.site import Frame
 
 
+class NoArrivalError(RefusalError):
+    """No pilot trial reached its goal."""
+
+
 def require_walkable(setup: Setup, source: Population, frame: Frame | None = None) -> None:
     """Refuse what would stop every trial. A drawn end without a route refuses only its trial."""
     setup, ends = jax.device_put(setup), [source.start, source.goal]
@@ -53,7 +57,7 @@ def require_an_arrival(experiment: Experiment, pilot: Arrays) -> None:
             f"{over} of their {landed.sum()} footsteps changed height by more than the limit of "
             f"{limit:g} m."
         )
-    raise RefusalError(
+    raise NoArrivalError(
         f"No safe route was found: none of the {len(endings)} pilot trials reached its goal "
         f"({outcome}). {cause} Choose another start and goal, or run with --method paper to see "
         "where the trials end."

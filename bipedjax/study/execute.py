@@ -25,6 +25,7 @@ from bipedjax.study.evaluate import Store, evaluate, evaluate_towards, open_stor
 from bipedjax.study.experiment import Options, Parts, load_parts, make_experiment
 from bipedjax.study.guarantees import tube_notes
 from bipedjax.study.outputs import summarise_run, write_outputs
+from bipedjax.study.own_robot import failure_notes, robot_notes
 from bipedjax.study.plants import engine_notes
 from bipedjax.study.precompilation import precompile, precompile_stand_in
 from bipedjax.study.recovery import require_own_trials
@@ -79,9 +80,10 @@ def execute(
         raise InputError("This call has its map already. Make that with calibrate_map.")
     with jax.enable_x64(False), open_store(config, options, folder) as store:
         runner, observer = store.runner, store.runner.observer
+        notes = _tell(observer, robot_notes(config, parts.robot))
         before_fitting = partial(precompile_stand_in, runner, config, parts)
         scene = scene or prepare_scene(config, observer, map_model, before_fitting)
-        notes = _tell(observer, scene_notes(config, scene, parts))
+        notes += _tell(observer, scene_notes(config, scene, parts))
         experiment = make_experiment(config, scene, parts, metric)
         experiment = replace(experiment, stream=stream, traces=traced)
         if finished:
@@ -115,6 +117,10 @@ def execute(
                 "device": device.summary | {"name": device.text, "batch": batch},
             }
             found = calibration.notes(experiment.setup) if calibration else []
+            uncalibrated = calibration is None and pilot_trials(experiment) > 0
+            found += failure_notes(
+                config, parts.robot, chunks.column("ending"), uncalibrated, observer
+            )
             found += refusal_notes(experiment, chunks) + engine_notes(config, chunks)
             found += [device.warning] if device.warning else []
             found += map(NO_KERNELS.format, chunks.texts("backend/obstacle"))

@@ -23,7 +23,14 @@ from bipedjax.runtime.cache import cache_dir, digest, source_digest, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.batch import Job, make_job
 from bipedjax.study.planners import OwnPlanner, check_planner, find_planner, planner_hash
-from bipedjax.study.plants import Robot, adapt_setup, controller_digest, find_fleet, robot_digest
+from bipedjax.study.plants import (
+    Robot,
+    adapt_setup,
+    controller_digest,
+    find_fleet,
+    find_robot,
+    robot_digest,
+)
 from bipedjax.study.scene import Scene
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.terrain.conformal import require_enough
@@ -86,8 +93,7 @@ def load_parts(config: Config, options: Options) -> Parts:
     """Refuses code and hardware that cannot be used, before any map is fitted."""
     if (backend := options.get("backend", "auto")) not in get_args(Backend):
         raise InputError(f"backend must be {' or '.join(get_args(Backend))}, not {backend!r}.")
-    robot, planner = options.get("robot"), options.get("planner")
-    robot = str(Reference.parse(robot)) if isinstance(robot, str) else robot
+    robot, planner = find_robot(config, options.get("robot")), options.get("planner")
     planner = str(Reference.parse(planner)) if isinstance(planner, str) else planner
     with jax.enable_x64(False):
         hashes = {"robot": robot_digest(config, robot), "controller": controller_digest(config)}

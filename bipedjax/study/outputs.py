@@ -8,17 +8,18 @@ import numpy as np
 
 from bipedjax.io.configs import save_config
 from bipedjax.io.folder import clear_outputs
-from bipedjax.io.storage import write_arrays, write_json
+from bipedjax.io.storage import atomic, write_arrays, write_json
 from bipedjax.io.tables import write_csv
 from bipedjax.mpc.export import describe_terms
 from bipedjax.runtime.cache import versions
 from bipedjax.runtime.chunks import Chunks
 from bipedjax.runtime.progress import Observer
+from bipedjax.study.drawings import store_drawing
 from bipedjax.study.evaluate import gp_half_widths
 from bipedjax.study.experiment import Experiment, Parts
 from bipedjax.study.guarantees import has_tube, without_tube
 from bipedjax.study.planners import planner_name
-from bipedjax.study.plants import describe_robot, find_walker, pose_joints
+from bipedjax.study.plants import EXPORTED, describe_robot, find_walker, pose_joints
 from bipedjax.study.scene import save_scene
 from bipedjax.study.statistics import summarise_tally, tally
 from bipedjax.study.tables import trial_columns
@@ -65,12 +66,8 @@ def write_outputs(
     observer: Observer,
 ) -> None:
     with observer.stage("Saving", 1) as advance:
-        traces = chunks.named("trace/")
-        if experiment.robot is not None:
-            from bipedjax.robots.drawing import drawing_xml
-
-            walker = find_walker(experiment.config, experiment.robot)
-            traces["drawing"] = np.array(drawing_xml(walker))
+        walker = find_walker(experiment.config, experiment.robot) if experiment.robot else None
+        traces = chunks.named("trace/") | (store_drawing(walker) if walker else {})
         clear_outputs(folder)
         chunks.merge(folder / "trials.npz", advance)
         frame, tracks = experiment.scene.frame, has_tube(summary)
@@ -78,6 +75,9 @@ def write_outputs(
         write_arrays(folder / "traces.npz", traces)
         save_scene(experiment.scene, folder)
         save_config(experiment.config, folder / "run.toml")
+        if walker and walker.description and experiment.robot == EXPORTED:
+            with atomic(folder / "used-policy.toml") as file:
+                file.write(walker.description.encode())
         if summary["calibration"]:
             write_json(folder / "calibration.json", summary["calibration"])
         write_json(folder / "summary.json", summary)

@@ -16,7 +16,7 @@ from bipedjax.errors import InputError
 from bipedjax.io.plugins import Reference, load_object
 from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
-from bipedjax.presets import estimates, hardware, is_ideal
+from bipedjax.presets import estimates, hardware, is_ideal, scan_noise
 from bipedjax.robots.digit.parameters import LEG, SIDES
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.runtime.cache import METHOD, digest, source_digest, versions
@@ -30,15 +30,23 @@ if TYPE_CHECKING:
     from bipedjax.robots.walker import Walker
 
 Robot = str | Callable[..., "Walker"] | None  # FILE.py:FUNCTION, or the function itself
-_INCLUDE = re.compile(r"""<include\s+file\s*=\s*["']([^"']+)""")
+EXPORTED = "exported"  # the `Robot` that a config's model and policy make, with no code
+_INCLUDE = re.compile(r"""(?:<include\s+file|\bextends)\s*=\s*["']([^"']+)""")
 
 
 def make_plant(config: Config, terrain_map: TerrainMap, ground: Ground, robot: Robot = None) -> Any:
     if not ENGINES[config.sim].has_body:
         return PendulumPlant(terrain_map.mean)
-    return _equipped(find_walker(config, robot), config.hardware, config.vary).plant(
-        config.sim, ground
-    )
+    walker = _equipped(find_walker(config, robot), config.hardware, config.vary)
+    scanning = walker.scanning(terrain_map.mean, config.scan, scan_noise(config))
+    return scanning.plant(config.sim, ground)
+
+
+def find_robot(config: Config, robot: Robot) -> Robot:
+    """In a form that holds in any working folder. A policy with no `robot` is an exported one."""
+    if robot is None:
+        return None if config.policy is None else EXPORTED
+    return str(Reference.parse(robot)) if isinstance(robot, str) and robot != EXPORTED else robot
 
 
 def find_fleet(config: Config, robot: Robot = None) -> Fleet | None:
@@ -54,14 +62,18 @@ def find_walker(config: Config, robot: Robot = None) -> "Walker":
     """Digit, or what the user's function makes. Only `robot` can name code, and no config can."""
     if not ENGINES[config.sim].has_body:
         raise InputError("A robot needs a physics engine. Use --sim mujoco or --sim mjx.")
-    if robot is None and config.policy is not None:
-        raise InputError("--policy is for your own robot. Name its function with --robot.")
+    robot = find_robot(config, robot)
+    if robot == EXPORTED and not (config.model and config.policy):
+        raise InputError("--policy needs the robot's --model, or a function of yours as --robot.")
+    if robot != EXPORTED and config.policy_config is not None:
+        raise InputError("--policy-config describes --policy. Give that, and no --robot.")
     if robot is None and config.model is not None and not ENGINES[config.sim].on_host:
         raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
     if robot is not None and config.controller != Config.controller:
         raise InputError("--controller is Digit's. Drop it or --robot.")
-    contents = [code_digest(robot), *map(_content, (config.model, config.policy))]
-    return _walker(robot, config.model, config.policy, config.controller, digest(contents))
+    files = config.model, config.policy, config.policy_config
+    contents = [_code_digest(robot), *map(_content, files)]
+    return _walker(robot, *files, config.controller, digest(contents))
 
 
 def adapt_setup(config: Config, setup: Setup, robot: Robot = None) -> Setup:
@@ -76,15 +88,19 @@ def adapt_setup(config: Config, setup: Setup, robot: Robot = None) -> Setup:
 def robot_digest(config: Config, robot: Robot = None) -> str:
     """Changes whenever the simulated robot does. Refuses one that cannot be used."""
     _engine_hook(config, "require")()
-    if (robot, config.model, config.policy) == (None, None, None):
+    sets_scan = config.scan != Config.scan or config.vary.scan_noise is not None
+    if sets_scan and not (robot and find_walker(config, robot).scans):
+        raise InputError("This robot has no height scan. Drop --scan and --vary.scan-noise.")
+    if not (robot or config.model or config.policy or config.policy_config):
         has_body = ENGINES[config.sim].has_body
         return digest(
             source_digest("robots" if has_body else "sim/pendulum.py"), versions()["mujoco"]
         )
     walker = find_walker(config, robot)
-    walker.plant(config.sim, Ground(np.zeros((2, 2)), np.ones(2)))  # pyright: ignore[reportArgumentType]
+    level = Ground(np.zeros((2, 2)), np.ones(2))  # pyright: ignore[reportArgumentType]
+    walker.scanning(None, "level").plant(config.sim, level)
     own = walker.fingerprint if robot else walker.anatomy.spec.to_xml()  # with its includes
-    return digest(code_digest(robot), own, versions()["mujoco"])
+    return digest(_code_digest(robot), own, versions()["mujoco"])
 
 
 def engine_notes(config: Config, parts: Iterable[Arrays]) -> list[str]:
@@ -96,10 +112,12 @@ def describe_robot(config: Config, robot: Robot) -> dict[str, Any] | None:
     """For the summary. None stands for Digit or the pendulum."""
     if robot is None:
         return None
-    name = Reference.parse(robot).path.stem if isinstance(robot, str) else "Your robot"
-    walker = find_walker(config, robot)
-    own = {"own_hardware": True} if walker.sensors or walker.actuators else {}
-    return {"name": name, "takes": walker.takes} | own
+    walker, name = find_walker(config, robot), "Your robot"
+    if isinstance(robot, str):
+        name = (Path(str(config.model)) if robot == EXPORTED else Reference.parse(robot).path).stem
+    parts = len(walker.sensors) - len(walker.scans) + len(walker.actuators)
+    more = {"own_hardware": parts > 0, "scan": config.scan if walker.scans else None}
+    return {"name": name, "takes": walker.takes} | {key: x for key, x in more.items() if x}
 
 
 def controller_digest(config: Config) -> str:
@@ -127,17 +145,20 @@ def _engine_hook(config: Config, name: str) -> Callable:
     return getattr(module, name, lambda *_: None)
 
 
+def _code_digest(robot: Robot) -> str:
+    return EXPORTED if robot == EXPORTED else code_digest(robot)
+
+
 def _content(path: str | None) -> list[str]:
-    """Of a file with its MJCF includes, or of a folder. A missing one is left for its reader."""
+    """Of a file with those that it names, or of a folder. A missing one is left for its reader."""
     if not path:
         return []
     files, found = [Path(path), *sorted(Path(path).rglob("*"))], []
     for file in files:
         if file.is_file():
             found.append(digest(content := file.read_bytes()))
-            names = (
-                _INCLUDE.findall(content.decode(errors="replace")) if file.suffix == ".xml" else []
-            )
+            is_text = file.suffix in (".xml", ".toml")
+            names = _INCLUDE.findall(content.decode(errors="replace")) if is_text else []
             included = (
                 (base / n).resolve() for n in names for base in (files[0].parent, file.parent)
             )
@@ -152,11 +173,14 @@ def _equipped(walker: "Walker", preset: Any, vary: VariationConfig) -> "Walker":
 
 @lru_cache(8)
 def _walker(
-    robot: Robot, model: str | None, policy: str | None, controller: str, _contents: str
+    robot: Robot, model: Any, policy: Any, described: str | None, controller: str, _contents: str
 ) -> "Walker":
     from bipedjax.robots.digit.walker import digit_walker
+    from bipedjax.robots.policies import policy_walker
     from bipedjax.robots.walker import build_walker
 
+    if robot == EXPORTED:
+        return policy_walker(model, policy, described)
     if robot is None:
         return digit_walker(model, controller)
     return build_walker(load_object(robot) if isinstance(robot, str) else robot, model, policy)

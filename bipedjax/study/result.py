@@ -17,10 +17,11 @@ from bipedjax.mpc.export import export_terms
 from bipedjax.mpc.terms import Constraint, Cost, Terms
 from bipedjax.navigation.setup import Setup
 from bipedjax.study.calibration import parse_calibration
+from bipedjax.study.drawings import load_drawing
 from bipedjax.study.experiment import Parts, assemble, terms_hash
 from bipedjax.study.guarantees import has_tube
 from bipedjax.study.planners import OwnPlanner, planner_hash
-from bipedjax.study.plants import Robot, robot_digest
+from bipedjax.study.plants import EXPORTED, Robot, robot_digest
 from bipedjax.study.scene import Scene, load_scene
 from bipedjax.study.tables import step_columns, trial_columns
 from bipedjax.terrain.map import NO_GUARANTEE
@@ -59,6 +60,11 @@ class Result:
                 "ones to load_result, or repeat the run with --traces for the trials to replay."
             )
         robot = self.robot if self.summary.get("robot") else None
+        if (
+            robot == EXPORTED
+            and robot_digest(self.config, robot) != self.summary["hashes"]["robot"]
+        ):
+            raise InputError("This run's model or policy has changed since. Repeat the run.")
         if self.summary.get("robot") and (
             robot is None or robot_digest(self.config, robot) != self.summary["hashes"]["robot"]
         ):
@@ -125,9 +131,9 @@ def load_result(
         metric=Metric(**metric),
         directory=directory,
         terms=terms,
-        robot=robot,
+        robot=robot or (EXPORTED if (directory / "used-policy.toml").is_file() else None),
         planner=planner,
-        drawing=str(traced["drawing"]) if "drawing" in traced else None,
+        drawing=load_drawing(traced),
     )
 
 

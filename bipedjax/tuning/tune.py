@@ -22,7 +22,7 @@ from bipedjax.mpc.terms import Constraint, Cost
 from bipedjax.runtime.cache import digest, keep_compiled_code, versions
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.experiment import terms_hash
-from bipedjax.study.plants import Robot, find_fleet, find_walker, robot_digest
+from bipedjax.study.plants import Robot, find_fleet, find_robot, find_walker, robot_digest
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.tuning.checkpoint import Checkpoint, loss_digest
 from bipedjax.tuning.evaluator import open_evaluator
@@ -58,7 +58,7 @@ def tune(
     config, settings = validate(config or Config()), TuningConfig(**options)
     if loss is not None and not callable(loss):
         raise InputError(f"loss must be a function from Walks to a number, not {loss!r}.")
-    observer, own = observer or Observer(), _robot_hash(config, robot)
+    observer, own = observer or Observer(), _robot_hash(config, find_robot(config, robot))
     with jax.enable_x64(False):
         find_fleet(config, robot)  # refuses hardware that this robot cannot have
     with _claimed(out, overwrite) as folder:

@@ -1,5 +1,6 @@
 """The tiny robot walks. Every batch has the shapes of `measure_limits`', so all share programs."""
 
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -67,7 +68,7 @@ def test_plain_python_walks_as_jax_does_and_reads_the_models_sensors(walk, walke
     controller = tiny.PlainShuffle()
     plain = walk(tiny.make(tiny_model, controller), 4, noise=[0.1, 0.1])
     np.testing.assert_allclose(plain.records.com, walked.records.com[:, :4], atol=0.005)
-    seen = [seen for seen, _ in controller.shown[2::2]]  # in the second lane, which faces -y
+    seen = [seen for seen, _ in controller.shown[-79::2]]  # in the second lane, which faces -y
     down = [each.sensor("down")[0] > 0 for each in seen]
     assert 0.4 < np.mean(down) < 0.9
     assert max(np.abs(each.sensor("place") - each.qpos[:3]).max() for each in seen) < 0.01
@@ -102,7 +103,7 @@ def test_sensors_change_only_what_the_controller_sees_and_actuators_what_it_does
 ):
     controller = tiny.PlainShuffle()
     spoilt = walk(tiny.make(tiny_model, controller, sensors=[Blind()], actuators=[Failing()]), 6)
-    seen = [seen for seen, _ in controller.shown[2::2]]
+    seen = [seen for seen, _ in controller.shown[-119::2]]
     assert [each.time for each in seen] == list(range(60))
     np.testing.assert_allclose([each.qpos[2] for each in seen], 5 + LEVELS[1], atol=1e-5)
     ours, sound = spoilt.records.com, walked.records.com[:, :6]
@@ -173,7 +174,7 @@ def test_a_foothold_walker_is_told_its_step_and_measured_from_its_stance_foot(
 
     command = stand(trials.conditions.heading, soles[:, 0])
     _, outcome = plant.step(gait, GROUND, trials.conditions, state, command)
-    assert controller.shown[1::2] == [(t, -1) for t in range(2, 10)] + [(0, 1), (1, 1)]
+    assert controller.shown[-20::2] == [(t, -1) for t in range(2, 10)] + [(0, 1), (1, 1)]
     # The right foot is 2 cm ahead of the torso, and the feet are an eleventh of the mass.
     np.testing.assert_allclose(outcome.position[:, -1], -0.02 - 0.01 / 11, atol=0.005)
     np.testing.assert_allclose(outcome.torque[:, -1], 0.5)
@@ -230,3 +231,36 @@ def test_an_example_walks_to_its_goals(walk, example, model, policy):
     make = load_object(f"{ROOT}/examples/{example}.py:make")
     walker = build_walker(make, str(folder / model), str(folder / policy))
     assert list(walk(walker).ending) == [Ending.REACHED] * 2
+
+
+class Stateful:
+    """It keeps its phase in `state`, as an exported module keeps its LSTM's."""
+
+    period = 0.04
+
+    def __init__(self, state):
+        self.state, self.lock = state, threading.Lock()  # which cannot be copied
+
+    def start(self, stance):
+        self.state[:] = [0.0]
+
+    def act(self, memory, seen, command):
+        self.state[0] += self.period / tiny.CYCLE
+        return None, tiny.shuffle(np, self.state[0], command[0])
+
+
+def test_each_trial_has_its_own_copy_of_a_controllers_state(walk, walked, tiny_model):
+    stateful = walk(tiny.make(tiny_model, Stateful([])), 4)
+    np.testing.assert_allclose(stateful.records.com, walked.records.com[:, :4], atol=0.005)
+    shared = tiny.make(tiny_model, Stateful(tiny.Log()))
+    assert len(shared.own_controllers(1)) == 1
+    with pytest.raises(InputError, match="state that its copies share"):
+        walk(shared, 4)
+
+
+def test_a_walker_that_steps_off_the_edge_has_left_the_map(setup, trials, tiny_model):
+    walker = tiny.make(tiny_model)
+    adapted, short = walker.adapt(setup), replace(GROUND, extent=jnp.full((2, 2), 1.3))
+    tasks = jax.jit(make_tasks)(adapted, trials)
+    ended = drive(walker.plant(), adapted, short, tasks, trials.conditions, 30)
+    assert ended.ending[0] == Ending.LEFT_MAP

@@ -39,7 +39,7 @@ class Digit(Walker):
 
     def check(self, sim: str | None = None) -> None:
         _ = self.substeps
-        check_hardware(self.rig, self.sensors, self.actuators, self.adapter.sizes)
+        check_hardware(self.rig, self.own_sensors, self.actuators, self.adapter.sizes)
         if sim and self.model is not _OUR_MODEL and not ENGINES[sim].on_host:
             raise InputError("Your own Digit model runs only in the C engine. Use the sim mujoco.")
 
@@ -49,7 +49,8 @@ class Digit(Walker):
     def _onboard(self, sheet: Datasheet) -> Onboard:
         return Onboard(sheet, self.rig.body, SpringContact(Robot.digit()))
 
-    def _standing(self) -> Standing:
+    @property
+    def standing(self) -> Standing:
         ours = _our_anatomy()
         return Standing(self.rig, ours.sizes, ours.pose, ours.soles, True)
 

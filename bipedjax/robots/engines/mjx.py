@@ -20,6 +20,7 @@ from bipedjax.robots.engines.constraints import Constraints, solve_constraints
 from bipedjax.robots.engines.contact import pad_contact
 from bipedjax.robots.engines.plant import WalkerInJax
 from bipedjax.robots.ground import GROUND, add_ground_pair
+from bipedjax.robots.importing import NO_DEFAULTS
 from bipedjax.robots.signals import Readout
 from bipedjax.robots.variation import varied_fields
 from bipedjax.robots.walker import Walker
@@ -33,6 +34,16 @@ with contextlib.redirect_stdout(io.StringIO()):
 _INTEGRATORS = {
     mujoco.mjtIntegrator.mjINT_EULER: mjx.euler,
     mujoco.mjtIntegrator.mjINT_IMPLICITFAST: mjx.implicit,
+}
+# Fields of a model that MJX loads, and then does not use.
+_IGNORED = {
+    "an actuator's delay": ("actuator_delay",),
+    "an actuator's damping": ("actuator_damping", "actuator_dampingpoly"),
+    "an actuator's armature": ("actuator_armature",),
+    "an actuator's actearly": ("actuator_actearly",),
+    "polynomial damping": ("dof_dampingpoly", "tendon_dampingpoly"),
+    "polynomial stiffness": ("jnt_stiffnesspoly", "tendon_stiffnesspoly"),
+    "a sensor's delay or interval": ("sensor_delay", "sensor_interval"),
 }
 
 
@@ -62,6 +73,11 @@ class MjxSimulator:
                 raise NotImplementedError("its integrator is neither Euler nor implicitfast")
             if np.any(self.model.sensor_type == mujoco.mjtSensor.mjSENS_RANGEFINDER):
                 raise NotImplementedError("a rangefinder would not see the terrain")
+            if np.any(self.model.sensor_type == mujoco.mjtSensor.mjSENS_CLOCK):
+                raise NotImplementedError("a clock sensor would stand still")
+            for what, fields in _IGNORED.items():
+                if any(np.any(getattr(self.model, field)) for field in fields):
+                    raise NotImplementedError(f"it would ignore {what}")
             if anatomy.name is None:  # our own robot's programs may be stored, and need no model
                 self._engine()
         except NotImplementedError as error:
@@ -198,10 +214,16 @@ def _with_contact_slots(anatomy: Anatomy) -> mujoco.MjModel:
     for unwanted in (*spec.pairs, *spec.sensors[-2:]):  # the forces on the feet come from `step`
         spec.delete(unwanted)
     retarget_contact_sensors(spec, mujoco.mjtObj.mjOBJ_GEOM, GROUND)
-    spec.worldbody.add_geom(name=GROUND, type=mujoco.mjtGeom.mjGEOM_PLANE, size=(0, 0, 1))
+    spec.worldbody.add_geom(
+        NO_DEFAULTS, name=GROUND, type=mujoco.mjtGeom.mjGEOM_PLANE, size=(0, 0, 1)
+    )
     for index, pad in enumerate(anatomy.pads):
         slot = spec.geom(pad.geom).parent.add_geom(
-            name=f"bipedjax-slot-{index}", type=mujoco.mjtGeom.mjGEOM_SPHERE, size=(1, 0, 0), mass=0
+            NO_DEFAULTS,
+            name=f"bipedjax-slot-{index}",
+            type=mujoco.mjtGeom.mjGEOM_SPHERE,
+            size=(1, 0, 0),
+            mass=0,
         )
         add_ground_pair(spec, GROUND, slot.name)
     for geom in spec.geoms:

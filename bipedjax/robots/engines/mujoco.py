@@ -28,6 +28,8 @@ from bipedjax.sim.scan import ground_axis
 from bipedjax.terrain.ground import Ground
 from bipedjax.xla import LOOP_OPTIONS
 
+_MARGIN = 0.6  # m of ground beyond the edge: a robot that steps on it has left the map, not fallen
+
 
 def plant(walker: Walker, ground: Ground | None = None) -> "WalkerInMujoco":
     return WalkerInMujoco(walker)
@@ -35,7 +37,7 @@ def plant(walker: Walker, ground: Ground | None = None) -> "WalkerInMujoco":
 
 def build_scene(anatomy: Anatomy, ground: Ground) -> mujoco.MjModel:
     spec = anatomy.spec.copy()
-    add_ground(spec, ground)
+    add_ground(spec, ground, _MARGIN)
     for field in spec.worldbody.geoms:
         field.conaffinity = 0  # pairs leave the model's own masks as they are
         for geom in anatomy.grounded:
@@ -64,7 +66,7 @@ class MujocoState:
     """`engine` is stepped in place, so a state can be stepped only once."""
 
     states: Packed  # `control.States` of each lane, with no memory for a controller in Python
-    memories: list  # those of a controller in Python
+    memories: list  # of a controller in Python: each lane's own copy of it, and its memory
     carried: Any  # the rig's
     count: int  # steps so far
     engine: Batch
@@ -79,7 +81,7 @@ class WalkerInMujoco:
 
     def __init__(self, walker: Walker) -> None:
         self.takes, self.controller, self.adapter = walker.takes, walker.controller, walker.adapter
-        self.rig, self.in_jax = walker.rig, walker.in_jax
+        self.rig, self.in_jax, self.walker = walker.rig, walker.in_jax, walker
         parts = self.rig, self.controller if self.in_jax else None, self.adapter.sizes
         leaves, tree = jax.tree.flatten(parts)
         self._arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
@@ -97,8 +99,9 @@ class WalkerInMujoco:
         rows = self.adapter.read(fields, origins).astype(qpos.dtype)
         stance, states = self._program(_power_on)(ground, conditions, stance, rows)
         if not self.in_jax:
+            own = self.walker.own_controllers(len(qpos))
             with as_input_error("The controller's start"):
-                memories = [self.controller.start(row) for row in _rows(stance, range(len(qpos)))]
+                memories = [(c, c.start(x)) for c, x in zip(own, _rows(stance, lanes), strict=True)]
         # Committed to their device, as their successors will be, or each program compiles twice.
         carried, states = jax.device_put((carried, states), stance.qpos.sharding)
         state = MujocoState(states, memories, carried, 0, engine, fields, lanes, poses, origins)
@@ -163,7 +166,9 @@ class WalkerInMujoco:
         torque = np.zeros(len(row), row.dtype)
         lanes = state.running[np.isfinite(row[state.running]).all(1)]
         for lane, inputs in zip(lanes, _rows((seen, command), lanes), strict=True):
-            memories[lane], action = call_act(self.controller, len(ctrl.T), memories[lane], *inputs)
+            controller, memory = memories[lane]
+            memory, action = call_act(controller, len(ctrl.T), memory, *inputs)
+            memories[lane] = controller, memory
             ctrl[lane], torque[lane] = action.ctrl, action.torque
         return self._program(_actuate)(given, states, command, truth, Action(ctrl, torque), index)  # pyright: ignore[reportArgumentType]
 

@@ -29,6 +29,7 @@ from bipedjax.robots.engines.mjx import MjxSimulator, Physics
 from bipedjax.robots.engines.plant import WalkerInJax, WalkerState
 from bipedjax.robots.feet import Pad
 from bipedjax.robots.ground import GROUND, SURFACE
+from bipedjax.robots.importing import NO_DEFAULTS
 from bipedjax.robots.signals import Readout
 from bipedjax.robots.skeleton import Skeleton
 from bipedjax.robots.variation import varied_fields
@@ -191,6 +192,7 @@ class WarpSimulator(MjxSimulator):
             blank = np.linspace(0, 1, rows * columns)
             spec.add_hfield(name=name, nrow=rows, ncol=columns, size=size, userdata=blank)
             spec.worldbody.add_body(mocap=True).add_geom(
+                NO_DEFAULTS,
                 name=name,
                 type=mujoco.mjtGeom.mjGEOM_HFIELD,
                 hfieldname=name,
@@ -217,7 +219,8 @@ class WarpSimulator(MjxSimulator):
         for ends in (corners[:, 0], corners.mean(1), corners[:, 1]):
             ends = geom.pos + turn.apply(ends + radius * up / np.linalg.norm(up))
             for end in ends:
-                rail = spec.geom(name).parent.add_geom(type=mujoco.mjtGeom.mjGEOM_CAPSULE, mass=0)
+                rail = spec.geom(name).parent.add_geom(NO_DEFAULTS, mass=0)
+                rail.type = mujoco.mjtGeom.mjGEOM_CAPSULE
                 rail.size[0], rail.fromto, rail.conaffinity = radius, np.r_[end, ends.mean(0)], 0
                 rails.append(rail)
         return rails

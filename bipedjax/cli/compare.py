@@ -43,8 +43,9 @@ def main(arguments: list[str]) -> None:
     rows = (_row(found, *ROWS[name]) for name, found in comparison.differences.items())
     show_table("", ("", "A", "B", "B - A", "Interval", "Pairs"), rows)
     say(
-        "The intervals hold together with 95% confidence. Time, effort (RMS torque) and tracking "
-        "error (ANE) are over the pairs in which both succeeded."
+        "The intervals hold together with 95% confidence, or less if there are few pairs and their "
+        "differences are skewed. Time, effort (RMS torque) and tracking error (ANE) are over the "
+        "pairs in which both succeeded."
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bipedjax.errors import InputError
-from bipedjax.io.elevation import clean, gravity, meshes, segmentation, surfaces
+from bipedjax.io.elevation import clean, gravity, layers, meshes, segmentation, surfaces
 from bipedjax.io.elevation.elevation import NO_SCALE, Elevation, Floats, ReadWarning
 from bipedjax.io.elevation.raw import Raw, ReadOptions, empty_crop, in_crop
 from bipedjax.io.elevation.segmentation import Cloud
@@ -88,6 +88,8 @@ def from_cloud(raw: Raw, options: ReadOptions) -> Elevation:
     else:
         segmentation.separate(cloud, options.floor)
     segmentation.add_obstacles(cloud)
+    if scale == 1 and (doubled := layers.doubled_floor(cloud.ground)):
+        raw.notes.append(doubled)
     cloud.dropped["other classes"] = np.concatenate([cloud.others, points[others & harmless]])
     cloud.dropped["missed returns"] = points[missed]
     return _from_sorted(raw, cloud, units, options)

@@ -13,6 +13,7 @@ from scipy import spatial
 from bipedjax.errors import InputError
 from bipedjax.io.elevation import clean, surfaces
 from bipedjax.io.elevation.elevation import Floats, Indices, Mask, ReadWarning
+from bipedjax.io.elevation.layers import under_open_stairs
 from bipedjax.io.elevation.reflections import find_reflections
 from bipedjax.io.elevation.surfaces import FEWEST, HEADROOM, SPARSE, STEP, Patches, nearest
 
@@ -52,7 +53,8 @@ class Cloud:
 
     def drop(self, which: Mask, reason: str, description: str) -> None:
         if which.any():
-            self.dropped[reason] = self.ground[which]
+            earlier = self.dropped.get(reason, np.empty((0, 3)))
+            self.dropped[reason] = np.concatenate([earlier, self.ground[which]])
             self.notes.append(f"Dropped {which.sum():,} points {description}.")
             self.ground = self.ground[~which]
 
@@ -110,6 +112,10 @@ def separate(cloud: Cloud, floor: int | None, scanned: bool = True) -> None:
         where = f"under the floor as reflections, at heights from {low:.2f} to {high:.2f} m"
         cloud.drop(mirrored, "reflections", where)
         points = points[~mirrored]
+        patches = surfaces.find_patches(points, spacing)
+    if (under := under_open_stairs(points, patches, spacing)).any():
+        cloud.drop(under, "other floors", "under open stairs")
+        points = points[~under]
         patches = surfaces.find_patches(points, spacing)
     levels = surfaces.upper_levels(patches)
     surfaces.check_choice(patches, levels, floor, cloud.notes)

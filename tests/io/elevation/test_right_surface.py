@@ -165,3 +165,30 @@ def test_faint_splats_are_dropped_and_solid_ones_stay(tmp_path, faint, solid):
     found = read_elevation(tmp_path / "a.ply")
     assert np.abs(found.points[:, 2]).max() < 0.03 and "Dropped 300 with" in said(found)
     assert len(found.obstacles) == len(TABLE)
+
+
+def fine(z, x0, y0, x1, y1):
+    """The same, 0.04 m apart."""
+    return level(z, *np.multiply((x0, y0, x1, y1), 2.5)) / (2.5, 2.5, 1)
+
+
+@pytest.mark.parametrize(
+    ("first", "run", "climbed"),
+    [(1, 0.3, True), (1, 0, False), (3, 0.3, False)],
+    ids=["stairs", "shelves", "no first steps"],
+)
+def test_open_treads_are_ground_only_if_they_climb_from_the_floor(save, first, run, climbed):
+    treads = [fine(0.17 * (first + i), 1 + run * i, 0.5, 1.3 + run * i, 1.5) for i in range(4)]
+    found = read_elevation(save(fine(0, 0, 0, 3, 2), *treads))
+    assert bool(len(found.obstacles)) != climbed
+    if climbed:
+        for i in range(4):
+            on_it = found.points[within(found.points, 1.04 + run * i, 0.55, 1.26 + run * i, 1.45)]
+            assert len(on_it) > 90 and np.abs(on_it[:, 2] - 0.17 * (i + 1)).max() < 0.02
+
+
+def test_a_doubled_floor_is_named_with_its_gap_and_place_and_a_step_is_not(save):
+    found = read_elevation(save(level(0, x1=4), level(0.06, x0=2)))
+    told = re.search(r"two layers (\S+) cm apart in x (\S+) to (\S+) m", said(found))
+    assert [float(each) for each in told.groups()] == pytest.approx([6, 2, 4], abs=0.15)
+    assert "layers" not in said(read_elevation(save(level(0, x1=3), level(0.06, x0=3))))

@@ -1,7 +1,7 @@
 """A first result, against the release in the same environment: `python -m benchmarks startup`.
 
 Each side runs `bipedjax run --terrain T4` from an empty cache, and then from a warm one. So does
-`make run`, with more trials. With `--quick` the pendulum stands in for Digit.
+`make run`, with more trials and typical hardware. With `--quick` the pendulum stands in for Digit.
 """
 
 import os
@@ -44,7 +44,8 @@ def measure(quick: bool = False) -> list[dict]:
         folder = Path(name)
         sides = {"ours": ROOT, "theirs": unpack_release(folder / "release")}
         cold = [launch(code, folder / side, "cold", job) for side, code in sides.items()]
-        many = launch(ROOT, folder / "many", "cold", [*job, "--trials", str(MANY)])
+        more = ["--trials", str(MANY), *["--hardware", "typical"] * (not quick)]
+        many = launch(ROOT, folder / "many", "cold", job + more)
         warm = [launch(code, folder / side, "stop", job) for side, code in sides.items()]
 
     def row(work: str, pair: list[Launch], figure: str, target: float) -> dict:

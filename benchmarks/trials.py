@@ -18,6 +18,7 @@ from bipedjax.kernels.machine import host
 
 TARGETS = {"T4": 10, "stairs": 12}
 AVX2_TARGET = 6
+TYPICAL = {"hardware": "typical"}
 # It must run with the release's package too.
 SCRIPT = """
 import json, sys, time
@@ -59,6 +60,19 @@ def measure(quick: bool = False, seed: int = SEED) -> list[dict]:
             narrower = {"AVX2": AVX2_TARGET} if widest == "AVX-512" else {}
             for simd, wanted in ({widest: target} | narrower).items():
                 rows.append(_row(terrain, _walk(ROOT, config, simd), peer) | {"target": wanted})
+            ideal, typical = rows[-1 - len(narrower)], _walk(ROOT, config | TYPICAL, widest)
+            rows.append(
+                {
+                    "work": f"Digit trials on {terrain}, with typical hardware",
+                    "peer": "the same with ideal hardware",
+                    "unit": "trials/s",
+                    "ours": typical["rate"],
+                    "peer_figure": ideal["ours"],
+                    "ratio": typical["rate"] / ideal["ours"],
+                    "target": 0.7,
+                    "quality": {"succeeded": typical["succeeded"]["count"]},
+                }
+            )
     return rows
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 
@@ -17,12 +18,15 @@ from bipedjax.navigation.limits import keep_out
 from bipedjax.navigation.local import LocalPlanner
 from bipedjax.navigation.setup import Method, ScaleFactors, Setup
 from bipedjax.navigation.smooth.planner import SmoothPlanner
+from bipedjax.presets import estimates, hardware
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.footholds import map_footholds
 from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.metric import synthesise_metric
 from bipedjax.validate import validate
+
+_MOST_MARGIN = 0.15  # of the step height limit
 
 
 def make_setup(
@@ -58,6 +62,10 @@ def make_setup(
         metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
     planning = ScaleFactors.of() if planning is None else planning
     planner = _built_in(config, gait, terrain_map) if planner is None else planner
+    if estimates(config) and isinstance(planner, SmoothPlanner):
+        # On a gradient of a half, two standard deviations of a foot's place are one of its height.
+        margin = min(hardware(config).fix_across, _MOST_MARGIN * config.gait.max_step_height)
+        gait = replace(gait, max_step_height=gait.max_step_height - margin)
     return Setup(
         gait=gait,
         method=Method.from_config(config),

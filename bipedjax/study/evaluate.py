@@ -100,7 +100,7 @@ def score(experiment: Experiment, arrays: Arrays) -> Arrays:
     """Adds places in the user's coordinates, the constants that the figures need, and success."""
     scene, gait = experiment.scene, experiment.setup.gait
     constants = {
-        "max_step_height": gait.max_step_height,
+        "max_step_height": np.float32(experiment.config.gait.max_step_height),
         "step_time": gait.duration,
         "gp_threshold": gp_half_widths(experiment).mean(),
     }

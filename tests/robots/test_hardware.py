@@ -46,6 +46,12 @@ def test_a_key_overrides_its_preset_and_a_sensors_key_switches_the_estimator_on(
     assert estimates(Config(vary=VariationConfig(gyro_noise=0.1)))
 
 
+def test_an_uncertain_place_is_a_margin_under_the_step_height_limit():
+    level = map_from_heights(np.zeros((11, 11)), (5, 5), 0.02)
+    limits = [make_setup(replace(TYPICAL, hardware=n), level).gait.max_step_height for n in PRESETS]
+    np.testing.assert_allclose(limits, [0.2, 0.18, 0.17], rtol=1e-6)
+
+
 def test_draws_fill_their_ranges():
     drawn, harsh = (
         equipped(Config(hardware="harsh"), np.ones((400, 2))).conditions,

@@ -186,6 +186,7 @@ class WarpSimulator(MjxSimulator):
             spec.delete(unwanted)
         for geom in spec.geoms:
             geom.contype = geom.conaffinity = 0
+        spec.option.disableflags &= ~mujoco.mjtDisableBit.mjDSBL_AUTORESET.value  # Warp has none
         retarget_contact_sensors(spec, mujoco.mjtObj.mjOBJ_UNKNOWN, "")
         for side in (0, 1):
             name, size = f"{GROUND}-{side}", (*self.half_size, 2 * self.reach, 0.01)

@@ -52,6 +52,8 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
     arrays: dict[str, Any] = {name: getattr(stored.terrain_map, name) for name in _ARRAYS}
     arrays |= {name: getattr(stored.terrain_map, name).coefficients for name in _SPLINES}
     arrays |= {f"survey_{name}": getattr(stored.survey, name) for name in _SURVEY}
+    if stored.survey.obstacles is not None:
+        arrays["survey_obstacles"] = stored.survey.obstacles
     arrays["resolution"] = stored.terrain_map.resolution
     if (gaps := stored.terrain_map.gaps) is not None:
         arrays |= {"gaps": gaps.coefficients, "added": stored.terrain_map.added}
@@ -108,7 +110,9 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
     resolution = data["resolution"] if "resolution" in data else point_spacing(points["train"])
     return StoredMap(
         TerrainMap(**parts, conformal=conformal, resolution=resolution),
-        Survey(**points, notes=tuple(header["survey_notes"])),
+        Survey(
+            **points, notes=tuple(header["survey_notes"]), obstacles=data.get("survey_obstacles")
+        ),
         Frame(tuple(frame["origin"]), tuple(frame["scale"]), tuple(frame["units"]), frame["crs"]),
         tuple(header["notes"]),
         header["provenance"],

@@ -17,13 +17,14 @@ from bipedjax.io.elevation.raw import ReadOptions
 from bipedjax.io.maps import StoredMap
 from bipedjax.terrain import gridding
 from bipedjax.terrain.builtin import COURSES, SCENARIOS, course, scan
+from bipedjax.terrain.coverage import covered
 from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.map import THINNEST
 from bipedjax.terrain.site import Frame, Site
 
 NAMES = (*SCENARIOS, *COURSES)
 COARSE = 0.5  # m; points further apart than this miss relief the size of a footstep
-THINNEST = 0.15  # m, half-width; a thinner wall could slip between the samples of a route's grid
-MAP_KNOTS = 128  # along a side of the coarsest map, between which it must not slip either
+MAP_KNOTS = 128  # along a side of the coarsest map, between which no wall may slip
 
 
 def load_site(
@@ -98,9 +99,8 @@ def site_from_map(stored: StoredMap) -> Site:
     nodes = gridding.grid_nodes(extent, np.maximum(shape, stored.survey.known.shape).tolist())
     ground = Ground(stored.terrain_map.mean.at(nodes), jnp.asarray(extent, float))
     notes = tuple(note for note in stored.notes if note not in stored.survey.notes)
-    return Site(
-        ground, gridding.is_known(stored.survey.known, extent, nodes), points, stored.frame, notes
-    )
+    known = gridding.is_known(stored.survey.known, extent, nodes)
+    return Site(ground, known, points, stored.frame, notes, obstacles=stored.survey.obstacles)
 
 
 def site_from_heights(heights: ArrayLike, extent: ArrayLike) -> Site:
@@ -133,15 +133,14 @@ def site_from_elevation(
         heights, known = gridding.resample_grid(grid - corner[2], shape)
     else:
         heights = gridding.grid_cloud(points, extent, shape)
-        known = gridding.covered(points, extent, shape)
+        known = covered(points, extent, shape)
     if known.mean() < 0.02:
         raise InputError(
             f"The points cover only {known.mean():.1%} of their bounding box, as survey lines or "
             "far-off strays do. Survey an area, or crop to the part that is covered."
         )
-    barred = np.zeros(shape, bool)
-    if len(elevation.obstacles):
-        obstacles = elevation.obstacles - corner
+    barred, obstacles = np.zeros(shape, bool), elevation.obstacles - corner
+    if len(obstacles):
         solid, barred = _obstacle_grids(obstacles, elevation.obstacle_radius, extent, shape)
         heights = np.maximum(heights, solid)
         if (known & ~barred).mean() < 0.02:
@@ -151,7 +150,13 @@ def site_from_elevation(
     notes = [*elevation.notes, *_notes(known | barred, extent, spacing, elevation.scaled)]
     notes += [f"Obstacles close {barred.mean():.1%} of the area."] if barred.any() else []
     ground = Ground(jnp.asarray(heights, float), jnp.asarray(extent, float))
-    return Site(ground, known & ~barred, points, frame, tuple(notes))
+    return Site(ground, known & ~barred, points, frame, tuple(notes), obstacles=_lowest(obstacles))
+
+
+def _lowest(points: np.ndarray) -> np.ndarray:
+    """The lowest of the points in each square decimetre."""
+    points = points[np.argsort(points[:, 2])]
+    return points[np.unique(np.rint(10 * points[:, :2]) @ [1, 1j], return_index=True)[1]]
 
 
 def _elevation(grid: np.ndarray, extent: ArrayLike) -> Elevation:

@@ -20,6 +20,7 @@ from bipedjax.navigation.swing import UNPLANNED, plan_swing
 from bipedjax.terrain.footholds import LEAST_SUPPORT, rest_sole
 from bipedjax.terrain.online import no_contacts
 from bipedjax.terrain.site import Frame
+from bipedjax.terrain.survey import Survey
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,15 +49,17 @@ def plan_footsteps(
     goal: ArrayLike,
     heading: float | None = None,
     frame: Frame | None = None,
+    survey: Survey | None = None,
 ) -> FootstepPlan:
     """The nominal walk, by default facing the goal. Raises InputError if it cannot get there.
 
-    No foot has measured anything yet, so the intervals are the survey's own.
+    No foot has measured anything yet, so the intervals are the survey's own. `frame` and
+    `survey` serve only to explain a refusal.
     """
     start, goal = np.asarray(start, float), np.asarray(goal, float)
     planning, reported = ScaleFactors.of(setup.planning.tube), ScaleFactors.of(setup.reported.tube)
     setup = dataclasses.replace(setup, planning=planning, reported=reported)
-    task = require_route(setup, start, goal, frame)
+    task = require_route(setup, start, goal, frame, survey)
     if heading is None:
         heading = math.atan2(goal[1] - start[1], goal[0] - start[0])
     left = float(setup.gait.width) / 2 * np.array([-math.sin(heading), math.cos(heading)])

@@ -11,40 +11,62 @@ from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.navigation.limits import why_beyond_limits
 from bipedjax.navigation.route import BARRIER, Route
 from bipedjax.navigation.setup import Setup, Task, make_task, scaled_tube, traversal_cost
+from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.outliers import find_seam
 from bipedjax.terrain.site import Frame
+from bipedjax.terrain.survey import Survey
 from bipedjax.terrain.traversability import MOVES, REACH
+
+_NEAR = 0.3  # m from a stance, within which the ground can keep a sole from it
+_OVERHEAD = 0.6  # m; an obstacle with no point lower than this is not standing on the ground
 
 
 def require_route(
-    setup: Setup, start: ArrayLike, goal: ArrayLike, frame: Frame | None = None
+    setup: Setup,
+    start: ArrayLike,
+    goal: ArrayLike,
+    frame: Frame | None = None,
+    survey: Survey | None = None,
 ) -> Task:
     """The task of reaching `goal` with the map's own calibration sample, unless it is refused."""
     task = make_task(setup, jnp.asarray(np.asarray(goal, float), float))
-    if reason := why_refused(setup, task, start, frame):
+    if reason := why_refused(setup, task, start, frame, survey):
         raise RefusalError(reason)
     return task
 
 
 def why_refused(
-    setup: Setup, task: Task, start: ArrayLike, frame: Frame | None = None
+    setup: Setup,
+    task: Task,
+    start: ArrayLike,
+    frame: Frame | None = None,
+    survey: Survey | None = None,
 ) -> str | None:
-    """The cause and its remedy, or None. Only a method with a route looks between the ends."""
+    """The cause and its remedy, or None. Only a method with a route looks between the ends.
+
+    The map has one kind of hole and one layer. Its `survey` tells those causes apart.
+    """
+    frame = frame or Frame()
     places = {"start": np.asarray(start, float), "goal": np.asarray(task.goal, float)}
     for name, place in places.items():
         if reason := why_no_end(setup.terrain_map, name, place):
-            return reason
+            in_hole = setup.terrain_map.in_hole(jnp.asarray(place, float))
+            cause = _hole_cause(setup, survey, place, frame) if survey and in_hole else None
+            return f"{reason} In the survey, {cause}." if cause else reason
     if reason := why_no_step(setup, task):
         return reason
     if not setup.method.route or jax.jit(Route.reaches)(task.route, places["start"]):
         return None
     if reason := why_beyond_limits(setup, task, start, frame):
         return reason
-    place = _last_reached(setup, task, places["start"])
-    x, y = (frame or Frame()).to_user(place.round(2))
+    place, ahead = _last_reached(setup, task, places["start"])
     by_moves = setup.traversability.moves is not None
-    reason = _no_move(setup, place) if by_moves else _obstacle(setup, task, places)
-    return f"No safe route exists past ({x:.10g}, {y:.10g}): {reason}"
+    if survey and (cause := _surveyed_cause(setup, survey, ahead, frame)):
+        reason = f"{cause}, or choose another start or goal."
+    else:
+        reason = _no_move(setup, place) if by_moves else _obstacle(setup, task, places)
+    return f"No safe route exists past {_named(place, frame)}: {reason}"
 
 
 def why_no_end(terrain_map: TerrainMap, name: str, place: np.ndarray) -> str | None:
@@ -84,8 +106,8 @@ def _step_limits(setup: Setup, task: Task) -> tuple[jax.Array, ...]:
     return jnp.where(setup.method.adaptive, narrowest, task.threshold), needed, top_speed(gait)
 
 
-def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:
-    """Where the way that crosses the least forbidden ground first meets it."""
+def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the way that crosses the least forbidden ground first meets it, and its next node."""
     ground, to_go = setup.traversability, np.pad(task.route.cost, REACH, constant_values=np.inf)
     spacing = np.asarray(ground.spacing, float)
     moves = MOVES[np.abs(MOVES).sum(1) == 1] if ground.moves is None else MOVES
@@ -95,8 +117,53 @@ def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> np.ndarray:
         here, ahead = to_go[*(node + REACH)[::-1]], to_go[*(node + REACH + moves).T[::-1]]
         best = np.argmin(ahead if move_costs is None else ahead + move_costs[:, *node[::-1]])
         if not 0 < here - ahead[best] < BARRIER / 4:
-            return node * spacing
+            return node * spacing, (node + moves[best]) * spacing
         node = node + moves[best]
+
+
+def _named(place: np.ndarray, frame: Frame) -> str:
+    return "({:.10g}, {:.10g})".format(*frame.to_user(place[:2].round(2)))
+
+
+def _surveyed_cause(setup: Setup, survey: Survey, place: np.ndarray, frame: Frame) -> str | None:
+    """What the survey shows near `place` that the map does not, with the first remedy."""
+    ground = setup.traversability
+    nodes = grid_nodes(survey.extent, ground.barred.shape)
+    reach = _NEAR + float(np.max(ground.spacing))
+    near = np.linalg.norm(nodes - place, axis=-1) <= reach
+    if np.asarray(ground.barred)[near].any():
+        return None
+    holes = grid_nodes(survey.extent, survey.known.shape)[~survey.known]
+    distances = np.linalg.norm(holes - place, axis=-1)
+    if distances.min(initial=np.inf) <= reach:
+        return _hole_cause(setup, survey, holes[distances.argmin()], frame)
+    if np.asarray(ground.rise)[near].max() > float(setup.gait.max_step_height):
+        return None  # a seam beside a cliff is not what stops the way
+    if seam := find_seam(np.concatenate([survey.train, survey.calibration]), place, 2 * reach):
+        return (
+            f"the survey has two layers {seam[1]:.3f} m apart at {_named(seam[0], frame)}, as at "
+            "a seam between two passes. Align the passes, or crop to one"
+        )
+    return None
+
+
+def _hole_cause(setup: Setup, survey: Survey, place: np.ndarray, frame: Frame) -> str | None:
+    if survey.obstacles is None:
+        return None
+    distances = np.linalg.norm(survey.obstacles[:, :2] - place, axis=-1)
+    nearest = distances.min(initial=np.inf)
+    # An obstacle's hole is wider than itself, and more so on a large map.
+    if nearest > _NEAR + survey.extent.max() / 100:
+        return (
+            f"the ground at {_named(place, frame)} is unseen. It gave no returns, and such holes "
+            "may be pits. Survey it from another side"
+        )
+    points = survey.obstacles[distances <= nearest + _NEAR]
+    room = np.min(points[:, 2] - np.asarray(setup.terrain_map.mean.at(points[:, :2])))
+    at = _named(survey.obstacles[distances.argmin()], frame)
+    if room > _OVERHEAD:
+        return f"a beam or a ceiling at {at} leaves only {room:.2f} m of headroom. Clear it"
+    return f"an obstacle stands at {at}. Clear it"
 
 
 def _no_move(setup: Setup, place: np.ndarray) -> str:

@@ -91,7 +91,8 @@ def promised_rates(summary: Summary, config: Config) -> list[Rate]:
         estimate, size = summary["intervals"][key], calibration.get(part)
         aim = None
         if size:
-            label, promised = f"{label}, mean over trials", conformal and size["guaranteed"]
+            bounded = size.get("bounded", size["guaranteed"])
+            label, promised = f"{label}, mean over trials", conformal and bounded
             estimate = per_trial_rate(summary, key)
             if promised and not calibration_holds(summary):
                 promised, aim = False, 1 - config.delta

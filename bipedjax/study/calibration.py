@@ -63,7 +63,7 @@ class Quantile:
 
     planning: float  # from the pilot; the planner works with it
     reported: float  # from the calibration trials; steps are judged against it
-    guaranteed: bool  # False if no size gives the guarantee; `reported` is then the largest seen
+    bounded: bool  # False if no size meets δ on its trials; `reported` is then the largest seen
     trials: int  # calibration trials that walked
 
 
@@ -88,12 +88,16 @@ class Calibration:
         return with_scales(setup, self.scales("planning", setup), self.scales("reported", setup))
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self) | {"covers": COVERS.format(*SCOPES[self.ground])}
+        content = asdict(self) | {"covers": COVERS.format(*SCOPES[self.ground])}
+        for size in filter(None, map(content.get, PARTS)):
+            # Drawn grounds are not exchangeable with the real one.
+            size["guaranteed"] = size["bounded"] and self.ground != "survey"
+        return content
 
     def warnings(self, steers: bool = True) -> list[str]:
         found = []
         for name, size in (("tube", self.tube), ("interval", self.interval)):
-            if size and not size.guaranteed:
+            if size and not size.bounded:
                 found.append(
                     f"No {name} size gives the guarantee: too many calibration trials fell or too "
                     f"few walked ({size.trials}). The largest size seen is reported, with no "
@@ -173,7 +177,7 @@ def load_calibration(path: Path) -> Calibration:
 
 def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:
     try:
-        sizes = [content[name] and Quantile(**content[name]) for name in PARTS]
+        sizes = [content[name] and _parse_quantile(**content[name]) for name in PARTS]
         if all(size is None or (size.planning >= 0 and size.reported >= 0) for size in sizes):
             ground, sites = content.get("ground", "truth"), content.get("sites")
             complete = sites and all(float(site[key]) >= 0 for site in sites for key in FEATURES)
@@ -182,6 +186,10 @@ def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:
     except (KeyError, TypeError, ValueError):
         pass
     raise InputError(f"{path} is not a calibration. Give the calibration.json of a run.")
+
+
+def _parse_quantile(guaranteed: bool, **fields: Any) -> Quantile:
+    return Quantile(**{"bounded": guaranteed} | fields)  # all that it meant before format 3
 
 
 def require_fresh(calibration: Calibration, experiment: Experiment, path: Any) -> None:

@@ -14,9 +14,7 @@ COVERS = (
     "{} The bound is for trials drawn as these were, in this simulator, with this map, {}. A trial "
     "that was refused counts as a failure."
 )
-LOWERED = (
-    " The trials on smooth grounds did worse than these, so the bound is no higher than theirs."
-)
+LOWERED = " The trials on smooth grounds have the lower bound, so that is the one given."
 GROUNDS = {
     "true": "on this true ground",
     "posterior": "on grounds as rough as the survey allows. It cannot cover a kind of hazard that "
@@ -28,23 +26,26 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
     successes, trials, steps = summary["succeeded"], summary["trials"], summary["steps_mean"]
     known = summary["reached"] > 0  # otherwise no route has a length
     bound = lower_bound(successes, trials, confidence)
-    # A long swell can be the worse of the two, as when it steepens a slope.
-    smooth = (summary.get("outlook") or {}).get("smooth") or {}
-    if lowered := bool(smooth and smooth["count"] / smooth["total"] < successes / trials):
-        bound = min(bound, lower_bound(smooth["count"], smooth["total"], confidence))
+    # A long swell can be the worse of the two, as when it steepens a slope. The lesser bound is
+    # too high only if that of the worse kind is, so the confidence need not be split between them.
+    smooth = (summary.get("outlook") or {}).get("smooth") or {"count": successes, "total": trials}
+    cap, fewest = (
+        lower_bound(smooth["count"], smooth["total"], confidence),
+        min(trials, smooth["total"]),
+    )
     return {
         "holds_for": holds_for(config, summary.get("robot")),
         "hardware": config.hardware,
         "successes": successes,
         "trials": trials,
         "confidence": confidence,
-        "lower_bound": bound,
-        "best_possible": lower_bound(trials, trials, confidence),
+        "lower_bound": min(bound, cap),
+        "best_possible": lower_bound(fewest, fewest, confidence),
         "steps": steps,
         "independent_steps_bound": (1 - config.delta) ** steps if known else None,
         "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
         "variations": asdict(hardware(config)),
         "covers": COVERS.format(definition(summary["intervals"]), GROUNDS[summary["ground"]])
-        + LOWERED * lowered
+        + LOWERED * (cap < bound)
         + f" {scan_note(config)}" * ("scan" in (summary.get("robot") or {})),
     }

@@ -14,26 +14,30 @@ from bipedjax.study.experiment import Experiment
 from bipedjax.study.plants import engine_notes
 from bipedjax.study.scene import map_seed
 from bipedjax.terrain.site import Frame
+from bipedjax.terrain.survey import Survey
 
 
 class NoArrivalError(RefusalError):
     """No pilot trial reached its goal."""
 
 
-def require_walkable(setup: Setup, source: Population, frame: Frame | None = None) -> None:
+def require_walkable(
+    setup: Setup, source: Population, frame: Frame | None = None, survey: Survey | None = None
+) -> None:
     """Refuse what would stop every trial. A drawn end without a route refuses only its trial."""
     setup, ends = jax.device_put(setup), [source.start, source.goal]
     if source.suggested is not None:
         ends = [source.suggested[i] if end is None else end for i, end in enumerate(ends)]
     if given := [end for end in ends if end is not None]:
-        require_route(setup, given[0], given[-1], frame)
+        require_route(setup, given[0], given[-1], frame, survey)
     elif reason := why_no_step(setup, make_task(setup, setup.terrain_map.extent / 2)):
         raise RefusalError(reason)
 
 
 def require_routes(experiment: Experiment, pilots: int = 0) -> None:
     """`require_walkable`, and a route for one of the first `pilots` pilot trials."""
-    require_walkable(experiment.setup, experiment.population, experiment.scene.frame)
+    scene = experiment.scene
+    require_walkable(experiment.setup, experiment.population, scene.frame, scene.survey)
     seed = map_seed(experiment.config)
     reasons = (_reason(experiment, seed, Stream.PILOT, index) for index in range(pilots))
     if (first := next(reasons, None)) and all(reasons):
@@ -80,7 +84,7 @@ def _reason(experiment: Experiment, seed: int, stream: Stream, index: int) -> st
     draws = jax.tree.map(lambda leaf: leaf[0], trials)
     start = draws.conditions.position
     task = make_task(setup, draws.goal, draws.residuals, draws.residual_scales)
-    if reason := why_refused(setup, task, start, frame):
+    if reason := why_refused(setup, task, start, frame, experiment.scene.survey):
         ends = frame.to_user(np.array([start, draws.goal], float).round(2))
         return "from ({:.10g}, {:.10g}) to ({:.10g}, {:.10g}). ".format(*ends.ravel()) + reason
     return None

@@ -57,14 +57,16 @@ def plan(
 
     Places are in the file's own coordinates for a `StoredMap`, and otherwise in the map's metres.
     """
-    frame = Frame()
+    frame, survey = Frame(), None
     if isinstance(terrain_map, StoredMap):
-        terrain_map, frame = terrain_map.terrain_map, terrain_map.frame
+        terrain_map, frame, survey = terrain_map.terrain_map, terrain_map.frame, terrain_map.survey
     config = validate(replace(config or Config(), start=start, goal=goal))
     require_on_map(config, frame, np.asarray(terrain_map.extent))
     keep_compiled_code()
     setup = make_setup(config, terrain_map, terms=export_terms(terms))
-    steps = plan_footsteps(setup, frame.to_local(start), frame.to_local(goal), frame=frame)
+    steps = plan_footsteps(
+        setup, frame.to_local(start), frame.to_local(goal), frame=frame, survey=survey
+    )
     x, y, z = frame.to_user(steps.position).T
     half_width = steps.half_width.astype(float) / frame.scale[2]
     return {

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bipedjax.runtime.arrays import Arrays
+from bipedjax.study.draws import Stream
 from bipedjax.study.evaluate import cached_store, evaluate
 from bipedjax.study.experiment import Experiment
 from bipedjax.study.runner import Runner
@@ -13,7 +14,7 @@ from bipedjax.study.scene import Scene, surveyed_grounds
 from bipedjax.study.statistics import summarise
 from bipedjax.terrain.footholds import TOUCHING
 
-SMOOTH_TRIALS = 16  # or a quarter of the trials, if that is more
+SMOOTH_TRIALS = 16  # or a quarter of a run's trials, if that is more. A certificate walks them all.
 _PLACES, _APART = 3, 1.5  # named, and m between them
 
 
@@ -23,6 +24,7 @@ def sensitivity_run(experiment: Experiment, runner: Runner) -> dict[str, Any] | 
     if not scene.sampled or scene.terrain_map.resolves_a_foot:
         return None
     trials = max(min(config.trials, SMOOTH_TRIALS), config.trials // 4)
+    trials = config.trials if experiment.stream == Stream.CERTIFY else trials
     smooth = replace(experiment, ground=surveyed_grounds(scene, rough=False), traces=frozenset())
     with cached_store(runner) as store:
         records = evaluate(smooth, trials, store, "Walking smooth grounds").records()

@@ -14,7 +14,7 @@ from scipy import ndimage
 from bipedjax.algebra import apply, floats, length
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.terrain.gridding import grid_nodes
-from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.map import PIT, THINNEST, TerrainMap
 
 LEAST_SUPPORT = 0.7  # share of the sole
 TOUCHING = 0.015  # m; ground this near the sole supports it
@@ -152,26 +152,29 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     extent = np.asarray(terrain_map.extent, float)
     count = 257 if extent.max() <= 6.5 else 513
     spacing = extent / (count - 1)
-    fine = np.asarray(terrain_map.mean.at(grid_nodes(extent, (2 * count - 1,) * 2)))
+    fine_nodes = grid_nodes(extent, (2 * count - 1,) * 2)
+    fine = np.asarray(terrain_map.mean.at(fine_nodes))
     heights, nodes = fine[::2, ::2], grid_nodes(extent, (count, count))
     half_widths = multiplier * np.asarray(terrain_map.scale.at(nodes))
 
     def window(side: float) -> tuple[int, ...]:
         return tuple(2 * np.round(side / 2 / spacing[::-1]).astype(int) + 1)
 
-    clearance = np.asarray(terrain_map.clearance.at(nodes))
-    # A hole in the survey may hide anything, so no foot swings over one.
-    obstacles = ndimage.maximum_filter(heights + (clearance < -1e-3), window(_SWEPT))
+    wide, narrow, clear = _holes(gait, terrain_map, nodes, spacing)
+    obstacles = ndimage.maximum_filter(heights + wide, window(_SWEPT))
     usable = (
         (half_widths <= WIDEST_BOUND)
-        & (clearance >= float(gait.sole_length) / 2)
+        & clear
         & (ndimage.grey_closing(heights, window(_TRENCH[0])) - heights < _TRENCH[1])
         & (ndimage.maximum_filter(heights, window(_WALL[0])) - heights < _WALL[1])
     )
     if terrain_map.gaps is not None:
         usable &= ndimage.minimum_filter(terrain_map.resolves(nodes), window(_SWEPT)) > 0
     border = 2 * int(np.ceil(_REACH / spacing.min()))
-    padded, margins = np.pad(fine, border, "edge"), []
+    # Unseen ground bears nothing, so a sole may overhang it only as it would a pit.
+    unseen = narrow.any() and np.asarray(terrain_map.clearance.at(fine_nodes)) < -1e-3
+    bearing = np.where(unseen, fine - PIT, fine)
+    padded, margins = np.stack([np.pad(grid, border, "edge") for grid in (bearing, fine)]), []
     slopes, best = np.zeros((count, count, 2)), np.full((count, count), -np.inf)
     for heading in np.arange(HEADINGS) * 2 * np.pi / HEADINGS:
         rest = _rest_everywhere(gait, padded, spacing, floats(heading), count)
@@ -184,19 +187,46 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     return Footholds(*(jnp.asarray(layer, float) for layer in (*layers, spacing)))
 
 
+def _holes(
+    gait: Gait, terrain_map: TerrainMap, nodes: np.ndarray, spacing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes in wide holes, those in narrow ones, and those where a sole's centre may be.
+
+    A wide hole may be an obstacle or hide one, so no foot swings over it or comes near.
+    """
+    clearance, half = np.asarray(terrain_map.clearance.at(nodes)), float(gait.sole_length) / 2
+    hole = clearance < -1e-3
+    # An obstacle's middle may lie between two nodes, or two of the map's knots.
+    deep = clearance < 0.75 * max(spacing.max(), np.max(terrain_map.mean.spacing)) - THINNEST
+
+    def distance(to: np.ndarray) -> np.ndarray | float:
+        return (
+            np.asarray(ndimage.distance_transform_edt(~to, spacing[::-1])) if to.any() else np.inf
+        )
+
+    wide = hole & (distance(deep) <= 2 * THINNEST)
+    narrow, to_edge = hole & ~wide, np.minimum(nodes, nodes[-1, -1] - nodes).min(-1)
+    beside = (distance(narrow) <= 2 * half) & (np.minimum(distance(wide), to_edge) >= half)
+    return wide, narrow, clearance >= np.where(beside, float(gait.sole_width) / 2, half)
+
+
 def _rest_everywhere(
     gait: Gait, padded: np.ndarray, spacing: np.ndarray, heading: Array, count: int
 ) -> Rest:
     """`padded` has half the spacing, so each sample of all the soles is one shifted view of it.
 
+    Its first grid is read under the sole, and its second around it.
     Compiling this would take ten times as long as running it operation by operation.
     """
     size = 2 * count - 1
 
     def heights_at(offsets: Float[Array, "n 2"]) -> list[Array]:
         shifts = np.rint(2 * np.asarray(offsets) / spacing.astype(offsets.dtype)).astype(int)
-        corners = (len(padded) - size) // 2 + shifts
-        return [floats(padded[y : y + size : 2, x : x + size : 2]) for x, y in corners]
+        corners = (padded.shape[1] - size) // 2 + shifts
+        return [
+            floats(padded[int(i >= len(_UNDER)), y : y + size : 2, x : x + size : 2])
+            for i, (x, y) in enumerate(corners)
+        ]
 
     return rest_on(gait, heading, heights_at)  # pyright: ignore[reportArgumentType]
 

@@ -1,4 +1,4 @@
-"""Turn measured heights into a height field, and tell where nothing was measured."""
+"""Turn measured heights into a height field."""
 
 import math
 
@@ -10,7 +10,6 @@ from bipedjax.errors import InputError
 
 MAX_NODES = 1001  # along a side: cells are 0.1 m up to 100 m, and grow beyond that
 FINEST = 0.02  # m; finer cells show nothing more to a sole, and slow the C engine
-SMALLEST_HOLE = 0.1  # m, radius; a foot bridges a gap narrower than this
 
 
 def ground_shape(extent: np.ndarray, spacing: float = math.inf) -> tuple[int, int]:
@@ -81,18 +80,7 @@ def grid_cloud(points: np.ndarray, extent: np.ndarray, shape: tuple[int, int]) -
 
 def point_spacing(points: np.ndarray) -> float:
     """Side of the square that a typical point has to itself, m."""
-    return float(np.median(_eighth_neighbour(points)) * math.sqrt(math.pi / 8))
-
-
-def covered(points: np.ndarray, extent: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Nodes in no hole. A hole is an empty disc too large to be a chance gap between points."""
-    # A disc of this radius holds over 12 points on average, so it is empty once in 10^5.
-    radius = max(1.25 * np.quantile(_eighth_neighbour(points), 0.75), SMALLEST_HOLE)
-    distance = spatial.KDTree(points[:, :2]).query(grid_nodes(extent, shape))[0]
-    if (distance <= radius).all():
-        return np.ones(shape, bool)
-    cell = extent[::-1] / (np.array(shape) - 1)
-    return np.asarray(ndimage.distance_transform_edt(distance <= radius, cell)) >= radius
+    return float(np.median(eighth_neighbour(points)) * math.sqrt(math.pi / 8))
 
 
 def require_area(points: np.ndarray) -> None:
@@ -106,6 +94,7 @@ def require_area(points: np.ndarray) -> None:
     )
 
 
-def _eighth_neighbour(points: np.ndarray) -> np.ndarray:
+def eighth_neighbour(points: np.ndarray) -> np.ndarray:
+    """How far that is, m, for a sample of the points."""
     sample = points[:: max(1, len(points) // 5000), :2]
     return np.asarray(spatial.KDTree(points[:, :2]).query(sample, min(9, len(points)))[0])[:, -1]

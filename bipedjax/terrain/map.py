@@ -24,6 +24,8 @@ FOOT_SCALE = 0.08  # m between heights: three along a sole
 # A refined map shows the ground under a sole where its fourth-nearest point is within this many m.
 GAP_NEIGHBOUR, WIDEST_GAP = 4, 0.115
 _FOOT_ERROR = 0.012  # m, the largest error at which a sole's support can be judged
+THINNEST = 0.15  # m, the least half-width of an obstacle's hole. A narrower hole is unseen ground.
+PIT = 0.4  # m, the depth that unseen ground is taken to have
 ASSUMED_ERRORS = ndtri((np.arange(210) + 0.5) / 210)  # quantiles of a unit Gaussian
 
 

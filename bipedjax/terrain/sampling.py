@@ -17,15 +17,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 from scipy import spatial, special
 
-from bipedjax.terrain.gridding import grid_nodes
+from bipedjax.terrain.coverage import densely_surveyed
+from bipedjax.terrain.gridding import grid_nodes, is_known
 from bipedjax.terrain.ground import Ground
-from bipedjax.terrain.map import TerrainMap
+from bipedjax.terrain.map import PIT, TerrainMap
+from bipedjax.terrain.outliers import find_strips
 from bipedjax.terrain.survey import Survey
 from bipedjax.xla import COMPILE_QUICKLY
 
 BUMP = 0.1  # m, correlation length of rough ground: a bump is about as long as a sole
 _LEDGES = 2.5  # correlation lengths between ledges
 _NEIGHBOURS = 6
+_KRIGED, _NUGGET = 4, 0.003  # points that a node is conditioned on; their noise's share of variance
 _SOLID = 0.15  # m above the map, at which measured ground in a hole is an obstacle
 _PIECE_NODES = 2**22  # drawn in one call on an accelerator; each takes some 60 bytes meanwhile
 _PIECE_GROUNDS = 64  # at most
@@ -132,22 +135,61 @@ def sampled_grounds(
 
     Where the survey resolves a foot, nothing is taken to hide between its points, so a draw stays
     within the range of the nearest ones. An edge is then ragged, and a tread stays level.
+    Elsewhere a draw passes through the surveyed heights. A rough one also has a pit wherever the
+    ground was not seen, and a trench or a kerb where outliers line up.
     """
     extent = np.asarray(terrain_map.extent, float)
     nodes = grid_nodes(extent, measured.heights.shape)
-    mean, scale = (np.asarray(spline.at(nodes)) for spline in (terrain_map.mean, terrain_map.scale))
-    lowest, highest = np.full_like(mean, -np.inf), np.full_like(mean, np.inf)
-    if (seen := terrain_map.resolves(nodes)).any():
-        points = np.concatenate([survey.train, survey.calibration])
-        around = points[spatial.KDTree(points[:, :2]).query(nodes[seen], _NEIGHBOURS)[1], 2]
-        lowest[seen] = np.minimum(around.min(1), mean[seen])
-        highest[seen] = np.maximum(around.max(1), mean[seen])
-    tops = np.asarray(measured.heights)
+    mean, scale = (np.array(spline.at(nodes)) for spline in (terrain_map.mean, terrain_map.scale))
+    points, tops = np.concatenate([survey.train, survey.calibration]), np.asarray(measured.heights)
     solid = (np.asarray(terrain_map.clearance.at(nodes)) < -1e-3) & (tops > mean + _SOLID)
-    lowest[solid] = highest[solid] = tops[solid]
+    lowest, highest = np.full_like(mean, -np.inf), np.full_like(mean, np.inf)
+    fixed = np.full_like(mean, np.nan)
+    if (dense := terrain_map.resolves(nodes)).any():
+        dense &= densely_surveyed(points, nodes)
+        around = points[spatial.KDTree(points[:, :2]).query(nodes[dense], _NEIGHBOURS)[1], 2]
+        lowest[dense] = np.minimum(around.min(1), mean[dense])
+        highest[dense] = np.maximum(around.max(1), mean[dense])
+    known = is_known(survey.known, extent, nodes)
+    if (sparse := ~dense & known).any():
+        shift, spread = _given_heights(terrain_map, points, nodes[sparse])
+        mean[sparse] += shift
+        scale[sparse] *= spread
+    if rough:
+        for strip in [] if terrain_map.resolves_a_foot else find_strips(points):
+            fixed = strip.carve(fixed, nodes)
+        fixed = np.where(known, np.where(dense, np.nan, fixed), mean - PIT)
+    fixed = np.where(solid, tops, fixed)
+    lowest, highest = (np.where(np.isnan(fixed), bound, fixed) for bound in (lowest, highest))
     scores = np.asarray(jnp.sort(terrain_map.residuals / terrain_map.residual_scales))
     length = float(terrain_map.correlation_length)
     return SampledGrounds(mean, scale, lowest, highest, scores, extent, length, rough)
+
+
+def _given_heights(
+    terrain_map: TerrainMap, points: np.ndarray, places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The map's expected error at (n, 2) `places`, m, and its spread over the map's `scale`.
+
+    Both are kriged from its errors at the nearest points.
+    """
+    errors = points[:, 2] - np.asarray(terrain_map.mean.at(points[:, :2]))
+    tree, length = spatial.KDTree(points[:, :2]), float(terrain_map.correlation_length)
+    shifts, variances = [], []
+    for chunk in np.array_split(places, 1 + len(places) // 50_000):
+        distances, index = map(np.asarray, tree.query(chunk, _KRIGED))
+        near, around = points[index, :2] @ np.array([1, 1j]), errors[index]
+        among = np.exp(-(np.abs(near[:, None] - near[..., None]) ** 2) / (2 * length**2))
+        shared = np.exp(-(distances**2) / (2 * length**2))
+        weights = np.linalg.solve(among + _NUGGET * np.eye(_KRIGED), shared[..., None])[..., 0]
+        # Two close points on either side of a ledge would make it overshoot.
+        bounds = around.min(1, initial=0), around.max(1, initial=0)
+        shifts.append(np.clip(np.sum(weights * around, 1), *bounds))
+        variances.append(1 - np.sum(weights * shared, 1))
+    variance = np.concatenate(variances)
+    # The held-out errors are an average over places near to points and far from them. What the
+    # near ones lose, the far ones gain, or else knowing the heights would make the ground kinder.
+    return np.concatenate(shifts), np.sqrt(variance / max(variance.mean(), 0.25))
 
 
 @cache

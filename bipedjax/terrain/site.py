@@ -42,6 +42,7 @@ class Site:
     start: tuple[float, float] | None = None  # m, suggested by a scene
     goal: tuple[float, float] | None = None
     scanned: bool = False  # `points` are a survey of the ground, which `survey` uses by default
+    obstacles: np.ndarray | None = None  # (m, 3) m, points of their undersides; None if not known
 
     @property
     def extent(self) -> np.ndarray:

@@ -10,7 +10,10 @@ import numpy as np
 from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.terrain import gridding
+from bipedjax.terrain.coverage import covered, densely_surveyed
 from bipedjax.terrain.ground import Ground
+from bipedjax.terrain.map import FOOT_SCALE
+from bipedjax.terrain.outliers import find_strips
 from bipedjax.terrain.site import Site
 
 MAX_POINTS = 200_000
@@ -30,6 +33,7 @@ class Survey:
     extent: np.ndarray  # (2,) m
     known: np.ndarray  # (rows, columns) over the extent, False in holes
     notes: tuple[str, ...] = ()  # warnings, beyond the site's
+    obstacles: np.ndarray | None = None  # as the site's
 
 
 def survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Survey:
@@ -49,7 +53,7 @@ def survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Sur
         )
     nodes = _generator(config, seed).permutation(_known_nodes(site, config.grid))[: config.grid**2]
     heights = np.asarray(_heights(site.ground, jnp.asarray(nodes, site.ground.extent.dtype)))
-    return _split(np.column_stack([nodes, heights]), config.points, config, site.extent, site.known)
+    return _split(np.column_stack([nodes, heights]), config.points, config, site, site.known)
 
 
 def split_survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Survey:
@@ -62,8 +66,31 @@ def split_survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) 
     if len(points) > MAX_POINTS:
         notes.append(f"Used a random {MAX_POINTS:,} of the {len(points):,} points.")
         points = points[:MAX_POINTS]
-    known = site.known & gridding.covered(points, site.extent, site.known.shape)
-    return _split(points, len(points), config, site.extent, known, tuple(notes))
+    known = site.known & covered(points, site.extent, site.known.shape)
+    return _split(points, len(points), config, site, known, (*notes, *_doubts(points, site, known)))
+
+
+def _doubts(points: np.ndarray, site: Site, known: np.ndarray) -> list[str]:
+    """Warnings of what the map of these points will not show."""
+    if gridding.point_spacing(points) <= FOOT_SCALE:
+        nodes = gridding.grid_nodes(site.extent, known.shape)[::4, ::4][known[::4, ::4]]
+        thin = ~densely_surveyed(points, nodes)
+        if thin.sum() <= 0.02 * len(thin):
+            return []
+        return [
+            f"Warning: over {thin.mean():.0%} of the surveyed area the points are too far apart to "
+            "show the ground under a sole. No bound covers a hazard that lies between them."
+        ]
+    if not (strips := find_strips(points)):
+        return []
+    strip = max(strips, key=lambda strip: len(strip.points))
+    ends = site.frame.to_user(strip.points[[0, -1], :2].round(2)).ravel()
+    kind = "too low, as in a trench" if strip.offset < 0 else "too high, as on a kerb"
+    return [
+        f"Warning: {len(strip.points)} points line up {abs(strip.offset):.2f} m {kind}, from "
+        + "({:.10g}, {:.10g}) to ({:.10g}, {:.10g}). ".format(*ends)
+        + "The map smooths that over, so a plan may step on it. Survey it densely."
+    ]
 
 
 def distinct(points: np.ndarray) -> np.ndarray:
@@ -97,7 +124,7 @@ def _split(
     points: np.ndarray,
     count: int,
     config: SurveyConfig,
-    extent: np.ndarray,
+    site: Site,
     known: np.ndarray,
     notes: tuple[str, ...] = (),
 ) -> Survey:
@@ -111,10 +138,11 @@ def _split(
             f"{count} points leave {training} to fit the map and {count - training} to calibrate "
             f"it; it needs {MIN_TRAINING} and 1. Survey more points or change calibration_share."
         )
-    spacing = math.sqrt(extent.prod() * known.mean() / training)
+    spacing = math.sqrt(site.extent.prod() * known.mean() / training)
     if spacing > SPARSE:
         notes += (
             f"Warning: the map's points are about {spacing:.3g} m apart, too coarse to say much "
             "about a footstep. Survey more points or crop.",
         )
-    return Survey(points[:training], points[training:count], points[count:], extent, known, notes)
+    parts = points[:training], points[training:count], points[count:]
+    return Survey(*parts, site.extent, known, notes, site.obstacles)

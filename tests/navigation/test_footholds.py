@@ -43,12 +43,19 @@ def test_every_planned_sole_lies_on_one_tread(name):
     assert np.hypot(steps["x"][-2:].mean() - goal[0], steps["y"][-2:].mean() - goal[1]) < 0.45
 
 
+def test_a_plan_steps_over_an_unseen_drain_and_rests_on_the_ground_beside_it():
+    seen = abs(Y - 2.5 - 0.2 * (X - 2.5)) > 0.07
+    steps = bj.plan(mapped(0 * X, seen), (1, 2.6), (4.2, 2.4))
+    assert under_each_sole(1.0 * seen, steps).mean(1).min() > 0.7
+    assert set(steps["fault"]) == {""} and steps["x"][-1] > 3.8
+
+
 @pytest.mark.parametrize(
     ("heights", "known", "reason"),
     [
         (0.3 * (X > 2.5), None, r"changes height by 0\.30 m"),
         (0.04 * np.sin(40 * X) * np.sin(17 * Y) * (abs(X - 3) < 0.5), None, "no foothold"),
-        (0 * X, abs(X - 2.6) > 0.06, "hole in the survey"),
+        (0 * X, abs(X - 2.7) > 0.2, "hole in the survey"),
     ],
     ids=["ledge", "rubble", "unsurveyed"],
 )

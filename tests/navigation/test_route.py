@@ -5,10 +5,14 @@ import pytest
 
 from bipedjax.config import Config, GaitConfig
 from bipedjax.errors import InputError
+from bipedjax.io.elevation.elevation import Elevation
+from bipedjax.io.maps import StoredMap, load_map, save_map
+from bipedjax.io.sites import site_from_elevation
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.refusal import require_route
 from bipedjax.navigation.route import Route
 from bipedjax.terrain.map import map_from_heights
+from bipedjax.terrain.survey import split_survey
 
 X, Y = np.meshgrid(*[np.linspace(0, 10, 51)] * 2)
 LEVEL = np.zeros_like(X)
@@ -70,3 +74,17 @@ def test_a_refusal_names_its_cause(ground, reason):
 def test_a_goal_off_the_map_is_refused():
     with pytest.raises(InputError, match="goal is off the map"):
         require_route(setup_on(LEVEL), (3.0, 5.0), (11.0, 5.0))
+
+
+@pytest.mark.parametrize(
+    ("heights", "cause"),
+    [([], "is unseen"), ([1.2, 1.3], r"beam .* 1\.20 m of headroom"), ([0.2, 1.2], "an obstacle")],
+)
+def test_a_stored_survey_tells_what_a_hole_is(tmp_path, heights, cause):
+    points = np.dstack([X, Y, LEVEL])[(abs(X - 5) > 0.7) | bool(heights)]
+    across = np.reshape([(5, y, z) for y in Y[:, 0] for z in heights], (-1, 3))
+    site = site_from_elevation(Elevation(points, obstacles=across, obstacle_radius=0.3))
+    setup = setup_on(LEVEL, site.known)
+    save_map(tmp_path / "map.npz", StoredMap(setup.terrain_map, split_survey(site)))
+    with pytest.raises(InputError, match=cause):
+        require_route(setup, (3.0, 5.0), (8.0, 5.0), None, load_map(tmp_path / "map.npz").survey)

@@ -97,3 +97,13 @@ def test_a_tube_too_wide_to_walk_in_is_reported_but_not_planned_for(config):
     assert summary["reached"] > 100
     assert summary["tube_invariance_per_trial"] > 0.8
     assert any("wider than" in note for note in summary["notes"])
+
+
+@pytest.mark.parametrize(
+    ("ground", "stored"), [("truth", True), ("sites", True), ("survey", False)]
+)
+def test_a_size_from_drawn_grounds_is_not_stored_as_guaranteed(ground, stored):
+    size = calibration.Quantile(1.0, 1.0, True, 32)
+    content = calibration.Calibration(size, None, {}, ground).to_json()
+    assert content["tube"]["guaranteed"] is stored
+    assert calibration.parse_calibration(content | {"ground": "truth"}, "").tube == size

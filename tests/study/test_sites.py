@@ -94,14 +94,14 @@ def test_a_sparse_survey_of_rough_ground_certifies_only_its_pessimistic_end(smal
     summary = bj.certify(config).summary
     outlook = summary["outlook"]
     assert summary["certificate"]["lower_bound"] < summary["succeeded"] / 70 < 0.95
-    assert outlook["smooth"]["total"] == 70 // 4
+    assert outlook["smooth"]["total"] == 70
     assert outlook["places"] and all(x > 2.8 for x, _ in outlook["places"])
     assert any("too sparse under" in note for note in summary["notes"])
 
 
-@pytest.mark.parametrize(("smooth", "bound"), [(16, 0.05 ** (1 / 64)), (15, 0.736)])
+@pytest.mark.parametrize(("smooth", "bound"), [(64, 0.954), (63, 0.928), (62, 0.905)])
 def test_a_certificate_is_for_the_worse_kind_of_ground(small_run, smooth, bound):
-    counts = {"succeeded": 64, "trials": 64, "outlook": {"smooth": {"count": smooth, "total": 16}}}
+    counts = {"succeeded": 64, "trials": 64, "outlook": {"smooth": {"count": smooth, "total": 64}}}
     found = certificate(small_run.summary | counts, small_run.config, 0.95)
     assert found["lower_bound"] == pytest.approx(bound, abs=1e-3)
 

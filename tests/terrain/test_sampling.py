@@ -5,13 +5,17 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from scipy import interpolate, stats
+from scipy import interpolate, ndimage, stats
 
 import bipedjax as bj
+from bipedjax.io.elevation.elevation import Elevation
+from bipedjax.io.sites import site_from_elevation
 from bipedjax.study import batch
 from bipedjax.terrain import sampling
 from bipedjax.terrain.gridding import grid_nodes
+from bipedjax.terrain.outliers import find_strips
 from bipedjax.terrain.sampling import BUMP, SampledGrounds, sampled_grounds
+from bipedjax.terrain.survey import split_survey
 
 X, Y = np.meshgrid(*[np.linspace(0, 6, 201)] * 2)
 
@@ -59,6 +63,48 @@ def test_a_dense_survey_keeps_its_treads_level_and_leaves_only_the_edge_in_doubt
     errors = np.abs(draws(site, survey, terrain_map, count=5) - np.asarray(site.ground.heights))
     assert errors[:, np.abs(X - 3) > 0.25].max() < 0.002
     assert errors[:, np.abs(X - 3) < 0.05].max() > 0.05
+
+
+def scanned(heights_at, count, keep=lambda x, y: x > -1):
+    x, y = np.random.default_rng(0).uniform(0, 6, (2, count))
+    site = site_from_elevation(Elevation(np.column_stack([x, y, heights_at(x, y)])[keep(x, y)]))
+    survey = split_survey(site)
+    level = np.median(survey.train[:, 2])
+    terrain_map = bj.calibrate_map(
+        lambda places: 0 * places[:, 0] + level, survey.calibration, survey.extent, survey.known
+    )
+    return site, survey, terrain_map, level
+
+
+def test_draws_pass_through_the_surveyed_heights_and_differ_between_them():
+    site, survey, terrain_map, _ = scanned(lambda x, y: 0.05 * np.sin(9 * x) * np.sin(7 * y), 200)
+    drawn = draws(site, survey, terrain_map, rough=False, count=8)
+    index = (site.points[:, :2] / site.extent * 200).T[::-1]
+    errors = [ndimage.map_coordinates(one, index, order=1) - site.points[:, 2] for one in drawn]
+    assert np.std(errors) < 0.005 and drawn.std(0).mean() > 0.018  # the relief's is 0.025
+
+
+@pytest.mark.parametrize(("offset", "word"), [(-0.3, "trench"), (0.15, "kerb")])
+def test_outliers_in_a_line_are_drawn_as_one_feature(offset, word):
+    site, survey, terrain_map, level = scanned(lambda x, y: offset * (abs(x - 3) < 0.09), 700)
+    assert word in survey.notes[0]
+    line = draws(site, survey, terrain_map, count=3)[:, :, 100] - level
+    assert np.mean(np.abs(line - offset) < 0.01) > 0.95
+
+
+def test_scattered_outliers_are_not_joined_up():
+    random = np.random.default_rng(0)
+    for share in (0.02, 0.05, 0.15):
+        points = np.c_[random.uniform(0, 6, (700, 2)), -0.3 * (random.random(700) < share)]
+        assert find_strips(points) == []
+
+
+def test_unseen_ground_is_drawn_as_a_pit():
+    site, survey, terrain_map, _ = scanned(
+        lambda x, y: 0 * x, 12_000, lambda x, y: abs(x - 3) > 0.08
+    )
+    drawn = draws(site, survey, terrain_map, count=2)
+    assert drawn[:, 5:-5, 100].max() < -0.3 and np.abs(drawn[:, 5:-5, 5:85]).max() < 0.01
 
 
 def level_source(rough, length=0.3, scores=None):

@@ -65,7 +65,7 @@ def why_refused(
     if survey and (cause := _surveyed_cause(setup, survey, ahead, frame)):
         reason = f"{cause}, or choose another start or goal."
     else:
-        reason = _no_move(setup, place) if by_moves else _obstacle(setup, task, places)
+        reason = _no_move(setup, place, ahead) if by_moves else _obstacle(setup, task, places)
     return f"No safe route exists past {_named(place, frame)}: {reason}"
 
 
@@ -166,13 +166,13 @@ def _hole_cause(setup: Setup, survey: Survey, place: np.ndarray, frame: Frame) -
     return f"an obstacle stands at {at}. Clear it"
 
 
-def _no_move(setup: Setup, place: np.ndarray) -> str:
+def _no_move(setup: Setup, place: np.ndarray, ahead: np.ndarray) -> str:
     ground, limit = setup.traversability, float(setup.gait.max_step_height)
-    column, row = np.rint(place / np.asarray(ground.spacing)).astype(int)
-    near = tuple(slice(max(index - 3, 0), index + 4) for index in (row, column))
+    nodes = np.rint(np.stack([place, ahead]) / np.asarray(ground.spacing)).astype(int)
+    near, beyond = (tuple(slice(max(i - 3, 0), i + 4) for i in node[::-1]) for node in nodes)
     if np.asarray(ground.barred)[near].any():
         return "your constraints bar the way. Loosen them, or choose another start or goal."
-    if np.asarray(ground.hole)[near].any():
+    if any(np.asarray(ground.hole)[window].any() for window in (near, beyond)):
         cause = "an obstacle or a hole in the survey leaves no room for the feet"
     elif (rise := np.asarray(ground.rise)[near].max()) > limit:
         cause = (

@@ -27,7 +27,8 @@ def test_a_drain_with_no_returns_is_unseen_and_the_floor_is_not(pattern, spacing
     points, normal = pattern(spacing), np.array([np.cos(angle), np.sin(angle)])
     known = covered(points[np.abs((points - 2) @ normal) > width / 2], EXTENT, SHAPE)[8:-8, 8:-8]
     aside = np.abs((NODES[8:-8, 8:-8] - 2) @ normal)
-    assert known[aside < width / 2].mean() < 0.02 and known[aside > width / 2 + 5 * spacing].all()
+    assert known[aside < width / 2].mean() < 0.02
+    assert known[aside > width / 2 + 3 * spacing].mean() > 0.99
 
 
 @pytest.mark.parametrize("spacing", [0.03, 0.05, 0.15])

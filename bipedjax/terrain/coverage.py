@@ -59,11 +59,11 @@ def _in_gaps(tree: spatial.KDTree, nodes: np.ndarray, widest: float) -> np.ndarr
     mesh = spatial.Delaunay(tree.data + np.random.default_rng(0).normal(0, 1e-5, tree.data.shape))
     corners = mesh.points[mesh.simplices] @ np.array([1, 1j])
     a, b = (corners[:, 1:] - corners[:, :1]).T
-    areas = (a.conj() * b).imag / 2
+    areas = np.imag(a.conj() * b) / 2
     to_centre = (abs(a) ** 2 * b - abs(b) ** 2 * a) / (4j * areas)
     radii, centres = abs(to_centre), corners[:, 0] + to_centre
     sides = abs(np.roll(corners, 1, 1) - np.roll(corners, 2, 1))  # each faces its corner
-    centres = np.column_stack([centres.real, centres.imag])
+    centres = np.column_stack([np.real(centres), np.imag(centres)])
     to_edge = np.minimum(centres, nodes[-1, -1] - centres).min(1)
     # A circle that leaves the map may be empty for that reason, so it is no evidence.
     inside, evidence = to_edge >= 0, np.where(to_edge >= radii, abs(areas), 0)
@@ -104,5 +104,5 @@ def _in_triangles(corners: np.ndarray, nodes: np.ndarray) -> np.ndarray:
             for axis, part in ((nodes[:, 0, 1], triangle.imag), (nodes[0, :, 0], triangle.real))
         )
         sides = np.roll(triangle, -1) - triangle
-        found[box] |= ((sides.conj() * (places[box][..., None] - triangle)).imag >= 0).all(-1)
+        found[box] |= (np.imag(sides.conj() * (places[box][..., None] - triangle)) >= 0).all(-1)
     return found

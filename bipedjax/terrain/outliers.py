@@ -26,10 +26,10 @@ class Strip(NamedTuple):
 
     def carve(self, heights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """A grid of `heights` at the (..., 2) `nodes`, with this strip's own heights within it."""
-        places, own = _turned(nodes, self.direction), _turned(self.points, self.direction)
-        inside = (self.along[0] < places.real) & (places.real < self.along[1])
-        inside &= (self.across[0] < places.imag) & (places.imag < self.across[1])
-        return np.where(inside, np.interp(places.real, own.real, self.points[:, 2]), heights)
+        (x, y), (own, _) = _turned(nodes, self.direction), _turned(self.points, self.direction)
+        inside = (self.along[0] < x) & (x < self.along[1])
+        inside &= (self.across[0] < y) & (y < self.across[1])
+        return np.where(inside, np.interp(x, own, self.points[:, 2]), heights)
 
 
 def find_strips(points: np.ndarray) -> list[Strip]:
@@ -74,8 +74,7 @@ def _runs(
 ) -> list[tuple]:
     """For each width, the run of outliers through `first` if it has `needed`, and its bounds."""
     origin, reach, found = _turned(points[first], direction), _REACH * spacing, []
-    places, odd = _turned(points[near], direction) - origin, outlying[near]
-    x, y = places.real, places.imag
+    (x, y), odd = _turned(points[near] - points[first], direction), outlying[near]
     for half in spacing * np.array(_HALF_WIDTHS):
         within = np.abs(y) < half
         stops = x[within & ~odd]
@@ -88,14 +87,15 @@ def _runs(
                 beside[beside < 0].max(initial=-spacing),
                 beside[beside > 0].min(initial=spacing),
             )
-            bounds = tuple(np.add(ends, origin.real)), tuple(np.add(sides, origin.imag))
+            bounds = tuple(np.add(ends, origin[0])), tuple(np.add(sides, origin[1]))
             found.append((near[run][np.argsort(x[run])], direction, *bounds))
     return found
 
 
-def _turned(points: np.ndarray, direction: complex) -> np.ndarray:
-    """As complex numbers: along `direction`, and to its left."""
-    return (points[..., 0] + 1j * points[..., 1]) / direction
+def _turned(points: np.ndarray, direction: complex) -> tuple[np.ndarray, np.ndarray]:
+    """How far they are along `direction`, and to its left."""
+    x, y, cos, sin = points[..., 0], points[..., 1], direction.real, direction.imag
+    return x * cos + y * sin, y * cos - x * sin
 
 
 def find_seam(

@@ -88,11 +88,11 @@ class Calibration:
         return with_scales(setup, self.scales("planning", setup), self.scales("reported", setup))
 
     def to_json(self) -> dict[str, Any]:
-        content = asdict(self) | {"covers": COVERS.format(*SCOPES[self.ground])}
-        for size in filter(None, map(content.get, PARTS)):
+        content = asdict(self)
+        for size in (content[name] for name in PARTS if content[name]):
             # Drawn grounds are not exchangeable with the real one.
             size["guaranteed"] = size["bounded"] and self.ground != "survey"
-        return content
+        return content | {"covers": COVERS.format(*SCOPES[self.ground])}
 
     def warnings(self, steers: bool = True) -> list[str]:
         found = []

@@ -32,7 +32,7 @@ def covered(points: np.ndarray, extent: np.ndarray, shape: tuple[int, ...]) -> n
 
 def densely_surveyed(points: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Whether each of the (..., 2) places has six points within a sole's length."""
-    return np.asarray(spatial.KDTree(points[:, :2]).query(places, [6])[0])[..., 0] <= 0.25
+    return np.asarray(spatial.KDTree(points[:, :2]).query(places, 6)[0])[..., -1] <= 0.25
 
 
 def _in_discs(
@@ -42,7 +42,7 @@ def _in_discs(
     distance, nearest = map(np.asarray, tree.query(nodes))
     radii, far = np.full(distance.shape, least), distance > least
     if far.any():
-        eighth = np.asarray(tree.query(tree.data, [min(9, tree.n)])[0])[:, 0]
+        eighth = np.asarray(tree.query(tree.data, min(9, tree.n))[0])[:, -1]
         radii[far] = np.maximum(1.25 * _local_median(tree, eighth, nearest[far]), least)
     if not (centres := distance > radii).any():
         return centres

@@ -91,7 +91,7 @@ class TestTerms:
 
 
 def test_a_zone_across_the_map_is_refused_by_name(config, monkeypatch):
-    monkeypatch.setattr(runner.Runner, "compile", lambda *_: pytest.fail("compiled"))
+    monkeypatch.setattr(runner.Runner, "_compile", lambda *_: pytest.fail("compiled"))
     band = bj.mpc.Constraint(lambda step: jnp.abs(step.foothold[0] - 3) - 0.5)
     with pytest.raises(bj.InputError, match="your constraints bar"):
         bj.run(replace(config, start=(1, 1), goal=(5, 5)), terms=[band])

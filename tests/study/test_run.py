@@ -99,7 +99,7 @@ def test_the_stages_give_what_run_gives(small, small_run):
 def test_bad_input_is_refused_before_the_loop_compiles(
     small, changes, message, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(runner.Runner, "compile", lambda *_: pytest.fail("compiled"))
+    monkeypatch.setattr(runner.Runner, "_compile", lambda *_: pytest.fail("compiled"))
     with pytest.raises(bj.InputError, match=message):
         bj.run(replace(small, **{"sim": "mjx"} | changes), tmp_path / "out", workers=0)
     assert not (tmp_path / "out").exists()

@@ -179,6 +179,9 @@ def _repairs(walker: Walker) -> Iterator[Repair]:
     whole = {tuple(o): name for name, o in reversed(orders.items()) if sorted(o) == joints}
     for (used, wrong), (meant, right) in itertools.permutations(whole.items(), 2):
         moved = dict(zip(used, meant, strict=True))
+        is_swap = any(all(swap.get(j, j) == moved[j] for j in moved) for swap in (sides, legs))
+        if is_swap or list(used) != orders.get("the order described", list(used)):
+            continue
         cause = f"It walks once its joints are in {right}, and not in {wrong}. Mend that order."
         yield Repair(cause, moved, moved, True)
         if not walker.description:  # a controller's own code may get just a part of it wrong

@@ -157,7 +157,7 @@ def _probe(make: Callable[[], Policy], in_jax: bool, robot: Standing) -> Callabl
             else:
                 memory, action = call_act(controller, robot.rig.body.controls, *given)
             ctrl = np.asarray(action.ctrl, float)
-            yield (total := total + random.random(len(ctrl)) @ (np.abs(ctrl) + ctrl / 2))
+            yield (total := total + float(random.random(len(ctrl)) @ (np.abs(ctrl) + ctrl / 2)))
 
     def figure(count: int) -> str:
         with as_input_error("The controller"):

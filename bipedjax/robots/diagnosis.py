@@ -258,7 +258,7 @@ class _Bench:
             path += [(*place, heading)] * bool(time >= _SETTLING)
             seen = jax.tree.map(np.array, seen)
             seen.gravity[:] *= repair.gravity
-            given = memory, seen, np.float32(command) * (time >= _STANDING)
+            given = memory, seen, np.array(command, np.float32) * (time >= _STANDING)
             if in_jax:
                 memory, action = self.act(*given)
             else:

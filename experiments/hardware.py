@@ -17,7 +17,7 @@ import tyro
 from bipedjax import Config, Result, VariationConfig, run
 from bipedjax.config import CalibrationConfig
 from bipedjax.study.intervals import trial_rate
-from bipedjax.study.success import violations
+from bipedjax.study.success import FAULTS, violations
 
 SEED, DRAW = 2700, 300  # the controller and the estimator were developed on lower ones
 TRIALS, IN_C = 200, 32
@@ -83,20 +83,21 @@ def figures(result: Result) -> dict[str, float]:
         for name, axes in (("place", slice(0, 3)), ("yaw", slice(3, 4)), ("velocity", slice(4, 7))):
             found[f"{name}_squares"] = float(np.sum(errors[upright][:, axes] ** 2))
             found[f"{name}_variances"] = float(np.sum(deviations[upright][:, axes] ** 2))
-        arrived = np.flatnonzero(records["succeeded"])
-        drift = errors[arrived, records["steps"][arrived] - 1, :3] - errors[arrived, 0, :3]
-        distance = np.linalg.norm(records["goal"] - records["start"], axis=1)[arrived]
+        stood = np.flatnonzero(upright.any(1))
+        drift = errors[stood, records["steps"][stood] - 1, :3] - errors[stood, 0, :3]
+        distance = np.linalg.norm(records["goal"] - records["start"], axis=1)[stood]
         found["drift"] = float(np.sum(np.linalg.norm(drift, axis=1) / distance))
     return found
 
 
-def table_row(sums: dict[str, float]) -> dict[str, object]:
+def table_row(sums: dict[str, float], calibrated: bool, drifts: bool) -> dict[str, object]:
     rate = trial_rate(int(sums["succeeded"]), int(sums["trials"]))
     row: dict[str, object] = {"low": f"{rate.low:.3f}", "high": f"{rate.high:.3f}"}
-    row |= {key: round(value) for key, value in sums.items() if float(value).is_integer()}
-    row |= {key: f"{sums[key] / sums['trials']:.4f}" for key in MEANS}
-    if "drift" in sums:
-        row["drift"] = f"{sums['drift'] / max(sums['succeeded'], 1):.4f}"
+    row |= {key: sums[key] for key in (*COUNTED, *FAULTS) if key in sums}
+    row |= {key: f"{sums[key] / sums['trials']:.4f}" for key in MEANS[: None if calibrated else 1]}
+    if drifts:
+        row["drift"] = f"{sums['drift'] / max(sums['trials'] - sums['fell'], 1):.4f}"
+    if "place_squares" in sums:
         for name in ("place", "yaw", "velocity"):
             ratio = np.sqrt(sums[f"{name}_squares"] / max(sums[f"{name}_variances"], 1e-30))
             row[f"{name}_error_over_std"] = f"{ratio:.2f}"
@@ -129,11 +130,14 @@ def main(
                 file.write_text(json.dumps(found))
                 print(f"{file.stem}: {found['succeeded']} of {found['trials']}", flush=True)
         if all(file.exists() for file in files):
-            sums: dict[str, float] = defaultdict(float)
+            sums: dict[str, float] = defaultdict(int)
             for file in files:
                 for key, value in json.loads(file.read_text()).items():
                     sums[key] += value
-            rows.append(dict(zip(("part", "ground", "varied"), row, strict=True)) | table_row(sums))
+            named = dict(zip(("part", "ground", "varied"), row, strict=True))
+            rows.append(
+                named | table_row(sums, not configs[0].without, configs[0].vary.fix_rate == 0)
+            )
     with (out / "hardware.csv").open("w", encoding="utf-8", newline="") as file:
         names = list(dict.fromkeys(key for row in rows for key in row))
         table = csv.DictWriter(file, names, lineterminator="\n")

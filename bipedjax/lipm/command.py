@@ -41,8 +41,9 @@ class Swing(eqx.Module):
         along = jnp.sum((wanted[None] - corners) * sides, 1) / (jnp.sum(sides**2, 1) + 1e-12)
         nearest = corners + jnp.clip(along, 0, 1)[:, None] * sides
         best = nearest[jnp.argmin(jnp.sum((nearest - wanted[None]) ** 2, 1))]
-        passed = _cross(corners, wanted[None]) >= 0
-        inside = passed & ~jnp.roll(passed, -1) & (_cross(sides, wanted[None] - corners) >= 0)
+        turns = _cross(corners, wanted[None])
+        between = (turns >= 0) & (jnp.roll(turns, -1) <= 0)
+        inside = between & (_cross(sides, wanted[None] - corners) >= 0)
         return jnp.where(inside.any(), point, aim + in_frame(frame.T, best / weights))
 
 

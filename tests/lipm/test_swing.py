@@ -18,6 +18,7 @@ def test_on_a_slanted_tread_a_foot_slides_along_it_to_make_up_a_miss_to_the_side
         np.random.default_rng(0).random((200, 2)),
     )
     points = (points - 0.5) * (0.2, 0.14)
+    points[0] = 0  # on the aim itself, which lies on every ray
     found = np.asarray(jax.vmap(lambda point: swing.confine(command, point))(points))
     beyond = points @ normal - np.clip(points @ normal, -half, half)
     cheap = normal / (0.3**2, 1)  # the least weighted miss that reaches the tread, in closed form

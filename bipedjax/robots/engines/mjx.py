@@ -123,7 +123,8 @@ class MjxSimulator:
     ) -> Physics:
         """One time step, with places taken from `origin`."""
         (model, data), pads = self._engine(), self.anatomy.pads
-        model = model.replace(**varied_fields(self.anatomy, self.model, conditions))
+        varied = varied_fields(self.anatomy, self.model, conditions)
+        model = model.replace(**jax.tree.map(floats, varied))
         data = data.replace(
             qpos=state.readout.qpos,
             qvel=state.readout.qvel,

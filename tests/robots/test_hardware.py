@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 from bipedjax import Config, InputError, VariationConfig, make_setup, map_from_heights
+from bipedjax.lipm.gait import Gait
 from bipedjax.navigation.localisation import locate, no_touches
 from bipedjax.presets import PRESETS, estimates, hardware
 from bipedjax.robots import Observation
+from bipedjax.robots.control import draw_disturbance
 from bipedjax.robots.engines import mujoco
 from bipedjax.robots.motors import Motors
 from bipedjax.robots.sensing import instruments
@@ -83,6 +85,16 @@ def test_an_impulse_comes_out_whole_and_on_average_as_late_as_the_delay_and_the_
 def test_a_delay_that_the_physics_cannot_resolve_is_refused():
     with pytest.raises(InputError, match=r"time step of 0\.0025 s cannot resolve"):
         Motors.of(0.0025, 0.001)
+
+
+def test_a_push_comes_once_at_its_time_and_from_its_direction(tiny_model):
+    conditions = jax.tree.map(lambda x: x[0], make_trials((1, 1), (2, 1), push=200).conditions)
+    conditions = replace(conditions, push_time=jnp.array(0.76), push_direction=jnp.array(np.pi / 2))
+    draw = functools.partial(draw_disturbance, tiny.make(tiny_model).rig, Gait.from_config())
+    drawn = jax.jit(jax.vmap(draw, (None, 0)))(conditions, jnp.arange(40))
+    pushed = drawn.push.any(-1)
+    np.testing.assert_allclose(drawn.time[pushed], (0.76, 0.8), atol=1e-5)
+    np.testing.assert_allclose(drawn.push[pushed], [(0, 200, 0)] * 2, atol=1e-3)
 
 
 def test_the_fix_comes_late_at_its_rate_and_its_error_wanders():

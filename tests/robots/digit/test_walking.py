@@ -139,16 +139,6 @@ def test_digit_walks_on_its_estimate_at_every_delay_and_knows_how_wrong_that_is(
     np.testing.assert_allclose(np.sqrt(np.mean(ratios**2, 0)), 1, atol=0.4)
 
 
-def test_a_push_comes_at_its_time_and_from_its_direction():
-    vary = VariationConfig(push=200, push_time=4.1, push_direction=90)
-    pushed, calm = (
-        run(replace(ANKLE, trials=2, vary=each)).records for each in (vary, VariationConfig())
-    )
-    moved, heading = (pushed["com"][:, :12] - calm["com"][:, :12]), calm["heading"][:, :1]
-    left = moved[..., 1] * np.cos(heading) - moved[..., 0] * np.sin(heading)
-    assert np.abs(moved[:, :10]).max() < 0.01 and left[:, 10].min() > 0.04
-
-
 def test_pushes_fell_some_trials_and_leave_the_others_alone():
     summary = run(replace(ANKLE, trials=16, vary=VariationConfig(push=450))).summary
     assert summary["fell"] > 0

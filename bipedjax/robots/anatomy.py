@@ -54,7 +54,8 @@ class Anatomy:
         model, kinds = self.model, [_SENSOR.mjSENS_FRAMEPOS, _SENSOR.mjSENS_SUBTREECOM]
         sensors = model.sensor_adr[np.isin(model.sensor_type, kinds) & (model.sensor_refid < 0)]
         free = model.jnt_qposadr[model.jnt_type == mujoco.mjtJoint.mjJNT_FREE]
-        return free[:, None] + np.arange(3), sensors[:, None] + np.arange(3)
+        axes = np.arange(3, dtype=np.int32)  # the same at either precision: see `floats`
+        return free[:, None] + axes, sensors[:, None] + axes
 
 
 def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:

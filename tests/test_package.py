@@ -81,6 +81,7 @@ def run_example(name, installed):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 class TestExamples:
+    @pytest.mark.long
     def test_gradient_through_rollout(self, installed):
         weights, losses, gradients = zip(
             *run_example("gradient_through_rollout", installed), strict=True
@@ -88,15 +89,18 @@ class TestExamples:
         slope = (losses[-1] - losses[0]) / (weights[-1] - weights[0])
         assert slope > 0 and min(gradients) < slope < max(gradients) and min(gradients) > 0
 
+    @pytest.mark.long
     def test_batched_mpc(self, installed):
         newton, gradient = run_example("batched_mpc", installed)
         assert min(newton[2], gradient[2]) > 1000
         assert gradient[3] == pytest.approx(newton[3], rel=0.01)
 
+    @pytest.mark.long
     def test_digit_respects_the_keep_out_zone_of_own_cost(self, installed):
         (reached, trials, _), (distance,) = run_example("own_cost", installed)
         assert reached == trials and 0 < distance < 0.6
 
+    @pytest.mark.long
     def test_own_sensor(self, installed):
         (safe, exact), (also_safe, biased) = run_example("own_sensor", installed)
         assert safe == also_safe == 8 and biased > 1.1 * exact

@@ -110,6 +110,7 @@ def test_numpy_pendulum_with_ipopt_walks_where_ours_does(small, small_run):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
+@pytest.mark.long
 def test_the_closed_loop_benchmark_compares_like_with_like(monkeypatch):
     monkeypatch.setattr(closed_loop, "WIDE", 16)  # the usual size, so that nothing more is compiled
     mapping = SurveyConfig(kernel="rbf", seed=0)

@@ -13,7 +13,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 TOLERANCES = {"foothold": 0.015, "com": 0.015, "torque_rms": 1.5}
 
 
-@pytest.mark.parametrize("name", WALKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.long] * (n == "footholds-mujoco")) for n in WALKS]
+)
 def test_a_walk_is_the_releases(name, tmp_path):
     with tarfile.open(Path(__file__).with_name("804d2af.tar.xz")) as archive:
         stored = np.load(io.BytesIO(archive.extractfile("./walks.npz").read()))

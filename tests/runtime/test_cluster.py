@@ -66,6 +66,7 @@ def test_a_cluster_that_loses_a_worker_walks_every_trial_once(small, small_run, 
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_devices_share_a_batch_and_agree_with_one(small, small_run, tmp_path):
     bj.save_config(small, tmp_path / "config.toml")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}

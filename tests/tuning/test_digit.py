@@ -14,6 +14,7 @@ START, GOAL = (1.5, 1.5), (3.5, 2.5)
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
+@pytest.mark.long
 def test_a_round_on_digit_gains_about_what_the_surrogate_forecast(small, unoptimised, monkeypatch):
     def shortened(config, tune=bj.tune, **options):
         config = replace(config, mapping=small.mapping, start=START, goal=GOAL)

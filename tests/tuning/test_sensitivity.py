@@ -11,6 +11,7 @@ from bipedjax.tuning.sensitivity import NAMES, errors_and_slopes
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
+@pytest.mark.long
 def test_digits_sensitivities_match_central_differences(small, monkeypatch):
     # A trace in float32 comes first, so that any constant that it left behind would be used.
     setup = bj.make_setup(small, bj.map_from_heights(np.zeros((9, 9)), (6, 6)))

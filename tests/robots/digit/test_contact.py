@@ -61,6 +61,7 @@ def test_a_tilted_sole_meets_a_stairs_edge_wherever_that_lies_and_is_pushed_alon
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_both_engines_stand_on_a_ridge_that_no_corner_of_the_sole_touches():
     ground = Ground(np.float32(0.08) * (abs(X - 1) < 0.07), EXTENT)
     start, spec = standing(Ground(0.08 + 0 * X, EXTENT)), digit_spec()

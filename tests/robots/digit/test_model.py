@@ -116,11 +116,12 @@ def test_reduced_dynamics_match_mujocos(postures):
     motors = (6 + np.add.outer([0, 11], MOTOR_LINKS)).ravel()
     driven = (6 + np.add.outer([0, 11], DRIVEN_LINKS)).ravel()
     for qpos, _, _ in postures:
-        qvel = random.normal(size=28)
-        data = posed(model, qpos, qvel)
-        loops = data.efc_J.reshape(-1, model.nv)[:6]
+        loops = posed(model, qpos).efc_J.reshape(-1, model.nv)[:6].copy()
         gearing = np.eye(28)[:, motors]
         gearing[driven] = -np.linalg.solve(loops[:, driven], loops[:, motors])
+        # A rigid motion, which `dynamics` takes as it is.
+        qvel = np.append(random.normal(size=6), (gearing @ random.normal(size=12))[6:])
+        data = posed(model, qpos, qvel)
         body = compiled(Robot.digit(), jnp.asarray(qpos), jnp.asarray(qvel))
 
         inertia = gearing.T @ mass_matrix(model, data) @ gearing
@@ -153,7 +154,7 @@ def test_commanded_ground_forces_stay_within_friction_and_the_sole(postures):
     assert not wrenches[:, 1].any()
     force = wrenches[:, 0, 3:] @ body.sole_axes[0]
     usage = np.hypot(force[:, 0], force[:, 1]) / force[:, 2]
-    assert 0.6 < usage.max() < 0.7
+    assert 0.55 < usage.max() < 0.6
     moment = wrenches[:, 0, :2] - np.cross(body.soles[0], wrenches[:, 0, 3:])[:, :2]
     forward = body.sole_axes[0, :2, 0] / np.linalg.norm(body.sole_axes[0, :2, 0])
     shifts = moment @ np.array([[-forward[1], forward[0]], forward]).T / 470

@@ -117,6 +117,7 @@ print(jax.jit(jax.vmap(fall))(bj.sim.make_trials(np.zeros((128, 2)), (1, 1)).con
 """
 
 
+@pytest.mark.long
 def test_128_digits_do_not_deadlock_xlas_threads():
     height = subprocess.check_output([sys.executable, "-c", DEADLOCK], timeout=240)
     assert float(height) == pytest.approx(2 - 9.81 * 0.25**2 / 2, abs=0.05)

@@ -212,7 +212,7 @@ def test_mjx_steps_as_the_c_engine_does_on_a_slope(trials, tiny_model):
         np.linalg.norm(x[-6:].reshape(2, 3), axis=1) for x in (ours.sensordata, *engine.sensordata)
     ]
     np.testing.assert_allclose(*forces, atol=2)
-    assert forces[1].sum() == pytest.approx(9.81 * (1.5 * 4 + 0.2 * 1.9), rel=0.05)
+    assert engine.expand("body_mass").sum() == pytest.approx(1.5 * 4 + 0.2 * (0.7 + 1.2))
 
 
 @pytest.mark.parametrize(

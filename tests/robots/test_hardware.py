@@ -183,5 +183,7 @@ def test_only_the_readings_lead_from_the_truth_to_the_controller_and_the_planner
     sensors = replace(sensors, fix=jnp.array(sensors.fix).at[:, 3].set(-trials.conditions.heading))
     conditions = replace(trials.conditions, sensors=sensors, push=jnp.array([0.0, 20.0]))
     walked = walk(controller, replace(trials, conditions=conditions), 4, (0, 0.1), takes=takes)
-    assert len(told) > 80 and np.linalg.norm(np.subtract(*walked.records.com[:, -1])) > 0.3
+    told = told[-82:]  # after the walker's own check: both starts, and 40 periods of each
+    assert hasattr(told[1], "soles")
+    assert np.linalg.norm(np.subtract(*walked.records.com[:, -1])) > 0.3
     jax.tree.map(np.testing.assert_array_equal, told[::2], told[1::2])

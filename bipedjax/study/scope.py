@@ -47,6 +47,7 @@ WORDINGS = {
     "fix_height": Wording("fixes off by {} in height", "cm", 100),
     "fix_yaw": Wording("fixes off by {} in yaw", "°"),
     "fix_wander": Wording("fixes whose error wanders over {}", "s"),
+    "scan_noise": Wording("{} of noise on its height scan", "cm", 100),
 }
 
 

@@ -294,6 +294,7 @@ def lowered_gradients(*arguments):
     return objective.gradients.lower(*arguments).as_text()
 
 
+@pytest.mark.long
 def test_tuning_walks_under_users_terms_and_on_their_map(fitted, tmp_path):
     """Only the forward program is compiled. The solver's tests differentiate through terms."""
     slow = [mpc.Constraint(lambda step: 0.35 - step.speed)]

@@ -20,6 +20,7 @@ from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.navigation.setup import Setup
+from bipedjax.navigation.stairs import with_stairs
 from bipedjax.navigation.velocity import velocity_setup
 from bipedjax.presets import estimates, hardware, is_ideal
 from bipedjax.robots.adapter import Adapter
@@ -34,7 +35,7 @@ from bipedjax.robots.checks import (
     response,
 )
 from bipedjax.robots.hardware import Actuator, Sensor
-from bipedjax.robots.isolation import copier
+from bipedjax.robots.isolation import Copier
 from bipedjax.robots.metrics import RIGS
 from bipedjax.robots.motors import Motors
 from bipedjax.robots.rig import Rig
@@ -133,13 +134,18 @@ class Walker:
 
     def own_controllers(self, count: int) -> list[Policy]:
         """One for each trial of a batch. Those in Python are copies, which share no state."""
-        if count > 1 and not self.in_jax:
+        if self.in_jax:
+            return [self.controller] * count
+        if count > 1:
             _ = self._independent
-        return [self._own_controller() for _ in range(count)]
+        return [self._copier.logging() for _ in range(count)]
+
+    def _own_controller(self) -> Policy:
+        return self.controller if self.in_jax else self._copier()
 
     @cached_property
-    def _own_controller(self) -> Callable[[], Policy]:
-        return (lambda: self.controller) if self.in_jax else copier(self.controller)
+    def _copier(self) -> Copier:
+        return Copier(self.controller)
 
     @cached_property
     def _independent(self) -> None:
@@ -149,7 +155,8 @@ class Walker:
         """A setup that gives this walker its kind of command, on routes within its limits."""
         if self.takes == "velocity":
             setup = velocity_setup(setup, self.limits)
-        return within_limits(setup, self.limits)
+        setup = within_limits(setup, self.limits)
+        return with_stairs(setup, self.limits) if self.scans else setup
 
     @property
     def in_jax(self) -> bool:

@@ -17,6 +17,7 @@ from bipedjax.io.sites import site_from_heights
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.navigation.limits import Limits
 from bipedjax.navigation.relief import FEATURES, relief
+from bipedjax.navigation.stairs import TREAD
 from bipedjax.robots.walker import Walker
 from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending
@@ -35,6 +36,7 @@ HARDEST = {"slope": 0.64, "ledge": 0.24, "roughness": 0.064}  # the top of each 
 SIDE = 5.0  # m, of a course
 _ENDS = np.array([(0.8, SIDE / 2), (SIDE - 0.8, SIDE / 2)])
 _RAMP = 1.6  # m long
+_FLIGHT = 4  # ledges, for a walker that sees them
 _SKEW = np.radians(40)  # at most, between the way and the fall line
 _WAVELENGTHS = 0.5, 2.5  # m
 _X, _Y = np.meshgrid(*[np.linspace(-SIDE / 2, SIDE / 2, NODES)] * 2)
@@ -67,7 +69,8 @@ def measure_limits(
     of `trials` walks reached the far side, or zero if none was. The walks are blind: the map shows
     level ground, as a survey that misses the feature would. `config` gives the engine, the gait,
     the seed, the hardware and the variations; by default the engine is the C one. `walker` may also
-    be what `run` takes as `robot`. A height scan reads the course, as if surveyed perfectly.
+    be what `run` takes as `robot`. A height scan reads the course, as if surveyed perfectly, and
+    the ledge of a walker that has one is each riser of a flight of stairs.
     """
     config = replace(
         config or Config(sim="mujoco"),
@@ -93,9 +96,11 @@ def measure_limits(
     options = Options(robot=robot, backend=backend, observer=observer, workers=0, batch=trials)
     parts, extent = load_parts(config, options), np.full((trials, 2), SIDE, np.float32)
     with jax.enable_x64(False), open_store(config, options) as store:
-        blind, limits = _blind_walk(config, parts, trials), find_walker(config, parts.robot).limits
+        blind, walker = _blind_walk(config, parts, trials), find_walker(config, parts.robot)
+        limits, ledges = walker.limits, _FLIGHT if walker.scans else 1
         for feature in features:
-            shapes = np.stack([capability_course(feature, config.seed, i) for i in range(trials)])
+            courses = (capability_course(feature, config.seed, i, ledges) for i in range(trials))
+            shapes = np.stack(list(courses))
             passed, failed = 0.0, HARDEST[feature]
             for _ in range(rounds):
                 size = (passed + failed) / 2
@@ -136,7 +141,7 @@ def _blind_walk(config: Config, parts: Parts, trials: int) -> Experiment:
     )
 
 
-def capability_course(feature: str, seed: int, trial: int) -> np.ndarray:
+def capability_course(feature: str, seed: int, trial: int, ledges: int = 1) -> np.ndarray:
     """Heights whose `feature` is of size 1 on the way across. Even trials go up, and odd down."""
     random = np.random.default_rng([seed, FEATURES.index(feature), trial])
     skew, sense = random.uniform(-_SKEW, _SKEW), (-1) ** trial
@@ -144,7 +149,7 @@ def capability_course(feature: str, seed: int, trial: int) -> np.ndarray:
     if feature == "slope":
         return sense * np.clip(along + _RAMP / 2, 0, _RAMP)
     if feature == "ledge":
-        return sense * (along > 0).astype(float)
+        return sense * np.clip(np.ceil(along / TREAD + (ledges - 1) / 2), 0, ledges)
     heights = waves(int(random.integers(2**31)), SIDE, _WAVELENGTHS)
     heights *= np.clip((1.5 - np.abs(_X)) / 0.5, 0, 1)  # the ends are level
     way = (np.abs(_Y) < 0.1) & (np.abs(_X) < 1.5)

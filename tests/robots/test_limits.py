@@ -13,10 +13,16 @@ from bipedjax.lipm.command import Measurement
 from bipedjax.navigation.limits import Limits, why_beyond_limits, within_limits
 from bipedjax.navigation.relief import map_relief, relief
 from bipedjax.navigation.setup import make_task
+from bipedjax.navigation.stairs import with_stairs
 from bipedjax.navigation.velocity import velocity_setup
 
 X, Y = np.meshgrid(*[np.linspace(0, 5, 101)] * 2)
 START, GOAL = np.float32([0.7, 1.0]), np.float32([4.3, 1.0])
+
+
+@pytest.fixture(scope="module")
+def level():
+    return make_setup(Config(), map_from_heights(np.zeros((11, 11)), (5, 5), 0.002))
 
 
 def test_each_feature_has_its_size_and_a_ramp_has_no_other():
@@ -54,9 +60,7 @@ def test_a_route_goes_round_a_slope_beyond_the_limit_or_is_refused_with_the_reas
     assert float(found[1]) == pytest.approx(0.3 / 4, abs=0.01)
 
 
-def test_a_walker_that_picks_its_own_footholds_is_never_routed_along_the_very_edge():
-    setup = make_setup(Config(), map_from_heights(np.zeros((11, 11)), (5, 5), 0.002))
-
+def test_a_walker_that_picks_its_own_footholds_is_never_routed_along_the_very_edge(level):
     def open_along(setup, rows):
         """A wall across the map leaves only its first rows of nodes, 0.16 m apart."""
         barred = np.zeros((32, 32), bool)
@@ -64,14 +68,13 @@ def test_a_walker_that_picks_its_own_footholds_is_never_routed_along_the_very_ed
         walled = replace(setup, traversability=replace(setup.traversability, barred=barred))
         return make_task(walled, GOAL).route.reaches(START)
 
-    by_velocity = velocity_setup(setup, Limits())
-    assert open_along(setup, 2) and open_along(by_velocity, 4) and not open_along(by_velocity, 2)
+    by_velocity = velocity_setup(level, Limits())
+    assert open_along(level, 2) and open_along(by_velocity, 4) and not open_along(by_velocity, 2)
 
 
 @pytest.mark.parametrize("drift", [0.0, -0.45])
-def test_a_walker_that_drifts_downhill_still_comes_to_rest_at_its_goal(drift):
+def test_a_walker_that_drifts_downhill_still_comes_to_rest_at_its_goal(drift, level):
     """Here the walker is a point that moves as it is told, plus the drift."""
-    level = make_setup(Config(), map_from_heights(np.zeros((11, 11)), (5, 5), 0.002))
     setup = velocity_setup(level, Limits(speed=0.65))
     task, foot = make_task(setup, GOAL), jnp.zeros(3)
 
@@ -87,3 +90,23 @@ def test_a_walker_that_drifts_downhill_still_comes_to_rest_at_its_goal(drift):
     _, (places, told) = jax.lax.scan(step, first, length=60)
     assert np.linalg.norm(places[-10:] - GOAL, axis=1).max() < 0.35
     assert told[-1] == pytest.approx([-drift, 0], abs=0.01 * bool(drift))
+
+
+def test_a_walker_with_a_scan_takes_stairs_up_to_its_ledge_and_no_ramp_or_steps_as_steep(level):
+    x, y = np.meshgrid(*[np.linspace(-2.5, 2.5, 201)] * 2)
+    along, limits = x * np.cos(0.5) + y * np.sin(0.5), Limits(slope=0.3, ledge=0.18, roughness=0.02)
+
+    def crosses(heights, sees=True):
+        setup = replace(level, terrain_map=map_from_heights(heights, (5, 5), 0.002))
+        setup = within_limits(velocity_setup(setup, limits), limits)
+        ground = (with_stairs(setup, limits) if sees else setup).traversability
+        return not ground.forbidden(setup.gait, ground.cost(setup.gait, 0.0, 1.5))[6:-6, 4:-4].any()
+
+    def flight(rise, tread):
+        return rise * np.clip(np.floor(along / tread + 2.5), 0, 4)
+
+    assert crosses(flight(0.17, 0.28)) and not crosses(flight(0.17, 0.28), sees=False)
+    assert not crosses(flight(0.19, 0.4)) and not crosses(flight(0.17, 0.18))
+    assert not crosses(np.clip(0.6 * along, -0.34, 0.34))
+    slot = np.abs(along) < 0.04  # in the middle of a tread
+    assert not crosses(flight(0.17, 0.28) - 0.3 * slot)

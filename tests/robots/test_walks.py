@@ -249,10 +249,15 @@ class Stateful:
         return None, tiny.shuffle(np, self.state[0], command[0])
 
 
+class Shared(list):
+    def __deepcopy__(self, memo):
+        return self
+
+
 def test_each_trial_has_its_own_copy_of_a_controllers_state(walk, walked, tiny_model):
     stateful = walk(tiny.make(tiny_model, Stateful([])), 4)
     np.testing.assert_allclose(stateful.records.com, walked.records.com[:, :4], atol=0.005)
-    shared = tiny.make(tiny_model, Stateful(tiny.Log()))
+    shared = tiny.make(tiny_model, Stateful(Shared()))
     assert len(shared.own_controllers(1)) == 1
     with pytest.raises(InputError, match="state that its copies share"):
         walk(shared, 4)

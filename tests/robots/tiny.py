@@ -69,20 +69,13 @@ class Shuffle(eqx.Module):
         return {"phase": phase}, shuffle(jnp, phase, command[0])
 
 
-class Log(list):
-    """All copies of a controller write to the same."""
-
-    def __deepcopy__(self, memo):
-        return self
-
-
 class PlainShuffle:
     """The same in NumPy. It keeps what it was shown, and `spoil` may change its controls."""
 
     period = 0.04
 
     def __init__(self, spoil=lambda ctrl, seen: ctrl):
-        self.spoil, self.shown = spoil, Log()
+        self.spoil, self.shown = spoil, []
 
     def start(self, stance):
         return 0.0

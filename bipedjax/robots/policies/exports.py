@@ -140,7 +140,7 @@ def _isaac_lab(table: Plain) -> Plain:
                 values = value if isinstance(value, dict) else {".*": value}
                 own = _any_of(motors["joint_names_expr"])  # a pattern holds only within its group
                 found.setdefault(key, {}).update(
-                    {f"(?=(?:{own})$){k}": v for k, v in values.items()}
+                    {f"(?=(?:{own})$)(?:{k})": v for k, v in values.items()}
                 )
     for term in group.values():
         if isinstance(term, dict):

@@ -16,6 +16,8 @@ from bipedjax.robots.policies.network import Graph, Network, Node, Ports
 class RuntimeNetwork:
     """A `Network` in ONNX Runtime, which takes one robot at a time."""
 
+    runtime = "ONNX Runtime"
+
     def __init__(self, path: Path, ports: Ports, reason: str) -> None:
         import onnxruntime
 

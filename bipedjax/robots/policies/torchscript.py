@@ -2,11 +2,13 @@
 
 The archive lists its modules and tensors as pickle opcodes, and holds each module's `forward` as
 text. Both are only parsed: the opcodes into plain records, and the text into a `Graph`'s nodes.
+Any other file is left to torch.
 """
 
 import ast
 import pickletools
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ import numpy as np
 
 from bipedjax.errors import InputError, first_line
 from bipedjax.robots.policies.network import Graph, Node, Ports
+from bipedjax.robots.policies.torch_runtime import TorchNetwork
 
 # For each function of torch: ONNX's operator, its number of inputs, and the attributes after those.
 _FUNCTIONS: dict[str, tuple[str, int, tuple[str, ...]]] = {
@@ -51,13 +54,16 @@ def is_torch_archive(path: Path) -> bool:
     return zipfile.is_zipfile(path)
 
 
-def read_torchscript(path: Path, inputs: int) -> Graph:
+def read_torchscript(path: Path, inputs: int) -> Graph | TorchNetwork:
     """The file does not say how many `inputs` its network takes."""
     try:
         with zipfile.ZipFile(path) as archive:
             files = {name.partition("/")[2]: archive.read(name) for name in archive.namelist()}
         if not any(name.startswith("code/") for name in files):
-            raise NotImplementedError("it holds weights alone, as a checkpoint does")
+            raise InputError(
+                f"{path} holds weights alone, as a checkpoint does. Export the policy as ONNX or "
+                "TorchScript."
+            )
         reader = _Reader(files)
         output = reader.method(_parse(files["data.pkl"]), "forward", [Tensor("input")])
         arrays, nodes = reader.arrays, reader.nodes
@@ -66,10 +72,14 @@ def read_torchscript(path: Path, inputs: int) -> Graph:
         return Graph.of(arrays, nodes, Ports("input", (1, (*dense, inputs)[0]), output.name))
     except NotImplementedError as error:
         cause = str(error)
-    except (zipfile.BadZipFile, LookupError, ValueError, TypeError, AttributeError, SyntaxError,
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is damaged ({first_line(error)}). Export it again.") from None
+    except (LookupError, ValueError, TypeError, AttributeError, SyntaxError,
             RecursionError) as error:  # fmt: skip
-        cause = first_line(error)
-    raise InputError(f"{path} cannot be converted from TorchScript: {cause}. Export it as ONNX.")
+        cause = f"it is unusual ({first_line(error)})"
+    return TorchNetwork(path, inputs, cause)
 
 
 def _parse(opcodes: bytes) -> Any:
@@ -151,10 +161,14 @@ class _Reader:
                 return ast.literal_eval(expression)
             case ast.Name(name):
                 return scope[name]
+            case ast.Attribute(owner, name) if ast.unparse(owner).startswith("__torch__"):
+                return self._definition(ast.unparse(owner), name)
             case ast.Attribute(owner, name) | ast.Call(
                 ast.Name("getattr"), [owner, ast.Constant(name)]
             ):
                 return self._value(owner, scope).attributes[name]
+            case ast.Call(ast.Name(name), given, []) if name in scope:
+                return self._call(scope[name], [self._value(x, scope) for x in given])
             case ast.Call(ast.Attribute(owner, name), given, []):
                 arguments, package = [self._value(x, scope) for x in given], ast.unparse(owner)
                 if package == "torch":

@@ -12,12 +12,14 @@ from bipedjax.errors import InputError
 from bipedjax.navigation.limits import Limits
 from bipedjax.robots.anatomy import read_spec
 from bipedjax.robots.importing import complete, infer_feet, motor_joints, root_body
+from bipedjax.robots.isolation import Copier
 from bipedjax.robots.policies.controller import Input, PolicyController, RuntimeController, Wiring
 from bipedjax.robots.policies.description import CONVENTIONS, UNBOUNDED, Description, PerJoint, Term
 from bipedjax.robots.policies.exports import read_description
 from bipedjax.robots.policies.joints import per_joint, policy_joints, select
 from bipedjax.robots.policies.network import Graph, Network
 from bipedjax.robots.policies.onnx_file import RuntimeNetwork, read_onnx
+from bipedjax.robots.policies.torch_runtime import TorchNetwork
 from bipedjax.robots.policies.torchscript import is_torch_archive, read_torchscript
 from bipedjax.robots.sensing.scan import HeightScan
 from bipedjax.robots.walker import Walker
@@ -39,10 +41,10 @@ def make_walker(model: str | Path, policy: Path, config: Path | None) -> Walker:
     sizes = [(term.name, term.history * len(term.scale)) for term in wiring.inputs]
     network = network or read_torchscript(policy, sum(size for _, size in sizes))
     _require_sizes(policy, network, sizes, len(wiring.motors))
-    if isinstance(network, RuntimeNetwork):
+    if isinstance(network, RuntimeNetwork | TorchNetwork):
         notes.append(
-            f"{policy.name} cannot become a JAX function, as {network.reason}. It runs in ONNX "
-            "Runtime, one robot at a time, and only with --sim mujoco."
+            f"{policy.name} cannot become a JAX function, as {network.reason}. It runs in "
+            f"{network.runtime}, one robot at a time, and only with --sim mujoco."
         )
     kind = PolicyController if isinstance(network, Graph) else RuntimeController
     commands, names = description.commands, _names(description)
@@ -236,7 +238,7 @@ def _require_sizes(path: Path, network: Network, terms: list[tuple[str, int]], d
         )
     given = ports.first_state(), np.zeros(total, np.float32)
     is_jax = isinstance(network, Graph)
-    _, output = eqx.filter_eval_shape(network, *given) if is_jax else network(*given)
+    _, output = eqx.filter_eval_shape(network, *given) if is_jax else Copier(network)()(*given)
     if output.size != driven:
         raise InputError(
             f"{path} gives {output.size} actions, and its description has {driven} joints to "

@@ -1,6 +1,7 @@
 """Networks in JAX, against ONNX Runtime."""
 
 import pickle
+import sys
 import zipfile
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 from onnx import TensorProto, helper, numpy_helper
 
 from bipedjax import InputError, vectorize
+from bipedjax.robots.isolation import Copier
 from bipedjax.robots.policies.network import Graph
 from bipedjax.robots.policies.onnx_file import RuntimeNetwork, read_onnx
 from bipedjax.robots.policies.operators import OPERATORS
@@ -193,7 +195,8 @@ class Actor(Module):
   def forward(self: __torch__.actor.Actor, x: Tensor) -> Tensor:
     first = getattr(self, "0")
     y = torch.div(torch.sub(x, self.mean), 2.)
-    return __torch__.actor.activate((first).forward(y, ), False, )
+    _0 = __torch__.actor.activate
+    return _0((first).forward(y, ), False, )
 class Linear(Module):
   def forward(self: __torch__.actor.Linear, input: Tensor) -> Tensor:
     return torch.linear(input, self.weight, None)
@@ -231,12 +234,33 @@ def torchscript(path, mean, weight, code=CODE):
     return path
 
 
-def test_torchscript_is_converted_or_refused_by_name(tmp_path):
+def test_torchscript_is_converted_with_no_torch_or_asks_for_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
     mean, weight, x = weights(6), weights(4, 6), 4 * weights(6)
     y = weight @ (x - mean) / 2
     y = np.where(y > 0, y, 0.5 * np.expm1(y))
     graph = read_torchscript(torchscript(tmp_path / "a.pt", mean, weight), 6)
     np.testing.assert_allclose(outputs(graph, [x])[0], y / (1 + np.exp(-y)), atol=1e-6)
     other = torchscript(tmp_path / "b.pt", mean, weight, CODE.replace("torch.silu(", "torch.lstm("))
-    with pytest.raises(InputError, match=r"calls torch\.lstm\. Export it as ONNX"):
+    with pytest.raises(InputError, match=r"calls torch\.lstm\. Export it as ONNX, or install"):
         read_torchscript(other, 6)
+
+
+def test_each_copy_of_a_recurrent_module_in_torch_starts_afresh(tmp_path):
+    torch = pytest.importorskip("torch")
+
+    class Summing(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("total", torch.zeros(1, 2))
+
+        def forward(self, x):
+            self.total[:] = self.total + x
+            return self.total.clone()
+
+    torch.jit.script(Summing()).save(str(path := tmp_path / "sum.pt"))
+    copier = Copier(read_torchscript(path, 2))
+    first, second = copier(), copier()
+    assert [each((), np.ones(2))[1][0] for each in (first, first, second)] == [1, 2, 1]
+    with pytest.raises(InputError, match="on the 3 inputs"):
+        read_torchscript(path, 3)

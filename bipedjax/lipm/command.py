@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import floats
 from bipedjax.lipm.gait import Step, in_frame, rotation
@@ -129,6 +129,20 @@ class Belief(eqx.Module):
     deviations: Float[Array, "7"] | None
 
 
+class Symptoms(eqx.Module):
+    """What shows a step going wrong. A `Record` has the same fields, and gives their meanings."""
+
+    push: Float[Array, ""]
+    saturation: Float[Array, ""]
+    # These are given by a walker that has a body.
+    saturated_motor: Int[Array, ""] | None = None
+    slip: Float[Array, "2"] | None = None
+    slip_place: Float[Array, "2"] | None = None
+    foot_tilt: Float[Array, "2"] | None = None
+    scuff: Float[Array, "2"] | None = None
+    scuff_place: Float[Array, "2"] | None = None
+
+
 class Outcome(eqx.Module):
     """One whole step as it really went, sampled at the start of each control period."""
 
@@ -148,6 +162,7 @@ class Outcome(eqx.Module):
     # These are given if the robot's senses are not perfect.
     stance: Float[Array, "3"] | None = None  # m, centre of the sole that carried this step
     belief: Belief | None = None
+    symptoms: Symptoms | None = None
 
     @property
     def measurement(self) -> Measurement:

@@ -18,6 +18,7 @@ from bipedjax.robots.anatomy import OWN_SENSORS, Anatomy
 from bipedjax.robots.hardware import VelocityNoise
 from bipedjax.robots.signals import Observation, Readout, SensorTable, Stance
 from bipedjax.robots.skeleton import Skeleton
+from bipedjax.robots.symptoms import MotorLimits
 from bipedjax.robots.variation import mass_scales
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
@@ -47,12 +48,20 @@ class BodyState(eqx.Module):
     upright: Float[Array, ""]  # cosine of the torso's tilt
     torque: Float[Array, ""]  # N m, from the torque law
     sensed: Sensed | None = None  # beside the truth, if the senses are not perfect
+    feedback: Float[Array, " nu"] | None = None  # of servos, until the controls are known
+    # These two follow from the controls: `MotorLimits.saturated`, and any push, m/s².
+    saturated: Float[Array, ""] | None = None
+    push: Float[Array, ""] | None = None
 
 
 class RobotBody(eqx.Module):
     skeleton: Skeleton | None  # all that must not touch the ground
     mass: Float[Array, ""]  # kg, as modelled
-    controls: int = eqx.field(static=True)
+    motors: MotorLimits
+
+    @property
+    def controls(self) -> int:
+        return len(self.motors.gains)
 
     @abc.abstractmethod
     def stand(self, gait: Gait, ground: Ground, conditions: Conditions) -> Stance:
@@ -108,7 +117,7 @@ class SensedBody(RobotBody):
         return cls(
             skeleton=jax.tree.map(floats, Skeleton.of(model, shapes)),
             mass=floats(model.body_subtreemass[anatomy.torso]),
-            controls=model.nu,
+            motors=MotorLimits.of(model),
             pose=floats(anatomy.pose),
             soles=floats(anatomy.soles),
             undersides=tuple(floats(np.unique(np.concatenate(low), axis=0)) for low in lows),

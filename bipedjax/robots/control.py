@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bipedjax.algebra import floats
+from bipedjax.algebra import floats, length
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.robots.body import BodyState, Sensed
 from bipedjax.robots.hardware import Sensor
@@ -109,6 +109,7 @@ def observe(
     """The sensors' next states, the controller's observation and command, and the truth."""
     index, now = tick
     perfect, truth = rig.body.read(readout, now.conditions, now.time)
+    truth = replace(truth, feedback=rig.body.motors.feedback(perfect.qpos, perfect.qvel))
     states, seen = _sense(rig, ground, states, now.sensors, perfect)
     if rig.senses:
         error = wrapped(pose_of(seen.qpos) - pose_of(perfect.qpos)), (seen.qvel - perfect.qvel)[:3]
@@ -148,7 +149,9 @@ def actuate(
         states, ctrl = jax.lax.scan(time_step, states, now.actuators, rig.substeps)
     moment, sample = rig.sample(command, truth, action)
     wrench = jnp.concatenate([now.push, moment, jnp.zeros(1)])
-    return states, ctrl, wrench, sample
+    saturated = rig.body.motors.saturated(action.ctrl, truth.feedback)
+    push = jax.lax.stop_gradient(length(now.push) / rig.body.mass)
+    return states, ctrl, wrench, replace(sample, feedback=None, saturated=saturated, push=push)
 
 
 def control(

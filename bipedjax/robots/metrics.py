@@ -15,6 +15,7 @@ from bipedjax.lipm.gait import GRAVITY, TICK, Gait, Step, rotation
 from bipedjax.robots.body import BodyState, Sensed
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Action, FootholdCommand, Observation, Stance
+from bipedjax.robots.symptoms import Feet
 from bipedjax.sim.footfalls import Footfall
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
@@ -26,9 +27,10 @@ _LOADED, _LIFTED = 0.3, 0.05
 class FootholdRig(Rig):
     """It carries the samples of the step under way, from before the planner ran."""
 
-    def begin(self, stance: Stance, conditions: Conditions) -> BodyState:
+    def begin(self, stance: Stance, conditions: Conditions) -> tuple[BodyState, Feet]:
         shapes = (3,), (3,), (3,), (2, 3), (2, 3), (2,), (), (), ()
-        return BodyState(*(jnp.zeros((self.settle, *shape)) for shape in shapes), sensed=None)
+        begun = BodyState(*(jnp.zeros((self.settle, *shape)) for shape in shapes), sensed=None)
+        return begun, Feet.standing(stance.soles)
 
     def command(
         self, gait: Gait, issued: Command, seen: Observation, index: Int[Array, ""]
@@ -54,13 +56,14 @@ class FootholdRig(Rig):
         gait: Gait,
         ground: Ground,
         command: Command,
-        carried: BodyState,
+        carried: tuple[BodyState, Feet],
         samples: BodyState,
         poses: Float[Array, "ticks nq"],
-    ) -> tuple[BodyState, Outcome]:
+    ) -> tuple[tuple[BodyState, Feet], Outcome]:
         end, sensed = self.ticks(gait) - self.settle, samples.sensed
-        samples = replace(samples, sensed=None)
-        step = jax.tree.map(lambda a, b: jnp.concatenate([a, b[: end + 1]]), carried, samples)
+        begun, (feet, symptoms) = carried[0], self.symptoms(carried[1], samples)
+        samples = replace(samples, sensed=None, saturated=None, push=None)
+        step = jax.tree.map(lambda a, b: jnp.concatenate([a, b[: end + 1]]), begun, samples)
         forward, left = rotation(command.step.heading).T
         arm = step.com - step.soles[:, jnp.where(command.step.side > 0, 0, 1)]
         spin = step.momentum + jnp.cross(arm, step.velocity)
@@ -82,13 +85,14 @@ class FootholdRig(Rig):
             com=samples.com[end, :2],
             speed=length(samples.velocity[end, :2]),
             fell=self.fell(gait, ground, samples),
+            symptoms=symptoms,
             **self.body.clearances(ground, poses, self.period),
         )
         if sensed:
             sole, normal = (x[foot] for x in self.body.sole_poses(sensed.qpos[-1]))
             belief = _belief(Measurement(sole, _slope(normal)), sensed)
             outcome = replace(outcome, stance=samples.soles[0, 1 - foot], belief=belief)
-        return jax.tree.map(lambda x: x[end:], samples), outcome
+        return (jax.tree.map(lambda x: x[end:], samples), feet), outcome
 
 
 class Footing(eqx.Module):
@@ -98,13 +102,15 @@ class Footing(eqx.Module):
     footholds: Float[Array, "2 3"]  # m, where each foot last landed
     com: Float[Array, "2"]  # m, at the start of the last step
     felt: Bool[Array, "2"]  # `down`, as the sensors have it
+    feet: Feet  # in the last periods
 
 
 class VelocityRig(Rig):
     """A step is one step time of the gait, and its landing is the last that came within it."""
 
     def begin(self, stance: Stance, conditions: Conditions) -> Footing:
-        return Footing(jnp.ones(2, bool), stance.soles, conditions.position, jnp.ones(2, bool))
+        down = jnp.ones(2, bool)
+        return Footing(down, stance.soles, conditions.position, down, Feet.standing(stance.soles))
 
     def command(
         self, gait: Gait, issued: VelocityCommand, seen: Observation, index: Int[Array, ""]
@@ -132,6 +138,7 @@ class VelocityRig(Rig):
         then = jax.tree.map(lambda x: x[times[foot]], samples)
         state = jnp.stack([then.com - footholds[foot], then.velocity])[:, :2]
         start = apply(rotation(then.heading).T, state).T
+        feet, symptoms = self.symptoms(carried.feet, samples)
         outcome = Footfall(
             landed=times[foot] >= 0,
             foothold=footholds[foot],
@@ -143,6 +150,7 @@ class VelocityRig(Rig):
             speed=length(com - carried.com) / (2 * gait.duration),
             fell=self.fell(gait, ground, samples),
             body_clearance=self.body.clearances(ground, poses, self.period)["body_clearance"],
+            symptoms=symptoms,
         )
         felt = carried.felt
         if sensed := samples.sensed:
@@ -150,7 +158,7 @@ class VelocityRig(Rig):
             sole = self.body.sole_poses(sensed.qpos[times.max()])[0][times.argmax()]
             measured = Measurement(sole, None, last[:2], self.body.heading(last), times.max() >= 0)
             outcome = replace(outcome, belief=_belief(measured, sensed))
-        return Footing(down, footholds, samples.com[0, :2], felt), outcome
+        return Footing(down, footholds, samples.com[0, :2], felt, feet), outcome
 
     def _landings(self, down: Array, touch: Float[Array, "ticks 2"]) -> tuple[Array, Array]:
         """Which feet are down at the end, and the period in which each last landed, or -1."""

@@ -13,10 +13,12 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.errors import InputError
-from bipedjax.lipm.gait import Gait
+from bipedjax.lipm.command import Symptoms
+from bipedjax.lipm.gait import GRAVITY, Gait
 from bipedjax.robots.body import BodyState, RobotBody
 from bipedjax.robots.hardware import Actuator, Sensor
 from bipedjax.robots.signals import Action, Observation, Stance
+from bipedjax.robots.symptoms import Feet, find_symptoms
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 
@@ -64,6 +66,15 @@ class Rig(eqx.Module):
         com = samples.com[-1]
         low = com[2] - ground.height(com[:2]) < FALLEN_HEIGHT * self.body.standing_height(gait)
         return low | (samples.upright.min() < FALLEN_TILT)
+
+    def symptoms(self, before: Feet, samples: BodyState) -> tuple[Feet, Symptoms]:
+        """As `find_symptoms`, for one call's samples."""
+        assert samples.saturated is not None and samples.push is not None
+        feet = Feet(samples.soles[..., :2], samples.touch / (self.body.mass * GRAVITY))
+        motors = samples.saturated, self.body.controls
+        return find_symptoms(
+            before, feet, samples.normals[..., 2], *motors, samples.push, self.period
+        )
 
     @property
     def senses(self) -> bool:

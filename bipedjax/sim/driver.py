@@ -26,13 +26,15 @@ from bipedjax.sim.scan import (
     Piece,
     Traced,
     ground_axis,
-    pick_traces,
+    make_piece,
     scan_steps,
     start_batch,
     strongly_typed,
 )
 from bipedjax.sim.simd import Bind, walk_in_kernels
 from bipedjax.terrain.ground import Ground
+
+LAST_STEPS = 8  # of every trial, whose poses are kept to show how it ended
 
 Jit = Callable[[Callable], Callable]
 Stages = Iterator[tuple[int, Progress, Piece]]  # the steps done so far, and the latest of them
@@ -73,16 +75,18 @@ def drive(
         stages = _compiled(world, steps, segment, chosen, jit)
     else:
         stages = walk_in_kernels(world, steps, segment, chosen, bind, count)
-    pieces = []
+    pieces, last = [], None
     while True:
         done, progress, piece = next(stages)
-        pieces.append(jax.device_get(piece))
+        records, traces, poses = jax.device_get(piece)
+        pieces.append((records, traces))
+        last = None if poses is None else _last_poses(last, poses, records.active)
         endings = np.asarray(progress.ending)
         report(min(done, steps), endings)
         if done >= steps or Ending.RUNNING not in endings[:count]:
             endings = np.where(endings == Ending.RUNNING, int(Ending.TIMED_OUT), endings)
             walked = np.minimum(progress.steps, steps)
-            return Rollout(endings, walked, *_join(pieces, steps))  # pyright: ignore[reportArgumentType]
+            return Rollout(endings, walked, *_join(pieces, steps), last_poses=last)  # pyright: ignore[reportArgumentType]
 
 
 def _compiled(world: tuple, steps: int, segment: int, traced: Any, jit: Jit) -> Stages:
@@ -123,10 +127,18 @@ def _decide(setup: Setup, tasks: Task, progress: Progress) -> tuple[Decision, Co
 def _after(setup: Setup, ground: Ground, rows: tuple, traced: Traced) -> tuple[Progress, Piece]:
     each = jax.vmap(after_step, (None, ground_axis(ground), *[0] * len(rows)))
     progress, record, trace = each(setup, ground, *rows)
-    return progress, jax.tree.map(lambda x: x[:, None], (record, pick_traces(trace, traced)))
+    return progress, jax.tree.map(lambda x: x[:, None], make_piece(record, trace, traced))
 
 
-def _join(pieces: list[Piece], steps: int) -> Piece:
+def _last_poses(last: np.ndarray | None, poses: Any, active: Any) -> np.ndarray:
+    """Each trial's own last steps end the array, and NaN stands before its first."""
+    if last is None:
+        last = np.full((len(poses), LAST_STEPS, *poses.shape[2:]), np.nan, poses.dtype)
+    order = active.sum(1)[:, None] + np.arange(LAST_STEPS)
+    return np.concatenate([last, poses], 1)[np.arange(len(last))[:, None], order]
+
+
+def _join(pieces: list[tuple], steps: int) -> tuple:
     def join(*parts: np.ndarray) -> np.ndarray:
         walked = np.concatenate(parts, 1)[:, :steps]
         shape = (len(walked), steps - walked.shape[1], *walked.shape[2:])

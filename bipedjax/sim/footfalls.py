@@ -9,11 +9,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from bipedjax.lipm.command import Belief, Measurement
+from bipedjax.lipm.command import Belief, Measurement, Symptoms
 from bipedjax.lipm.gait import Step
 from bipedjax.navigation.local import Decision
 from bipedjax.navigation.setup import Setup, Task
-from bipedjax.sim.landing import Landing, judge_landing
+from bipedjax.sim.landing import Landing, judge_landing, judge_symptoms
 from bipedjax.sim.measure import measure
 from bipedjax.sim.records import Record, Trace
 from bipedjax.terrain.ground import Ground
@@ -38,6 +38,7 @@ class Footfall(eqx.Module):
     fell: Bool[Array, ""]
     body_clearance: Float[Array, ""] | None  # as in `Outcome`
     belief: Belief | None = None
+    symptoms: Symptoms | None = None
 
     @property
     def measurement(self) -> Measurement:
@@ -69,6 +70,7 @@ def _(
         status=decision.status,
         fallback=decision.fallback,
         **judge_landing(setup, ground, task, steering.contacts, landing, offset, believed),
+        **judge_symptoms(setup, ground, landing, outcome.symptoms),
         com=outcome.com,
         heading=outcome.heading,
         reference=jnp.tile(nothing, 2),

@@ -11,7 +11,7 @@ from bipedjax.lipm.command import Outcome
 from bipedjax.lipm.gait import TICK, orbital_energy
 from bipedjax.navigation.local import Decision, Navigator
 from bipedjax.navigation.setup import Setup, Task, scaled_tube, tube_scale
-from bipedjax.sim.landing import Landing, judge_landing
+from bipedjax.sim.landing import Landing, judge_landing, judge_symptoms
 from bipedjax.sim.pendulum import reference_states
 from bipedjax.sim.records import Record, Trace
 from bipedjax.terrain.ground import Ground
@@ -58,6 +58,8 @@ def measure(
         status=decision.status,
         fallback=decision.fallback,
         **judge_landing(setup, ground, task, navigator.contacts, landing, offset, believed),
+        **judge_symptoms(setup, ground, landing, outcome.symptoms),
+        landing_error=jnp.where(landed, outcome.foothold - decision.command.foothold, jnp.nan),
         error=jnp.mean(length(with_com_velocity - reference)),
         error_momentum=jnp.mean(length(state - reference)),
         tube_start=scores[0] / scale,

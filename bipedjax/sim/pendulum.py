@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bipedjax.algebra import length
-from bipedjax.lipm.command import Command, Outcome
+from bipedjax.lipm.command import Command, Outcome, Symptoms
 from bipedjax.lipm.gait import GRAVITY, TICK, Gait, flow, in_frame, place_foot, rotation
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
@@ -78,6 +78,9 @@ class PendulumPlant(eqx.Module):
         lean = jnp.maximum(length(end[:, 0]), length(com - landing[:2])) / gait.height
         slipped = lean > FRICTION * conditions.friction_scale
         tripped = jnp.abs(landing[2] - foot[2]) > TRIP * gait.max_step_height
+        pushing = jnp.where(step.standing, 0, min(PUSH_TICKS, gait.ticks) * TICK)
+        at_limit = (jnp.abs(torque) >= command.torque_limit) & (torque != 0)
+        impulse = jax.lax.stop_gradient(length(push) * pushing / gait.mass)
         outcome = Outcome(
             position=position,
             velocity=velocity,
@@ -87,6 +90,7 @@ class PendulumPlant(eqx.Module):
             com=com,
             speed=length(com_velocity),
             fell=slipped | tripped,
+            symptoms=Symptoms(impulse, jnp.mean(at_limit.astype(torque.dtype))),
         )
         return PendulumState(com, com_velocity, landing, foot, key), outcome
 

@@ -72,6 +72,25 @@ class Record(eqx.Module):
     # m, where the navigator took the foot to land, less where it did.
     foothold_error: Float[Array, "*steps 3"] | None = None
 
+    # m, where the foot landed less where the planner meant it to; None if the walker picks that.
+    landing_error: Float[Array, "*steps 3"] | None = None
+    push: Float[Array, "*steps"] | None = None  # m/s, a push's impulse over the modelled mass
+    # Share of the step in which some motor, or the pendulum's torque law, was at its limit.
+    saturation: Float[Array, "*steps"] | None = None
+    # The rest are None for a walker with no body. Pairs over feet run (left, right).
+    saturated_motor: Int[Array, "*steps"] | None = None  # its index in `ctrl`, or -1
+    slip: Float[Array, "*steps 2"] | None = None  # m, that each sole slid while it bore weight
+    slip_place: Float[Array, "*steps 2"] | None = None  # m, from where the further one slid
+    foot_tilt: Float[Array, "*steps 2"] | None = None  # rad from level, the most under weight
+    # m/s, the greatest horizontal speed at which each foot met the ground; where the faster did.
+    scuff: Float[Array, "*steps 2"] | None = None
+    scuff_place: Float[Array, "*steps 2"] | None = None
+    # m, the range of the true ground about its best plane: around that place, and under the middle
+    # of the sole that landed.
+    scuff_relief: Float[Array, "*steps"] | None = None
+    sole_relief: Float[Array, "*steps"] | None = None
+    map_error: Float[Array, "*steps"] | None = None  # m, true ground - map's mean, where it landed
+
 
 class Trace(eqx.Module):
     """One step at the control rate. NaN after a trial's end."""
@@ -92,3 +111,5 @@ class Rollout(eqx.Module):
     records: Record  # leading axes (trials, steps)
     traces: Trace | None  # leading axes (trials asked for, steps)
     tasks: Task | None = None  # each trial's bounds, tube and route
+    # From `drive` with traces, for a plant with a body: every trial's poses in its last steps.
+    last_poses: Float[Array, "trials last frames joints"] | None = None

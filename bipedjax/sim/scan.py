@@ -18,7 +18,8 @@ from bipedjax.sim.trials import Trial, make_tasks
 from bipedjax.terrain.ground import Ground
 
 Traced = Int[Array, " traced"] | None  # the trials that are kept at the control rate
-Piece = tuple[Record, Trace | None]  # leading axes (trials or traced, steps)
+# Records, some trials' traces, and with those every trial's poses. Leading axes: (trials, steps).
+Piece = tuple[Record, Trace | None, Array | None]
 State = tuple[Any, Progress]  # the plant's, and the rest
 
 
@@ -64,7 +65,7 @@ def _rollout(
     world = plant, setup, ground, tasks, trials.conditions
     (_, progress), piece = scan_steps(*world, start_batch(*world), steps, steps, traced, memory)
     ending = jnp.where(progress.ending == Ending.RUNNING, Ending.TIMED_OUT, progress.ending)
-    return Rollout(ending.astype(jnp.int32), progress.steps, *piece, tasks)
+    return Rollout(ending.astype(jnp.int32), progress.steps, *piece[:2], tasks)
 
 
 def start_batch(
@@ -94,7 +95,7 @@ def scan_steps(
     def walk(state: State) -> tuple[State, Piece]:
         state = jax.tree.map(lambda leaf: fade(leaf, memory), state)
         stepped, progress, record, trace = each(ground, tasks, conditions, *state)
-        return (stepped, progress), (record, pick_traces(trace, traced))
+        return (stepped, progress), make_piece(record, trace, traced)
 
     nothing = blank(jax.eval_shape(walk, state)[1])
 
@@ -113,8 +114,10 @@ def ground_axis(ground: Ground) -> int | None:
     return 0 if ground.heights.ndim == 3 else None
 
 
-def pick_traces(trace: Trace, traced: Traced) -> Trace | None:
-    return None if traced is None else jax.tree.map(lambda x: x[traced], trace)
+def make_piece(record: Record, trace: Trace, traced: Traced) -> Piece:
+    if traced is None:
+        return record, None, None
+    return record, jax.tree.map(lambda x: x[traced], trace), trace.pose
 
 
 def strongly_typed(tree: Any) -> Any:

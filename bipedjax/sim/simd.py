@@ -51,9 +51,10 @@ def walk_in_kernels(
     following, record, trace = judge.results
 
     olds, news = map(jax.tree.leaves, ((state, progress), (stepped, following)))
-    latest, layout = jax.tree.flatten((record, None if traced is None else trace))
-    trials, records = np.arange(len(soles)), len(jax.tree.leaves(record))
-    kept: list[Any] = [slice(None) if index < records else traced for index in range(len(latest))]
+    parts = (record, None, None) if traced is None else (record, trace, trace.pose)
+    (latest, layout), trials = jax.tree.flatten(parts), np.arange(len(soles))
+    choices = zip(parts, (slice(None), traced, slice(None)), strict=True)
+    kept: list[Any] = [chosen for part, chosen in choices for _ in jax.tree.leaves(part)]
     rows = trials[:count]
     reset.run(rows)
     begin.run(rows)

@@ -206,8 +206,11 @@ def _walk_batch(
         "tube_torque": torque[:count],
         "mass_scale": draws.conditions.mass_scale[:count],
         "friction_scale": draws.conditions.friction_scale[:count],
+        "map_offset": _offsets(draws)[:count],
         **hardware_records(draws.conditions),
     }
+    if rollout.last_poses is not None:
+        records["last_poses"] = rollout.last_poses[:count]
     traces = {
         f"trace/{index}/{name}": values[slot, : rollout.steps[index - indices[0]]]
         for slot, index in enumerate(traced)
@@ -216,6 +219,12 @@ def _walk_batch(
     if not isinstance(job.ground, Ground):  # a replay must not depend on drawing it again
         traces |= {f"trace/{i}/ground": np.array(grounds.heights[i - indices[0]]) for i in traced}
     return records, traces
+
+
+def _offsets(draws: Trial) -> np.ndarray:
+    """m, by which each trial's map is shifted against the world."""
+    offset = draws.conditions.offset
+    return np.linalg.norm(0 * draws.goal if offset is None else offset, axis=1)
 
 
 def _trials(job: Job, indices: range) -> Trial:

@@ -1,5 +1,6 @@
 """A run's records as tables, with a row for each trial or for each step."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from bipedjax.navigation.phases import Fallback, Phase
 from bipedjax.runtime.arrays import Arrays, is_per_step
 from bipedjax.sim.records import Ending
+from bipedjax.study.causes import Onset, find_causes
 from bipedjax.study.guarantees import TRACKING
+from bipedjax.study.signs import FEET, known_path
 from bipedjax.study.statistics import tally
 from bipedjax.study.success import FAULTS, Records, succeeded, violations
 from bipedjax.terrain.site import Frame
@@ -18,16 +21,18 @@ FIGURES = (
     *("measured_energy", "infeasible", "ane", "ane_momentum", "torque_rms"),
 )
 _STORED = "mass_scale", "friction_scale", "threshold", "certified", "tube_torque"
+_COMPONENTS = dict.fromkeys(("slip", "foot_tilt", "scuff"), FEET) | {"landing_error": "xyz"}
 
 
 def trial_columns(records: Records, frame: Frame, tracks: bool = True) -> Arrays:
     """Places are in the file's coordinates. `tracks` is False for a robot that has no tube."""
-    sums, path = tally(records), _path(records)
+    sums, path = tally(records), known_path(records)
     columns = {
         "trial": records["index"],
         "succeeded": succeeded(records),
         "ending": _names(Ending, records["ending"]),
         **_first_fault(records, frame, path),
+        **_causes(records, frame),
         **_spread("start", frame.to_user(records["start"]), "xy"),
         **_spread("goal", frame.to_user(records["goal"]), "xy"),
         **_spread("end", frame.to_user(path[:, -1]), "xy"),
@@ -46,7 +51,7 @@ def trial_columns(records: Records, frame: Frame, tracks: bool = True) -> Arrays
 
 
 def step_columns(records: Records, frame: Frame) -> Arrays:
-    """Every step that took place. `foothold_*` and `com_*` are in the file's coordinates."""
+    """Every step that took place. Places are in the file's coordinates."""
     active = records["active"]
     row, step = np.nonzero(active)
     columns = {"trial": records["index"][row], "step": step}
@@ -54,8 +59,10 @@ def step_columns(records: Records, frame: Frame) -> Arrays:
         if name in ("active", "footholds"):
             continue
         values = records[name][active]
-        if name in ("foothold", "com"):
+        if name in ("foothold", "com", "slip_place", "scuff_place"):
             columns |= _spread(name, frame.to_user(values), "xyz")
+        elif labels := _COMPONENTS.get(name):
+            columns |= _spread(name, values, labels)
         elif kind := {"phase": Phase, "fallback": Fallback}.get(name):
             columns[name] = _names(kind, values)
         else:
@@ -81,14 +88,15 @@ def _first_fault(records: Records, frame: Frame, path: np.ndarray) -> Arrays:
     }
 
 
-def _path(records: Records) -> np.ndarray:
-    """(trials, 1 + steps, 2): the start, then the CoM's last known place after each step."""
-    path = np.concatenate([records["start"][:, None], records["com"]], axis=1)
-    known = np.isfinite(path).all(axis=2) * np.arange(path.shape[1])
-    return np.take_along_axis(path, np.maximum.accumulate(known, axis=1)[..., None], axis=1)
+def _causes(records: Records, frame: Frame) -> Arrays:
+    none = Onset("", -1, np.full(2, np.nan), "")
+    found = (onset or none for onset in find_causes(records))
+    cause, step, place, evidence = map(np.array, zip(*found, strict=True))
+    places = _spread("onset", frame.to_user(place), "xy")
+    return {"cause": cause, "onset_step": step, **places, "evidence": evidence}
 
 
-def _spread(name: str, values: np.ndarray, labels: str = "") -> Arrays:
+def _spread(name: str, values: np.ndarray, labels: Sequence[str] = "") -> Arrays:
     """A column for each component."""
     if values.ndim == 1:
         return {name: values}

@@ -144,10 +144,14 @@ def test_a_nan_ends_only_its_own_trial(walk, tiny_model):
     assert list(spoilt.ending) == [Ending.REACHED, Ending.DIVERGED] and spoilt.steps[1] == 3
 
 
-def test_a_robot_too_heavy_for_its_motors_falls_and_one_on_ice_gets_nowhere(walk, tiny_model):
+def test_a_robot_too_heavy_for_its_motors_falls_and_one_on_ice_gets_nowhere(
+    walk, walked, tiny_model
+):
     varied = walk(tiny.make(tiny_model), 10, mass_scale=[8, 1], friction_scale=[1, 0.002])
     assert list(varied.ending) == [Ending.FELL, Ending.TIMED_OUT]
     assert np.linalg.norm(varied.records.com[1, -1] - (3, 3)) < 0.15
+    saturation, slip = np.nanmax(varied.records.saturation, 1), varied.records.slip[1].max()
+    assert saturation[0] > 0.6 and slip > 0.04 > 2 * np.nanmedian(walked.records.slip.max(-1))
 
 
 def test_a_setup_with_the_wrong_commands_is_refused(setup, trials, tiny_model):

@@ -93,3 +93,7 @@ def test_a_users_robot_walks_in_kernels_as_in_the_c_engine(tmp_path):
     )
     assert "kernels" in ours.summary["backend"] and ours.summary["succeeded"] == 3
     np.testing.assert_allclose(ours.records["com"][:, :6], theirs.records["com"][:, :6], atol=0.02)
+    for result in (ours, theirs):
+        np.testing.assert_array_equal(
+            result.records["last_poses"][1], result.traces[1]["pose"][-8:]
+        )

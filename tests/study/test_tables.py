@@ -28,6 +28,7 @@ def planted(small, walked, monkeypatch, tmp_path):
         records["drawn_com"] = records["index"][:, None] + np.array([0.25, 0.5, 0.75])
         if first == 0:
             records["in_hole"][1, 1], records["foothold"][1, 1] = True, (3.048, 6.096, 0)
+            records["centre"], records["error_momentum"][:] = records["true_height"], 0
             records["height_change"][1, 2] = 0.5
             records["ending"][1:5] = Ending.FELL, Ending.FELL, Ending.DIVERGED, Ending.STUCK
             records["fell"][1:4, 3] = True
@@ -49,6 +50,8 @@ def test_the_first_fault_is_named_and_placed_in_the_files_coordinates(planted):
     assert table.time_s.tolist() == [1.6, 1.6, 1.6, 1.6, 0.8]
     places = table[["fault_x", "fault_y"]].to_numpy() - FEET.origin[:2]
     np.testing.assert_allclose(places, [[np.nan] * 2, [10, 20], [1, 2], [1, 2], [np.nan] * 2])
+    assert table.cause[[0, 1]].tolist() == ["", "hole"] and table.onset_step[0] == -1
+    assert (table.onset_x[1], table.onset_y[1]) == (500_010, 4_100_020)
     steps = pandas.DataFrame(step_columns(planted.records, FEET))
     assert len(steps) == 70 * 4 - 2
     [hole] = steps[steps.hole_landing].itertuples()
@@ -56,7 +59,8 @@ def test_the_first_fault_is_named_and_placed_in_the_files_coordinates(planted):
 
 
 def test_the_file_holds_the_table_of_every_chunk_with_the_draws(planted):
-    stored = pandas.read_csv(planted.directory / "trials.csv").fillna({"first_fault": ""})
+    stored = pandas.read_csv(planted.directory / "trials.csv")
+    stored = stored.fillna(dict.fromkeys(("first_fault", "cause", "evidence"), ""))
     pandas.testing.assert_frame_equal(stored, planted.trials_table(), check_dtype=False)
     assert stored.trial.tolist() == list(range(70)) and stored.succeeded.sum() == 66
     assert (stored.drawn_delay[69], stored.drawn_com_2[69]) == (0.069, 69.75)

@@ -17,10 +17,11 @@ from bipedjax.robots.digit.collisions import clearances
 from bipedjax.robots.digit.dynamics import dynamics
 from bipedjax.robots.digit.kinematics import Robot, forward_kinematics
 from bipedjax.robots.digit.model import digit_model, digit_spec, mirrored
-from bipedjax.robots.digit.parameters import HEAD, MOTORS, SIDES, TRUNK, UPPER_LIMBS
+from bipedjax.robots.digit.parameters import HEAD, SIDES, TRUNK, UPPER_LIMBS
 from bipedjax.robots.digit.posture import standing_posture
 from bipedjax.robots.signals import Observation, Readout, Stance
 from bipedjax.robots.skeleton import Skeleton
+from bipedjax.robots.symptoms import MotorLimits
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 
@@ -74,8 +75,8 @@ class DigitBody(RobotBody):
 
 
 def digit_body() -> DigitBody:
-    mass = floats(digit_model().body_mass.sum())
-    return DigitBody(jax.tree.map(floats, _upper_body()), mass, 2 * len(MOTORS), Robot.digit())
+    mass, motors = floats(digit_model().body_mass.sum()), MotorLimits.of(digit_model())
+    return DigitBody(jax.tree.map(floats, _upper_body()), mass, motors, Robot.digit())
 
 
 @functools.cache

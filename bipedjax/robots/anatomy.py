@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from bipedjax.errors import InputError
 from bipedjax.robots.feet import Pad, find_pads, within
 from bipedjax.robots.ground import set_solver
-from bipedjax.robots.importing import NO_DEFAULTS, complete, motor_joints
+from bipedjax.robots.importing import NO_DEFAULTS, complete, motor_joints, open_model
 
 _OBJECT, _SENSOR = mujoco.mjtObj, mujoco.mjtSensor
 _NET_FORCE = (2, 3, 1)  # a contact sensor's (data, reduce, num)
@@ -64,11 +64,13 @@ def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
         raise InputError(f"The model {model} does not exist. Give the path of an MJCF or a URDF.")
     try:
         if isinstance(model, str | Path):
-            spec = mujoco.MjSpec.from_file(str(Path(model).resolve()))
+            spec = open_model(Path(model).resolve())
         else:
             spec = model.copy()
         spec.compiler.fusestatic = spec.compiler.discardvisual = False  # or names would vanish
         spec.compile()
+    except InputError:
+        raise
     except ValueError as error:
         cause = " ".join(str(error).split())
         raise InputError(f"MuJoCo cannot load the model: {cause}. Mend the file.") from None

@@ -1,5 +1,7 @@
 """Complete a model that has no free base or no motors, as a URDF has not, and infer its feet."""
 
+from pathlib import Path
+
 import mujoco
 import numpy as np
 
@@ -11,6 +13,26 @@ _BLANK = mujoco.MjSpec()
 # Give this to whatever is added to a user's model, or it inherits the model's <default>.
 NO_DEFAULTS = _BLANK.default
 _ON_THE_FLOOR = 0.015  # m above a side's lowest point, within which a shape is part of its sole
+
+
+def open_model(path: Path) -> mujoco.MjSpec:
+    """A mesh of `package://NAME/` is sought in the folders above the file, whatever their names."""
+    if path.suffix in (".URDF", ".XML"):  # MuJoCo knows these only in lower case
+        spec = mujoco.MjSpec.from_string(path.read_text("utf-8-sig"))
+        spec.modelfiledir = f"{path.parent}/"
+    else:
+        spec = mujoco.MjSpec.from_file(str(path))
+    for mesh in spec.meshes:
+        if mesh.file.startswith("package://"):
+            name, _, inner = mesh.file.removeprefix("package://").partition("/")
+            places = (folder / each / inner for each in (name, "") for folder in path.parents)
+            if (found := next((place for place in places if place.is_file()), None)) is None:
+                raise InputError(
+                    f"The model's mesh {mesh.file} is in no folder above it. Keep the model within "
+                    f"the package {name}, or beside it."
+                )
+            mesh.file = str(found)
+    return spec
 
 
 def complete(spec: mujoco.MjSpec) -> list[str]:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from bipedjax import InputError
+from bipedjax.robots.anatomy import read_spec
 from bipedjax.robots.engines.mujoco import build_scene
 from bipedjax.runtime.cache import cache_dir
 from bipedjax.study import drawings
@@ -41,6 +42,17 @@ def test_a_urdf_gets_a_free_base_and_motors_within_its_effort_limits(tmp_path):
     assert anatomy.model.nq == 9 and anatomy.pose[2] == pytest.approx(0.31)
     assert anatomy.model.actuator_forcerange.tolist() == [[-30, 30], [-40, 40]]
     assert "free joint" in anatomy.notes[0] and "given a motor" in anatomy.notes[1]
+
+
+def test_a_urdfs_meshes_are_found_in_its_package(tmp_path):
+    tiny.write_model(tmp_path)
+    (path := tmp_path / "urdf/ROBOT.URDF").parent.mkdir()
+    link = LINK.replace('box size="0.2 0.1 0.02"', 'mesh filename="package://legs/plate.obj"')
+    path.write_text(f'<robot name="r">{link.format("torso")}</robot>')
+    assert read_spec(path).compile().nmeshvert == len(tiny.PLATE)
+    (tmp_path / "plate.obj").unlink()
+    with pytest.raises(InputError, match="within the package legs"):
+        read_spec(path)
 
 
 def test_a_base_on_slides_becomes_free_and_keeps_its_keyframes(changed):

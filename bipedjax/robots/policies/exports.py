@@ -45,9 +45,10 @@ def read_description(path: Path | None, metadata: dict[str, str], policy: Path) 
     export = path if own is None else None
     if path and own and "extends" in own:
         export = path.parent / str(own.pop("extends"))
+    exported = _load(export) if export else None
     try:
-        if export:
-            table = _yaml_export(export)
+        if exported is not None:
+            table = _yaml_export(exported)
         else:
             table = _mjlab(metadata) if "observation_names" in metadata else {}
     except InputError as error:
@@ -78,6 +79,8 @@ def _load(path: Path) -> Plain:
     except (ValueError, yaml.YAMLError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path} is not valid {'TOML' if is_toml else 'YAML'}: {cause}.") from None
+    if not raw.strip():
+        raise InputError(f"{path} is empty. Give the policy's config.")
     return table if isinstance(table, dict) else {}
 
 
@@ -86,8 +89,7 @@ def _merged(base: Plain, over: Plain) -> Plain:
     return base | over | {k: base[k] | over[k] for k in sections if isinstance(over[k], dict)}
 
 
-def _yaml_export(path: Path) -> Plain:
-    table = _load(path)
+def _yaml_export(table: Plain) -> Plain:
     if "joint_ids_map" in table:
         return _unitree(table)
     if "decimation" in table:
@@ -122,7 +124,7 @@ def _isaac_lab(table: Plain) -> Plain:
     _require_positions(action["class_type"].rpartition(":")[2])
     group = table["observations"]["policy"]
     found: Plain = {
-        "period": table["sim"]["dt"] * table["decimation"],
+        "period": float(table["sim"]["dt"]) * int(table["decimation"]),  # YAML reads 5e-3 as text
         "joints": "breadth-first",
         "pose": robot["init_state"]["joint_pos"],
         "imu": "com",

@@ -51,7 +51,8 @@ class Tensor(NamedTuple):
 
 
 def is_torch_archive(path: Path) -> bool:
-    return zipfile.is_zipfile(path)
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\3\4"
 
 
 def read_torchscript(path: Path, inputs: int) -> Graph | TorchNetwork:
@@ -61,8 +62,8 @@ def read_torchscript(path: Path, inputs: int) -> Graph | TorchNetwork:
             files = {name.partition("/")[2]: archive.read(name) for name in archive.namelist()}
         if not any(name.startswith("code/") for name in files):
             raise InputError(
-                f"{path} holds weights alone, as a checkpoint does. Export the policy as ONNX or "
-                "TorchScript."
+                f"{path} holds no program: it is a checkpoint, or another archive. Give the policy "
+                "as it was exported to ONNX or TorchScript."
             )
         reader = _Reader(files)
         output = reader.method(_parse(files["data.pkl"]), "forward", [Tensor("input")])

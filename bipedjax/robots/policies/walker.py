@@ -30,6 +30,8 @@ _SPEED = 0.5  # m/s, of a route, if the policy's range allows
 def make_walker(model: str | Path, policy: Path, config: Path | None) -> Walker:
     if not policy.is_file():
         raise InputError(f"The policy {policy} is not a file. Give its ONNX or TorchScript export.")
+    if policy.stat().st_size < 1000 and b"git-lfs" in policy.read_bytes():
+        raise InputError(f"{policy} is only a pointer of Git LFS. Fetch it with `git lfs pull`.")
     network, metadata = (None, {}) if is_torch_archive(policy) else read_onnx(policy)
     description = read_description(config, metadata, policy)
     spec = read_spec(model)

@@ -63,10 +63,7 @@ def read_spec(model: str | Path | mujoco.MjSpec) -> mujoco.MjSpec:
     if not isinstance(model, mujoco.MjSpec) and not (model and Path(model).is_file()):
         raise InputError(f"The model {model} does not exist. Give the path of an MJCF or a URDF.")
     try:
-        if isinstance(model, str | Path):
-            spec = open_model(Path(model).resolve())
-        else:
-            spec = model.copy()
+        spec = open_model(Path(model).resolve()) if isinstance(model, str | Path) else model.copy()
         spec.compiler.fusestatic = spec.compiler.discardvisual = False  # or names would vanish
         spec.compile()
     except InputError:

@@ -3,7 +3,7 @@
 import json
 import zipfile
 import zlib
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,15 @@ import numpy as np
 
 from bipedjax.errors import InputError
 from bipedjax.io.storage import atomic
+from bipedjax.terrain.coverage import covered
 from bipedjax.terrain.gridding import point_spacing
-from bipedjax.terrain.map import ASSUMED_ERRORS, TerrainMap
+from bipedjax.terrain.map import ASSUMED_ERRORS, TerrainMap, clearance
 from bipedjax.terrain.site import Frame
 from bipedjax.terrain.spline import Spline
 from bipedjax.terrain.survey import Survey
 
 KIND = "bipedjax map"
-VERSION = 2
+VERSION = 3
 _SPLINES = "mean", "scale", "clearance", "std"
 _ARRAYS = "extent", "residuals", "residual_scales", "correlation_length"
 _SURVEY = "train", "calibration", "spare", "extent", "known"
@@ -55,6 +56,8 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
     if stored.survey.obstacles is not None:
         arrays["survey_obstacles"] = stored.survey.obstacles
     arrays["resolution"] = stored.terrain_map.resolution
+    if stored.terrain_map.noise is not None:
+        arrays["noise"] = stored.terrain_map.noise
     if (gaps := stored.terrain_map.gaps) is not None:
         arrays |= {"gaps": gaps.coefficients, "added": stored.terrain_map.added}
     arrays |= {"spacing": stored.terrain_map.mean.spacing, "header": json.dumps(header)}
@@ -102,13 +105,15 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
     spacing = jnp.asarray(data["spacing"], float)
     parts: dict[str, Any] = {name: jnp.asarray(data[name], float) for name in _ARRAYS}
     parts |= {name: Spline(jnp.asarray(data[name], float), spacing) for name in _SPLINES}
+    if "noise" in data:
+        parts["noise"] = jnp.asarray(data["noise"], float)
     if "gaps" in data:
         parts["gaps"] = Spline(jnp.asarray(data["gaps"], float), spacing)
         parts["added"] = int(data["added"])
     frame, points = header["frame"], {name: data[f"survey_{name}"] for name in _SURVEY}
     conformal = header["conformal"] if header["version"] > 1 else not _assumed(data)
     resolution = data["resolution"] if "resolution" in data else point_spacing(points["train"])
-    return StoredMap(
+    stored = StoredMap(
         TerrainMap(**parts, conformal=conformal, resolution=resolution),
         Survey(
             **points, notes=tuple(header["survey_notes"]), obstacles=data.get("survey_obstacles")
@@ -116,6 +121,27 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
         Frame(tuple(frame["origin"]), tuple(frame["scale"]), tuple(frame["units"]), frame["crs"]),
         tuple(header["notes"]),
         header["provenance"],
+    )
+    return stored if header["version"] > 2 else _with_unseen_ground(stored)
+
+
+def _with_unseen_ground(stored: StoredMap) -> StoredMap:
+    """Before format 3, the map of a dense scan had no hole narrower than 0.2 m."""
+    terrain_map, survey = stored.terrain_map, stored.survey
+    if terrain_map.gaps is not None or len(survey.spare) or not terrain_map.resolves_a_foot:
+        return stored
+    points = np.concatenate([survey.train, survey.calibration])
+    known = survey.known & covered(points, survey.extent, survey.known.shape)
+    if np.array_equal(known, survey.known):
+        return stored
+    note = f"This map took {np.mean(survey.known & ~known):.1%} of its area for seen, wrongly."
+    return replace(
+        stored,
+        terrain_map=replace(
+            terrain_map, clearance=clearance(known, survey.extent, terrain_map.mean.shape)
+        ),
+        survey=replace(survey, known=known),
+        notes=(*stored.notes, f"{note} That ground gave no returns, and now counts as unsafe."),
     )
 
 

@@ -1,6 +1,7 @@
 """Make a site: built in, from a file, from a stored map, or from an array."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy import ndimage
 
 from bipedjax.config import READING, Config
 from bipedjax.errors import InputError
+from bipedjax.io.elevation.corridor import about_route
 from bipedjax.io.elevation.elevation import Elevation, extent_of, stretched
 from bipedjax.io.elevation.raw import ReadOptions
 from bipedjax.io.maps import StoredMap
@@ -19,7 +21,7 @@ from bipedjax.terrain import gridding
 from bipedjax.terrain.builtin import COURSES, SCENARIOS, course, scan
 from bipedjax.terrain.coverage import covered
 from bipedjax.terrain.ground import Ground
-from bipedjax.terrain.map import THINNEST
+from bipedjax.terrain.map import FOOT_SCALE, THINNEST
 from bipedjax.terrain.site import Frame, Site
 
 NAMES = (*SCENARIOS, *COURSES)
@@ -45,7 +47,21 @@ def load_site(
     axis no longer has the file's coordinates: the user's are then metres from the corner. The
     other arguments are those of `read_elevation`.
     """
-    name = str(name_or_path)
+    options = ReadOptions(crop, units, up, columns, floor, size, relief, topic, level)
+    return _load(str(name_or_path), options)
+
+
+def load_about_route(name: str, config: Config, **changes: Any) -> Site:
+    """As `load_site` with the config's options. Of a large scan, only the part about its route."""
+    options = ReadOptions(**{key: getattr(config, key) for key in READING} | changes)
+    whole = any(getattr(config, key) is not None for key in ("crop", "size", "relief"))
+    if whole or config.survey is None or config.start is None or config.goal is None:
+        return _load(name, options)
+    return _load(name, options, np.array([config.start, config.goal], float))
+
+
+def _load(name: str, options: ReadOptions, ends: np.ndarray | None = None) -> Site:
+    size, relief = options.size, options.relief
     if not is_built_in(name):
         from bipedjax.io.elevation.read import read_with
 
@@ -53,11 +69,10 @@ def load_site(
             raise InputError(
                 f"No terrain or file is named {name!r}. Use one of {', '.join(NAMES)}."
             )
-        options = ReadOptions(crop, units, up, columns, floor, size, relief, topic, level)
-        return site_from_elevation(read_with(Path(name), options), size, relief)
-    for_files = {"crop": crop, "units": units, "up": up, "columns": columns, "floor": floor}
-    for option, value in (for_files | {"topic": topic, "level": level or None}).items():
-        if value is not None:
+        read = read_with(Path(name), options)
+        return site_from_elevation(read if ends is None else about_route(read, ends), size, relief)
+    for option in ("crop", "units", "up", "columns", "floor", "topic", "level"):
+        if getattr(options, option) is not getattr(ReadOptions, option):
             raise InputError(f"{option} applies to files, and {name} is built in. Leave it out.")
     if name == "jacksboro" and relief is None:
         relief = 0.7  # as for T1 to T3
@@ -126,7 +141,9 @@ def site_from_elevation(
     corner, span = extent_of(elevation)
     points, extent = elevation.points - corner, span[:2]
     spacing = max(elevation.spacing) if elevation.spacing else gridding.point_spacing(points)
-    shape = gridding.ground_shape(extent, min(elevation.spacing or [spacing]))
+    # Scattered points place an edge more finely than they are spaced.
+    cell = min(elevation.spacing or [spacing / 2 if spacing <= FOOT_SCALE else spacing])
+    shape = gridding.ground_shape(extent, cell)
     if elevation.grid is not None and elevation.spacing is not None:
         rows, columns = (np.flatnonzero(np.isfinite(elevation.grid).any(axis)) for axis in (1, 0))
         grid = elevation.grid[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
@@ -221,12 +238,10 @@ def load_truth(config: Config, surveyed: Site) -> tuple[Ground, np.ndarray]:
         return surveyed.ground, surveyed.known
     if config.level:
         raise InputError("--level would turn the survey and the truth apart. Level both first.")
-    reading: dict[str, Any] = {key: getattr(config, key) for key in READING}
-    reading |= {"size": None, "relief": None}
+    unstretched = partial(load_about_route, config=config, size=None, relief=None)
     stretched = config.size is not None or config.relief is not None
-    plain = load_site(config.survey, **reading) if stretched else surveyed
-    reading.update(columns=None, topic=None)
-    truth = load_site(config.truth, **reading)
+    plain = unstretched(config.survey) if stretched else surveyed
+    truth = unstretched(config.truth, columns=None, topic=None)
     if None not in (truth.frame.crs, plain.frame.crs) and truth.frame.crs != plain.frame.crs:
         raise InputError(
             f"The truth is in {truth.frame.crs} and the survey in {plain.frame.crs}. Give both in "

@@ -8,10 +8,10 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 
-from bipedjax.config import READING, Config, SurveyConfig
+from bipedjax.config import Config, SurveyConfig
 from bipedjax.errors import InputError, first_line
 from bipedjax.io.maps import StoredMap, is_stored_map, load_map, save_map
-from bipedjax.io.sites import load_site, load_truth, require_on_map, site_from_map
+from bipedjax.io.sites import load_about_route, load_truth, require_on_map, site_from_map
 from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
 from bipedjax.runtime.progress import Observer
@@ -67,9 +67,7 @@ def prepare_scene(
     keep_compiled_code()
     observer, stored = observer or Observer(), _stored_survey(config, map_model)
     if stored is None:
-        site = load_site(
-            config.survey or config.terrain, *(getattr(config, key) for key in READING)
-        )
+        site = load_about_route(config.survey or config.terrain, config)
     else:
         site = site_from_map(stored)
     require_on_map(config, site.frame, site.extent)

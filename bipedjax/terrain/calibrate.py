@@ -1,5 +1,6 @@
 """From any model's predicted heights, and points that it has not seen, to a conformal map."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,11 @@ from scipy import ndimage, spatial
 
 from bipedjax.errors import InputError
 from bipedjax.terrain import gridding
-from bipedjax.terrain.map import TerrainMap, clearance
+from bipedjax.terrain.map import FOOT_SCALE, TerrainMap, clearance
 from bipedjax.terrain.spline import Spline
 
 KNOTS = 129, 257, 513  # along each side; few sizes, since each one compiles the planner
+MOST_KNOTS = 2_500_000  # in all, on a site too large for those
 SMALLEST_SCALE = 1e-4  # m
 GAIN = 0.01  # log-likelihood per point that a narrower average must add
 
@@ -54,10 +56,21 @@ def calibrate_map(
     return score_grids(mean, std, std, held_out, sides, known, spacing)
 
 
-def knot_shape(extent: np.ndarray, spacing: float, count: float = np.inf) -> tuple[int, int]:
-    """Enough knots for a model of `count` points that are `spacing` apart."""
+def knot_shape(
+    extent: np.ndarray, spacing: float, count: float = np.inf, cell: float = gridding.FINEST
+) -> tuple[int, int]:
+    """Enough knots for a model of `count` points that are `spacing` apart.
+
+    Points that can show the ground under a sole get knots at most `cell` apart, while there is room.
+    """
+    if count <= 700:
+        return KNOTS[0], KNOTS[0]
+    if spacing <= FOOT_SCALE and extent.max() > cell * (KNOTS[-1] - 1):
+        cell, least = max(cell, np.sqrt(extent.prod() / MOST_KNOTS)), KNOTS[0] - 1
+        columns, rows = (1 + least * math.ceil(side / cell / least) for side in extent)
+        return rows, columns
     knots = next((n for n in KNOTS if extent.max() / (n - 1) < spacing / 3), KNOTS[-1])
-    return (KNOTS[0], KNOTS[0]) if count <= 700 else (knots, knots)
+    return knots, knots
 
 
 def score_grids(

@@ -1,21 +1,26 @@
 """From a survey to a calibrated map, and from more heights to a refined one."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import spatial
 
+from bipedjax.algebra import floats
 from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.terrain import gridding
 from bipedjax.terrain.calibrate import SMALLEST_SCALE, knot_shape, local_size, score_grids
+from bipedjax.terrain.facets import fit_facets
 from bipedjax.terrain.map import FOOT_SCALE, GAP_NEIGHBOUR, WIDEST_GAP, TerrainMap
 from bipedjax.terrain.spline import Spline
 from bipedjax.terrain.survey import Survey, distinct
 
 HELD_OUT = 0.15  # share of the new points; they are dear, so it is less than a survey's
 LEAST_HELD_OUT = 20  # fewer would give no useful bound
+_FLAT = 0.1  # share of the map that facets must cover, to tell the survey's noise
 _RANGE_POINTS, _PLATE_POINTS = 8, 16  # nearest points that bound a height, and that interpolate it
 _SMOOTHING = (1e-3, 0.03, 0.3)  # tried in turn, for noisy heights
 
@@ -27,17 +32,39 @@ def fit_map(survey: Survey, config: SurveyConfig | None = None, seed: int = 0) -
 
     extent, train = survey.extent, survey.train
     spacing = gridding.point_spacing(train)
-    shape = knot_shape(extent, spacing, len(train))
-    process, nodes = fit_process(survey, config, seed), gridding.grid_nodes(extent, shape)
-    with jax.enable_x64():
-        mean, std, left_out = predict(process, nodes)
-    if not np.isfinite(mean).all():
-        raise FloatingPointError("The Gaussian process did not converge on this survey.")
+    process = fit_process(survey, config, seed)
+    nodes = gridding.grid_nodes(extent, knot_shape(extent, spacing, len(train)))
+
+    def predicted(places: np.ndarray) -> Any:
+        with jax.enable_x64():
+            found = predict(process, places)
+        if not (np.isfinite(found.mean).all() and np.isfinite(found.left_out).all()):
+            raise FloatingPointError("The Gaussian process did not converge on this survey.")
+        return found
+
     if spacing <= FOOT_SCALE:
-        mean = within_neighbours(train, nodes, mean)
-        left_out = train[:, 2] - within_neighbours(train, train[:, :2], train[:, 2] - left_out, 1)
-    grids = mean, local_size(train, left_out, extent, shape), std
-    return score_grids(*grids, survey.calibration, extent, survey.known, spacing)
+        *grids, noise = _dense(predicted, train, nodes, spacing)
+    else:
+        mean, std, left_out = predicted(nodes)
+        grids, noise = [mean, local_size(train, left_out, extent, mean.shape), std], None
+    fitted = score_grids(*grids, survey.calibration, extent, survey.known, spacing)
+    return replace(fitted, noise=noise)
+
+
+def _dense(predict: Callable, train: np.ndarray, nodes: np.ndarray, spacing: float) -> tuple:
+    """Grids of the mean, scale and std, from facets where those fit. Then the survey's noise."""
+    places, guessed = nodes.reshape(-1, 2), train[:, 2] - predict(train[:0, :2]).left_out
+    left_out = train[:, 2] - within_neighbours(train, train[:, :2], guessed, 1)
+    facets = fit_facets(train, left_out)
+    # A spline would ring beside an edge that is sharper than two of its knots.
+    mean, scale, weight = facets.at(places, max(spacing / 2, 2 * nodes[1, 1].max()))
+    grids, rest = np.stack([mean, scale, scale * np.sqrt(np.pi / 2)]), weight < 1
+    found, sizes = predict(places[rest]), local_size(train, left_out, nodes[-1, -1], nodes.shape[:2])
+    own = within_neighbours(train, places[rest], found.mean), sizes.ravel()[rest], found.std
+    grids[:, rest] += (1 - weight[rest]) * (np.stack(own) - grids[:, rest])
+    grids[1:] = np.maximum(grids[1:], SMALLEST_SCALE)
+    noise = floats(np.quantile(facets.noise, 0.1)) if weight.mean() > _FLAT else None
+    return *grids.reshape(3, *nodes.shape[:2]), noise
 
 
 def within_neighbours(
@@ -74,7 +101,8 @@ def add_heights(
     tree = spatial.KDTree(train[:, :2])
     spacings = np.asarray(tree.query(train[:, :2], GAP_NEIGHBOUR + 1)[0])[:, -1]
     spacing = float(np.median(spacings[-(len(new) - count) :]))
-    shape = (max(knot_shape(extent, spacing)[0], len(terrain_map.mean.coefficients) - 2),) * 2
+    wanted = knot_shape(extent, spacing, cell=FOOT_SCALE / 2)
+    shape = tuple(map(max, wanted, terrain_map.mean.shape))
     nodes = gridding.grid_nodes(extent, shape)
     mean, scale, std = (
         np.array(spline.at(nodes), float)
@@ -106,9 +134,8 @@ def add_heights(
     gap = np.minimum(gap[..., -1], 2 * WIDEST_GAP)
     if (gap <= WIDEST_GAP).mean() * extent.prod() > 1:  # m², enough to walk on
         scored = replace(scored, resolution=min(resolution, FOOT_SCALE))  # `gaps` says where
-    return replace(
-        scored, conformal=terrain_map.conformal, gaps=Spline.within(gap, extent), added=added
-    ), survey
+    kept = {"conformal": terrain_map.conformal, "noise": terrain_map.noise}
+    return replace(scored, **kept, gaps=Spline.within(gap, extent), added=added), survey
 
 
 def _unmeasured(survey: Survey, points: np.ndarray) -> np.ndarray:

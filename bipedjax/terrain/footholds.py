@@ -21,13 +21,16 @@ TOUCHING = 0.015  # m; ground this near the sole supports it
 STEEPEST = 0.55  # gradient; friction of 0.7 needs the rest for pushing and braking
 GRIP = 0.62  # shear over normal force that a planned step may ask of a sole
 STEEPEST_ROLL = 0.4  # gradient across the sole; the leg's lean needs the rest of the ankle's range
-WIDEST_BOUND = 0.03  # m; under a wider interval, the map does not show what the sole stands on
+WIDEST_BOUND = 0.04  # m; under a wider interval, the map does not show what the sole stands on
 HEADINGS = 24
 AMPLE = 0.06  # m, a margin that no usual landing error uses up
 _TRENCH = 0.3, 0.1  # m; a hollow narrower and deeper than this traps a foot
 _WALL = 0.3, 0.45  # m; ground this high in a square this wide is in the leg's way
 _SWEPT = 0.12  # m, the width of ground that a swinging foot must clear
+_TILE = 257  # nodes along a side, at which the sole is tested at once
 _REACH = 0.45  # m from a sole's centre, within which all of its samples lie
+
+Tile = tuple[slice, ...]
 
 
 def _grid(along: tuple | np.ndarray, across: tuple) -> np.ndarray:
@@ -150,11 +153,12 @@ def _take(values: Array, index: Array) -> Array:
 def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Footholds:
     """Test the sole everywhere, once for all walks. A half-width is `multiplier` · scale."""
     extent = np.asarray(terrain_map.extent, float)
-    count = 257 if extent.max() <= 6.5 else 513
-    spacing = extent / (count - 1)
-    fine_nodes = grid_nodes(extent, (2 * count - 1,) * 2)
+    shape = (_TILE,) * 2 if extent.max() <= 6.5 else (2 * _TILE - 1,) * 2
+    shape = terrain_map.mean.shape if max(terrain_map.mean.shape) > shape[0] > _TILE else shape
+    spacing = extent / (np.array(shape[::-1]) - 1)
+    fine_nodes = grid_nodes(extent, (2 * shape[0] - 1, 2 * shape[1] - 1))
     fine = np.asarray(terrain_map.mean.at(fine_nodes))
-    heights, nodes = fine[::2, ::2], grid_nodes(extent, (count, count))
+    heights, nodes = fine[::2, ::2], fine_nodes[::2, ::2]
     half_widths = multiplier * np.asarray(terrain_map.scale.at(nodes))
 
     def window(side: float) -> tuple[int, ...]:
@@ -175,11 +179,14 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     unseen = narrow.any() and np.asarray(terrain_map.clearance.at(fine_nodes)) < -1e-3
     bearing = np.where(unseen, fine - PIT, fine)
     padded, margins = np.stack([np.pad(grid, border, "edge") for grid in (bearing, fine)]), []
-    slopes, best = np.zeros((count, count, 2)), np.full((count, count), -np.inf)
-    for heading in np.arange(HEADINGS) * 2 * np.pi / HEADINGS:
-        rest = _rest_everywhere(gait, padded, spacing, floats(heading), count)
-        safe, usage, slope = map(np.asarray, (rest.safe, rest.usage, rest.slope(floats(heading))))
-        margin = _signed_distance(safe & usable, spacing)
+    slopes, best = np.zeros((*shape, 2)), np.full(shape, -np.inf)
+    tiles = [tile for tile in _tiles(shape) if usable[tile].any()]
+    for heading in floats(np.arange(HEADINGS) * 2 * np.pi / HEADINGS):
+        safe, usage, slope = np.zeros(shape, bool), np.ones(shape, np.float32), 0 * slopes
+        for tile in tiles:
+            rest = _rest_everywhere(gait, padded, border, tile, spacing, heading)
+            safe[tile], usage[tile], slope[tile] = rest.safe, rest.usage, rest.slope(heading)
+        margin = _signed_distance(safe & usable, spacing).astype(heights.dtype)
         margins.append(np.minimum(margin, AMPLE * (1 - 0.75 * np.minimum(usage, 1) ** 2)))
         better = margins[-1] > best
         slopes[better], best[better] = slope[better], margins[-1][better]
@@ -210,22 +217,30 @@ def _holes(
     return wide, narrow, clearance >= np.where(beside, float(gait.sole_width) / 2, half)
 
 
+def _tiles(shape: tuple[int, int]) -> list[Tile]:
+    """Windows of one size that cover a grid."""
+    spans = []
+    for count in shape:
+        size = min(count, _TILE)
+        firsts = np.minimum(np.arange(0, count - 1, _TILE - 1), count - size)
+        spans.append([slice(first, first + size) for first in firsts])
+    return list(itertools.product(*spans))
+
+
 def _rest_everywhere(
-    gait: Gait, padded: np.ndarray, spacing: np.ndarray, heading: Array, count: int
+    gait: Gait, padded: np.ndarray, border: int, tile: Tile, spacing: np.ndarray, heading: Array
 ) -> Rest:
     """`padded` has half the spacing, so each sample of all the soles is one shifted view of it.
 
     Its first grid is read under the sole, and its second around it.
     Compiling this would take ten times as long as running it operation by operation.
     """
-    size = 2 * count - 1
 
     def heights_at(offsets: Float[Array, "n 2"]) -> list[Array]:
         shifts = np.rint(2 * np.asarray(offsets) / spacing.astype(offsets.dtype)).astype(int)
-        corners = (padded.shape[1] - size) // 2 + shifts
         return [
-            floats(padded[int(i >= len(_UNDER)), y : y + size : 2, x : x + size : 2])
-            for i, (x, y) in enumerate(corners)
+            floats(padded[int(i >= len(_UNDER)), y::2, x::2][tile])
+            for i, (x, y) in enumerate(border + shifts)
         ]
 
     return rest_on(gait, heading, heights_at)  # pyright: ignore[reportArgumentType]

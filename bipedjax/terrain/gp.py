@@ -149,8 +149,9 @@ def predict(process: Process, nodes: np.ndarray) -> Prediction:
     """The posterior at (..., 2) nodes. Where tiles overlap, their predictions are blended."""
     flat = nodes.reshape(-1, 2)
     sums, left_out = np.zeros((3, len(flat))), np.zeros((2, len(process.points)))
-    by_y = np.argsort(flat[:, 1], kind="stable")
-    sorted_y = flat[by_y, 1]
+    axis = int(process.centre.argmax())  # the map's longer side
+    order = np.argsort(flat[:, axis], kind="stable")
+    along = flat[order, axis]
     blas = ThreadpoolController().select(user_api="blas")
     for tile in process.tiles:
         x, y = process.data(tile)
@@ -159,7 +160,7 @@ def predict(process: Process, nodes: np.ndarray) -> Prediction:
         weight = tile.weight(process.points[tile.members, :2])
         errors = np.asarray(alpha) / precision
         left_out[:, tile.members] += weight * np.stack([errors, np.ones(len(x))])
-        band = by_y[slice(*np.searchsorted(sorted_y, tile.box[:, 1] + (-tile.reach, tile.reach)))]
+        band = order[slice(*np.searchsorted(along, tile.box[:, axis] + (-tile.reach, tile.reach)))]
         weights = tile.weight(flat[band])
         near, weights = band[weights > 0], weights[weights > 0]
         for first in range(0, len(near), CHUNK):

@@ -8,7 +8,8 @@ from scipy import ndimage, spatial
 
 from bipedjax.errors import InputError
 
-MAX_NODES = 1001  # along a side: cells are 0.1 m up to 100 m, and grow beyond that
+MAX_NODES = 1001  # along a side of a square: cells are 0.1 m up to 100 m, and grow beyond that
+WHOLE_SITE = 25.0  # m, the longest side up to which a dense scan is mapped whole for any route
 FINEST = 0.02  # m; finer cells show nothing more to a sole, and slow the C engine
 
 
@@ -17,11 +18,11 @@ def ground_shape(extent: np.ndarray, spacing: float = math.inf) -> tuple[int, in
 
     There are few shapes, since each one compiles the simulator.
     """
+    cell = max(spacing, FINEST, math.sqrt(extent[0] * extent[1]) / (MAX_NODES - 1))
 
     def nodes(side: float) -> int:
-        coarse = 200 * max(math.ceil(side / 20 - 1e-6), 1)
-        fine = 50 * math.ceil(side / max(spacing, FINEST) / 50 - 0.02)
-        return min(max(coarse, fine) + 1, MAX_NODES)
+        coarse = min(200 * max(math.ceil(side / 20 - 1e-6), 1), MAX_NODES - 1)
+        return max(coarse, 50 * math.ceil(side / cell / 50 - 0.02)) + 1
 
     return nodes(extent[1]), nodes(extent[0])
 

@@ -17,8 +17,8 @@ NO_GUARANTEE = (
 )
 COARSE = (
     "The survey is too sparse or too noisy to show the ground under a sole, so footholds were not "
-    "checked for edges or stones. That needs heights about 5 cm apart and good to 1 cm, on a site "
-    "of up to 25 m. `bipedjax refine` says where to measure them."
+    "checked for edges or stones. That needs heights about 5 cm apart and good to 2 cm. "
+    "`bipedjax refine` says where to measure them."
 )
 FOOT_SCALE = 0.08  # m between heights: three along a sole
 # A refined map shows the ground under a sole where its fourth-nearest point is within this many m.
@@ -48,14 +48,17 @@ class TerrainMap(eqx.Module):
     # last residuals are of added points.
     gaps: Spline | None = None
     added: int = eqx.field(default=0, static=True)
+    # m, the mean size of a dense survey's noise, where flat ground showed it. `mean` is rid of it.
+    noise: Float[Array, ""] | None = None
 
     @property
     def resolves_a_foot(self) -> bool:
         """Whether it can show edges and stones under a sole. Not for use inside `jit`."""
         spacing = max(float(self.resolution), 1.5 * float(np.max(self.mean.spacing)))
         # Roughness raises the error in places, and a noisy survey raises it everywhere.
-        noise = float(np.quantile(self.residual_scales, 0.1))
-        return spacing <= FOOT_SCALE and noise <= _FOOT_ERROR
+        error = float(np.quantile(self.residual_scales, 0.1))
+        averaged = 0 if self.noise is None else min(float(self.noise), _FOOT_ERROR)
+        return spacing <= FOOT_SCALE and error <= _FOOT_ERROR + averaged
 
     def resolves(self, places: np.ndarray) -> np.ndarray:
         """At which of the (..., 2) places it does so. A refined map does only along its route."""

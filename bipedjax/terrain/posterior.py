@@ -40,7 +40,7 @@ def fit_posterior(
     widening = jnp.maximum(jnp.mean(scores) / (2 / np.pi) ** 0.5, 1)  # over what the GP expects
     extent = np.asarray(terrain_map.extent, float)
     correlation_length = float(terrain_map.correlation_length)
-    rows, columns = (size - 2 for size in terrain_map.mean.coefficients.shape)
+    rows, columns = terrain_map.mean.shape
     knots = process.inputs(gridding.grid_nodes(extent, (rows, columns))).reshape(-1, 2)
     with jax.enable_x64():
         kernel = process.model.prior.kernel

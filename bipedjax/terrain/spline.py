@@ -1,7 +1,5 @@
 """A smooth surface that costs one 4x4 read to query."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,15 +22,18 @@ class Spline(eqx.Module):
     def through(values: ArrayLike, extent: ArrayLike) -> "Spline":
         """The natural spline through a grid of values whose last node is at `extent`."""
         grid = jnp.asarray(values, float)
-        rows, columns = (jnp.asarray(_interpolator(n), grid.dtype) for n in grid.shape)
-        coefficients = jnp.linalg.multi_dot([rows, grid, columns.T], precision="highest")
-        return Spline(coefficients, _spacing(grid, extent))
+        return Spline(_coefficients(grid), _spacing(grid, extent))
 
     @staticmethod
     def within(values: ArrayLike, extent: ArrayLike) -> "Spline":
         """A spline that rounds a grid's values and never overshoots, so positive stays positive."""
         grid = jnp.asarray(values, float)
         return Spline(jnp.pad(grid, 1, mode="edge"), _spacing(grid, extent))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns of its knots within the extent."""
+        return self.coefficients.shape[0] - 2, self.coefficients.shape[1] - 2
 
     def __call__(self, point: Float[Array, "2"]) -> Float[Array, ""]:
         patch, (s, t), _ = self._patch(point)
@@ -91,10 +92,11 @@ def _slopes(t: Array) -> tuple[Array, ...]:
     return -u * u / 2, t * (1.5 * t - 2), u * (2 - 1.5 * u), t * t / 2
 
 
-@functools.cache
-def _interpolator(nodes: int) -> np.ndarray:
-    """Matrix from values at the nodes to coefficients, with no curvature at either end."""
-    size = nodes + 2
-    system = (np.eye(size, k=-1) + 4 * np.eye(size) + np.eye(size, k=1)) / 6
-    system[0, :3] = system[-1, -3:] = 1, -2, 1
-    return np.linalg.inv(system)[:, 1:-1]
+@jax.jit
+def _coefficients(grid: Float[Array, "rows columns"]) -> Float[Array, "rows+2 columns+2"]:
+    """Of the spline through a grid, with no curvature across its edges."""
+    for _ in range(2):
+        inner = jnp.pad(jnp.ones(len(grid) - 2, grid.dtype), 1)
+        own = jax.lax.linalg.tridiagonal_solve(inner / 6, 1 - inner / 3, inner / 6, grid)
+        grid = jnp.concatenate([2 * own[:1] - own[1:2], own, 2 * own[-1:] - own[-2:-1]]).T
+    return grid

@@ -57,15 +57,17 @@ def survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Sur
 
 
 def split_survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Survey:
-    """Use a file's own points, all of them up to MAX_POINTS. Needs no true ground."""
+    """Use a file's own points: up to MAX_POINTS, or more on a large site. Needs no true ground."""
     config = config or SurveyConfig()
     points = distinct(_generator(config, seed).permutation(site.points))
     notes = []
     if len(points) < len(site.points):
         notes.append(f"Dropped {len(site.points) - len(points):,} points repeated within 1 mm.")
-    if len(points) > MAX_POINTS:
-        notes.append(f"Used a random {MAX_POINTS:,} of the {len(points):,} points.")
-        points = points[:MAX_POINTS]
+    area = site.extent.prod() * site.known.mean()
+    area *= gridding.point_spacing(points) <= FOOT_SCALE  # more sparse points would show no sole
+    if len(points) > (most := round(MAX_POINTS * max(area / gridding.WHOLE_SITE**2, 1))):
+        notes.append(f"Used a random {most:,} of the {len(points):,} points.")
+        points = points[:most]
     known = site.known & covered(points, site.extent, site.known.shape)
     return _split(points, len(points), config, site, known, (*notes, *_doubts(points, site, known)))
 

@@ -26,7 +26,18 @@ from bipedjax.io.storage import read_json, write_json
 from bipedjax.runtime.machine import cores
 from bipedjax.runtime.worker import ONE_THREAD
 
-NAMES = ("trials", "mpc", "lipm", "physics", "digit", "gp", "tuning", "scale", "startup")
+NAMES = (
+    "trials",
+    "mpc",
+    "lipm",
+    "physics",
+    "digit",
+    "gp",
+    "tuning",
+    "long_scan",
+    "scale",
+    "startup",
+)
 ROOT = Path(__file__).parent.parent
 
 

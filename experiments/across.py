@@ -15,11 +15,26 @@ from bipedjax.errors import RefusalError
 from bipedjax.study.guarantees import tube_faults
 from bipedjax.study.intervals import mean
 from experiments import sites
-from experiments.verdicts import BASE, HELD_OUT, SPARSE, site_calibration, surveyed
 
+BASE = bj.Config(sim="mujoco", seed=5000)
 SITES, TRIALS = 54, 8
-CROPS = range(2, 6)  # of each held-out file; the verdicts have the first two
+POINTS = 150, 700  # of a survey
+CALIBRATION = "ak_N45W123.npy", "ak_N17E073.npy"
+CROPS = range(2, 6)  # of each held-out file
 FIGURES = "tube_invariance_per_trial", "tube_radius", "coverage_per_trial", "half_width"
+
+
+def surveyed(ground: sites.Ground, points: int, trials: int, out: Path) -> bj.Config:
+    survey = sites.write_survey(ground, points, out / "sites")
+    return sites.on_truth(replace(BASE, trials=trials), ground, survey, out / "sites")
+
+
+def site_calibration(data: Path, out: Path) -> Path:
+    if not (path := out / "calibration.json").exists():
+        crops = (sites.crop(data / "terrain" / CALIBRATION[n % 2], n // 2) for n in range(SITES))
+        configs = [surveyed(crop, POINTS[n // 2 % 2], 4, out) for n, crop in enumerate(crops)]
+        bj.calibrate(configs, path)
+    return path
 
 
 def walk(config: bj.Config, calibration: Path) -> dict[str, float] | None:
@@ -39,13 +54,12 @@ def main(data: tyro.conf.Positional[Path], out: Path = Path("results/across")) -
         data: A folder with the files that the manual names, under terrain/.
         out: Folder for the sites, the calibration and each site's figures.
     """
-    calibration, rows = site_calibration(data, out, SITES), []
+    calibration, rows = site_calibration(data, out), []
     for number in CROPS:
-        for index, file in enumerate(HELD_OUT):
+        for index, file in enumerate(sites.HELD_OUT):
             ground = sites.crop(data / "terrain" / file, number)
             if not (path := out / f"{ground.name}.json").exists():
-                points = SPARSE[(number + index) % 2]
-                config = surveyed(replace(BASE, trials=TRIALS), ground, points, out / "sites")
+                config = surveyed(ground, POINTS[(number + index) % 2], TRIALS, out)
                 path.write_text(json.dumps(walk(config, calibration)))
             rows.append(json.loads(path.read_text()))
     walked = [row for row in rows if row]

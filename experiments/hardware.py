@@ -19,7 +19,7 @@ from bipedjax.config import CalibrationConfig
 from bipedjax.study.intervals import trial_rate
 from bipedjax.study.success import FAULTS, violations
 
-SEED, DRAW = 2700, 300  # the controller and the estimator were developed on lower ones
+SEED, DRAW = 2800, 400  # the controller and the estimator were developed on lower ones
 TRIALS, IN_C = 200, 32
 UNCALIBRATED = "tube", "intervals"
 DELAYS = np.arange(9) * 2.5  # ms

@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks.peer.body import Body, apply, skew
 from benchmarks.peer.constants import (
+    EASING,
     FRICTION_GAMBLE,
     FRICTION_LIMIT,
     GRAVITY,
@@ -14,6 +15,7 @@ from benchmarks.peer.constants import (
     MOST_WEIGHT,
     PRELOAD,
     PRESSURE_LIMITS,
+    SLIDING,
     TWIST_ARM,
 )
 from benchmarks.peer.world import clip
@@ -121,6 +123,9 @@ def _foot_wrenches(body: Body, targets: Targets, arms: np.ndarray, net: np.ndarr
     shear = net[3:] - pressing * normal
     shear_size = math.sqrt(shear @ shear + 1e-6)
     friction = FRICTION_LIMIT + FRICTION_GAMBLE * (1 - body.torso_axes[2, 2])
+    twists = body.measured_twists
+    sliding = -load @ (twists[:, 3:] - apply(arms, twists[:, :3])) @ shear
+    friction -= EASING * (clip(sliding / shear_size, *SLIDING) - SLIDING[0])
     grip = friction * max(pressing, 1)
     force = pressing * normal + shear * min(grip / shear_size, 1)
 

@@ -71,6 +71,12 @@ def save_map(path: str | Path, stored: StoredMap, overwrite: bool = False) -> No
 
 def load_map(path: str | Path) -> StoredMap:
     """A stored `terrain_map`, with its `survey` and `frame`."""
+    version, stored = read_map(path)
+    return stored if version > 2 else _with_unseen_ground(stored)
+
+
+def read_map(path: str | Path) -> tuple[int, StoredMap]:
+    """Its format, and the map as it was when stored."""
     try:
         with Path(path).open("rb") as file, np.load(file) as data:
             return _unpack(path, data)
@@ -93,7 +99,7 @@ def is_stored_map(path: str | Path) -> bool:
         return False
 
 
-def _unpack(path: str | Path, data: Any) -> StoredMap:
+def _unpack(path: str | Path, data: Any) -> tuple[int, StoredMap]:
     header = json.loads(str(data["header"]))
     if header["kind"] != KIND:
         raise ValueError(header["kind"])
@@ -113,7 +119,7 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
     frame, points = header["frame"], {name: data[f"survey_{name}"] for name in _SURVEY}
     conformal = header["conformal"] if header["version"] > 1 else not _assumed(data)
     resolution = data["resolution"] if "resolution" in data else point_spacing(points["train"])
-    stored = StoredMap(
+    return header["version"], StoredMap(
         TerrainMap(**parts, conformal=conformal, resolution=resolution),
         Survey(
             **points, notes=tuple(header["survey_notes"]), obstacles=data.get("survey_obstacles")
@@ -122,7 +128,6 @@ def _unpack(path: str | Path, data: Any) -> StoredMap:
         tuple(header["notes"]),
         header["provenance"],
     )
-    return stored if header["version"] > 2 else _with_unseen_ground(stored)
 
 
 def _with_unseen_ground(stored: StoredMap) -> StoredMap:

@@ -212,7 +212,8 @@ def _notes(known: np.ndarray, extent: np.ndarray, spacing: float, scaled: bool) 
             f"data. Crop to {(gridding.MAX_NODES - 1) * max(spacing, gridding.FINEST):.3g} m."
         )
     if not known.all():
-        notes.append(f"{1 - known.mean():.1%} of the area is unsurveyed, and counts as unsafe.")
+        share = "Under 0.1%" if known.mean() > 0.999 else f"{1 - known.mean():.1%}"
+        notes.append(f"{share} of the area is unsurveyed, and counts as unsafe.")
     return notes
 
 

@@ -22,6 +22,7 @@ from bipedjax.presets import estimates, hardware
 from bipedjax.terrain.conformal import require_enough
 from bipedjax.terrain.footholds import map_footholds
 from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
+from bipedjax.terrain.traversability import with_friction
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.metric import synthesise_metric
 from bipedjax.validate import validate
@@ -66,6 +67,9 @@ def make_setup(
         # On a gradient of a half, two standard deviations of a foot's place are one of its height.
         margin = min(hardware(config).fix_across, _MOST_MARGIN * config.gait.max_step_height)
         gait = replace(gait, max_step_height=gait.max_step_height - margin)
+    ground = planner.traversability(gait, terrain_map)
+    if frictions := hardware(config).ground_friction:
+        ground = with_friction(gait, ground, frictions[0])
     return Setup(
         gait=gait,
         method=Method.from_config(config),
@@ -75,9 +79,7 @@ def make_setup(
         torque_limit=floats(config.tube.torque_limit),
         delta=floats(config.delta),
         terrain_map=terrain_map,
-        traversability=keep_out(
-            planner.traversability(gait, terrain_map), gait, terrain_map, terms
-        ),
+        traversability=keep_out(ground, gait, terrain_map, terms),
         planning=planning,
         reported=planning if reported is None else reported,
         horizon=config.mpc.horizon,

@@ -58,7 +58,7 @@ def plan_footsteps(
     """
     start, goal = np.asarray(start, float), np.asarray(goal, float)
     planning, reported = ScaleFactors.of(setup.planning.tube), ScaleFactors.of(setup.reported.tube)
-    setup = dataclasses.replace(setup, planning=planning, reported=reported)
+    setup = jax.device_put(dataclasses.replace(setup, planning=planning, reported=reported))
     task = require_route(setup, start, goal, frame, survey)
     if heading is None:
         heading = math.atan2(goal[1] - start[1], goal[0] - start[0])

@@ -10,7 +10,7 @@ import numpy as np
 
 from bipedjax.config import Config, SurveyConfig
 from bipedjax.errors import InputError, first_line
-from bipedjax.io.maps import StoredMap, is_stored_map, load_map, save_map
+from bipedjax.io.maps import StoredMap, is_stored_map, load_map, read_map, save_map
 from bipedjax.io.sites import load_about_route, load_truth, require_on_map, site_from_map
 from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.runtime.cache import cache_dir, digest, keep_compiled_code, source_digest, versions
@@ -179,7 +179,7 @@ def save_scene(scene: Scene, directory: Path) -> None:
 
 
 def load_scene(directory: Path) -> Scene:
-    stored, arrays = load_map(directory / "map.npz"), read_arrays(directory / "ground.npz")
+    stored, arrays = read_map(directory / "map.npz")[1], read_arrays(directory / "ground.npz")
     ground = Ground(jnp.asarray(arrays["heights"]), jnp.asarray(arrays["extent"]))
     sampled, suggested = bool(arrays["sampled"]), arrays.get("suggested")
     return Scene(

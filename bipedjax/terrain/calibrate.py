@@ -61,7 +61,7 @@ def knot_shape(
 ) -> tuple[int, int]:
     """Enough knots for a model of `count` points that are `spacing` apart.
 
-    Points that can show the ground under a sole get knots at most `cell` apart, while there is room.
+    Points that can show the ground under a sole get knots `cell` apart, up to MOST_KNOTS.
     """
     if count <= 700:
         return KNOTS[0], KNOTS[0]

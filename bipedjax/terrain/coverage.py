@@ -4,7 +4,8 @@ import numpy as np
 from scipy import ndimage, sparse, spatial
 from scipy.sparse import csgraph
 
-from bipedjax.terrain.gridding import eighth_neighbour, grid_nodes
+from bipedjax.terrain.gridding import eighth_neighbour, grid_nodes, point_spacing
+from bipedjax.terrain.map import FOOT_SCALE
 
 SMALLEST_DISC = 0.1  # m, radius
 NARROWEST_GAP = 0.06  # m; a sole is wider, so it cannot drop into less
@@ -12,6 +13,8 @@ NARROWEST_GAP = 0.06  # m; a sole is wider, so it cannot drop into less
 # random, chance makes under one such gap for each 100,000.
 _GAPS = (2.0, 90.0), (2.5, 50.0), (3.0, 32.0), (3.7, 22.0), (4.6, 0.0)
 _SPACING = 1.37  # over the median radius of the empty circles, for a lattice or a random scatter
+# In spacings: the length and width of a box, and the depth past which a pocket may have this area.
+_BOX, _POCKET, _ANGLES = (12.0, 2.0), (1.0, 9.0), 36
 _AROUND = 48  # nearest points that set the local density
 _MOST_POINTS = 200_000  # past which one in each cell stands for the rest
 
@@ -27,12 +30,46 @@ def covered(points: np.ndarray, extent: np.ndarray, shape: tuple[int, ...]) -> n
         places = places[np.unique(np.rint(places / cell) @ [1, 1j], return_index=True)[1]]
     tree = spatial.KDTree(places)
     radius = max(1.25 * float(np.quantile(eighth_neighbour(places), 0.75)), SMALLEST_DISC)
-    return ~(_in_discs(tree, nodes, cell, radius) | _in_gaps(tree, nodes, 2 * radius))
+    holes = _in_discs(tree, nodes, cell, radius) | _in_gaps(tree, nodes, 2 * radius)
+    if holes.any() and 1.5 * cell.max() <= (spacing := point_spacing(places)) <= FOOT_SCALE:
+        holes = _straightened(holes, cell, spacing)
+    return ~holes
 
 
 def densely_surveyed(points: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Whether each of the (..., 2) places has six points within a sole's length."""
     return np.asarray(spatial.KDTree(points[:, :2]).query(places, 6)[0])[..., -1] <= 0.25
+
+
+def _straightened(holes: np.ndarray, cell: np.ndarray, spacing: float) -> np.ndarray:
+    """Without the small pockets beside a long, narrow hole, where a box laid along it does not fit.
+
+    A hole reaches to the nearest points, and chance leaves such pockets between them.
+    """
+
+    def distance(to: np.ndarray) -> np.ndarray:
+        found = ndimage.distance_transform_edt(~to, cell[::-1]) if to.any() else np.inf
+        return np.broadcast_to(np.asarray(found), to.shape) / spacing
+
+    deep = distance(~holes) > _BOX[0] / 3
+    wide = holes & (distance(deep) <= _BOX[0] / 2)
+    reach = np.ceil(_BOX[0] / 2 * spacing / cell).astype(int) + 1
+    around = (grid_nodes(2 * reach * cell, tuple(2 * reach[::-1] + 1)) - reach * cell) @ [1, 1j]
+    boxes, fits, room = [], [], np.zeros(holes.shape, np.float32)
+    for angle in np.arange(_ANGLES) * np.pi / _ANGLES:
+        turned = around * np.exp(1j * angle) * 2 / spacing
+        boxes.append((np.abs(np.real(turned)) <= _BOX[0]) & (np.abs(np.imag(turned)) <= _BOX[1]))
+        fits.append(holes & ~wide & ndimage.binary_erosion(holes, boxes[-1], mask=holes & ~wide))
+    best = np.zeros(holes.shape, int)
+    for index, fit in enumerate(fits):
+        own = ndimage.uniform_filter(fit.astype(np.float32), (reach[::-1] | 1).tolist())
+        best[own > room], room = index, np.maximum(own, room)
+    body = np.zeros_like(holes)
+    for index, (box, fit) in enumerate(zip(boxes, fits, strict=True)):
+        body |= ndimage.binary_dilation(fit & (best == index), box, mask=holes & ~body)
+    parts = np.asarray(ndimage.label(holes & (distance(body) > _POCKET[0]))[0])  # pyright: ignore
+    large = np.bincount(parts.ravel()) * cell.prod() / spacing**2 > _POCKET[1]
+    return body | wide | (holes & (distance((parts > 0) & large[parts]) <= 2 * _POCKET[0]))
 
 
 def _in_discs(

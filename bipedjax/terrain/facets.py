@@ -72,7 +72,7 @@ def fit_facets(points: np.ndarray, left_out: np.ndarray) -> Facets:
 
 
 def _fit(patches: np.ndarray) -> tuple[Facets, np.ndarray]:
-    """The facets of (n, POINTS, 3) patches, whose first points are their centres, and the errors."""
+    """The facets of (n, POINTS, 3) patches, each centred on its first point, and the errors."""
     places, heights = patches[..., :2] @ np.array([1, 1j]), patches[..., 2]
     away, everywhere = places - places[:, :1], np.ones(heights.shape, bool)
     plane, plane_errors = _planes(away, heights, ~everywhere, everywhere)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from bipedjax.algebra import floats
 from bipedjax.config import SurveyConfig
@@ -14,7 +14,7 @@ from bipedjax.errors import InputError
 from bipedjax.terrain import gridding
 from bipedjax.terrain.calibrate import SMALLEST_SCALE, knot_shape, local_size, score_grids
 from bipedjax.terrain.facets import fit_facets
-from bipedjax.terrain.map import FOOT_SCALE, GAP_NEIGHBOUR, WIDEST_GAP, TerrainMap
+from bipedjax.terrain.map import FOOT_SCALE, GAP_NEIGHBOUR, THINNEST, WIDEST_GAP, TerrainMap
 from bipedjax.terrain.spline import Spline
 from bipedjax.terrain.survey import Survey, distinct
 
@@ -43,11 +43,12 @@ def fit_map(survey: Survey, config: SurveyConfig | None = None, seed: int = 0) -
         return found
 
     if spacing <= FOOT_SCALE:
-        *grids, noise = _dense(predicted, train, nodes, spacing)
+        mean, scale, std, noise = _dense(predicted, train, nodes, spacing)
+        mean = _sunken(mean, gridding.is_known(survey.known, extent, nodes), nodes[1, 1])
     else:
         mean, std, left_out = predicted(nodes)
-        grids, noise = [mean, local_size(train, left_out, extent, mean.shape), std], None
-    fitted = score_grids(*grids, survey.calibration, extent, survey.known, spacing)
+        scale, noise = local_size(train, left_out, extent, mean.shape), None
+    fitted = score_grids(mean, scale, std, survey.calibration, extent, survey.known, spacing)
     return replace(fitted, noise=noise)
 
 
@@ -59,12 +60,26 @@ def _dense(predict: Callable, train: np.ndarray, nodes: np.ndarray, spacing: flo
     # A spline would ring beside an edge that is sharper than two of its knots.
     mean, scale, weight = facets.at(places, max(spacing / 2, 2 * nodes[1, 1].max()))
     grids, rest = np.stack([mean, scale, scale * np.sqrt(np.pi / 2)]), weight < 1
-    found, sizes = predict(places[rest]), local_size(train, left_out, nodes[-1, -1], nodes.shape[:2])
+    found, sizes = (
+        predict(places[rest]),
+        local_size(train, left_out, nodes[-1, -1], nodes.shape[:2]),
+    )
     own = within_neighbours(train, places[rest], found.mean), sizes.ravel()[rest], found.std
     grids[:, rest] += (1 - weight[rest]) * (np.stack(own) - grids[:, rest])
     grids[1:] = np.maximum(grids[1:], SMALLEST_SCALE)
     noise = floats(np.quantile(facets.noise, 0.1)) if weight.mean() > _FLAT else None
     return *grids.reshape(3, *nodes.shape[:2]), noise
+
+
+def _sunken(heights: np.ndarray, known: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """With each narrow hole as low as its lower rim, as is the shadow that a step casts."""
+    if known.all() or not known.any():
+        return heights
+    depth = np.asarray(ndimage.distance_transform_edt(~known, cell[::-1]))
+    rims = np.where(known & ndimage.binary_dilation(~known), heights, np.inf)
+    lowest = ndimage.minimum_filter(rims, 2 * np.round(1.7 * THINNEST / cell[::-1]).astype(int) + 1)
+    share = np.clip((depth - gridding.FINEST / 2) / (2.5 * cell.max()), 0, 1)
+    return heights + share**2 * (3 - 2 * share) * np.minimum(lowest - heights, 0)
 
 
 def within_neighbours(

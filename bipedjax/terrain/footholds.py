@@ -4,6 +4,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.map import PIT, THINNEST, TerrainMap
 
 LEAST_SUPPORT = 0.7  # share of the sole
+LEAST_SEEN = 0.45  # the same beside unseen ground, which hides half of a tread seen from above
 TOUCHING = 0.015  # m; ground this near the sole supports it
 STEEPEST = 0.55  # gradient; friction of 0.7 needs the rest for pushing and braking
 GRIP = 0.62  # shear over normal force that a planned step may ask of a sole
@@ -27,6 +29,7 @@ AMPLE = 0.06  # m, a margin that no usual landing error uses up
 _TRENCH = 0.3, 0.1  # m; a hollow narrower and deeper than this traps a foot
 _WALL = 0.3, 0.45  # m; ground this high in a square this wide is in the leg's way
 _SWEPT = 0.12  # m, the width of ground that a swinging foot must clear
+_RIM_SEEN = 0.011  # m; a hole reaches to the known nodes, and truly ends about halfway to those
 _TILE = 257  # nodes along a side, at which the sole is tested at once
 _REACH = 0.45  # m from a sole's centre, within which all of its samples lie
 
@@ -120,7 +123,7 @@ class Footholds(eqx.Module):
     # AMPLE too where the sole uses much of its limits on support and tilt.
     margins: Float[Array, "headings rows columns"]
     heights: Float[Array, "rows columns"]  # m, the map's mean
-    slopes: Float[Array, "rows columns 2"]  # gradient of the sole, at its best heading
+    slopes: Float[Array, "rows columns 2"]  # gradient of the nearest safe sole, at its best heading
     half_widths: Float[Array, "rows columns"]  # m, of the survey's interval
     obstacles: Float[Array, "rows columns"]  # m, the highest ground that a foot passing here meets
     spacing: Float[Array, "2"]  # m
@@ -164,7 +167,7 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     def window(side: float) -> tuple[int, ...]:
         return tuple(2 * np.round(side / 2 / spacing[::-1]).astype(int) + 1)
 
-    wide, narrow, clear = _holes(gait, terrain_map, nodes, spacing)
+    wide, beside, clear = _holes(gait, terrain_map, nodes, spacing)
     obstacles = ndimage.maximum_filter(heights + wide, window(_SWEPT))
     usable = (
         (half_widths <= WIDEST_BOUND)
@@ -175,8 +178,9 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
     if terrain_map.gaps is not None:
         usable &= ndimage.minimum_filter(terrain_map.resolves(nodes), window(_SWEPT)) > 0
     border = 2 * int(np.ceil(_REACH / spacing.min()))
-    # Unseen ground bears nothing, so a sole may overhang it only as it would a pit.
-    unseen = narrow.any() and np.asarray(terrain_map.clearance.at(fine_nodes)) < -1e-3
+    # Unseen ground bears nothing, so the sole is tested as if it were a pit.
+    lenience = np.where(beside, (1 - LEAST_SUPPORT) / (1 - LEAST_SEEN), 1).astype(heights.dtype)
+    unseen = beside.any() and np.asarray(terrain_map.clearance.at(fine_nodes)) < -_RIM_SEEN
     bearing = np.where(unseen, fine - PIT, fine)
     padded, margins = np.stack([np.pad(grid, border, "edge") for grid in (bearing, fine)]), []
     slopes, best = np.zeros((*shape, 2)), np.full(shape, -np.inf)
@@ -185,19 +189,27 @@ def map_footholds(gait: Gait, terrain_map: TerrainMap, multiplier: float) -> Foo
         safe, usage, slope = np.zeros(shape, bool), np.ones(shape, np.float32), 0 * slopes
         for tile in tiles:
             rest = _rest_everywhere(gait, padded, border, tile, spacing, heading)
+            if beside[tile].any():
+                rest = replace(rest, support=1 - lenience[tile] * (1 - rest.support))
             safe[tile], usage[tile], slope[tile] = rest.safe, rest.usage, rest.slope(heading)
         margin = _signed_distance(safe & usable, spacing).astype(heights.dtype)
         margins.append(np.minimum(margin, AMPLE * (1 - 0.75 * np.minimum(usage, 1) ** 2)))
         better = margins[-1] > best
         slopes[better], best[better] = slope[better], margins[-1][better]
-    layers = np.stack(margins), heights, slopes, half_widths, obstacles
+    layers = np.stack(margins), heights, slopes[nearest_safe(best)], half_widths, obstacles
     return Footholds(*(jnp.asarray(layer, float) for layer in (*layers, spacing)))
+
+
+def nearest_safe(margins: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Indices of the nearest node with a margin. How a sole would rest elsewhere means nothing."""
+    unsafe = (margins <= 0) & (margins > 0).any()
+    return tuple(np.asarray(ndimage.distance_transform_edt(unsafe, None, False, True)))
 
 
 def _holes(
     gait: Gait, terrain_map: TerrainMap, nodes: np.ndarray, spacing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes in wide holes, those in narrow ones, and those where a sole's centre may be.
+    """The nodes in wide holes, those beside narrow ones, and those where a sole's centre may be.
 
     A wide hole may be an obstacle or hide one, so no foot swings over it or comes near.
     """
@@ -214,10 +226,10 @@ def _holes(
     wide = hole & (distance(deep) <= 2 * THINNEST)
     narrow, to_edge = hole & ~wide, np.minimum(nodes, nodes[-1, -1] - nodes).min(-1)
     beside = (distance(narrow) <= 2 * half) & (np.minimum(distance(wide), to_edge) >= half)
-    return wide, narrow, clearance >= np.where(beside, float(gait.sole_width) / 2, half)
+    return wide, beside, clearance >= np.where(beside, gait.sole_width / 2 - _RIM_SEEN, half)
 
 
-def _tiles(shape: tuple[int, int]) -> list[Tile]:
+def _tiles(shape: tuple[int, ...]) -> list[Tile]:
     """Windows of one size that cover a grid."""
     spans = []
     for count in shape:

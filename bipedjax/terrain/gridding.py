@@ -90,6 +90,8 @@ def require_area(points: np.ndarray) -> None:
         spreads = np.linalg.svd(points[:, :2] - points[:, :2].mean(axis=0), compute_uv=False)
         if spreads[1] > 0.01 * spreads[0]:
             return
+        if spreads[1] > 10 * point_spacing(points) * math.sqrt(len(points)):  # a long strip
+            return
     raise InputError(
         "The points lie along a line and say nothing of the ground beside it. Survey an area."
     )

@@ -1,6 +1,7 @@
 """How hard each part of the map is to cross, on the coarse grid that routes use."""
 
 import itertools
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from scipy import ndimage
 
 from bipedjax.algebra import floats
 from bipedjax.lipm.gait import Gait
-from bipedjax.terrain.footholds import AMPLE, GRIP, HEADINGS, Footholds
+from bipedjax.terrain.footholds import AMPLE, GRIP, HEADINGS, Footholds, nearest_safe
 from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.xla import brief_jit
@@ -27,6 +28,7 @@ EASY, HARD = 0.8, 1.5
 STEEP = 0.7  # hard ground is forbidden if its height change alone is this share of the limit
 HOPELESS = 3.0  # and any ground is, at this cost
 WORST_SLOWNESS = 25.0  # cost of a metre of hard ground; easy ground costs 1
+_USUAL_FRICTION, _WALKING = 0.7, 0.3  # for which those are set; what a walk on the level takes
 STANDOFF = 0.6  # m, kept from holes and edges where there is room
 
 # Moves between stances, where footholds are known.
@@ -37,7 +39,8 @@ _STANCE_CELL = 0.1  # m, at most
 # (m beyond the gait's width, m by which the left foot leads) of the stances that are tried.
 _STANCES = list(itertools.product((0, -0.04, 0.08), (0, -0.1, 0.1, -0.2, 0.2)))
 _AWKWARD = 0.05  # m of margin that a metre of either is worth
-_SLACK = 0.02  # m by which a foot may shift to a better place
+_SLACK = 0.04  # m by which a foot may shift; with less, a narrow tread can lie between two nodes
+_SPECK = 0.002  # m² of safe places, too few for a route to count on
 _LEAST_MARGIN = 0.005  # m
 _LIMIT_COST = 30.0  # added to that of a metre with no margin, or at the limit of height or length
 
@@ -52,6 +55,8 @@ class Traversability(eqx.Module):
     barred: Bool[Array, "rows columns"]  # by users' constraints
     # Where footholds are known, routes go by these alone: the cost of each of `MOVES`.
     moves: Float[Array, "moves rows columns"] | None = None
+    # Added to a step's cost where it makes ground hard, but not where it forbids it.
+    slipperiness: Float[Array, "rows columns"] | None = None
 
     def cost(
         self, gait: Gait, bound: Float[Array, ""], bound_scale: Float[Array, ""]
@@ -104,10 +109,20 @@ def _sample(
     )
 
 
+def with_friction(gait: Gait, ground: Traversability, friction: float) -> Traversability:
+    """Slopes count for more, as this least `friction` leaves less to spare for them than usual."""
+    weight = (_USUAL_FRICTION - _WALKING) / max(friction - _WALKING, _WALKING / 1.5) - 1
+    if ground.moves is not None or weight <= 0:
+        return ground
+    return replace(ground, slipperiness=weight * ground.rise / gait.max_step_height)
+
+
 def slowness(
     traversability: Traversability, cost: Float[Array, "rows columns"]
 ) -> Float[Array, "rows columns"]:
     """The cost of a metre at each node."""
+    if traversability.slipperiness is not None:
+        cost += traversability.slipperiness
     hard = jnp.clip((cost - EASY) / (HARD - EASY), 0, 1) ** 2
     hard = jnp.maximum(hard, 0.3 * jnp.clip(1 - traversability.clearance / STANDOFF, 0, 1) ** 2)
     hard = jnp.where(traversability.hole | traversability.barred, 1, hard)
@@ -174,17 +189,21 @@ def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.nd
     levels = np.zeros((HEADINGS, 2, *nodes.shape[:2]), np.float32)
     tilts, steepness = np.zeros_like(margins), np.linalg.norm(footholds.slopes, axis=-1)
     for heading, layer in enumerate(np.asarray(footholds.margins)):
-        layer = ndimage.maximum_filter(layer, window)
+        patches = np.asarray(ndimage.label(layer > 0, np.ones((3, 3)))[0])  # pyright: ignore
+        specks = np.bincount(patches.ravel()) < _SPECK / float(np.prod(footholds.spacing))
+        layer = np.where(specks[patches], np.minimum(layer, 0), layer)
+        safe = nearest_safe(layer)
+        layer, height, tilt = ndimage.maximum_filter(layer, window), heights[safe], steepness[safe]
         for wider, lead in _STANCES:
             half = (lead + 1j * (float(gait.width) + wider)) / 2
             half *= np.exp(2j * np.pi * heading / HEADINGS)
             feet = nodes + np.outer((1, -1), (half.real, half.imag))[:, None, None]
-            level = _read(footholds, heights, feet)
+            level = _read(footholds, height, feet)
             margin = _read(footholds, layer, feet).min(0) - _AWKWARD * (abs(wider) + abs(lead))
             better = (margin > margins[heading]) & (np.ptp(level, axis=0) < limit)
             np.copyto(margins[heading], margin, where=better)
             np.copyto(levels[heading], level, where=better)
-            np.copyto(tilts[heading], _read(footholds, steepness, feet).max(0), where=better)
+            np.copyto(tilts[heading], _read(footholds, tilt, feet).max(0), where=better)
     return margins, levels, tilts
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bipedjax.config import Config, GaitConfig
+from bipedjax.config import Config, GaitConfig, VariationConfig
 from bipedjax.errors import InputError
 from bipedjax.io.elevation.elevation import Elevation
 from bipedjax.io.maps import StoredMap, load_map, save_map
@@ -88,3 +88,14 @@ def test_a_stored_survey_tells_what_a_hole_is(tmp_path, heights, cause):
     save_map(tmp_path / "map.npz", StoredMap(setup.terrain_map, split_survey(site)))
     with pytest.raises(InputError, match=cause):
         require_route(setup, (3.0, 5.0), (8.0, 5.0), None, load_map(tmp_path / "map.npz").survey)
+
+
+def test_on_slippery_ground_the_route_goes_round_a_ridge_that_it_would_cross():
+    start, goal = (2.0, 5.0), (8.0, 5.0)
+    ridge = np.maximum(0.35 - 0.4 * abs(X - 5), 0) * np.clip((7.5 - Y) / 1.5, 0, 1)
+    slippery = VariationConfig(ground_friction=(0.5, 0.9))
+    paths = [
+        follow(require_route(setup_on(ridge, **options), start, goal).route, start, goal)
+        for options in ({}, {"vary": slippery})
+    ]
+    assert paths[0][:, 1].max() < 5.5 and paths[1][:, 1].max() > 6.3

@@ -104,7 +104,10 @@ def test_unseen_ground_is_drawn_as_a_pit():
         lambda x, y: 0 * x, 12_000, lambda x, y: abs(x - 3) > 0.08
     )
     drawn = draws(site, survey, terrain_map, count=2)
-    assert drawn[:, 5:-5, 100].max() < -0.3 and np.abs(drawn[:, 5:-5, 5:85]).max() < 0.01
+    assert (
+        drawn[:, 5:-5, drawn.shape[2] // 2].max() < -0.3
+        and np.abs(drawn[:, 5:-5, 5:85]).max() < 0.01
+    )
 
 
 def level_source(rough, length=0.3, scores=None):

@@ -17,7 +17,7 @@ class Gains(eqx.Module):
     swing_attitude: Float[Array, "2 2"] = _gain(((10, 30), (0.1, 0.5)))
     torso: Float[Array, "2"] = _gain((150, 20))
     height: Float[Array, "2"] = _gain((100, 15))
-    planted_damping: Float[Array, ""] = _gain(45)  # 1/s
+    planted_damping: Float[Array, ""] = _gain(48)  # 1/s
     # N m s/rad, at a loaded knee. Over 15 ms late it feeds the ringing, so it must stay this weak.
     spring_damping: Float[Array, ""] = _gain(2)
     rocking_damping: Float[Array, "2"] = _gain((0.3, 1.5))  # N m s/rad, the same if planted

@@ -30,7 +30,7 @@ from bipedjax.tube.contraction import torque as torque_law
 TOUCH = 15.0  # N
 # s, to move the weight from foot to foot. A ramp as long as the springs' period leaves them still.
 TRANSFER = 0.035
-REACH_SPEED, DEEPEST = 0.8, 0.35  # m/s downwards of a late foot; m below the other
+REACH_SPEED, DEEPEST = 1.0, 0.35  # m/s downwards of a late foot; m below the other
 # A touch is a scuff between these shares of the step, if the foothold is this many m away.
 SCUFF_FROM, SCUFF_UNTIL, SCUFF_DISTANCE = 0.15, 0.8, 0.05
 SCUFF_SPEED = 0.5  # m/s, upwards

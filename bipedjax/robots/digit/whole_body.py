@@ -15,8 +15,10 @@ from bipedjax.robots.digit.parameters import HINGES, MOTORS
 
 PEAK_TORQUES = np.array([HINGES[name].peak_torque for name in MOTORS])
 KNEE = MOTORS.index("knee")
-PRESSURE_LIMITS = np.array([0.1, 0.03])  # m from the sole's centre, inside its edges
-FRICTION_LIMIT = 0.58  # below that of the usual grounds, which is 0.6 or more
+PRESSURE_LIMITS = np.array([0.1, 0.02])  # m from the sole's centre, inside its edges
+FRICTION_LIMIT = 0.62  # about the least of the usual grounds
+# It is lowered by this much for each m/s at which the foot slides, between these speeds.
+EASING, SLIDING = 0.5, (0.05, 0.45)
 FRICTION_GAMBLE = 2.0  # added per unit of 1 - cos(torso tilt): a slip is better than toppling
 TWIST_ARM = 0.07  # m, the lever by which friction resists a foot's yaw
 LEAST_WEIGHT, MOST_WEIGHT = 0.4, 1.8  # of the robot's own, on the ground
@@ -83,6 +85,9 @@ def foot_wrenches(body: Dynamics, targets: Targets, net: Float[Array, "6"]) -> F
     shear = net[3:] - pressing * normal
     shear_size = jnp.sqrt(jnp.sum(shear**2) + 1e-6)
     friction = FRICTION_LIMIT + FRICTION_GAMBLE * (1 - body.torso_axes[2, 2])
+    spin, velocity = jnp.split(body.measured_twists, 2, -1)
+    sliding = -jnp.sum(_by_load(targets, velocity + jnp.cross(spin, body.soles)) * shear)
+    friction -= EASING * (jnp.clip(sliding / shear_size, *SLIDING) - SLIDING[0])
     grip = friction * jnp.maximum(pressing, 1)
     force = pressing * normal + shear * jnp.minimum(grip / shear_size, 1)
 

@@ -154,9 +154,20 @@ def test_commanded_ground_forces_stay_within_friction_and_the_sole(postures):
     assert not wrenches[:, 1].any()
     force = wrenches[:, 0, 3:] @ body.sole_axes[0]
     usage = np.hypot(force[:, 0], force[:, 1]) / force[:, 2]
-    assert 0.55 < usage.max() < 0.6
+    assert 0.6 < usage.max() < 0.64
     moment = wrenches[:, 0, :2] - np.cross(body.soles[0], wrenches[:, 0, 3:])[:, :2]
     forward = body.sole_axes[0, :2, 0] / np.linalg.norm(body.sole_axes[0, :2, 0])
     shifts = moment @ np.array([[-forward[1], forward[0]], forward]).T / 470
     np.testing.assert_allclose(np.abs(shifts).max(0), PRESSURE_LIMITS, rtol=1e-3)
     assert np.less(PRESSURE_LIMITS, FOOT_SIZE[:2]).all()
+
+    # A foot that slides back at 0.3 m/s pushes back less, and may still brake as hard.
+    sliding = jax.jit(dynamics)(Robot.digit(), reading[0], reading[1].at[0].set(-0.3))
+    pushing, braking = (
+        foot_wrenches(sliding, targets, jnp.array([0, 0, 0, shear, 0, 470.0]))[0, 3:]
+        @ body.sole_axes[0]
+        for shear in (900, -900)
+    )
+    usages = [np.hypot(*force[:2]) / force[2] for force in (pushing, braking)]
+    assert usages[1] == pytest.approx(usage.max(), abs=1e-3)
+    assert usages[1] - usages[0] == pytest.approx(0.125, abs=0.02)

@@ -189,7 +189,7 @@ def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.nd
     levels = np.zeros((HEADINGS, 2, *nodes.shape[:2]), np.float32)
     tilts, steepness = np.zeros_like(margins), np.linalg.norm(footholds.slopes, axis=-1)
     for heading, layer in enumerate(np.asarray(footholds.margins)):
-        patches = np.asarray(ndimage.label(layer > 0, np.ones((3, 3)))[0])  # pyright: ignore
+        patches = np.asarray(ndimage.label(layer > 0, np.ones((3, 3)))[0], int)  # pyright: ignore
         specks = np.bincount(patches.ravel()) < _SPECK / float(np.prod(footholds.spacing))
         layer = np.where(specks[patches], np.minimum(layer, 0), layer)
         safe = nearest_safe(layer)

@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Callable
 from dataclasses import asdict, is_dataclass
+from functools import cache
 from numbers import Integral, Real
 from os import PathLike, fspath
 from types import NoneType, UnionType
@@ -15,6 +16,7 @@ from bipedjax.errors import InputError
 from bipedjax.presets import is_ideal
 
 Rule = tuple[Callable[[Any], bool], str]
+_hints = cache(get_type_hints)
 
 POSITIVE: Rule = (lambda value: value > 0, "above 0")
 NOT_NEGATIVE: Rule = (lambda value: value >= 0, "0 or more")
@@ -189,7 +191,7 @@ def _convert(kind: Any, value: Any, name: str) -> Any:
 def _convert_table(kind: Any, table: Any, name: str) -> Any:
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table, [{name}], not {table!r}.")
-    hints, prefix = get_type_hints(kind), f"{name}." if name else ""
+    hints, prefix = _hints(kind), f"{name}." if name else ""
     for key in table:
         if key not in hints:
             known = list(flatten(asdict(Config())))

@@ -2,7 +2,7 @@
 
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from bipedjax.errors import InputError
 from bipedjax.io.storage import FORMAT, atomic, open_arrays, read_arrays, write_arrays
 from bipedjax.runtime.arrays import Arrays, is_per_step, join, pad_steps
+
+MOST_OPEN = 32  # chunks
 
 
 class Chunks:
@@ -74,16 +76,22 @@ class Chunks:
     def merge(self, path: Path, advance: Callable[[float], None]) -> None:
         """Write the records as one .npz, holding only one field of one chunk at a time."""
         spans = self.finished()
-        steps = max(self._read(span, "active").shape[1] for span in spans)
-        with open_arrays(self._path(spans[0])) as first:
-            names = [name for name in first.files if name != "format" and "/" not in name]
-        with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
+        with ExitStack() as files:
+            # Opening costs more than reading, but a process may have only so many files open.
+            held = {s: files.enter_context(open_arrays(self._path(s))) for s in spans[:MOST_OPEN]}
+
+            def read(span: range, name: str) -> np.ndarray:
+                return held[span][name] if span in held else self._read(span, name)
+
+            steps = max(read(span, "active").shape[1] for span in spans)
+            names = [name for name in held[spans[0]].files if name != "format" and "/" not in name]
+            archive = files.enter_context(zipfile.ZipFile(files.enter_context(atomic(path)), "w"))
             with archive.open("format.npy", "w") as entry:
                 np.lib.format.write_array(entry, np.array(FORMAT))
             for done, name in enumerate(names):
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                     for span in spans:
-                        values = self._read(span, name)
+                        values = read(span, name)
                         values = pad_steps(values, steps) if is_per_step(name) else values
                         if span is spans[0]:
                             shape = (spans[-1].stop, *values.shape[1:])

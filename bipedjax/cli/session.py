@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from bipedjax.cli.display import Terminal, say
 from bipedjax.cli.options import Simulating
-from bipedjax.cli.summary import show_figures, show_verdict
+from bipedjax.cli.summary import show_failures, show_figures, show_verdict
 from bipedjax.engines import ENGINES
 from bipedjax.io.folder import fresh_folder
 from bipedjax.runtime.pool import start_first_worker
@@ -30,6 +30,7 @@ def output_folder(command: Simulating, name: str) -> Path:
 def finish(result: "Result", verbose: bool) -> None:
     assert result.directory is not None
     show_verdict(result.summary, result.config, verbose)
+    show_failures(result)
     if verbose:
         show_figures(result.summary, result.config)
     with Terminal().stage("Drawing the report"):

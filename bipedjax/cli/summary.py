@@ -1,10 +1,14 @@
 """A run's verdict and its figures, in the report's own words and intervals."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bipedjax.cli.display import say, show_table
 from bipedjax.config import Config
 
+if TYPE_CHECKING:
+    from bipedjax.study.result import Result
+
+WORST_PLACES = 3
 LABELS = {
     "positive_energy": "Positive energy, planned",
     "measured_energy": "Positive energy, measured",
@@ -30,6 +34,26 @@ def show_verdict(summary: dict[str, Any], config: Config, verbose: bool) -> None
     missed = [rate for rate in verdict.other_rates(summary, config) if rate.status == "missed"]
     findings = map(verdict.finding, verdict.promised_rates(summary, config) + missed)
     say("\n".join(["", *routes, *findings, ""]))
+
+
+def show_failures(result: "Result") -> None:
+    """How many failed of each cause, and the worst places with a remedy for each."""
+    from bipedjax.report import failures
+
+    if not (found := failures.failures(result)):
+        return
+    counts = (f"{n:,} {failures.in_words(c)}" for c, n in failures.count_causes(found).items())
+    some = len(found) < result.summary["trials"] - result.summary["succeeded"]
+    lines = [f"{f'The first {len(found):,} failures' * some or 'Failures'}: {', '.join(counts)}."]
+    for number, place in enumerate(failures.worst_places(found, WORST_PLACES), 1):
+        example, plural = place.example, "s" * (place.trials > 1)
+        where = failures.coordinates(result.scene.frame, example.place)
+        lines += [
+            f"{number}. {place.name} at ({where}), in {place.trials:,} trial{plural}.",
+            f"   Trial {example.trial}: {example.evidence}",
+            f"   {place.remedy}",
+        ]
+    say("\n".join([*lines, ""]))
 
 
 def show_figures(summary: dict[str, Any], config: Config) -> None:

@@ -1,16 +1,21 @@
-"""Which trials failed, where, and what their last steps show."""
+"""Which trials failed and why, the places where that is most common, and what to do about them."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from bipedjax.navigation.phases import Fallback
 from bipedjax.report.sample import read_rows
 from bipedjax.sim.records import Ending
+from bipedjax.study.causes import FIELDS, find_causes
 from bipedjax.study.result import Result
-from bipedjax.study.success import FAULTS, succeeded, violations
+from bipedjax.study.success import succeeded
+from bipedjax.terrain.site import Frame
 
-LOOK_BACK = 3  # steps before an ending in which its causes are looked for
+MOST = 10_000  # failures that a report looks into; trials.csv has them all
+AT_ONCE = 2000  # trials whose records are in memory
+RADIUS = 0.5  # m, of a place
 OUTCOMES = {
     Ending.FELL: "Fell",
     Ending.STUCK: "Stuck",
@@ -20,23 +25,50 @@ OUTCOMES = {
     Ending.REFUSED: "Refused",
     Ending.REACHED: "Unsafe step",  # the only way in which a trial that arrives can fail
 }
-_MEANINGS = {
-    Ending.STUCK: "made no progress",
-    Ending.DIVERGED: "the simulation gave a NaN",
-    Ending.REFUSED: "no safe route from its start to its goal",
+_SURVEY = "survey more densely there (`bipedjax refine` says where)"
+_MAPPED = f"If the map lacks it, {_SURVEY}. If not, improve the position fix, or keep routes off it"
+REMEDIES = {
+    "slip": "Give the ground more grip, or lower `--gait.max-speed` or `--limits.slope`.",
+    "trip": f"{_MAPPED} with `--limits.ledge`.",
+    "edge": f"{_MAPPED} with `--limits.ledge`.",
+    "hole": f"Cover the hole, or {_SURVEY}.",
+    "collision": f"Make more room, or {_SURVEY}. If the legs met, lower `--gait.max-speed`.",
+    "saturation": "Carry less, or lower `--gait.max-speed` or `--limits.ledge`.",
+    "lost_position": "Improve the position fix there, or the map's alignment with the ground.",
+    "push": "Shield the robot from such pushes, or give it level ground to recover on.",
+    "high_step": f"Lower `--delta`, or {_SURVEY}.",
+    "constraint": "Give your constraint a larger margin.",
+    "blocked": f"Raise `--delta`, {_SURVEY}, or choose another goal.",
+    "no_route": "Run with that trial's `--start` and `--goal`, to be told what bars the way.",
+    "divergence": "Look for a NaN in the controls, or shorten the model's time step.",
+    "unsure": "See its steps in the report. Delay and noise leave no sign of their own, so "
+    "`bipedjax compare` it with a run that has less.",
 }
-_FIELDS = ("steps", "start", "com", "foothold", "height_change", "true_height", "centre",
-           "half_width", "fallback", "tube_peak", "standing", "landed",
-           "constraint_slack", "fell", "in_hole", "shin_clearance", "leg_clearance",
-           "body_clearance")  # fmt: skip
 
 
 class Failure(NamedTuple):
     trial: int
     ending: Ending
-    step: int | None  # counted from 0, as in the records; None if it took none
+    cause: str
+    step: int  # of the onset, counted from 0 as in the records; -1 if it took none
     place: np.ndarray  # (2,) local m
     evidence: str
+
+
+class Place(NamedTuple):
+    """Where several failures of one cause began."""
+
+    example: Failure  # at its centre
+    trials: int
+
+    @property
+    def name(self) -> str:
+        cause = self.example.cause
+        return "No clear cause" if cause == "unsure" else in_words(cause).capitalize()
+
+    @property
+    def remedy(self) -> str:
+        return REMEDIES[self.example.cause]
 
 
 def failed_trials(result: Result) -> np.ndarray:
@@ -45,57 +77,44 @@ def failed_trials(result: Result) -> np.ndarray:
     return np.flatnonzero(~(records["succeeded"] if "succeeded" in records else succeeded(records)))
 
 
-def failures(result: Result, trials: np.ndarray) -> list[Failure]:
-    """`trials` must be among `failed_trials`."""
-    names = [name for name in ("ending", "max_step_height", *_FIELDS) if name in result.records]
-    rows = {name: read_rows(result, name, trials) for name in names}
-    return [
-        _failure(int(trial), {name: values[row] for name, values in rows.items()})
-        for row, trial in enumerate(trials)
-    ]
-
-
-def _failure(trial: int, record: dict[str, np.ndarray]) -> Failure:
-    ending, steps = Ending(int(record["ending"])), int(record["steps"])
-    if steps == 0:
-        return Failure(trial, ending, None, record["start"], _MEANINGS.get(ending, "took no step"))
-    if ending == Ending.REACHED:
-        step = int(np.any(list(violations(record).values()), axis=0).argmax())
-        place = record["foothold"][step, :2]
-        evidence = ["reached the goal", *_evidence(record, slice(step, step + 1))]
-    else:
-        step = steps - 1
-        path = np.vstack([record["start"], record["com"][:steps]])
-        place = path[np.isfinite(path).all(axis=1)][-1]
-        evidence = [_MEANINGS[ending]] if ending in _MEANINGS else []
-        evidence += _evidence(record, slice(max(0, steps - LOOK_BACK), steps))
-    return Failure(trial, ending, step, place, "; ".join(evidence) or "nothing unusual recorded")
-
-
-def _evidence(record: dict[str, np.ndarray], steps: slice) -> list[str]:
-    found = []
-    changes = np.nan_to_num(record["height_change"][steps])
-    change = changes[np.abs(changes).argmax()]
-    if abs(change) > record["max_step_height"]:
-        way = "up" if change > 0 else "down"
-        found.append(f"a step {way} of {abs(change):.3f} m (limit {record['max_step_height']:g})")
-    if "constraint_slack" in record and (broken := record["constraint_slack"][steps] < 0).any():
-        found.append(
-            f"a constraint of yours was {record['constraint_slack'][steps][broken][0]:.3f}"
-        )
-    happened = (FAULTS[name] for name, marked in violations(record).items() if marked[steps].any())
-    found += [fault.evidence for fault in happened if fault.evidence]
-    errors = (record["true_height"] - record["centre"])[steps]
-    widths = record["half_width"][steps]
-    if (np.abs(errors) > widths).any():
-        worst = np.nanargmax(np.abs(errors) - widths)
-        way = "higher" if errors[worst] > 0 else "lower"
-        found.append(
-            f"ground {abs(errors[worst]):.3f} m {way} than expected (interval ±{widths[worst]:.3f})"
-        )
-    if (record["fallback"][steps] > Fallback.NONE).any():
-        found.append("the planner found no feasible step")
-    peak = np.nan_to_num(np.where(record["standing"], 0, record["tube_peak"])[steps]).max()
-    if peak > 1:
-        found.append(f"tracking error {peak:.3g} times the tube's size")
+def failures(result: Result, trials: np.ndarray | None = None) -> list[Failure]:
+    """`trials` must be among `failed_trials`. By default they are the first MOST of those."""
+    trials, found = failed_trials(result)[:MOST] if trials is None else trials, []
+    for first in range(0, len(trials), AT_ONCE):
+        some = trials[first : first + AT_ONCE]
+        rows = {name: read_rows(result, name, some) for name in FIELDS if name in result.records}
+        onsets = zip(some.tolist(), rows["ending"], find_causes(rows), strict=True)
+        found += [Failure(trial, Ending(end), *onset) for trial, end, onset in onsets if onset]
     return found
+
+
+def count_causes(found: list[Failure]) -> dict[str, int]:
+    """The most common first."""
+    return dict(Counter(failure.cause for failure in found).most_common())
+
+
+def worst_places(found: list[Failure], count: int) -> list[Place]:
+    """Each has the most failures of one cause within RADIUS, of those that no earlier one has."""
+    if not found:
+        return []
+    # A third axis keeps the causes apart.
+    levels = np.unique([failure.cause for failure in found], return_inverse=True)[1]
+    points = np.column_stack([[failure.place for failure in found], 3 * RADIUS * levels])
+    left, places = np.arange(len(found)), []
+    while len(left) and len(places) < count:
+        tree = KDTree(points[left])
+        centre = left[tree.query_ball_point(points[left], RADIUS, return_length=True).argmax()]
+        near = tree.query_ball_point(points[centre], RADIUS)
+        places.append(Place(found[centre], len(near)))
+        left = np.delete(left, near)
+    return places
+
+
+def in_words(cause: str) -> str:
+    return cause.replace("_", " ")
+
+
+def coordinates(frame: Frame, place: np.ndarray) -> str:
+    """In the user's own, to about a centimetre."""
+    digits = 7 if frame.units[0].startswith("degree") else 2
+    return ", ".join(f"{value:.{digits}f}" for value in frame.to_user(place))

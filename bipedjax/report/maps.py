@@ -11,9 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LightSource, Normalize, to_rgba
 
 from bipedjax.report import style
-from bipedjax.report.failures import OUTCOMES, failed_trials, failures
+from bipedjax.report.failures import Failure, Place, failed_trials, failures, in_words
 from bipedjax.report.sample import example_trial, first_trials, read_rows, read_trial, scope
-from bipedjax.sim.records import Ending
 from bipedjax.study.result import Result
 from bipedjax.study.scene import Scene
 
@@ -22,13 +21,20 @@ MOST_MARKS = 500
 MOST_POINTS = 2000
 MOST_NODES = 500  # along a side of an image
 MARKS = {
-    Ending.FELL: ("X", style.RED),
-    Ending.DIVERGED: ("P", style.RED),
-    Ending.STUCK: ("s", style.AMBER),
-    Ending.TIMED_OUT: ("D", style.AMBER),
-    Ending.LEFT_MAP: (">", style.AMBER),
-    Ending.REFUSED: ("v", style.PURPLE),
-    Ending.REACHED: ("^", style.RED),
+    "slip": ("o", "#0a9bb5"),
+    "trip": ("^", style.RED),
+    "edge": ("D", style.AMBER),
+    "hole": ("v", style.INK),
+    "collision": ("X", "#c2278c"),
+    "saturation": ("s", "#8a4b16"),
+    "lost_position": ("P", style.PURPLE),
+    "push": (">", style.GREEN),
+    "high_step": ("^", style.AMBER),
+    "constraint": ("s", style.RED),
+    "blocked": ("s", style.PURPLE),
+    "no_route": ("v", style.PURPLE),
+    "divergence": ("P", style.RED),
+    "unsure": ("o", style.MUTED),
 }
 
 
@@ -64,19 +70,38 @@ def plot_paths(ax: Axes, result: Result, trials: Iterable[int] | None = None) ->
     dots: dict[str, Any] = {"zorder": 3, "linewidths": 0.7}
     ax.scatter(*starts.T, s=22 * size, c="white", edgecolors=style.INK, label="Start", **dots)
     ax.scatter(*goals.T, s=80 * size, c=style.INK, marker="*", lw=0, zorder=3, label="Goal")
-    _mark(ax, result, np.intersect1d(failed_trials(result), chosen))
+    _mark(ax, result, failures(result, np.intersect1d(failed_trials(result), chosen)))
     surface = "the map's mean" if result.scene.sampled else "the terrain"
     style.label_map(ax, f"Paths on {surface}, {scope(result, len(chosen))}", result.scene.frame)
     style.legend(ax, 4)
 
 
 def plot_failures(ax: Axes, result: Result) -> None:
-    """Where trials failed: the first 500 that did."""
-    failed = failed_trials(result)
+    """Where trials began to go wrong, by cause: the first 500 that failed."""
+    mark_failures(ax, result, failures(result, failed_trials(result)[:MOST_MARKS]), [])
+
+
+def mark_failures(ax: Axes, result: Result, found: list[Failure], places: list[Place]) -> None:
+    """As `plot_failures`, with the `places` numbered."""
     plot_terrain(ax, result)
-    _mark(ax, result, failed[:MOST_MARKS])
-    part = f", {MOST_MARKS} of {len(failed):,}" if len(failed) > MOST_MARKS else ""
-    style.label_map(ax, f"Where trials failed{part}", result.scene.frame)
+    _mark(ax, result, found[:MOST_MARKS])
+    extent, failed = np.asarray(result.scene.ground.extent), len(failed_trials(result))
+    for number, place in enumerate(places):
+        # The labels fan out, and towards the middle from a place near the rim.
+        centre, turn = np.clip(place.example.place, 0, extent), np.pi * (0.25 + number / 2)
+        way, inward = np.array([np.cos(turn), np.sin(turn)]), 0.5 - centre / extent
+        way = np.where(np.abs(inward) > 0.35, np.sign(inward) * (0.4 + 0.3 * number), way)
+        ax.annotate(
+            str(number + 1),
+            tuple(centre),
+            tuple(45 * way),
+            textcoords="offset points",
+            bbox={"boxstyle": "circle,pad=0.2", "color": style.INK},
+            arrowprops={"arrowstyle": "-", "color": style.INK, "lw": 0.8},
+            **{"ha": "center", "va": "center", "color": "white", "fontsize": 9, "zorder": 6},
+        )
+    part = f", {MOST_MARKS} of {failed:,}" if failed > MOST_MARKS else ""
+    style.label_map(ax, f"Where failures began{part}", result.scene.frame)
     style.legend(ax, 4)
 
 
@@ -158,17 +183,13 @@ def _image(
     ax.set(xlim=(0, width), ylim=(0, depth))
     if not known.all():
         ax.scatter([], [], marker="s", c=style.HOLE, label="Not surveyed")
-    bar = ax.figure.colorbar(key, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
-    bar.set_label(name, fontsize=9, color=style.INK)
-    bar.ax.ticklabel_format(useOffset=False)
-    bar.ax.tick_params(labelsize=8, color=style.RULE, labelcolor=style.MUTED)
-    bar.ax.spines[:].set_visible(False)
+    style.colour_bar(ax, key, name)
 
 
-def _mark(ax: Axes, result: Result, trials: np.ndarray) -> None:
-    found, extent = failures(result, trials), np.asarray(result.scene.ground.extent)
-    for ending, (marker, colour) in MARKS.items():
-        if places := [failure.place for failure in found if failure.ending == ending]:
+def _mark(ax: Axes, result: Result, found: list[Failure]) -> None:
+    extent = np.asarray(result.scene.ground.extent)
+    for cause, (marker, colour) in MARKS.items():
+        if places := [failure.place for failure in found if failure.cause == cause]:
             ax.scatter(
                 *np.clip(places, 0, extent).T,
                 s=55 if len(found) < 50 else 32,
@@ -178,5 +199,5 @@ def _mark(ax: Axes, result: Result, trials: np.ndarray) -> None:
                 linewidths=0.6,
                 zorder=4,
                 clip_on=False,
-                label=OUTCOMES[ending],
+                label=in_words(cause).capitalize(),
             )

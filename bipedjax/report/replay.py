@@ -118,7 +118,7 @@ def prepare(
     model = build_stage(ground, result.scene.known, prints, goal, result.drawing)
     return model, {
         "times": times[chosen],
-        "poses": poses[chosen] if result.drawing else _by_name(model, poses[chosen], joints),
+        "poses": poses[chosen] if result.drawing else by_name(model, poses[chosen], joints),
         "cameras": cameras[chosen],
         "prints": np.array([model.geom(f"print-{i}").id for i in range(landed.sum())], int),
         "landings": duration * (np.flatnonzero(landed) + 1),
@@ -126,7 +126,7 @@ def prepare(
     }
 
 
-def _by_name(model: mujoco.MjModel, poses: np.ndarray, joints: list[str]) -> np.ndarray:
+def by_name(model: mujoco.MjModel, poses: np.ndarray, joints: list[str]) -> np.ndarray:
     """Stored poses as the model's `qpos`, though it may have gained or lost joints since."""
     places = {model.joint(index).name: model.jnt_qposadr[index] for index in range(model.njnt)}
     qpos = np.tile(model.qpos0, (len(poses), 1))

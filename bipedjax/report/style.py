@@ -5,6 +5,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
@@ -38,6 +39,14 @@ def label_map(ax: Axes, title: str, frame: Frame) -> None:
         for axis, origin in zip("xy", (round(at, digits) for at in frame.origin), strict=False)
     )
     label(ax, title, x, y)
+
+
+def colour_bar(ax: Axes, key: ScalarMappable, name: str) -> None:
+    bar = ax.figure.colorbar(key, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
+    bar.set_label(name, fontsize=9, color=INK)
+    bar.ax.ticklabel_format(useOffset=False)
+    bar.ax.tick_params(labelsize=8, color=RULE, labelcolor=MUTED)
+    bar.ax.spines[:].set_visible(False)
 
 
 def legend(ax: Axes, columns: int = 3) -> None:

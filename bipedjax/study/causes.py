@@ -10,12 +10,11 @@ import numpy as np
 
 from bipedjax.navigation.phases import Fallback
 from bipedjax.sim.records import Ending
-from bipedjax.study.signs import Signs, cm, find_signs, known_path, position_error
+from bipedjax.study.signs import LOST, Signs, cm, find_signs, known_path, position_error
 from bipedjax.study.success import FAULTS, Records, succeeded, violations
 
 CALM = 2  # steps in a row with no upset, which show that the robot had recovered
-LOST = 0.3  # m of error in position that no walk can be expected to survive
-WORTH_SAYING = 0.04  # m, of that error or of a landing's
+WORTH_SAYING = 0.04  # m, of an error in position or in a landing
 # The fields of the records that are read, where they are present.
 FIELDS = (
     *("ending", "steps", "start", "max_step_height", "map_offset", "active", "standing", "landed"),
@@ -83,8 +82,8 @@ class _Inquiry:
         if found is None:
             return self._unprovoked(row, first, last, fault, end)
         gap = last - found.step
-        when = {0: "In that step", 1: "One step later"}.get(gap, f"{gap} steps later")
-        words = f"{found.evidence}{self._asides(row, found)}; {when.lower()} {end}."
+        when = {0: "in that step", 1: "one step later"}.get(gap, f"{gap} steps later")
+        words = f"{found.evidence}{self._asides(row, found)}; {when} {end}."
         place = found.place if np.isfinite(found.place).all() else self.path[row, found.step]
         return found._replace(place=place, evidence=words)
 

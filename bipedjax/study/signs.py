@@ -18,9 +18,10 @@ SLIP, SLIDE = 0.04, 0.07  # m; a stumble can drag a foot by the first
 TIPPED = 0.2  # rad beyond the usual tilt
 STRIKE, SCUFF = 0.7, 1.2  # m/s, of a foot that meets an obstacle, and smooth ground
 SATURATION, THROUGHOUT = 0.6, 0.85  # shares of a step; the second began before all else in it
-MISPLACED = 0.05  # m of error in position that can put a foot on the wrong ground
+# m of error in position that can put a foot on the wrong ground, and that no walk should survive.
+MISPLACED, LOST = 0.05, 0.3
 ASTRAY = 0.1  # of the tracking error
-UNUSUAL = 3  # times a trial's median
+UNUSUAL = 2.5  # times a trial's median
 FEET = "left", "right"
 
 
@@ -61,10 +62,10 @@ def find_signs(records: Records, path: np.ndarray, misplaced: np.ndarray) -> Sig
 
     def on_an_edge(at: tuple[int, int]) -> str:
         how = f" and tipped by {np.degrees(tipping[at]):.0f}°" if tipped[at] else ""
-        return f"A foot landed on an edge{how}, where the ground was {cm(relief[at])} from flat"
+        return f"A foot landed on an edge of about {cm(relief[at])}{how}"
 
     def struck(at: tuple[int, int]) -> str:
-        what = f"ground {cm(obstacle[at])} from flat" if obstacle[at] > RELIEF else "the ground"
+        what = f"an obstacle of about {cm(obstacle[at])}" if obstacle[at] > RELIEF else "the ground"
         return f"The {FEET[scuffs[at].argmax()]} foot struck {what} at {scuff[at]:.1f} m/s"
 
     def saturated(at: tuple[int, int]) -> str:

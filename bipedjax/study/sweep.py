@@ -18,6 +18,7 @@ from bipedjax.runtime.cache import digest
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.experiment import Options
 from bipedjax.study.plants import Robot
+from bipedjax.study.result import Result, load_result
 from bipedjax.study.run import run
 from bipedjax.study.statistics import per_trial_rate
 from bipedjax.validate import flatten, from_dict, validate
@@ -49,6 +50,11 @@ class Sweep:
     def table(self) -> "pandas.DataFrame":
         """The rows as a DataFrame. It needs the extra `tables`."""
         return data_frame(self.columns)
+
+    def results(self) -> list[Result | None]:
+        """Each row's run, as `load_result` reads it, or None for a cell that did not walk."""
+        folders = self.columns["folder"]
+        return [load_result(self.directory / folder) if folder else None for folder in folders]
 
 
 def sweep(

@@ -117,14 +117,14 @@ def test_a_failure_has_its_place_and_its_evidence(variant, end):
     failed = failed_trials(result)
     assert failed.tolist() == [1, 2, 3] and result.summary["succeeded"] == 1
     fell, high, refused = failures(result, failed)
-    assert (fell.step, high.step, refused.step) == (5, 7, None)
-    assert "0.250 m lower" in fell.evidence and "up of 0.310 m" in high.evidence
+    assert (fell.step, high.step, refused.step) == (4, 7, -1)
+    assert "25 cm lower" in fell.evidence and "up by 0.310 m" in high.evidence
     _, artists = draw(maps.plot_failures, result)
     records = result.records
     for label, place in (
-        ("Fell", records["com"][1, 5]),
-        ("Unsafe step", records["foothold"][2, 7, :2]),
-        ("Refused", records["start"][3]),
+        ("Hole", records["foothold"][1, 4, :2]),
+        ("High step", records["foothold"][2, 7, :2]),
+        ("No route", records["start"][3]),
     ):
         np.testing.assert_allclose(artists[label].get_offsets(), [place])
 

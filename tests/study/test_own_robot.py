@@ -1,5 +1,6 @@
 """A user's robot through the commands: workers, the certificate, the report and the replay."""
 
+import base64
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +9,11 @@ import pytest
 
 import bipedjax as bj
 from bipedjax.cli import main
+from bipedjax.report.failures import Failure
+from bipedjax.report.onsets import trial_grounds
+from bipedjax.report.playback import playback
 from bipedjax.report.replay import prepare
+from bipedjax.sim.records import Ending
 from bipedjax.study import capability
 from bipedjax.study.plants import find_walker
 from tests.robots import tiny
@@ -54,6 +59,16 @@ def test_a_traced_trial_replays_with_no_code_and_another_asks_for_it(folder):
         bj.rerun(bj.load_result(folder), 1)
     trace, _ = bj.rerun(bj.load_result(folder, robot=ROBOT), 1)
     assert np.isfinite(trace["pose"]).all()
+
+
+def test_the_report_can_play_its_last_steps_with_no_code(folder):
+    result = bj.load_result(folder)
+    ending = Failure(1, Ending.FELL, "unsure", 0, np.array([3.0, 3.0]), "")
+    [clip] = playback(result, [ending], trial_grounds(result))["clips"]
+    poses = np.frombuffer(base64.b64decode(clip["poses"]), "<i2") / 1000
+    frames = round((0.4 * result.records["steps"][1] - clip["start"]) / clip["period"])
+    torso = poses.reshape(frames, -1, 7)[-1, 0, :2] - clip["onset"][:2]
+    assert np.hypot(*torso) < 0.3  # it ended at its goal
 
 
 def test_a_config_alone_loads_no_code(folder, tmp_path, capsys):

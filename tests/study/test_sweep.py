@@ -78,6 +78,7 @@ def test_more_values_extend_a_sweep_and_other_changes_lose_nothing(
 def test_a_cell_that_cannot_run_is_a_row_and_its_text_is_escaped(few, tmp_path):
     result = bj.sweep(few, {"terrain": ["$a_b%.tif", "T4"], "vary.mass": [0, 0.1]}, tmp_path)
     assert result.columns["status"] == ["error", "error", "walked", "walked"]
+    assert [run and run.config.vary.mass for run in result.results()] == [None, None, 0, 0.1]
     assert r"\$a\_b\%.tif & 0.0 & error & - & - & - \\" in latex(result)
     bars = sweep_figure(result).axes[0].containers
     assert [(each.get_label(), each[0].get_ydata()[1]) for each in bars] == [

@@ -71,6 +71,7 @@ class Repair:
     sensed: dict[int, int] = field(default_factory=dict)
     driven: dict[int, int] = field(default_factory=dict)
     with_gains: bool = False  # the gains and the pose move with the `driven` joints
+    from_pose: bool = False  # only departures from the pose move, as if that was given by name
     mirrored: tuple[int, ...] = ()  # joints whose sign is flipped
     gravity: float = 1
     spin: float = 1
@@ -168,6 +169,8 @@ def _repairs(walker: Walker) -> Iterator[Repair]:
     for swap in (sides, legs) if legs != sides else (sides,):
         yield Repair(swapped, swap, swap, True)
         yield Repair(swapped, driven=swap)
+        if walker.description:
+            yield Repair(swapped, swap, swap, from_pose=True)
     orders = {
         "the model's order of joints": joints,
         "the model's order of motors": motors,
@@ -180,11 +183,15 @@ def _repairs(walker: Walker) -> Iterator[Repair]:
     for (used, wrong), (meant, right) in itertools.permutations(whole.items(), 2):
         moved = dict(zip(used, meant, strict=True))
         is_swap = any(all(swap.get(j, j) == moved[j] for j in moved) for swap in (sides, legs))
-        if is_swap or list(used) != orders.get("the order described", list(used)):
+        # An index map takes its numbers from the model's motors, and may have meant its joints.
+        is_map = (list(used), list(meant)) == (motors, joints)
+        if is_swap or not (is_map or list(used) == orders.get("the order described", list(used))):
             continue
         cause = f"It walks once its joints are in {right}, and not in {wrong}. Mend that order."
         yield Repair(cause, moved, moved, True)
-        if not walker.description:  # a controller's own code may get just a part of it wrong
+        if walker.description:
+            yield Repair(cause, moved, moved, from_pose=True)
+        else:  # a controller's own code may get just a part of it wrong
             yield Repair(cause, moved, moved)
             yield Repair(cause.replace("joints are", "controls are", 1), driven=moved)
             yield Repair(cause.replace("joints are", "controls are", 1), {}, moved, True)
@@ -240,6 +247,8 @@ class _Bench:
         driven = [motor_joints(plain).index(repair.driven.get(j, j)) for j in motor_joints(plain)]
         driven = driven if repair.driven else list(range(plain.nu))
         flipped = np.where(np.isin(motor_joints(plain), repair.mirrored), -1, 1)
+        shift = (self.anatomy.pose - self.anatomy.pose[sensed[0]]) * repair.from_pose
+        unshift = shift[plain.jnt_qposadr[motor_joints(plain)]]
         data, period = mujoco.MjData(model), float(self.walker.controller.period) * repair.period
         self._set_down(model, data, repair)
         (controller,), states, path = self.walker.own_controllers(1), None, []
@@ -249,7 +258,7 @@ class _Bench:
                 first_memory(controller, self.stance) if in_jax else controller.start(self.stance)
             )
         for time in np.arange(0, DURATION, period, dtype=np.float32):
-            state = signs[0] * data.qpos[sensed[0]], signs[1] * data.qvel[sensed[1]]
+            state = signs[0] * data.qpos[sensed[0]] + shift, signs[1] * data.qvel[sensed[1]]
             readout = Readout(*(np.float32(each) for each in (*state, data.sensordata)))  # pyright: ignore
             states, seen, body = self.sense(states, readout, time)
             *place, height, heading, upright = np.asarray(body)
@@ -263,7 +272,7 @@ class _Bench:
                 memory, action = self.act(*given)
             else:
                 memory, action = call_act(controller, plain.nu, *given)
-            data.ctrl[driven] = flipped * np.asarray(action.ctrl)
+            data.ctrl[driven] = flipped * np.asarray(action.ctrl) - unshift
             if not np.abs([*data.ctrl, *data.qvel]).max() < 1e4:  # MuJoCo would warn, and walk on
                 return Tracking(name, command, (np.nan, np.nan, np.nan), float(time))
             mujoco.mj_step(model, data, round(period / model.opt.timestep))

@@ -72,7 +72,7 @@ def test_a_policy_with_a_scan_and_a_history_runs_in_a_kernel_as_in_xla(tiny_mode
         ({}, {"stiffness": 200, "damping": 4}, "gains are 10 times higher"),
         (
             {},
-            {"joints": sorted(exported.JOINTS)},
+            {"joints": sorted(exported.JOINTS), "pose": {".*-lift": -0.15}},
             "model's order of joints, and not in alphabetical",
         ),
     ],

@@ -37,8 +37,8 @@ def faults(sound: dict[str, Any], model: Path) -> Iterator[tuple[str, dict[str, 
     terms = [t | {"scale": -1} if t["name"] == "projected_gravity" else t for t in sound["terms"]]
     yield "gravity flipped", {"terms": terms}
     yield "no armature", {"armature": 0}
-    yield "twice the period", {"period": 2 * sound["period"]}
-    yield "a quarter of the period", {"period": sound["period"] / 4}  # the decimation left out
+    for name, factor in (("twice", 2), ("a quarter of", 0.25), ("four times", 4)):
+        yield f"{name} the period", {"period": factor * sound["period"]}
 
 
 def check(model: Path, policy: Path, description: dict[str, Any], path: Path) -> Row:

@@ -3,7 +3,7 @@
 At the optimum the Lagrangian L has no gradient by the plan. So a change of the problem moves the
 plan by −H⁻¹ ∂∇L, and the cost by ∂L. Both are formed as explicit matrices, batch axis last, which
 serves forward and reverse mode alike and is several times quicker than differentiating twice.
-Only a problem with users' terms is differentiated twice.
+Only a problem with users' terms, or one whose map changes, is differentiated twice.
 """
 
 import functools
@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bipedjax.autodiff import if_differentiated
+from bipedjax.errors import InputError
 from bipedjax.mpc import derivatives, gradient, newton
 from bipedjax.mpc.batching import batch_size, eliminate, hold, over_batch, shift, total
 from bipedjax.mpc.derivatives import Curvature, Directions, Jacobians
@@ -37,19 +39,18 @@ def optimum(
     solver: str,
     iterations: int | None,
 ) -> Iterate:
-    """One problem's answer. Its plan and cost are differentiable by `horizon` and by the terms."""
+    """One problem's answer. Its plan and cost are differentiable by `horizon` and by `shared`."""
     search = functools.partial(minimise, SOLVERS[solver], iterations)
     return over_batch(search)(shared, (horizon, *start))
 
 
 @optimum.def_jvp
 def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[Iterate, Iterate]:
-    horizon, (surface, terms), _ = primals
-    found = optimum(*primals, **options)
+    horizon, shared, _ = primals
+    found = if_differentiated(optimum(*primals, **options), _refuse_second_derivative)
     still = jax.tree.map(jnp.zeros_like, found)
-    if terms:
-        changes = tangents[0], tangents[1].terms
-        plan, cost = _by_autodiff(surface, (horizon, terms), changes, found)
+    if shared.terms or jax.tree.leaves(tangents[1]):
+        plan, cost = _by_autodiff((horizon, shared), tangents[:2], found)
         return found, still._replace(plan=plan, cost=cost)
     side, change = jnp.sign(found.multipliers), tangents[0]
     # A row has one active limit at most, so `upper` stands for both.
@@ -63,21 +64,27 @@ def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[Iterate, Iterate
     if not any(moving):
         return found, still
 
-    jacobian = over_batch(functools.partial(_jacobian, moving=moving))(surface, (horizon, found))
+    by_inputs = over_batch(functools.partial(_jacobian, moving=moving))
+    jacobian = by_inputs(shared.surface, (horizon, found))
     flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(change)])
     result = jnp.matmul(flat, jacobian[..., 0], precision="highest")
     return found, still._replace(plan=result[:-1].reshape(found.plan.shape), cost=result[-1:])
 
 
+def _refuse_second_derivative() -> None:
+    # It would need the multipliers' derivative, which the first does not.
+    raise InputError("The MPC has no second derivatives. Take finite differences of its gradient.")
+
+
 def _by_autodiff(
-    surface: Surface, inputs: tuple, changes: tuple, found: Iterate
+    inputs: tuple[Horizon, Shared], changes: tuple, found: Iterate
 ) -> tuple[Controls, Float[Array, " batch"]]:
-    """The changes of the plan and the cost, for these `changes` of the (horizon, terms)."""
+    """The changes of the plan and the cost, for these `changes` of the inputs."""
     plan, scale = found.plan, cost_scale(inputs[0])
     springs, multipliers = _active_set(found, found.multipliers, scale)
 
-    def gaps(plan: Controls, horizon: Horizon, terms: Any) -> tuple[Array, Rows]:
-        cost, rows = objective(Shared(surface, terms), horizon, plan)
+    def gaps(plan: Controls, horizon: Horizon, shared: Shared) -> tuple[Array, Rows]:
+        cost, rows = objective(shared, horizon, plan)
         return cost, rows - jnp.where(found.multipliers > 0, horizon.upper, horizon.lower)
 
     settled = gaps(plan, *inputs)[1]

@@ -42,8 +42,8 @@ def solve(
 
     It minimises the weighted cost and users' `terms` over each step's end speed and turn, within
     the limits of the gait and the problem. `warm` is the last solution's, and `iterations` caps
-    the `solver`, "newton" or "gradient". Gradients reach the gait, the weights, the terms and the
-    problem, but not the map or the warm start.
+    the `solver`, "newton" or "gradient". Gradients reach the gait, the weights, the map, the terms
+    and the problem. A solved plan does not depend on the warm start.
     """
     if solver not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}.")

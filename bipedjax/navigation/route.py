@@ -1,6 +1,8 @@
 """The cost-to-go to one goal over steppable ground, and the desired direction that it gives."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,9 +15,13 @@ from bipedjax.terrain.traversability import MOVES, REACH, Traversability, slowne
 
 BARRIER = 2.0e4  # cost of a forbidden node: finite, so that a way out of one is still defined
 _UNSEEN = 1.0e9
-_SWEEPS = 8  # updates between two tests of convergence
+_SWEEPS = 8
+# By bytes of a float. Float64 is for derivatives, which hold only for a converged solution.
+_CONVERGED = {4: 1e-4, 8: 1e-14}
 _NEAR_GOAL, _NEARLY_EQUAL = 0.3, 0.05  # m
 FOLLOW = 0.9  # m of the route that set the direction
+
+Grid = Float[Array, "rows columns"]
 
 
 class Route(eqx.Module):
@@ -59,83 +65,153 @@ class Route(eqx.Module):
         return cell, jnp.clip(scaled - cell.astype(scaled.dtype), 0, 1)
 
 
+class _Equation(NamedTuple):
+    """The cost-to-go solves cost = min(start, through(cost))."""
+
+    start: Grid
+    through: Callable[[Grid], Grid]  # the cost of going by the best neighbour
+    descent: Callable[[Grid], Float[Array, "rows columns 2"]]
+    sweeps: int  # updates between two tests of convergence
+    tolerance: float  # share of a cost by which it may still be falling
+
+
 def find_route(
-    gait: Gait,
-    traversability: Traversability,
-    step_cost: Float[Array, "rows columns"],
-    goal: Float[Array, "2"],
+    gait: Gait, traversability: Traversability, step_cost: Grid, goal: Float[Array, "2"]
 ) -> Route:
-    """Routes from everywhere to `goal`. They are data to the planner, and carry no gradient."""
-    given = gait, traversability, step_cost, goal
-    gait, traversability, step_cost, goal = jax.lax.stop_gradient(given)
-    if traversability.moves is not None:
-        return _route_by_moves(traversability, traversability.moves, goal)
-    per_metre, forbidden = (
-        slowness(traversability, step_cost),
-        traversability.forbidden(gait, step_cost),
-    )
-    dx, dy = traversability.spacing
+    """Routes from everywhere to `goal`. They have no derivative until `differentiable` adds it."""
+    given = jax.lax.stop_gradient((gait, traversability, step_cost, goal))
+    equation = _equation(*given)
+
+    def relax(_: int, cost: Grid) -> Grid:
+        return jnp.minimum(cost, equation.through(cost))
+
+    def sweep(carry: tuple[Grid, Array]) -> tuple[Grid, Array]:
+        cost = jax.lax.fori_loop(0, equation.sweeps, relax, carry[0])
+        return cost, jnp.any(cost < carry[0] * (1 - equation.tolerance))
+
+    cost, _ = jax.lax.while_loop(lambda carry: carry[1], sweep, (equation.start, jnp.array(True)))
+    return Route(cost, equation.descent(cost), given[1].spacing)
+
+
+@eqx.filter_custom_jvp
+def differentiable(route: Route, found: Bool[Array, ""], given: tuple) -> Route:
+    """The same route, with its derivative by the arguments that `find_route` was `given`.
+
+    That comes from its equation, so no sweep is stored, and trials may share one search. Unless it
+    was `found`, it is a constant.
+    """
+    return route
+
+
+@differentiable.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Route, Route]:
+    route, found, given = primals
+
+    def settled(given: tuple) -> Route:
+        equation = _equation(*given)
+
+        def residual(cost: Grid) -> Grid:
+            return cost - jnp.where(found, jnp.minimum(equation.start, equation.through(cost)), 0)
+
+        cost = jax.lax.custom_root(residual, route.cost, lambda _, cost: cost, _solve_upwind)
+        return Route(cost, equation.descent(cost), given[1].spacing)
+
+    return differentiable(*primals), eqx.filter_jvp(settled, (given,), tangents[2:])[1]
+
+
+def _solve_upwind(matrix: Callable[[Grid], Grid], right: Grid) -> Grid:
+    """A node depends only on cheaper ones, so Jacobi's iteration ends within the longest route."""
+
+    def jacobi(matrix: Callable[[Grid], Grid], right: Grid) -> Grid:
+        def step(carry: tuple[Grid, Array]) -> tuple[Grid, Array]:
+            change = right - matrix(carry[0])
+            rounding = 16 * jnp.finfo(right.dtype).eps * jnp.abs(carry[0]).max()
+            return carry[0] + change, jnp.where(jnp.abs(change).max() > rounding, carry[1] - 1, 0)
+
+        return jax.lax.while_loop(lambda c: c[1] > 0, step, (right, jnp.int32(right.size)))[0]
+
+    return jax.lax.custom_linear_solve(matrix, right, jacobi, jacobi)
+
+
+def _equation(gait: Gait, ground: Traversability, step_cost: Grid, goal: Array) -> _Equation:
+    if ground.moves is None:
+        return _eikonal(gait, ground, step_cost, goal)
+    return _by_moves(ground, ground.moves, goal)
+
+
+def _eikonal(gait: Gait, ground: Traversability, step_cost: Grid, goal: Array) -> _Equation:
+    per_metre, forbidden = slowness(ground, step_cost), ground.forbidden(gait, step_cost)
+    dx, dy = ground.spacing
     per_metre = jnp.where(forbidden, BARRIER / jnp.minimum(dx, dy), per_metre)
 
     rows, columns = step_cost.shape
     x = jnp.arange(columns, dtype=goal.dtype)[None] * dx - goal[0]
     y = jnp.arange(rows, dtype=goal.dtype)[:, None] * dy - goal[1]
     beside = (jnp.abs(x) <= dx) & (jnp.abs(y) <= dy)
-    first = jnp.where(forbidden, BARRIER, per_metre * jnp.hypot(x, y))
+    first = jnp.where(forbidden, BARRIER, per_metre * _hypot(x, y))
 
-    def relax(_: int, cost: Array) -> Array:
+    def through(cost: Grid) -> Grid:
         """Godunov's upwind update of every node at once."""
         west, east, south, north = _neighbours(cost)
         a, b = jnp.minimum(west, east), jnp.minimum(south, north)
         along_one = jnp.minimum(a + per_metre * dx, b + per_metre * dy)
         diagonal = dx**2 + dy**2
-        room = jnp.sqrt(jnp.maximum(diagonal * per_metre**2 - (a - b) ** 2, 0))
+        # Where the floor is met the result is unused, but its derivative must be finite.
+        room = jnp.sqrt(jnp.maximum(diagonal * per_metre**2 - (a - b) ** 2, 1e-12))
         along_both = a + ((b - a) * dx**2 + dx * dy * room) / diagonal
-        return jnp.minimum(cost, jnp.where(along_one > jnp.maximum(a, b), along_both, along_one))
+        return jnp.where(along_one > jnp.maximum(a, b), along_both, along_one)
 
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        cost = jax.lax.fori_loop(0, _SWEEPS, relax, carry[0])
-        return cost, jnp.any(cost < carry[0] * (1 - 1e-4))
+    def descent(cost: Grid) -> Array:
+        west, east, south, north = _neighbours(cost)
+        slopes = _downhill(cost, west, east) / dx, _downhill(cost, south, north) / dy
+        slope = jnp.stack(slopes, -1)
+        return slope / length(slope)[..., None]
 
-    start = jnp.where(beside, first, _UNSEEN), jnp.array(True)
-    cost, _ = jax.lax.while_loop(lambda carry: carry[1], sweep, start)
-
-    west, east, south, north = _neighbours(cost)
-    slope = jnp.stack([_downhill(cost, west, east) / dx, _downhill(cost, south, north) / dy], -1)
-    return Route(cost, slope / length(slope)[..., None], traversability.spacing)
+    start = jnp.where(beside, first, _UNSEEN)
+    return _Equation(start, through, descent, _SWEEPS, _CONVERGED[start.dtype.itemsize])
 
 
-def _route_by_moves(
+def _by_moves(
     ground: Traversability, moves: Float[Array, "moves rows columns"], goal: Float[Array, "2"]
-) -> Route:
+) -> _Equation:
     """Bellman and Ford's shortest paths. A move that is not allowed costs BARRIER."""
     (rows, columns), shifts = ground.rise.shape, floats(MOVES) * ground.spacing
     moves = jnp.minimum(moves, BARRIER + length(shifts)[:, None, None]) + BARRIER * ground.barred
     nodes = jnp.stack(jnp.meshgrid(jnp.arange(columns), jnp.arange(rows)), -1) * ground.spacing
     distance = length(nodes - goal)
 
-    def through(cost: Array) -> list[Array]:
+    def ways(cost: Grid) -> list[Grid]:
         padded = jnp.pad(cost, REACH, constant_values=_UNSEEN)
         views = (padded[y : y + rows, x : x + columns] for x, y in (MOVES + REACH).tolist())
         return [move + view for move, view in zip(moves, views, strict=True)]
 
-    def relax(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        cost = functools.reduce(jnp.minimum, through(carry[0]), carry[0])
-        return cost, jnp.any(cost < carry[0])
+    def descent(cost: Grid) -> Array:
+        # The mean of nearly equal moves, so that open ground is crossed in a straight line.
+        shares = jax.nn.softmax((cost - jnp.stack(ways(cost))) / _NEARLY_EQUAL, axis=0)
+        mean = jnp.sum(shares[..., None] * shifts[:, None, None], 0)
+        return mean / length(mean)[..., None]
 
     # Standing anywhere near the goal will do, and the nearer the better.
     start = jnp.where((distance < _NEAR_GOAL) & ~ground.barred, 10 * distance, _UNSEEN)
-    cost, _ = jax.lax.while_loop(lambda carry: carry[1], relax, (start, jnp.array(True)))
-    # Of nearly equal moves the mean is taken, so that open ground is crossed in a straight line.
-    shares = jax.nn.softmax((cost - jnp.stack(through(cost))) / _NEARLY_EQUAL, axis=0)
-    descent = jnp.sum(shares[..., None] * shifts[:, None, None], 0)
-    return Route(cost, descent / length(descent)[..., None], ground.spacing)
+    return _Equation(start, lambda cost: functools.reduce(jnp.minimum, ways(cost)), descent, 1, 0)
 
 
 def no_route(traversability: Traversability) -> Route:
     """A placeholder of the right shape, for methods that head straight for the goal."""
     zeros = jnp.zeros_like(traversability.rise)
     return Route(zeros, jnp.stack([zeros, zeros], -1), traversability.spacing)
+
+
+@jax.custom_jvp
+def _hypot(x: Array, y: Array) -> Array:
+    """JAX's sorts x and y, and where they are equal to rounding its gradient can be wrong."""
+    return jnp.hypot(x, y)
+
+
+@_hypot.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, y), (dx, dy), distance = primals, tangents, _hypot(*primals)
+    return distance, (x * dx + y * dy) / jnp.maximum(distance, 1e-12)
 
 
 def _neighbours(cost: Array) -> tuple[Array, Array, Array, Array]:

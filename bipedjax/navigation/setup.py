@@ -13,7 +13,7 @@ from bipedjax.config import Config
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Terms
-from bipedjax.navigation.route import Route, find_route, no_route
+from bipedjax.navigation.route import Route, differentiable, find_route, no_route
 from bipedjax.terrain.conformal import smooth_bound
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
@@ -86,9 +86,9 @@ class Setup(eqx.Module):
     smooth: Bool[Array, ""] | None = None
 
     def bound(self, scores: Float[Array, " k"]) -> Float[Array, ""]:
-        exact = self.terrain_map.bound(scores, self.delta)
         if self.smooth is None:
-            return exact
+            return self.terrain_map.bound(scores, self.delta)
+        exact = self.terrain_map.bound(scores, jax.lax.stop_gradient(self.delta))
         return jnp.where(self.smooth, smooth_bound(scores, self.delta), exact)
 
 
@@ -122,25 +122,31 @@ def route_request(
     setup: Setup, goal: Float[Array, "2"], residuals: Array | None, scales: Array | None
 ) -> Float[Array, "3"]:
     """All that a trial's route depends on: the goal, and the bound that closes ground to it."""
-    # The route keeps the exact bounds, so it is constant between their jumps.
-    threshold, multiplier = _bounds(replace(setup, smooth=None), residuals, scales)
+    # The route keeps the exact bounds, so it is constant in δ between their jumps.
+    exact = replace(setup, smooth=None, delta=jax.lax.stop_gradient(setup.delta))
+    threshold, multiplier = _bounds(exact, residuals, scales)
     bound = jnp.where(setup.method.adaptive, multiplier, threshold)
     request = jnp.append(goal, bound if setup.traversability.moves is None else 0 * goal[0])
-    return jax.lax.stop_gradient(jnp.where(setup.method.route, request, 0))
+    return jnp.where(setup.method.route, request, 0)
 
 
 def solve_route(setup: Setup, request: Float[Array, "3"]) -> Route:
-    cost = traversal_cost(setup, request[2], request[2])
+    given = _route_problem(setup, request)
     return jax.lax.cond(
-        setup.method.route,
-        lambda: find_route(setup.gait, setup.traversability, cost, request[:2]),
-        lambda: no_route(setup.traversability),
+        setup.method.route, lambda: find_route(*given), lambda: no_route(setup.traversability)
     )
+
+
+def _route_problem(setup: Setup, request: Float[Array, "3"]) -> tuple:
+    cost = traversal_cost(setup, request[2], request[2])
+    return setup.gait, setup.traversability, cost, request[:2]
 
 
 def task_on_route(
     setup: Setup, route: Route, goal: Array, residuals: Array | None, scales: Array | None
 ) -> Task:
+    given = _route_problem(setup, route_request(setup, goal, residuals, scales))
+    route = differentiable(route, setup.method.route, given)
     threshold, multiplier = _bounds(setup, residuals, scales)
     tube = make_tube(setup.gait, setup.metric, setup.torque_limit, threshold)
     return Task(goal, threshold, multiplier, tube, route)

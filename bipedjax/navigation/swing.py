@@ -1,6 +1,5 @@
 """A swing path that keeps the whole sole above the mapped ground."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -41,7 +40,6 @@ def plan_swing(
     shapes: np.ndarray = _SHAPES,
 ) -> tuple[Float[Array, "3"], Float[Array, ""], Float[Array, ""]]:
     """The timing, apex and least clearance of a swing between two resting soles."""
-    ends, rests, heading = jax.lax.stop_gradient((ends, rests, heading))
     slopes = rests.slope(heading)
     size = jnp.stack([gait.sole_length, gait.sole_width]) + _BERTH
     outline, path = apply(rotation(heading), floats(_OUTLINE) * size), floats(_PATH)[:, None]
@@ -77,7 +75,6 @@ def make_swing(
     uncertainty: Array,
 ) -> Swing:
     """With the body's height, and the room that the walker has for correcting its foothold."""
-    stance, landing, heading = jax.lax.stop_gradient((stance, landing, heading))
     point, back = landing[:2], _BEHIND * rotation(heading)[:, 0]
     # Straighter legs keep the shins off a riser behind them, but a step down needs its reach.
     riser = footholds.read(footholds.obstacles, stance[:2] - back) - stance[2]

@@ -26,6 +26,7 @@ METHOD = (
     "config.py",
     "engines.py",
     "algebra.py",
+    "autodiff.py",
     "kernels",
     "lipm",
     "terrain",

@@ -80,7 +80,7 @@ class PendulumPlant(eqx.Module):
         tripped = jnp.abs(landing[2] - foot[2]) > TRIP * gait.max_step_height
         pushing = jnp.where(step.standing, 0, min(PUSH_TICKS, gait.ticks) * TICK)
         at_limit = (jnp.abs(torque) >= command.torque_limit) & (torque != 0)
-        impulse = jax.lax.stop_gradient(length(push) * pushing / gait.mass)
+        impulse = length(push) * pushing / gait.mass
         outcome = Outcome(
             position=position,
             velocity=velocity,

@@ -1,5 +1,6 @@
 """The closed loop of a batch of trials, as one pure function."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, Int
 
 from bipedjax.algebra import in_precision
+from bipedjax.autodiff import without_derivative
 from bipedjax.errors import InputError
 from bipedjax.navigation.setup import Setup, Task
 from bipedjax.sim.loop import Progress, blank, require_commands, start_walk, walk_step
@@ -21,6 +23,11 @@ Traced = Int[Array, " traced"] | None  # the trials that are kept at the control
 # Records, some trials' traces, and with those every trial's poses. Leading axes: (trials, steps).
 Piece = tuple[Record, Trace | None, Array | None]
 State = tuple[Any, Progress]  # the plant's, and the rest
+# A walker with a body measures these records without their derivatives.
+_DIAGNOSTICS = (
+    *("shin_clearance", "leg_clearance", "body_clearance", "push", "slip", "slip_place"),
+    *("foot_tilt", "scuff", "scuff_place", "scuff_relief"),
+)
 
 
 def rollout(
@@ -44,7 +51,10 @@ def rollout(
     of the state's derivative, and the values stay the same.
     """
     if not isinstance(plant, eqx.Module):
-        raise InputError(f"The plant must be an equinox.Module, not a {type(plant).__name__}.")
+        raise InputError(
+            f"The plant must be an equinox.Module, not a {type(plant).__name__}. JAX cannot trace "
+            "or differentiate the C engine: use MJX, or walk it with `run`."
+        )
     chosen = None if traced is None else jnp.asarray(traced, jnp.int32)
     share = None if memory is None else jnp.asarray(memory, float)
     plant, setup, ground, trials = in_precision((plant, setup, ground, trials))
@@ -65,7 +75,19 @@ def _rollout(
     world = plant, setup, ground, tasks, trials.conditions
     (_, progress), piece = scan_steps(*world, start_batch(*world), steps, steps, traced, memory)
     ending = jnp.where(progress.ending == Ending.RUNNING, Ending.TIMED_OUT, progress.ending)
-    return Rollout(ending.astype(jnp.int32), progress.steps, *piece[:2], tasks)
+    return Rollout(ending.astype(jnp.int32), progress.steps, _guarded(piece[0]), piece[1], tasks)
+
+
+def _guarded(records: Record) -> Record:
+    if records.slip is None:
+        return records
+    message = "The record {} has no derivative. Leave it out of the loss, or stop its gradient."
+    guarded = {
+        name: without_derivative(value, records.com, message.format(name))
+        for name in _DIAGNOSTICS
+        if (value := getattr(records, name)) is not None
+    }
+    return replace(records, **guarded)
 
 
 def start_batch(

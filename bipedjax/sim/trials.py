@@ -80,7 +80,7 @@ def make_tasks(setup: Setup, trials: Trial, together: int | None = None) -> Task
     if together is None:
         together = 1 if jax.default_backend() == "cpu" else math.ceil(len(trials.goal) / 4)
     rows = trials.goal, trials.residuals, trials.residual_scales
-    requests = jax.vmap(partial(route_request, setup))(*rows)
+    requests = jax.lax.stop_gradient(jax.vmap(partial(route_request, setup))(*rows))
     routes = map_distinct(partial(solve_route, jax.lax.stop_gradient(setup)), requests, together)
     return jax.vmap(partial(task_on_route, setup))(routes, *rows)
 

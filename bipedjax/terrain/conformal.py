@@ -1,5 +1,6 @@
 """Split conformal bounds: a new score exceeds the bound with probability at most δ."""
 
+import logging
 import math
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from bipedjax.autodiff import if_differentiated
 from bipedjax.errors import InputError
 from bipedjax.validate import least_calibration_trials
 
@@ -19,11 +21,19 @@ _SLACK = 1 + 2.0**-21
 def conformal_bound(scores: Float[Array, " k"], delta: ArrayLike) -> Float[Array, ""]:
     """The ⌈(k + 1)(1 − δ)⌉-th smallest score; infinite when that is past the last.
 
-    A NaN score counts as infinite.
+    A NaN score counts as infinite. The bound is a step function of δ: see `smooth_bound`.
     """
+    delta = if_differentiated(delta, _warn_of_steps)
     ordered = jnp.sort(jnp.append(jnp.where(jnp.isnan(scores), jnp.inf, scores), jnp.inf))
     allowed = jnp.floor(len(ordered) * jnp.asarray(delta, float) * _SLACK).astype(int)
     return ordered[jnp.clip(len(scores) - allowed, 0, len(scores))]
+
+
+def _warn_of_steps() -> None:
+    logging.getLogger("bipedjax").warning(
+        "The conformal bound is a step function of delta, so its gradient in delta is zero. For a "
+        "slope, use make_setup(..., smooth=True) or terrain.smooth_bound."
+    )
 
 
 def smooth_bound(scores: Float[Array, " k"], delta: ArrayLike) -> Float[Array, ""]:

@@ -76,7 +76,8 @@ Guide = Callable[[Float[Array, "2"]], Float[Array, "2"]]
 
 def search(problem: Search, guide: Guide, horizon: int) -> tuple[Foot, Foot]:
     """The next two footholds of the best plan of `horizon` + 1 that the search finds."""
-    turn, moves = _choose(jax.lax.stop_gradient(problem), guide, horizon)
+    hold = jax.lax.stop_gradient  # the choice is discrete
+    turn, moves = _choose(hold(problem), lambda point: hold(guide(point)), horizon)
     node, feet = _root(problem, turn), []
     for depth, move in enumerate(moves):
         node = _extend(
@@ -216,7 +217,7 @@ def _desired(problem: Search, guide: Guide, foot: Foot) -> Float[Array, "2"]:
     ground, half = problem.footholds, problem.gait.sole_length / 4 * rotation(foot.heading)[:, 0]
     toe, heel = (ground.read(ground.heights, foot.point + sense * half) for sense in (1, -1))
     spare = (STEEPEST - (toe - heel) / (2 * length(half))) * problem.gait.height / problem.pace
-    return jax.lax.stop_gradient(guide(_body(problem, foot)) * jnp.clip(spare, 0.5, 1))
+    return guide(_body(problem, foot)) * jnp.clip(spare, 0.5, 1)
 
 
 def _turned(gait: Gait, heading: Array, turn: Array) -> Array:

@@ -38,10 +38,11 @@ def fallback_step(
     wish: Float[Array, ""],
 ) -> FallbackStep:
     """The turn nearest to `wish` among those that violate least. `feet` is (stance, swing)."""
-    # The choice among headings has no gradient, but the wish has, where it is granted.
-    gait, step, feet, speed = jax.lax.stop_gradient((gait, step, feet, speed))
     wish = jnp.clip(wish, -gait.max_turn, gait.max_turn)
     turns = jnp.append(jnp.array(_TURNS) * gait.max_turn, wish)
+    # The choice among the turns is discrete, so only the turns themselves have a derivative.
+    judged = gait, terrain_map, step, feet, speed
+    gait, terrain_map, step, feet, speed = jax.lax.stop_gradient(judged)
     here = terrain_map.mean(feet[0])
     # A foot that is already too near an edge may still step away from it.
     least_clearance = jnp.minimum(_CLEARANCE, terrain_map.clearance(feet[1]))

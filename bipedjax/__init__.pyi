@@ -56,6 +56,9 @@ from bipedjax.study.statistics import summarise as summarise
 from bipedjax.study.sweep import Sweep as Sweep
 from bipedjax.study.sweep import sweep as sweep
 from bipedjax.terrain.calibrate import calibrate_map as calibrate_map
+from bipedjax.terrain.conditioning import Hyperparameters as Hyperparameters
+from bipedjax.terrain.conditioning import fit_hyperparameters as fit_hyperparameters
+from bipedjax.terrain.conditioning import map_from_survey as map_from_survey
 from bipedjax.terrain.fit import fit_map as fit_map
 from bipedjax.terrain.kernel import AttentiveKernel as AttentiveKernel
 from bipedjax.terrain.map import TerrainMap as TerrainMap

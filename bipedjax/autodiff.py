@@ -1,4 +1,4 @@
-"""Make a missing derivative loud. See docs/gradients.md for those that exist."""
+"""Let derivatives through code that also runs in NumPy, and make a missing one loud."""
 
 import functools
 from collections.abc import Callable
@@ -7,13 +7,30 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import nondifferentiable_backward
+from jax.core import Tracer
 from jaxtyping import Array
 
 from bipedjax.errors import InputError
 
 P, T = ParamSpec("P"), TypeVar("T")
 _NEEDS_NUMBERS = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy, which compiles nothing, unless a value is traced."""
+    return jnp if is_traced(*values) else np
+
+
+def constant(value: Any, dtype: type = float) -> Array:
+    """An array whose numbers can be read even inside `jit`, unless `value` is traced."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value, dtype)
 
 
 def needs_numbers(remedy: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

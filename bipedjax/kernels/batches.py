@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bipedjax.autodiff import is_traced
 from bipedjax.errors import InputError
 from bipedjax.kernels import machine
 from bipedjax.kernels.kernel import Compiled, Kernel, compile_program
@@ -98,6 +99,8 @@ def vectorize(function: Callable, in_axes: int | Sequence[int | None] = 0) -> Ca
         axes = [in_axes] * len(arguments) if isinstance(in_axes, int) else list(in_axes)
         if len(axes) != len(arguments) or not set(axes) <= {0, None}:
             raise InputError(f"in_axes must give 0 or None for each argument, not {in_axes}.")
+        if is_traced(arguments):
+            raise InputError("A kernel takes no grad, jit or vmap. For those, use jax.vmap.")
         try:
             run, results = bind(function, arguments, axes)
         except UnsupportedError as error:

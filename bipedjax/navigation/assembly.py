@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import jax.numpy as jnp
 
 from bipedjax.algebra import floats
+from bipedjax.autodiff import is_traced, needs_numbers
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
@@ -25,11 +26,15 @@ from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.terrain.traversability import with_friction
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.metric import synthesise_metric
-from bipedjax.validate import validate
+from bipedjax.validate import flatten, validate
 
 _MOST_MARGIN = 0.15  # of the step height limit
 
 
+@needs_numbers(
+    "Make the map inside the traced function, and give a `metric`. Footholds are tested outside "
+    'JAX, so a map that resolves a foot needs without=("footholds",).'
+)
 def make_setup(
     config: Config,
     terrain_map: TerrainMap,
@@ -41,13 +46,16 @@ def make_setup(
     smooth: bool = False,
     planner: LocalPlanner | None = None,
 ) -> Setup:
-    """All that the navigator is given, from a config and a map. Call it outside `jit`.
+    """All that the navigator is given, from a config and a map.
 
     By default the metric is synthesised for the map's own C, and the scales are uncalibrated.
     `terms` are added to the MPC, and `planner` takes its place. With `smooth`, the bounds have a
     gradient in `delta` and guarantee nothing. Change the result with `equinox.tree_at`; the metric,
-    and the ground that routes avoid, then stay as they were made here.
+    and the ground that routes avoid, then stay as they were made here. Given a `metric`, it can be
+    differentiated by the map.
     """
+    if is_traced(*flatten(asdict(config)).values()):
+        raise InputError("A config holds plain numbers. Trace the setup's, with equinox.tree_at.")
     config = validate(config)
     if not isinstance(planner, LocalPlanner | None):
         raise InputError(

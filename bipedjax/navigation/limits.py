@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy import ndimage
 
 from bipedjax.algebra import floats
+from bipedjax.autodiff import needs_numbers
 from bipedjax.errors import InputError
 from bipedjax.lipm.gait import Gait
 from bipedjax.lipm.steps import next_foothold, next_step, step_in_place
@@ -72,6 +73,7 @@ class LimitedTraversability(Traversability):
         return super().forbidden(gait, cost) | (self.usage.max(0) > 1)
 
 
+@needs_numbers("Limits of slope, ledge and roughness have no derivative. Adapt the setup first.")
 def within_limits(setup: Setup, limits: Limits) -> Setup:
     """A setup whose routes keep within the limits of the ground. Not for use inside `jit`.
 

@@ -89,7 +89,9 @@ class Setup(eqx.Module):
         if self.smooth is None:
             return self.terrain_map.bound(scores, self.delta)
         exact = self.terrain_map.bound(scores, jax.lax.stop_gradient(self.delta))
-        return jnp.where(self.smooth, smooth_bound(scores, self.delta), exact)
+        return jnp.where(
+            self.smooth, self.terrain_map.bound(scores, self.delta, smooth_bound), exact
+        )
 
 
 class Task(eqx.Module):

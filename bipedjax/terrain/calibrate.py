@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage, spatial
 
+from bipedjax.autodiff import is_traced, namespace, needs_numbers
 from bipedjax.errors import InputError
 from bipedjax.terrain import gridding
 from bipedjax.terrain.map import FOOT_SCALE, TerrainMap, clearance
@@ -19,20 +21,23 @@ MOST_KNOTS = 2_500_000  # in all, on a site too large for those
 SMALLEST_SCALE = 1e-4  # m
 GAIN = 0.01  # log-likelihood per point that a narrower average must add
 
+Values = Any  # an array of NumPy's, or one that JAX is tracing
 Predictor = Callable[[np.ndarray], Any]  # (n, 2) places to n heights, or to (heights, deviations)
 MapModel = Callable[[np.ndarray], Predictor]  # from a survey's (n, 3) training points
 
 
+@needs_numbers("Only what `predict` returns may be traced, and it must then use jax.numpy.")
 def calibrate_map(
     predict: Predictor, points: ArrayLike, extent: ArrayLike, known: np.ndarray | None = None
 ) -> TerrainMap:
-    """A map of your own model, with split conformal bounds. Call it outside `jit`.
+    """A map of your own model, with split conformal bounds.
 
     `predict` takes (n, 2) places and returns n heights, or a pair of heights and standard
     deviations, which then shape the local intervals. `points` are (k, 3) measurements that the
     model has not seen. All are in metres, on the rectangle from (0, 0) to `extent`. `known` is a
     grid over it, rows up in y, that is False in holes. A new point drawn like `points` lies within
-    the map's bounds with probability at least 1 − δ, however poor the model is.
+    the map's bounds with probability at least 1 − δ, however poor the model is. If `predict` is
+    written in JAX, gradients reach what it closes over.
     """
     held_out, sides = np.asarray(points, float), np.asarray(extent, float)
     if sides.shape != (2,) or not (np.isfinite(sides) & (sides > 0)).all():
@@ -50,8 +55,9 @@ def calibrate_map(
     if std is None:
         # One size everywhere cancels out of every bound, so it may come from these points.
         errors = held_out[:, 2] - Spline.through(mean, sides).at(held_out[:, :2])
-        std = np.full(shape, np.sqrt(np.mean(errors**2)))
-    std = np.maximum(std, SMALLEST_SCALE)
+        xp = namespace(errors)
+        std = xp.full(shape, xp.sqrt(xp.mean(errors**2)))
+    std = namespace(std).maximum(std, SMALLEST_SCALE)
     known = np.ones((2, 2), bool) if known is None else np.asarray(known, bool)
     return score_grids(mean, std, std, held_out, sides, known, spacing)
 
@@ -74,29 +80,35 @@ def knot_shape(
 
 
 def score_grids(
-    heights: np.ndarray,
-    sizes: np.ndarray,
-    deviations: np.ndarray,
+    heights: Values,
+    sizes: Values,
+    deviations: Values,
     held_out: np.ndarray,
     extent: np.ndarray,
     known: np.ndarray,
     spacing: float,
+    measured: Values = None,
 ) -> TerrainMap:
-    """The map whose mean, scale and std are these grids, with its errors at `held_out`."""
+    """The map whose mean, scale and std are these grids, with its errors at `held_out`.
+
+    `measured` replaces the heights of those points.
+    """
     mean, scale = Spline.through(heights, extent), Spline.within(sizes, extent)
     # Scored on the spline, not the model: the guarantee is then about what the planner reads.
-    predicted, scales = (np.asarray(spline.at(held_out[:, :2])) for spline in (mean, scale))
-    errors = (held_out[:, 2] - predicted).astype(predicted.dtype)
+    read = [spline.at(held_out[:, :2]) for spline in (mean, scale)]
+    read.append(held_out[:, 2] if measured is None else measured)
+    predicted, scales, measured = map(namespace(*read).asarray, read)
+    errors = (measured - predicted).astype(predicted.dtype)
     length = correlation_length(held_out, errors / scales, spacing)
     return TerrainMap(
         mean=mean,
         scale=scale,
         clearance=clearance(known, extent, heights.shape),
         std=Spline.within(deviations, extent),
-        extent=jnp.asarray(extent, float),
+        extent=extent,
         residuals=jnp.asarray(errors, float),
         residual_scales=jnp.asarray(scales, float),
-        correlation_length=jnp.asarray(np.float64(length), float),
+        correlation_length=jnp.asarray(length, float),
         resolution=np.float64(spacing),
     )
 
@@ -108,37 +120,38 @@ def _predict_grid(predict: Predictor, nodes: np.ndarray) -> tuple[np.ndarray, np
         )
     places = nodes.reshape(-1, 2)
     found = predict(places)
-    parts = [np.asarray(part, float) for part in (found if isinstance(found, tuple) else [found])]
+    found = found if isinstance(found, tuple) else [found]
+    parts = [namespace(part).asarray(part, float) for part in found]
     if len(parts) not in (1, 2) or any(part.size != len(places) for part in parts):
         raise InputError(
             f"For {len(places)} places the predictor gave shapes {[part.shape for part in parts]}. "
             "Return one height for each, or a tuple of heights and standard deviations."
         )
-    if bad := sum(int(np.sum(~np.isfinite(part))) for part in parts):
+    if bad := sum(int(np.sum(~np.isfinite(part))) for part in parts if not is_traced(part)):
         raise InputError(
             f"The predictor gave {bad:,} values that are not finite. Extrapolate to the whole map, "
             "and mark unsurveyed ground with `known`."
         )
     mean, *std = (part.reshape(nodes.shape[:2]) for part in parts)
-    if std and (std[0] < 0).any():
+    if std and not is_traced(std[0]) and (std[0] < 0).any():
         raise InputError("The predictor's second result must be standard deviations, 0 or more.")
     return mean, std[0] if std else None
 
 
 def local_size(
-    points: np.ndarray, errors: np.ndarray, extent: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
+    points: np.ndarray, errors: Values, extent: np.ndarray, shape: tuple[int, ...]
+) -> Values:
     """Mean absolute error around each node of a grid, m.
 
     The width of the average is the one that best predicts each error from the others, so even
     ground gets a constant size, and patchy ground a sharp one.
     """
-    sizes = np.maximum(np.abs(errors), SMALLEST_SCALE)
+    xp = namespace(errors)
+    sizes = xp.maximum(xp.abs(errors), SMALLEST_SCALE)
     cell = extent[::-1] / (np.array(shape) - 1)
     index = tuple(np.clip(np.rint(points[:, 1::-1] / cell).astype(int), 0, np.array(shape) - 1).T)
-    total, count = np.zeros(shape), np.zeros(shape)
-    np.add.at(total, index, sizes)
-    np.add.at(count, index, 1)
+    node, parts = np.ravel_multi_index(index, shape), (sizes, np.ones(len(sizes)))
+    binned = [_sum_by(node, part, math.prod(shape)).reshape(shape) for part in parts]
     spacing = gridding.point_spacing(points)
     # Neighbours' leave-one-out errors mirror each other, which would flatter narrow widths.
     tree = spatial.KDTree(np.column_stack(index) * cell)
@@ -146,48 +159,60 @@ def local_size(
 
     def sums(width: float) -> tuple[np.ndarray, np.ndarray]:
         """Weighted total and count: on the grid, and at each point without its neighbours."""
-        grids = np.stack([_blur(total, width / cell), _blur(count, width / cell)])
+        grids = xp.stack([_blur(grid, width / cell) for grid in binned])
         weight = np.exp(-(close["v"] ** 2) / (2 * width**2))
-        own = [np.bincount(close["i"], weight * part) for part in (sizes[close["j"]], 1)]
-        return grids, np.maximum(grids[:, index[0], index[1]] - np.stack(own), 0)
+        own = [_sum_by(close["i"], weight * part[close["j"]], len(part)) for part in parts]
+        return grids, xp.maximum(grids[:, index[0], index[1]] - xp.stack(own), 0)
 
     def average(near: np.ndarray, wide: np.ndarray) -> np.ndarray:
         # The overall mean is a poor guess on patchy ground, so pull towards a wider average.
         return (near[0] + (wide[0] + sizes.mean()) / (wide[1] + 1)) / (near[1] + 1)
 
-    best, best_loss = np.full(shape, sizes.mean()), np.log(sizes.mean()) + 1
+    best, best_loss = xp.full(shape, sizes.mean()), xp.log(sizes.mean()) + 1
     for width in spacing * np.array([5, 3, 2, 1.4, 1]):
         on_grid, others = map(average, sums(width), sums(3 * width))
-        loss = np.mean(np.log(others * np.mean(sizes / others))) + 1  # of a Laplace distribution
-        if loss < best_loss - GAIN:
-            best, best_loss = on_grid, loss
+        loss = xp.mean(xp.log(others * xp.mean(sizes / others))) + 1  # of a Laplace distribution
+        better = loss < best_loss - GAIN
+        best, best_loss = xp.where(better, on_grid, best), xp.where(better, loss, best_loss)
     return best
 
 
-def correlation_length(points: np.ndarray, scores: np.ndarray, spacing: float) -> float:
+def correlation_length(points: np.ndarray, scores: Values, spacing: float) -> Values:
     """The ℓ for which held-out errors d apart correlate as exp(−d² / 2ℓ²), m.
 
     Few held-out points lie close together, so the estimate leans on a prior: errors come from
     relief that the training points, `spacing` apart, cannot resolve.
     """
-    lengths = spacing * np.geomspace(0.05, 2, 60)
+    xp, lengths = namespace(scores), spacing * np.geomspace(0.05, 2, 60)
     belief = -(np.log(lengths / (0.35 * spacing)) ** 2) / (2 * 0.4**2)
-    if len(points) > 1 and scores.any():
+    if len(points) > 1:
         found = spatial.KDTree(points[:, :2]).query(points[:, :2], 2)
         distance, nearest = (np.asarray(part)[:, 1:] for part in found)
-        a = np.clip(scores / np.sqrt(np.mean(scores**2)), -3, 3)[:, None]
+        some = scores.any()
+        a = xp.clip(scores / xp.sqrt(xp.where(some, xp.mean(scores**2), 1)), -3, 3)[:, None]
         b = a[nearest[:, 0]]
         rho = 0.98 * np.exp(-(distance**2) / (2 * lengths**2))
         pairs = np.log(1 - rho**2) + (a * a - 2 * rho * a * b + b * b) / (1 - rho**2)
-        belief -= pairs.sum(axis=0) / 4  # a half for the density, a half for pairs seen twice
-    weights = np.exp(belief - belief.max())
-    return float(np.exp(weights @ np.log(lengths) / weights.sum()))
+        # A half for the density, and a half for pairs that are seen twice.
+        belief = belief - some * pairs.sum(axis=0) / 4
+    weights = xp.exp(belief - belief.max())
+    return xp.exp(weights @ np.log(lengths) / weights.sum())
 
 
-def _blur(grid: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _sum_by(index: np.ndarray, values: Values, count: int) -> Values:
+    if is_traced(values):
+        return jax.ops.segment_sum(values, index, count)
+    return np.bincount(index, values, count)
+
+
+def _blur(grid: Values, width: np.ndarray) -> Values:
     """Gaussian-weighted sums, with a weight of one at the centre."""
     for axis, sigma in enumerate(width):
         reach = min(int(4 * sigma) + 1, grid.shape[axis])
         weights = np.exp(-(np.arange(-reach, reach + 1) ** 2) / (2 * sigma**2))
-        grid = ndimage.correlate1d(grid, weights, axis, mode="constant")
+        if is_traced(grid):
+            matrix = ndimage.correlate1d(np.eye(grid.shape[axis]), weights, mode="constant")
+            grid = grid @ matrix if axis else matrix @ grid
+        else:
+            grid = ndimage.correlate1d(grid, weights, axis, mode="constant")
     return grid

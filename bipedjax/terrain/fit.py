@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from bipedjax.algebra import floats
+from bipedjax.autodiff import needs_numbers
 from bipedjax.config import SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.terrain import gridding
@@ -25,6 +26,7 @@ _RANGE_POINTS, _PLATE_POINTS = 8, 16  # nearest points that bound a height, and 
 _SMOOTHING = (1e-3, 0.03, 0.3)  # tried in turn, for noisy heights
 
 
+@needs_numbers("Use fit_hyperparameters, and then differentiate map_from_survey.")
 def fit_map(survey: Survey, config: SurveyConfig | None = None, seed: int = 0) -> TerrainMap:
     """Fit a GP to the training points, and score its mean on the calibration points."""
     # GPJax and Flax take seconds to import, and a stored map needs neither.

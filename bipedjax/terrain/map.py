@@ -1,5 +1,7 @@
 """What the planner knows of the ground."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy import ndimage
 from scipy.special import ndtri
 
-from bipedjax.algebra import floats
+from bipedjax.autodiff import constant, needs_numbers
 from bipedjax.terrain.conformal import conformal_bound
 from bipedjax.terrain.spline import Spline
 
@@ -36,14 +38,16 @@ class TerrainMap(eqx.Module):
     scale: Spline  # m, positive local size of the mean's error, from training points only
     clearance: Spline  # m to the nearest hole or edge; negative in a hole
     std: Spline  # m, the model's own standard deviation of a measured height
-    extent: Float[Array, "2"]  # m
+    extent: Float[Array, "2"] = eqx.field(converter=constant)  # m
     residuals: Float[Array, " k"]  # m, true height minus mean at the calibration points
     residual_scales: Float[Array, " k"]  # m, `scale` at those points
     correlation_length: Float[Array, ""]  # m; errors d apart correlate as exp(−d² / 2 length²)
     # False if the residuals are an assumed distribution, and so no bound guarantees anything.
-    conformal: Bool[Array, ""] = eqx.field(default=True, converter=jnp.asarray)
+    conformal: Bool[Array, ""] = eqx.field(
+        default=True, converter=lambda flag: constant(flag, bool)
+    )
     # m between the heights that it was made from.
-    resolution: Float[Array, ""] = eqx.field(default=np.inf, converter=floats)
+    resolution: Float[Array, ""] = eqx.field(default=np.inf, converter=constant)
     # Only once heights were added: m to the GAP_NEIGHBOUR-th training point, and how many of the
     # last residuals are of added points.
     gaps: Spline | None = None
@@ -54,7 +58,9 @@ class TerrainMap(eqx.Module):
     @property
     def resolves_a_foot(self) -> bool:
         """Whether it can show edges and stones under a sole. Not for use inside `jit`."""
-        spacing = max(float(self.resolution), 1.5 * float(np.max(self.mean.spacing)))
+        if float(self.resolution) > FOOT_SCALE:
+            return False
+        spacing = 1.5 * float(np.max(self.mean.spacing))
         # Roughness raises the error in places, and a noisy survey raises it everywhere.
         error = float(np.quantile(self.residual_scales, 0.1))
         averaged = 0 if self.noise is None else min(float(self.noise), _FOOT_ERROR)
@@ -71,12 +77,14 @@ class TerrainMap(eqx.Module):
         """In the smaller of its groups, which sets the least δ."""
         return min(len(self.residuals) - self.added, self.added or len(self.residuals))
 
-    def bound(self, scores: Float[Array, " k"], delta: ArrayLike) -> Float[Array, ""]:
+    def bound(
+        self, scores: Float[Array, " k"], delta: ArrayLike, rule: Callable = conformal_bound
+    ) -> Float[Array, ""]:
         """The conformal bound. Added points are exchangeable only among themselves."""
         if not self.added:
-            return conformal_bound(scores, delta)
+            return rule(scores, delta)
         groups = scores[: -self.added], scores[-self.added :]
-        return jnp.maximum(*(conformal_bound(group, delta) for group in groups))
+        return jnp.maximum(*(rule(group, delta) for group in groups))
 
     def in_hole(self, point: Float[Array, "2"]) -> Bool[Array, ""]:
         return self.clearance(point) < -1e-3  # the edge, at zero, is not one
@@ -93,6 +101,7 @@ class TerrainMap(eqx.Module):
         return self.bound(jnp.abs(self.residuals) / self.residual_scales, delta)
 
 
+@needs_numbers("Only `heights` may be traced.")
 def map_from_heights(
     heights: ArrayLike,
     extent: ArrayLike,
@@ -113,7 +122,7 @@ def map_from_heights(
         scale=scale,
         clearance=clearance(np.ones(shape, bool) if known is None else known, extent, shape),
         std=scale,
-        extent=jnp.asarray(extent, float),
+        extent=extent,
         residuals=jnp.asarray(ASSUMED_ERRORS * errors.mean(), float),
         residual_scales=jnp.asarray(np.full(len(ASSUMED_ERRORS), errors.mean()), float),
         correlation_length=jnp.asarray(np.float64(correlation_length), float),

@@ -9,6 +9,7 @@ import pytest
 
 import bipedjax as bj
 from bipedjax.algebra import in_precision
+from bipedjax.autodiff import without_derivative
 from bipedjax.mpc.horizon import CLEAR, DOWN, UP
 from bipedjax.navigation.route import differentiable, find_route
 from bipedjax.terrain.traversability import MOVES, Traversability
@@ -96,3 +97,14 @@ def test_the_mpc_refuses_a_second_derivative():
 
     with pytest.raises(bj.InputError, match="no second derivatives"):
         jax.eval_shape(jax.hessian(speed), 0.05)
+
+
+def test_a_value_with_no_derivative_is_loud_only_where_it_is_used():
+    @jax.jit
+    def both(x):
+        return x**2, without_derivative(jax.lax.stop_gradient(x**3), x, "no cube")
+
+    assert jax.grad(lambda x: both(x)[0])(2.0) == 4
+    np.testing.assert_array_equal(jax.jvp(both, (2.0,), (1.0,)), [[4, 8], [4, np.nan]])
+    with pytest.raises(RuntimeError, match="no cube"):
+        jax.grad(lambda x: sum(both(x)))(2.0)

@@ -6,34 +6,37 @@ import numpy as np
 
 import bipedjax as bj
 
-config = bj.Config(sim="lipm", mapping=bj.SurveyConfig(kernel="rbf"))
+gait = bj.GaitConfig(max_step_height=0.1)  # low enough for this ground to be hard
+config = bj.Config(sim="lipm", gait=gait, mapping=bj.SurveyConfig(kernel="rbf"))
 survey = bj.survey(bj.load_site("T4"))
 points = np.concatenate([survey.train, survey.calibration])
-hyperparameters = bj.fit_hyperparameters(survey, config.mapping)
-start, goal = np.array([1.0, 1.0]), np.array([5.0, 5.0])
+fitted = bj.fit_hyperparameters(survey, config.mapping)
 
 with jax.enable_x64():
-    metric = bj.make_setup(config, bj.map_from_survey(survey, hyperparameters)).metric
+    base = bj.make_setup(config, bj.map_from_survey(survey, fitted))
 
-    def route_cost(heights: jax.Array, hyperparameters: bj.Hyperparameters) -> jax.Array:
-        """In metres of easy ground. Steep or uncertain ground counts for more."""
-        terrain_map = bj.map_from_survey(survey, hyperparameters, heights)
-        task = bj.navigation.make_task(bj.make_setup(config, terrain_map, metric), jnp.array(goal))
-        return task.route.cost_to_go(jnp.array(start))
+    @jax.jit
+    @jax.value_and_grad
+    def route_cost(heights: jax.Array, held: bool) -> jax.Array:
+        """From (1, 1) to (5, 5), in metres of easy ground. Steep or uncertain ground costs more."""
+        terrain_map = bj.map_from_survey(survey, fitted, heights)
+        setup = bj.make_setup(config, terrain_map, base.metric)
+        sample = [
+            jnp.where(held, getattr(base.terrain_map, name), getattr(terrain_map, name))
+            for name in ("residuals", "residual_scales")
+        ]
+        task = bj.navigation.make_task(setup, jnp.array([5.0, 5.0]), *sample)
+        return task.route.cost_to_go(jnp.ones(2))
 
-    differentiate = jax.jit(jax.value_and_grad(route_cost, (0, 1)))
-    cost, (by_height, by_kernel) = differentiate(points[:, 2], hyperparameters)
-    print(f"The route costs {cost:.3f} m.")
-    print(f"Each cm of the kernel's length-scale adds {by_kernel.lengthscale / 100:+.4f} m.")
-
-    # Calibration points move no ground, but they set the bound on the map's error.
-    for index in np.argsort(-np.abs(by_height))[:5]:
-        nudge = 1e-6 * (np.arange(len(points)) == index)
-        above, below = (
-            differentiate(points[:, 2] + h, hyperparameters)[0] for h in (nudge, -nudge)
-        )
-        kind = "training" if index < len(survey.train) else "calibration"
-        print(
-            f"A cm on the {kind} point at ({points[index, 0]:.2f}, {points[index, 1]:.2f}) adds "
-            f"{by_height[index] / 100:+.4f} m. Differences give {(above - below) / 2e-4:+.4f} m."
-        )
+    # The conformal bound is one calibration point's score, so the heights around that point lead,
+    # until another score takes its place. With the bound held, the ground itself shows.
+    for held in (False, True):
+        cost, slopes = route_cost(points[:, 2], held)
+        print(f"The route costs {cost:.3f} m. With the bound {'held' if held else 'free'}:")
+        for index in np.argsort(-np.abs(slopes))[:4]:
+            nudge = 1e-6 * (np.arange(len(points)) == index)
+            above, below = (route_cost(points[:, 2] + h, held)[0] for h in (nudge, -nudge))
+            print(
+                f"  by the height at ({points[index, 0]:.2f}, {points[index, 1]:.2f}), its slope "
+                f"is {slopes[index]:+.3f}. Differences give {(above - below) / 2e-6:+.3f}."
+            )

@@ -90,6 +90,13 @@ class TestExamples:
         assert slope > 0 and min(gradients) < slope < max(gradients) and min(gradients) > 0
 
     @pytest.mark.long
+    def test_gradient_through_map(self, installed):
+        points = [line for line in run_example("gradient_through_map", installed) if len(line) > 1]
+        assert len(points) == 8
+        for *_, gradient, difference in points:
+            assert gradient and gradient == pytest.approx(difference, abs=2e-3)
+
+    @pytest.mark.long
     def test_batched_mpc(self, installed):
         newton, gradient = run_example("batched_mpc", installed)
         assert min(newton[2], gradient[2]) > 1000

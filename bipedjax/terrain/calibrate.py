@@ -95,8 +95,8 @@ def score_grids(
     """
     mean, scale = Spline.through(heights, extent), Spline.within(sizes, extent)
     # Scored on the spline, not the model: the guarantee is then about what the planner reads.
-    read = [spline.at(held_out[:, :2]) for spline in (mean, scale)]
-    read.append(held_out[:, 2] if measured is None else measured)
+    measured = held_out[:, 2] if measured is None else measured
+    read = mean.at(held_out[:, :2]), scale.at(held_out[:, :2]), measured
     predicted, scales, measured = map(namespace(*read).asarray, read)
     errors = (measured - predicted).astype(predicted.dtype)
     length = correlation_length(held_out, errors / scales, spacing)
@@ -150,7 +150,7 @@ def local_size(
     sizes = xp.maximum(xp.abs(errors), SMALLEST_SCALE)
     cell = extent[::-1] / (np.array(shape) - 1)
     index = tuple(np.clip(np.rint(points[:, 1::-1] / cell).astype(int), 0, np.array(shape) - 1).T)
-    node, parts = np.ravel_multi_index(index, shape), (sizes, np.ones(len(sizes)))
+    node, parts = index[0] * shape[1] + index[1], (sizes, np.ones(len(sizes)))
     binned = [_sum_by(node, part, math.prod(shape)).reshape(shape) for part in parts]
     spacing = gridding.point_spacing(points)
     # Neighbours' leave-one-out errors mirror each other, which would flatter narrow widths.

@@ -1,5 +1,6 @@
 """The GP's calibrated map as a pure function of the surveyed heights and the hyperparameters."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -131,7 +132,7 @@ def _covariance(
     squared = sum((x[:, None, axis] - y[None, :, axis]) ** 2 for axis in (0, 1))
     correlation = jnp.exp(-squared / (2 * parameters.lengthscale**2))
     if parameters.network is not None:
-        inputs = ((places - extent / 2) / (extent.max() / 2) for places in (x, y))
-        (w, z), (v, u) = (Attention().apply(parameters.network, each) for each in inputs)
+        attend: Any = functools.partial(Attention().apply, parameters.network)
+        (w, z), (v, u) = (attend((each - extent / 2) / (extent.max() / 2)) for each in (x, y))
         correlation = z @ u.T * mixture(correlation, w, v)
-    return parameters.amplitude**2 * correlation
+    return correlation * parameters.amplitude**2

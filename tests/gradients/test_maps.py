@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import bipedjax as bj
+from bipedjax.navigation.limits import Limits, within_limits
 from bipedjax.terrain import gp
 from tests.gradients.differences import moved, slopes, zeros
 from tests.gradients.grounds import EXTENT, RBF, heights_of, surveyed
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-SURVEY = surveyed(60, 20)
+SURVEY, SLOPE = surveyed(60, 20), Limits(slope=0.3)
 
 
 def summary(terrain_map):
@@ -78,8 +79,12 @@ def scaled(factor):
     return replace(SURVEY, train=factor * SURVEY.train)
 
 
-def setup_on(heights, config, error=0.02, metric=True):
-    metric = bj.tube.Metric(jnp.eye(2), jnp.zeros(2), jnp.ones(())) if metric else None
+def modelled(factor):
+    return bj.calibrate_map(lambda places: factor * places[:, 0], SURVEY.calibration, EXTENT)
+
+
+def setup_on(heights, config, error=0.02):
+    metric = bj.tube.Metric(jnp.eye(2), jnp.zeros(2), jnp.ones(()))
     return bj.make_setup(config, bj.map_from_heights(heights, (1, 1), error), metric)
 
 
@@ -95,6 +100,8 @@ def setup_on(heights, config, error=0.02, metric=True):
         (lambda x: bj.map_from_heights(np.eye(4), (1, 1), x), "Only `heights`"),
         (lambda x: setup_on(np.eye(4), bj.Config(delta=x / 5)), "tree_at"),
         (lambda x: setup_on(x * np.eye(21), bj.Config(), 0.003), "Footholds are tested outside"),
+        (lambda x: bj.make_setup(bj.Config(), modelled(x)), "give a `metric`"),
+        (lambda x: within_limits(setup_on(x * np.eye(4), bj.Config()), SLOPE), "Limits of slope"),
         (lambda x: bj.vectorize(jnp.sin)(x * np.ones(4)), "use jax.vmap"),
     ],
 )

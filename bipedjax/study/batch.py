@@ -81,6 +81,8 @@ def batch_size(job: Job) -> int:
     sizing = job.sizing._replace(trials=job.sizing.trials or job.config.trials)
     footprint = Footprint(drawn, job.setup.traversability.rise.size)
     engine = ENGINES[sim].with_kernels() if elastic(job) else ENGINES[sim]
+    if elastic(job) and 2 * (sizing.trials or 1) >= engine.wide_lanes:  # no size compiles anew
+        engine = engine._replace(cpu_lanes=engine.wide_lanes)
     return choose_batch_size(engine, sizing, footprint, device_memory(), len(devices(sim)))
 
 

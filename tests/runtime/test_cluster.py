@@ -54,7 +54,7 @@ def test_a_cluster_that_loses_a_worker_walks_every_trial_once(small, small_run, 
         try:
             client.wait_for_workers(2, timeout=60)
             config = replace(small, trials=400)
-            result = bj.run(config, scheduler=hub.scheduler_address, observer=Killer())
+            result = bj.run(config, scheduler=hub.scheduler_address, batch=64, observer=Killer())
         finally:
             for worker in workers:
                 worker.kill()

@@ -71,6 +71,11 @@ def test_a_run_sizes_its_pilot_and_its_trials_apart(small, walked, monkeypatch):
     assert result.summary["device"]["batch"] == 160
 
 
+@pytest.mark.parametrize(("backend", "size"), [("auto", 512), ("xla", 64)])
+def test_only_kernels_walk_a_short_stage_in_a_wide_batch(job, backend, size):
+    assert batch.batch_size(replace(job, backend=backend, sizing=Sizing(256))) == size
+
+
 def test_a_batch_shrinks_until_it_fits_and_keeps_what_it_walked(small, walked, monkeypatch):
     firsts, notices, fake, whole = [], [], runner.walk_chunk, bj.run(small)
 

@@ -101,7 +101,8 @@ def test_gaps_between_chunks_are_filled_at_any_chunk_size(tmp_path):
 def test_a_killed_script_with_workers_resumes(small, small_run, tmp_path):
     config = replace(small, trials=640)
     bj.save_config(config, tmp_path / "config.toml")
-    script = "import bipedjax as bj\nbj.run(bj.load_config('config.toml'), 'out', workers=2)\n"
+    script = "import bipedjax as bj\n"
+    script += "bj.run(bj.load_config('config.toml'), 'out', workers=2, batch=64)\n"
     (tmp_path / "unguarded.py").write_text(script)
     with subprocess.Popen([sys.executable, "unguarded.py"], cwd=tmp_path) as process:
         while not list(tmp_path.glob("out/chunks/*.npz")):

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bipedjax import CalibrationConfig, Config
 
 METHODS = ("paper", "no-torque", "baseline", "calibrated")
@@ -20,6 +18,8 @@ SEED = 2000  # and up; lower seeds were used to develop the controller
 
 @dataclass(frozen=True)
 class Cell:
+    """A sweep over surveys."""
+
     group: str
     terrain: str
     label: str
@@ -27,9 +27,8 @@ class Cell:
     surveys: int = SURVEYS
 
     @property
-    def runs(self) -> dict[Path, Config]:
-        seeds = self.config.seed + 10 * np.arange(self.surveys)
-        return {self.folder / str(seed): replace(self.config, seed=int(seed)) for seed in seeds}
+    def seeds(self) -> range:
+        return range(self.config.seed, self.config.seed + 10 * self.surveys, 10)
 
     @property
     def folder(self) -> Path:

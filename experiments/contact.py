@@ -14,10 +14,11 @@ import numpy as np
 import tyro
 from scipy import stats
 
-from bipedjax import VariationConfig, load_result, run
+from bipedjax import VariationConfig
 from bipedjax.study.intervals import mean, trial_rate
 from bipedjax.study.statistics import tally
 from experiments.footholds import BASE
+from experiments.sweeps import walked
 
 OFFSET = 0.12  # m between the map and the ground, at which over a fifth of the trials fail
 FIRST = 102  # the contact was developed on the two courses before
@@ -42,14 +43,10 @@ def main(
     }
     base, rows = replace(BASE, trials=trials, seed=seed, vary=VariationConfig(offset=OFFSET)), {}
     for row, terrains in courses.items():
-        sides = []
-        for sim in SIMS:
-            folders = [out / sim / terrain for terrain in terrains]
-            for terrain, folder in zip(terrains, folders, strict=True):
-                if not (folder / "summary.json").exists():
-                    run(replace(base, terrain=terrain, sim=sim), folder, traces=())
-            sides.append(np.hstack([_outcomes(load_result(each).records) for each in folders]))
-        rows[row] = np.array(sides)
+        over = {"sim": SIMS, "terrain": terrains}
+        runs = walked(base, over, out / row.replace(", ", "-"), traces=())
+        sides = ([_outcomes(r.records) for r in runs if r.config.sim == sim] for sim in SIMS)
+        rows[row] = np.array([np.hstack(side) for side in sides])
     rows["all"] = np.concatenate(list(rows.values()), -1)
     header = ["Ground", "MJX [%]", "C [%]", "Only MJX", "Only C", "MJX less C, points", "p", "Fell"]
     table = [header, *([row, *_figures(outcomes)] for row, outcomes in rows.items())]

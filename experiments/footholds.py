@@ -4,17 +4,19 @@ Finished runs are kept, so repeat the command to carry on.
 """
 
 import csv
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tyro
 
-from bipedjax import Config, InputError, VariationConfig, load_result, run
+from bipedjax import Config, VariationConfig
 from bipedjax.study.intervals import trial_rate
 from bipedjax.study.success import violations
+from experiments.sweeps import Over, walked
 
 # The planner was developed on courses below 10. Calibration would only judge these walks: among
 # chosen footholds its sizes steer nothing.
@@ -29,35 +31,37 @@ FAULTS = {
 }
 
 
-def study(scans: Path | None, model: Path | None) -> Iterator[tuple[str, Config]]:
-    """Each run, with the row of the table that it counts towards."""
+def study(scans: Path | None, model: Path | None) -> Iterator[tuple[str, Config, Over]]:
+    """Each row of the table, and its sweep."""
     ways = {"up": "", "down": "-back"}
     if scans is not None:
-        path, ends = str(scans / "anymal_stairs.pcd"), [(1.85, 0.8), (4.4, 0.8)]
+
+        def on(name: str, **settings: Any) -> tuple[Config, Over]:
+            path = str(scans / name)
+            return replace(BASE, survey=path, truth=path, **settings), {"seed": [BASE.seed]}
+
+        ends = [(1.85, 0.8), (4.4, 0.8)]
         for way, (start, goal) in zip(ways, (ends, ends[::-1]), strict=True):
-            config = replace(BASE, survey=path, truth=path, start=start, goal=goal)
-            yield f"scanned stairs, {way}", config
-            yield f"scanned stairs, {way}, MJX", replace(config, sim="mjx")
+            stairs = partial(on, "anymal_stairs.pcd", start=start, goal=goal)
+            yield f"scanned stairs, {way}", *stairs()
+            yield f"scanned stairs, {way}, MJX", *stairs(sim="mjx")
             if model is not None and way == "up":
-                yield "scanned stairs, up, published model", replace(config, model=str(model))
+                yield "scanned stairs, up, published model", *stairs(model=str(model))
         for name in ("ak_N45W123", "ak_N17E073"):
-            path = str(scans / f"{name}.npy")
-            yield name, replace(BASE, survey=path, truth=path, size=20, relief=0.7, trials=32)
-        path = str(scans / "otira_gravel_thinned.ply")
-        yield (
-            "river bed",
-            replace(BASE, survey=path, truth=path, start=(20.96, 18.07), goal=(25.6, 15.6)),
-        )
-    for seed in range(FIRST, FIRST + 8):
-        for way, suffix in ways.items():
-            config = replace(BASE, terrain=f"stairs-{seed}{suffix}", trials=4)
-            yield f"stairs, {way}", config
-            yield f"stairs, {way}, map 2 cm off", replace(config, vary=VariationConfig(offset=0.02))
-    for kind in ("blocks", "stones", "rocks"):
-        for seed in (FIRST, FIRST + 1):
-            yield kind, replace(BASE, terrain=f"{kind}-{seed}", trials=8)
+            yield name, *on(f"{name}.npy", size=20, relief=0.7, trials=32)
+        yield "river bed", *on("otira_gravel_thinned.ply", start=(20.96, 18.07), goal=(25.6, 15.6))
     for way, suffix in ways.items():
-        yield f"ramp, {way}", replace(BASE, terrain=f"ramp-{FIRST}{suffix}")
+        few, over = replace(BASE, trials=4), _courses("stairs", 8, suffix)
+        yield f"stairs, {way}", few, over
+        yield f"stairs, {way}, map 2 cm off", replace(few, vary=VariationConfig(offset=0.02)), over
+    for kind in ("blocks", "stones", "rocks"):
+        yield kind, replace(BASE, trials=8), _courses(kind, 2)
+    for way, suffix in ways.items():
+        yield f"ramp, {way}", BASE, _courses("ramp", 1, suffix)
+
+
+def _courses(kind: str, count: int, suffix: str = "") -> Over:
+    return {"terrain": [f"{kind}-{FIRST + number}{suffix}" for number in range(count)]}
 
 
 def main(
@@ -74,23 +78,11 @@ def main(
         model: A Digit v3 MJCF to walk up the scanned stairs.
         only: Walk just the rows that begin with these words. The table shows every finished run.
     """
-    rows = defaultdict(list)
-    for row, config in study(scans, model):
-        folder = (
-            out
-            / row.replace(",", "").replace(" ", "-")
-            / Path(config.survey or config.terrain).stem
-        )
-        if not (folder / "summary.json").exists():
-            if only and not row.startswith(only):
-                continue
-            try:
-                summary = run(config, folder).summary
-            except InputError as error:
-                print(f"{row} is refused: {error}", flush=True)
-                continue
-            print(f"{folder}: {summary['succeeded']} of {summary['trials']}", flush=True)
-        rows[row].append(load_result(folder))
+    rows = {}
+    for row, config, over in study(scans, model):
+        folder = out / row.replace(",", "").replace(" ", "-")
+        if runs := walked(config, over, folder, not only or row.startswith(only)):
+            rows[row] = runs
     out.mkdir(parents=True, exist_ok=True)
     with (out / "footholds.csv").open("w", encoding="utf-8", newline="") as file:
         header = ["Ground", "Safe routes [%]", "Fell", "Stuck", "Refused", *FAULTS.values(), "ANE"]

@@ -9,11 +9,10 @@ from typing import Literal
 
 import tyro
 
-from bipedjax import Config, InputError, Result, load_result, run
-from bipedjax.errors import RefusalError
-from bipedjax.study.plants import controller_digest
-from experiments.cells import Cell, full_study, quick_study
+from bipedjax import InputError
+from experiments.cells import full_study, quick_study
 from experiments.figures import draw
+from experiments.sweeps import walked
 from experiments.tables import Surveys, write_tables
 
 Group = Literal[
@@ -40,37 +39,16 @@ def main(
     out = out / "quick" if quick else out
     results = {}
     for cell in quick_study() if quick else full_study(model, list(files)):
-        runs = [_run(cell, config, out / path, only) for path, config in cell.runs.items()]
-        if all(runs):
-            results[cell] = Surveys([result for result in runs if result])
+        wanted = not only or cell.group in only
+        runs = walked(cell.config, {"seed": cell.seeds}, out / cell.folder, wanted)
+        if len(runs) == cell.surveys:
+            results[cell] = Surveys(runs)
+        elif wanted and cell.group not in ("files", "scenes"):  # only those may have no safe route
+            raise InputError(f"{out / cell.folder} has a survey that was refused.")
     out.mkdir(parents=True, exist_ok=True)
     write_tables(results, out)
     draw(results, out)
     print(f"The tables and figures are in {out}.")
-
-
-def _run(cell: Cell, config: Config, folder: Path, only: tuple[Group, ...]) -> Result | None:
-    if (folder / "summary.json").exists():
-        return _stored(config, folder)
-    if only and cell.group not in only:
-        return None
-    try:
-        result = run(config, folder)
-    except RefusalError as error:
-        if cell.group not in ("files", "scenes"):
-            raise
-        print(f"{folder} is refused: {error}", flush=True)  # it has no safe route
-        return None
-    print(f"{folder}: {result.summary['reached']} of {config.trials} goals", flush=True)
-    return result
-
-
-def _stored(config: Config, folder: Path) -> Result:
-    result = load_result(folder)
-    same_code = result.summary["hashes"]["controller"] == controller_digest(config)
-    if result.config != config or not same_code:
-        raise InputError(f"{folder} was made by other code or settings. Choose another --out.")
-    return result
 
 
 if __name__ == "__main__":

@@ -48,9 +48,13 @@ def study(tmp_path_factory):
     return out / "quick"
 
 
+def first_run(study, *key):
+    return min((study / CELLS[key].folder / "cells").iterdir())
+
+
 @pytest.fixture(scope="module")
 def result(study):
-    return lambda *key: load_result(study / next(iter(CELLS[key].runs)))
+    return lambda *key: load_result(first_run(study, *key))
 
 
 def test_the_quick_study_writes_its_tables_and_figures_and_resumes(study):
@@ -60,7 +64,7 @@ def test_the_quick_study_writes_its_tables_and_figures_and_resumes(study):
     tables = written()
     assert all(f"\nT4,{label}," in tables for _, label in CELLS if label != "0.3")
     assert (study / "terrains.png").stat().st_size > 20_000
-    kept, lost = (study / next(iter(CELLS["lipm", name].runs)) for name in ("paper", "baseline"))
+    kept, lost = (first_run(study, "lipm", name) for name in ("paper", "baseline"))
     before = (kept / "summary.json").stat().st_mtime_ns
     lost.rename(study / "moved")
     paper.main(study.parent, quick=True)

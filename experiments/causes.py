@@ -27,7 +27,7 @@ from bipedjax.study.scene import prepare_scene
 from experiments.hazards import KINDS, Planted, hazardous_digit, plant, unharmed
 
 # The rules were developed on T5 and stairs-1, with seeds below 100.
-GROUNDS, SEED = ("T4", "blocks-400", "stairs-400"), 3200
+GROUNDS, SEED = ("T4", "blocks-410", "stairs-410"), 3300
 BASE = Config(
     hardware="typical", without=("tube", "intervals"), vary=VariationConfig(push=40, push_time=0)
 )
@@ -100,7 +100,7 @@ def table_row(name: str, cases: list[Case]) -> list[Any]:
 def main(
     out: Path = Path("results/causes"),
     grounds: tuple[str, ...] = GROUNDS,
-    trials: int = 256,
+    trials: int = 128,
     seed: int = SEED,
 ) -> None:
     """Walk the study, and write causes.csv.

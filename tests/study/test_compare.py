@@ -8,20 +8,9 @@ from scipy import stats
 
 import bipedjax as bj
 from bipedjax.cli import main
-from bipedjax.study.compare import COSTS, ERROR, paired_differences
+from bipedjax.study.compare import ERROR, paired_differences
 from bipedjax.study.differences import MANY, mean_difference, rate_difference
-
-
-def simulate(random, pairs, rates, slower=0.0):
-    """Two tables whose trials share their luck, with skewed costs."""
-    shared = random.normal(size=pairs)
-    tables = []
-    for rate, extra in zip(rates, (0, slower), strict=True):
-        luck = (shared + random.normal(size=(4, pairs))) / 2**0.5
-        costs = dict(zip(COSTS, np.exp(luck[1:]), strict=True))
-        costs["time_s"] += extra
-        tables.append({"succeeded": stats.norm.cdf(luck[0]) < rate} | costs)
-    return tables
+from experiments.claims import simulate
 
 
 @pytest.mark.parametrize(("pairs", "rate"), [(16, 0.9), (48, 0.6)])

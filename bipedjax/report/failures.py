@@ -41,8 +41,8 @@ REMEDIES = {
     "blocked": f"Raise `--delta`, {_SURVEY}, or choose another goal.",
     "no_route": "Run with that trial's `--start` and `--goal`, to be told what bars the way.",
     "divergence": "Look for a NaN in the controls, or shorten the model's time step.",
-    "unsure": "See its steps in the report. Delay and noise leave no sign of their own, so "
-    "`bipedjax compare` it with a run that has less.",
+    "unsure": "See its steps in the report. Delay and noise have no sign of their own, so "
+    "`bipedjax compare` it with a run that has less, or with one on level ground.",
 }
 
 

@@ -13,7 +13,7 @@ from bipedjax.sim.records import Ending
 from bipedjax.study.signs import LOST, Signs, cm, find_signs, known_path, position_error
 from bipedjax.study.success import FAULTS, Records, succeeded, violations
 
-CALM = 2  # steps in a row with no upset, which show that the robot had recovered
+CALM = 2  # steps in a row with no upset, which show that the robot can walk, or recovered
 WORTH_SAYING = 0.04  # m, of an error in position or in a landing
 # The fields of the records that are read, where they are present.
 FIELDS = (
@@ -39,6 +39,7 @@ _FAULTS = {  # the cause of each, if no sign came before it
     "leg_collisions": "collision",
 }
 _OF_THE_GROUND = "trip", "edge", "hole"
+_OF_A_BAD_GAIT = "slip", "trip", "saturation", "collision"  # which shows them on any ground
 
 
 class Onset(NamedTuple):
@@ -80,12 +81,17 @@ class _Inquiry:
         first = self._first_upset(row, last)
         found = self._lost(row, first, last) or self._first_sign(row, first, last, fault)
         if found is None:
-            return self._unprovoked(row, first, last, fault, end)
-        gap = last - found.step
-        when = {0: "in that step", 1: "one step later"}.get(gap, f"{gap} steps later")
-        words = f"{found.evidence}{self._asides(row, found)}; {when} {end}."
-        place = found.place if np.isfinite(found.place).all() else self.path[row, found.step]
-        return found._replace(place=place, evidence=words)
+            found = self._unprovoked(row, first, last, fault, end)
+        else:
+            gap = last - found.step
+            when = {0: "in that step", 1: "one step later"}.get(gap, f"{gap} steps later")
+            words = f"{found.evidence}{self._asides(row, found)}; {when} {end}."
+            place = found.place if np.isfinite(found.place).all() else self.path[row, found.step]
+            found = found._replace(place=place, evidence=words)
+        if found.cause in _OF_A_BAD_GAIT and np.sum(~self.records["standing"][row, :first]) < CALM:
+            doubt = "It had not yet walked steadily, so the robot itself may be at fault."
+            return found._replace(cause="unsure", evidence=f"{found.evidence} {doubt}")
+        return found
 
     def _first_upset(self, row: int, last: int) -> int:
         first = last

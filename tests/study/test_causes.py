@@ -68,6 +68,13 @@ def test_signs_that_follow_a_loss_of_balance_leave_it_unsure():
     assert (onset.cause, onset.step) == ("unsure", 17) and "no sign of why" in onset.evidence
 
 
+def test_a_robot_that_never_walked_steadily_blames_no_ground():
+    events = {"error_momentum": dict.fromkeys(range(17, STEPS), 0.5), "scuff": {16: (2.5, 0)}}
+    assert find_causes(walk(**events))[0].cause == "trip"
+    [onset] = find_causes(walk(**events, standing=dict.fromkeys(range(15), True)))
+    assert (onset.cause, onset.step) == ("unsure", 16) and "struck the ground" in onset.evidence
+
+
 def test_a_gait_that_always_lands_fast_has_not_tripped():
     [onset] = find_causes(walk(scuff=dict.fromkeys(range(STEPS), (1.5, 1.5))))
     assert onset.cause == "unsure"

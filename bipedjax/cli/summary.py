@@ -16,6 +16,8 @@ LABELS = {
     "half_width": "Half-width at the feet, m",
     "tube_radius": "Tube radius",
     "tube_torque": "  the torque that it needs, N m",
+    "tube_invariance_lateral": "Steps inside the lateral tube",
+    "tube_radius_lateral": "  its radius",
     "threshold": "Conformal bound C, m",
     "gp_threshold": "The model's own Gaussian bound, m",
     "ane": "Tracking error (CoM velocity)",

@@ -163,6 +163,7 @@ class Outcome(eqx.Module):
     stance: Float[Array, "3"] | None = None  # m, centre of the sole that carried this step
     belief: Belief | None = None
     symptoms: Symptoms | None = None
+    lateral: Float[Array, "ticks 2"] | None = None  # (position, momentum velocity) to the left
 
     @property
     def measurement(self) -> Measurement:

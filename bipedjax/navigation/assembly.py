@@ -25,6 +25,7 @@ from bipedjax.terrain.footholds import map_footholds
 from bipedjax.terrain.map import NO_GUARANTEE, TerrainMap
 from bipedjax.terrain.traversability import with_friction
 from bipedjax.tube.contraction import Metric
+from bipedjax.tube.lateral import lateral_tube
 from bipedjax.tube.metric import synthesise_metric
 from bipedjax.validate import flatten, validate
 
@@ -66,9 +67,9 @@ def make_setup(
         logging.getLogger("bipedjax").warning(NO_GUARANTEE)
     terms = as_terms(terms)
     require_enough(terrain_map.calibration_points, config.delta)
-    gait = Gait.from_config(config.gait)
+    gait, error = Gait.from_config(config.gait), float(terrain_map.threshold(config.delta))
     if metric is None:
-        metric = synthesise_metric(gait, config.tube, float(terrain_map.threshold(config.delta)))
+        metric = synthesise_metric(gait, config.tube, error)
     planning = ScaleFactors.of() if planning is None else planning
     planner = _built_in(config, gait, terrain_map) if planner is None else planner
     if estimates(config) and isinstance(planner, SmoothPlanner):
@@ -94,6 +95,7 @@ def make_setup(
         solver=config.mpc.solver,
         terms=terms,
         smooth=jnp.array(True) if smooth else None,
+        lateral=lateral_tube(gait, metric, error, roll=ENGINES[config.sim].has_body),
     )
 
 

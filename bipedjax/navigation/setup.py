@@ -19,6 +19,7 @@ from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
 from bipedjax.terrain.traversability import Traversability
 from bipedjax.tube.contraction import Metric
+from bipedjax.tube.lateral import LateralTube
 from bipedjax.tube.tube import Tube, make_tube
 from bipedjax.xla import brief_jit
 
@@ -57,10 +58,13 @@ class ScaleFactors(eqx.Module):
 
     tube: Float[Array, ""]  # times the tube that terrain error alone needs
     interval: Float[Array, ""]  # half-width / online unit; negative for the survey's own
+    lateral: Float[Array, ""] = eqx.field(default=1.0, converter=floats)  # times `Setup.lateral`
 
     @classmethod
-    def of(cls, tube: ArrayLike = 1.0, interval: ArrayLike = -1.0) -> Self:
-        return cls(floats(tube), floats(interval))
+    def of(
+        cls, tube: ArrayLike = 1.0, interval: ArrayLike = -1.0, lateral: ArrayLike = 1.0
+    ) -> Self:
+        return cls(floats(tube), floats(interval), lateral)
 
 
 class Setup(eqx.Module):
@@ -84,6 +88,7 @@ class Setup(eqx.Module):
     terms: Terms = ()  # users' costs and constraints
     # Whether bounds use `smooth_bound`, which has a gradient in delta and guarantees nothing.
     smooth: Bool[Array, ""] | None = None
+    lateral: LateralTube | None = None  # for the map's own C, unscaled
 
     def bound(self, scores: Float[Array, " k"]) -> Float[Array, ""]:
         if self.smooth is None:

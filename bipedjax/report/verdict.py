@@ -103,6 +103,24 @@ def promised_rates(summary: Summary, config: Config) -> list[Rate]:
     return rates
 
 
+def _lateral_rates(summary: Summary, config: Config) -> list[Rate]:
+    if "tube_invariance_lateral" not in summary:
+        return []
+    size, figures = (summary["calibration"] or {}).get("lateral"), summary["intervals"]
+    promised = (
+        size and size["bounded"] and summary["map"]["conformal"] and calibration_holds(summary)
+    )
+    label, estimate = (
+        "Steps inside the lateral tube, mean over trials",
+        per_trial_rate(summary, "tube_invariance_lateral"),
+    )
+    return [
+        _rate(label, estimate, 1 - config.delta if promised else None),
+        _rate("Falls whose step before left a tube", figures["warned_falls"]),
+        _rate("Steps that left a tube with no fall in the next three", figures["harmless_exits"]),
+    ]
+
+
 def other_rates(summary: Summary, config: Config) -> list[Rate]:
     method, figures = Method.from_config(config), summary["intervals"]
     labels = {
@@ -114,6 +132,7 @@ def other_rates(summary: Summary, config: Config) -> list[Rate]:
         "succeeded": "Trials that reached it with no unsafe step",
     }
     rates = [_rate(label, figures[key]) for key, label in labels.items() if key in figures]
+    rates += _lateral_rates(summary, config)
     # Under a calibrated tube the theorem is about another tube, and would read as a contradiction.
     if method.scaled_tube or not has_tube(summary):
         return rates

@@ -72,14 +72,17 @@ class FootholdRig(Rig):
             apply(step.velocity[:, :2], forward),
             apply(spin[:, :2], left) / gait.height,
             step.torque,
+            apply(arm[:, :2], left),
+            -apply(spin[:, :2], forward) / gait.height,
         )
         # At the pendulum's own rate, whatever the controller's.
         places = np.round(np.arange(gait.ticks) * TICK / self.period, 6)
         before, share = places.astype(np.int32), floats(places % 1)
-        resampled = (x[before] + share * (x[before + 1] - x[before]) for x in series)
+        *ahead, aside, sway = (x[before] + share * (x[before + 1] - x[before]) for x in series)
         foot = jnp.where(command.following.side > 0, 0, 1)
         outcome = Outcome(
-            *resampled,
+            *ahead,
+            lateral=jnp.stack([aside, sway], -1),
             foothold=samples.soles[-1, foot],
             slope=_slope(samples.normals[-1, foot]),
             com=samples.com[end, :2],

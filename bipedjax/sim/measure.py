@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import length
 from bipedjax.lipm.command import Outcome
-from bipedjax.lipm.gait import TICK, orbital_energy
+from bipedjax.lipm.gait import TICK, Step, orbital_energy
 from bipedjax.navigation.local import Decision, Navigator
 from bipedjax.navigation.setup import Setup, Task, scaled_tube, tube_scale
 from bipedjax.sim.landing import Landing, judge_landing, judge_symptoms
@@ -59,6 +59,7 @@ def measure(
         fallback=decision.fallback,
         **judge_landing(setup, ground, task, navigator.contacts, landing, offset, believed),
         **judge_symptoms(setup, ground, landing, outcome.symptoms),
+        **_judge_lateral(setup, step, outcome),
         landing_error=jnp.where(landed, outcome.foothold - decision.command.foothold, jnp.nan),
         error=jnp.mean(length(with_com_velocity - reference)),
         error_momentum=jnp.mean(length(state - reference)),
@@ -79,3 +80,16 @@ def measure(
     )
     sizes = jax.vmap(tube.size)(times)
     return record, Trace(state, outcome.velocity, reference, sizes, outcome.torque, None)
+
+
+def _judge_lateral(setup: Setup, step: Step, outcome: Outcome) -> dict[str, Array]:
+    if setup.lateral is None or outcome.lateral is None:
+        return {}
+    tube, reference = setup.lateral, reference_states(setup.gait, step.start[1])
+    score = jnp.max(tube.ratio(outcome.lateral - reference))
+    scale = jnp.where(setup.method.scaled_tube, setup.reported.lateral, 1)
+    return {
+        "lateral_peak": score / scale,
+        "lateral_score": score,
+        "lateral_radius": scale * tube.radius,
+    }

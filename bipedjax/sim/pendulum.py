@@ -64,7 +64,7 @@ class PendulumPlant(eqx.Module):
 
         swung = _swing(gait, conditions, command, omega, start, noise[:-1, 0], push)
         stood = _stand(gait, command, start, in_frame(frame, state.other[:2] - foot[:2]))
-        end, position, velocity, torque = jax.tree.map(
+        end, position, velocity, torque, lateral = jax.tree.map(
             lambda a, b: jnp.where(step.standing, a, b), stood, swung
         )
         com, com_velocity = foot[:2] + in_frame(frame.T, end[:, 0]), in_frame(frame.T, end[:, 1])
@@ -91,6 +91,7 @@ class PendulumPlant(eqx.Module):
             speed=length(com_velocity),
             fell=slipped | tripped,
             symptoms=Symptoms(impulse, jnp.mean(at_limit.astype(torque.dtype))),
+            lateral=lateral,
         )
         return PendulumState(com, com_velocity, landing, foot, key), outcome
 
@@ -103,7 +104,7 @@ def _swing(
     start: Float[Array, "2 2"],
     noise: Float[Array, " ticks"],
     push: Float[Array, "2"],
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     """One step on one foot. A held torque or push moves the pendulum's equilibrium."""
     mass = gait.mass * conditions.mass_scale
     per_torque = 1 / (mass * GRAVITY)
@@ -115,24 +116,23 @@ def _swing(
     (stiffness, damping), limit = command.gain, command.torque_limit
     wanted = stiffness * reference[:, 0] + damping * (reference[:, 1] - noise)
 
-    def tick(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (x, v), (wanted, shift) = state, inputs
+    def moved(x: Array, v: Array, rest: Array) -> tuple[Array, Array]:
+        return rest + cosh * (x - rest) + over * v, times * (x - rest) + cosh * v
+
+    def tick(state: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        ((x, v), aside), (wanted, shift) = state, inputs
         torque = jnp.clip(stiffness * x + damping * v - wanted, -limit, limit)
-        rest = per_torque * torque - shift
-        return (rest + cosh * (x - rest) + over * v, times * (x - rest) + cosh * v), (x, v, torque)
+        forward = moved(x, v, per_torque * torque - shift * push[0])
+        return (forward, moved(*aside, -shift * push[1])), (x, v, torque, *aside)
 
-    inputs = wanted, pushed * push[0] * per_force
-    forward, samples = jax.lax.scan(tick, (start[0, 0], start[0, 1]), inputs)
-
-    shift = jnp.array([1.0, 0.0]) * push[1] * per_force
-    during = min(PUSH_TICKS, gait.ticks) * TICK
-    lateral = flow(omega, flow(omega, start[1] + shift, during) - shift, gait.duration - during)
-    return jnp.stack([jnp.stack(forward), lateral]), *samples
+    first = tuple(tuple(axis) for axis in start)
+    end, (*ahead, y, sway) = jax.lax.scan(tick, first, (wanted, pushed * per_force))
+    return jnp.array(end), *ahead, jnp.stack([y, sway], -1)
 
 
 def _stand(
     gait: Gait, command: Command, start: Float[Array, "2 2"], other: Float[Array, "2"]
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     """On two feet the CoM is fully actuated: it comes to rest, or to the next step's start."""
     rest = jnp.stack([other / 2, jnp.zeros_like(other)], -1)
     ready = command.following.start.at[:, 0].add(other)
@@ -141,7 +141,13 @@ def _stand(
     # Only forward errors outlive the weight shift.
     forward = target[0][None] + decay[:, None] * (start[0] - target[0])[None]
     end = jnp.stack([forward[-1], target[1]])
-    return end, forward[:-1, 0], forward[:-1, 1], jnp.zeros_like(decay[1:])
+    return (
+        end,
+        forward[:-1, 0],
+        forward[:-1, 1],
+        jnp.zeros_like(decay[1:]),
+        jnp.tile(target[1], (gait.ticks, 1)),
+    )
 
 
 def reference_states(gait: Gait, start: Float[Array, "2"]) -> Float[Array, "ticks 2"]:

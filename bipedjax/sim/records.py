@@ -72,6 +72,11 @@ class Record(eqx.Module):
     # m, where the navigator took the foot to land, less where it did.
     foothold_error: Float[Array, "*steps 3"] | None = None
 
+    # As the `tube_` fields, across the heading; None if the plant does not measure that.
+    lateral_peak: Float[Array, "*steps"] | None = None
+    lateral_score: Float[Array, "*steps"] | None = None
+    lateral_radius: Float[Array, "*steps"] | None = None
+
     # m, where the foot landed less where the planner meant it to; None if the walker picks that.
     landing_error: Float[Array, "*steps 3"] | None = None
     push: Float[Array, "*steps"] | None = None  # m/s, a push's impulse over the modelled mass

@@ -30,7 +30,7 @@ from bipedjax.study.runner import Runner
 from bipedjax.study.scene import map_seed, surveyed_grounds
 from bipedjax.study.shift import FEATURES, shift_notes
 
-PARTS = "tube", "interval"
+PARTS = "tube", "interval", "lateral"
 PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
 HURRY = 0.65  # the share of its top speed that the planner's tube may force the robot to
 COVERS = (
@@ -74,6 +74,7 @@ class Calibration:
     fingerprint: dict[str, Any]
     ground: str = "truth"  # what its trials walked on: a key of SCOPES
     sites: list[dict[str, Any]] | None = None  # with `describe_survey` of each
+    lateral: Quantile | None = None  # with the tube; it steers nothing
 
     def scales(self, use: str, setup: Setup) -> ScaleFactors:
         sizes = {name: size for name in PARTS if (size := getattr(self, name))}
@@ -177,12 +178,15 @@ def load_calibration(path: Path) -> Calibration:
 
 def parse_calibration(content: dict[str, Any], path: Path | str) -> Calibration:
     try:
-        sizes = [content[name] and _parse_quantile(**content[name]) for name in PARTS]
+        sizes = [content.get(name) and _parse_quantile(**content[name]) for name in PARTS]
         if all(size is None or (size.planning >= 0 and size.reported >= 0) for size in sizes):
             ground, sites = content.get("ground", "truth"), content.get("sites")
             complete = sites and all(float(site[key]) >= 0 for site in sites for key in FEATURES)
             if ground in SCOPES and (ground != "sites" or complete):
-                return Calibration(sizes[0], sizes[1], dict(content["fingerprint"]), ground, sites)
+                tube, interval, lateral = sizes
+                return Calibration(
+                    tube, interval, dict(content["fingerprint"]), ground, sites, lateral
+                )
     except (KeyError, TypeError, ValueError):
         pass
     raise InputError(f"{path} is not a calibration. Give the calibration.json of a run.")
@@ -263,8 +267,8 @@ def _cached(experiment: Experiment, runner: Runner) -> Calibration:
             if not (changes := differences(stored.fingerprint, current)):
                 return stored
             runner.observer.notice(f"Calibrating anew, because {'; '.join(changes)}.")
-        tube, interval = map(_calibrate(pilot_experiment(experiment), store).get, PARTS)
-        calibration = Calibration(tube, interval, current, config.calibrate.ground)
+        tube, interval, lateral = map(_calibrate(pilot_experiment(experiment), store).get, PARTS)
+        calibration = Calibration(tube, interval, current, config.calibrate.ground, None, lateral)
         write_json(path, calibration.to_json())
     return calibration
 
@@ -276,15 +280,20 @@ def _calibrate(pilot: Experiment, store: Store) -> dict[str, Quantile]:
     records = evaluate(frozen, calibration_trials(config), store, "Calibration trials").records()
     return {
         part: conformal_quantile([[trial] for trial in scores(records, part)], size, config.delta)
-        for part, size in planning.items()
+        for part, size in with_lateral(planning).items()
     }
+
+
+def with_lateral(planning: dict[str, float]) -> dict[str, float]:
+    """The lateral tube is calibrated whenever the forward one is."""
+    return planning | ({"lateral": 1.0} if "tube" in planning else {})
 
 
 def scores(records: Arrays, part: str) -> list[np.ndarray]:
     """For each trial that walked, the size that each of its steps needed."""
-    if part == "tube":
+    if part != "interval":
         counted = records["active"] & (~records["standing"] | records["fell"])
-        needed = np.where(records["fell"], np.inf, records["tube_score"])
+        needed = np.where(records["fell"], np.inf, records[f"{part}_score"])
     else:
         counted, needed = records["landed"], records["score"]
     return [row[mask] for row, mask in zip(needed, counted, strict=True) if mask.any()]

@@ -53,6 +53,7 @@ def calibrate(
     code = load_parts(first, options)
     if not (parts := calibrating.calibrated_parts(first, code.robot)):
         raise InputError("This method and robot use no calibration. Drop --without intervals.")
+    judged = calibrating.with_lateral(dict.fromkeys(parts, 1.0))
     order = [configs[i] for i in np.random.default_rng(first.seed).permutation(len(configs))]
     pilots = math.ceil(len(order) / PILOT_EVERY)
 
@@ -63,17 +64,18 @@ def calibrate(
             require_routes(site, calibrating.pilot_trials(site))
         except InputError as error:  # such a site takes no step, here or later
             observer.notice(f"{name} is left out: {error}")
-            return {part: [] for part in parts}
+            return {part: [] for part in judged}
         site = calibrating.freeze(site, frozen.scales("planning", site.setup)) if frozen else site
         records = evaluate(site, config.trials, store, f"Walking {Path(name).name[-20:]}").records()
         if frozen and records["steps"].any():
             described.append({"name": Path(name).name} | describe_survey(scene.terrain_map))
-        units = {"tube": calibrating.site_unit(site.setup), "interval": 1.0}
-        return {p: [row / units[p] for row in calibrating.scores(records, p)] for p in parts}
+        units = judged | {"tube": calibrating.site_unit(site.setup)}
+        return {p: [row / units[p] for row in calibrating.scores(records, p)] for p in judged}
 
     def calibration(sizes: dict[str, Quantile]) -> Calibration:
         current = calibrating.portable(first, code.hashes)
-        return Calibration(sizes.get("tube"), sizes.get("interval"), current, "sites", described)
+        tube, interval, lateral = map(sizes.get, calibrating.PARTS)
+        return Calibration(tube, interval, current, "sites", described, lateral)
 
     with (
         jax.enable_x64(False),
@@ -83,14 +85,14 @@ def calibrate(
         piloted = [walk(config, store) for config in order[:pilots]]
         pooled = {part: [row for each in piloted for row in each[part]] for part in parts}
         loss = allowed_loss(len(order) - pilots, first.delta)
-        planning = {part: calibrating.planning_size(pooled[part], loss) for part in parts}
+        planning = judged | {part: calibrating.planning_size(pooled[part], loss) for part in parts}
         frozen = calibration({p: Quantile(size, size, False, 0) for p, size in planning.items()})
         walked = [walk(config, store, frozen) for config in order[pilots:]]
         if not described:
             raise InputError("No trial took a step on these sites. Choose ones that have a route.")
-        needed = {part: [each[part] for each in walked] for part in parts}
+        needed = {part: [each[part] for each in walked] for part in judged}
         result = calibration(
-            {p: calibrating.conformal_quantile(needed[p], planning[p], first.delta) for p in parts}
+            {p: calibrating.conformal_quantile(needed[p], planning[p], first.delta) for p in judged}
         )
         write_json(Path(out), result.to_json())
     for warning in result.warnings():

@@ -19,12 +19,17 @@ TRIAL_RATES = (*(ending.name.lower() for ending in ENDINGS), "succeeded", "certi
 STEP_RATES = (
     "coverage",
     "tube_invariance",
+    "tube_invariance_lateral",
+    "warned_falls",
+    "harmless_exits",
     "conditional_invariance",
     "positive_energy",
     "measured_energy",
     "infeasible",
     *FAULTS,
 )
+_CONTROLLED = "coverage", "tube_invariance", "tube_invariance_lateral"  # by calibration
+_HARM_WITHIN = 3  # steps after leaving a tube, in which a fall is put down to that
 # The estimator's errors: their words, their columns in the records, and the factor to their unit.
 _ESTIMATED = {
     "estimate_across": ("across, m", slice(0, 2), 1.0),
@@ -87,6 +92,8 @@ def tally(records: Records) -> Tally:
     }
     if "orbital_energy" in records:
         per_step["measured_energy"] = ~fell & (records["orbital_energy"] > 0), tracked
+    if "lateral_peak" in records:
+        per_step |= _both_tubes(records, tracked, inside)
     per_step |= {name: (each, active & ~fell) for name, each in _squared_errors(records).items()}
     sums = {name: _sum(*pair) for name, pair in per_step.items()}
     for kind in Phase:
@@ -104,7 +111,7 @@ def tally(records: Records) -> Tally:
     }
     if "tube_torque" in records:
         per_trial["tube_torque"] = records["tube_torque"], everyone
-    for name in ("coverage", "tube_invariance"):
+    for name in (name for name in _CONTROLLED if name in sums):
         hits, steps = sums[name].T
         per_trial[f"{name}_per_trial"] = (hits / np.maximum(steps, 1), steps > 0)
     return sums | {name: _sum(a[:, None], b[:, None]) for name, (a, b) in per_trial.items()}
@@ -137,6 +144,21 @@ def per_trial_rate(summary: dict[str, Any], name: str) -> dict[str, Any]:
     mean, pooled = summary["intervals"][f"{name}_per_trial"], summary["intervals"][name]
     bounds = pooled if mean["low"] is None or mean["high"] - mean["low"] < 1e-9 else mean
     return pooled | {"value": mean["value"], "low": bounds["low"], "high": bounds["high"]}
+
+
+def _both_tubes(records: Records, tracked: np.ndarray, forward: np.ndarray) -> dict[str, tuple]:
+    """Only the step just before a fall counts as its warning: a long walk always has some exit."""
+    fell = records["fell"]
+    inside = ~fell & (records["lateral_peak"] <= 1)
+    left = tracked & ~fell & ~(forward & inside)
+    later = np.pad(fell, ((0, 0), (0, _HARM_WITHIN)))
+    harmed = np.any([later[:, k : k + fell.shape[1]] for k in range(1, _HARM_WITHIN + 1)], 0)
+    return {
+        "tube_invariance_lateral": (inside, tracked),
+        "tube_radius_lateral": (records["lateral_radius"], tracked),
+        "warned_falls": (np.pad(left, ((0, 0), (1, 0)))[:, :-1], fell),
+        "harmless_exits": (~harmed, left),
+    }
 
 
 def _squared_errors(records: Records) -> dict[str, np.ndarray]:

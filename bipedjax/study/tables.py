@@ -19,6 +19,7 @@ from bipedjax.terrain.site import Frame
 FIGURES = (
     *("coverage", "half_width", "tube_invariance", "tube_radius", "positive_energy"),
     *("measured_energy", "infeasible", "ane", "ane_momentum", "torque_rms"),
+    *("tube_invariance_lateral", "tube_radius_lateral"),
 )
 _STORED = "mass_scale", "friction_scale", "threshold", "certified", "tube_torque"
 _COMPONENTS = dict.fromkeys(("slip", "foot_tilt", "scuff"), FEET) | {"landing_error": "xyz"}

@@ -4,6 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from bipedjax.tube.lateral import ROLL_GAIN
+
 
 def _gain(default: float | tuple) -> Array:
     return eqx.field(default=default, converter=lambda value: jnp.asarray(value, float))
@@ -21,6 +23,6 @@ class Gains(eqx.Module):
     # N m s/rad, at a loaded knee. Over 15 ms late it feeds the ringing, so it must stay this weak.
     spring_damping: Float[Array, ""] = _gain(2)
     rocking_damping: Float[Array, "2"] = _gain((0.3, 1.5))  # N m s/rad, the same if planted
-    ankle_roll: Float[Array, ""] = _gain(2)  # pressure shift per sideways capture point error
+    ankle_roll: Float[Array, ""] = _gain(ROLL_GAIN)
     # How much the torso's pitch serves the CoM's velocity, in 1/(kg m²), and how fast, in 1/s.
     counter_swing: Float[Array, "2"] = _gain((0.3, 42))

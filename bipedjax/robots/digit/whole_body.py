@@ -12,10 +12,11 @@ from bipedjax.lipm.gait import GRAVITY
 from bipedjax.robots.digit.dynamics import Dynamics
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.parameters import HINGES, MOTORS
+from bipedjax.tube.lateral import ROLL_LIMIT
 
 PEAK_TORQUES = np.array([HINGES[name].peak_torque for name in MOTORS])
 KNEE = MOTORS.index("knee")
-PRESSURE_LIMITS = np.array([0.1, 0.02])  # m from the sole's centre, inside its edges
+PRESSURE_LIMITS = np.array([0.1, ROLL_LIMIT])  # m from the sole's centre, inside its edges
 FRICTION_LIMIT = 0.62  # about the least of the usual grounds
 # It is lowered by this much for each m/s at which the foot slides, between these speeds.
 EASING, SLIDING = 0.5, (0.05, 0.45)

@@ -123,7 +123,7 @@ def _swing(
         ((x, v), aside), (wanted, shift) = state, inputs
         torque = jnp.clip(stiffness * x + damping * v - wanted, -limit, limit)
         forward = moved(x, v, per_torque * torque - shift * push[0])
-        return (forward, moved(*aside, -shift * push[1])), (x, v, torque, *aside)
+        return (forward, moved(aside[0], aside[1], -shift * push[1])), (x, v, torque, *aside)
 
     first = tuple(tuple(axis) for axis in start)
     end, (*ahead, y, sway) = jax.lax.scan(tick, first, (wanted, pushed * per_force))

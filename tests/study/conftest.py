@@ -16,7 +16,8 @@ WIDTHS = {"foothold": (3,), "com": (2,), "reference": (2,)}
 def fake_records(job, index):
     """Like a real trial's, they depend on the seed, the stream and the index alone."""
     random = np.random.default_rng([job.seed, job.stream, index])
-    floats = (field.name for field in fields(Record) if field.default is not None)
+    floats = [field.name for field in fields(Record) if field.default is not None]
+    floats.append("lateral_score")
     steps = {name: random.uniform(0.01, 0.1, (STEPS, *WIDTHS.get(name, ()))) for name in floats}
     steps |= {name: np.zeros(STEPS, int) for name in ("phase", "status", "fallback")}
     steps |= {name: np.full(STEPS, value) for name, value in FLAGS.items()}

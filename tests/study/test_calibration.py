@@ -29,8 +29,8 @@ def calibrated(config, tmp_path_factory):
 
 
 def test_fresh_trials_get_the_promised_rates_and_little_more(calibrated):
-    for name in ("tube_invariance_per_trial", "coverage_per_trial"):
-        assert 0.83 < calibrated.summary[name] < 0.95
+    for name in ("tube_invariance", "tube_invariance_lateral", "coverage"):
+        assert 0.83 < calibrated.summary[f"{name}_per_trial"] < 0.95
     assert calibrated.summary["calibration"]["tube"]["guaranteed"]
     assert calibrated.summary["conditional_invariance"] == 1
 

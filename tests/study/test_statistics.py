@@ -62,6 +62,15 @@ def test_figures_match_a_count_on_paper():
     assert list(summary["by_phase"]) == ["walk"]
 
 
+@pytest.mark.parametrize(("before_fall", "warned", "harmless"), [(0.5, 0, 1), (2, 1, 2 / 3)])
+def test_only_the_step_before_a_fall_warns_of_it(before_fall, warned, harmless):
+    peaks = [[9, 1.5, 0.5, 0.5], [9, before_fall, 9, N], [N] * 4]
+    records = RECORDS | {"lateral_peak": peaks, "lateral_radius": peaks}
+    summary = summarise({name: np.array(values) for name, values in records.items()})
+    assert summary["tube_invariance_lateral"] == pytest.approx((3 - warned) / 5)
+    assert (summary["warned_falls"], summary["harmless_exits"]) == pytest.approx((warned, harmless))
+
+
 def test_a_fall_while_standing_counts_against_the_tube():
     records = {name: np.array(values) for name, values in RECORDS.items()}
     records["standing"][1, 2] = True

@@ -24,7 +24,12 @@ TRIALS, IN_C = 200, 32
 UNCALIBRATED = "tube", "intervals"
 DELAYS = np.arange(9) * 2.5  # ms
 COUNTED = "trials", "succeeded", "fell", "stuck", "refused"
-MEANS = "ane", "coverage_per_trial", "tube_invariance_per_trial"
+MEANS = (
+    "ane",
+    "coverage_per_trial",
+    "tube_invariance_per_trial",
+    "tube_invariance_lateral_per_trial",
+)
 Row = tuple[str, str, str]  # the part of the study, the ground, and what is varied
 
 
@@ -94,7 +99,8 @@ def table_row(sums: dict[str, float], calibrated: bool, drifts: bool) -> dict[st
     rate = trial_rate(int(sums["succeeded"]), int(sums["trials"]))
     row: dict[str, object] = {"low": f"{rate.low:.3f}", "high": f"{rate.high:.3f}"}
     row |= {key: sums[key] for key in (*COUNTED, *FAULTS) if key in sums}
-    row |= {key: f"{sums[key] / sums['trials']:.4f}" for key in MEANS[: None if calibrated else 1]}
+    means = [key for key in MEANS[: None if calibrated else 1] if key in sums]
+    row |= {key: f"{sums[key] / sums['trials']:.4f}" for key in means}
     if drifts:
         row["drift"] = f"{sums['drift'] / max(sums['trials'] - sums['fell'], 1):.4f}"
     if "place_squares" in sums:

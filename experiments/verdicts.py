@@ -26,7 +26,7 @@ BASE = bj.Config(seed=5100, without=("tube", "intervals"))
 TRIALS = 64  # for the certificate, and as many on the truth
 SPARSE, DENSE = 700, sites.DENSE**2  # points
 DRAWS = range(210, 214)  # of each course
-DRAINS = range(100, 120)
+DRAINS = range(200, 220)  # lower ones were used in development
 STAIRS = "shadows", "noisy_stairs", "long_strip"
 ENDS = {"long_strip": ((18.8, 1.5), (22, 1.5))} | dict.fromkeys(
     ("rocks", "N17E073"), ((4, 5), (14, 13))

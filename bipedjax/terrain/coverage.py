@@ -12,6 +12,7 @@ NARROWEST_GAP = 0.06  # m; a sole is wider, so it cannot drop into less
 # The least (width, area) of a gap, in the local spacing and its square. Among points scattered at
 # random, chance makes under one such gap for each 100,000.
 _GAPS = (2.0, 90.0), (2.5, 50.0), (3.0, 32.0), (3.7, 22.0), (4.6, 0.0)
+_SLIT = 1.6, 21.0, 2.5  # the same for a straight one: least width and length, most spread aside
 _SPACING = 1.37  # over the median radius of the empty circles, for a lattice or a random scatter
 # In spacings: the length and width of a box, and the depth past which a pocket may have this area.
 _BOX, _POCKET, _ANGLES = (12.0, 2.0), (1.0, 9.0), 36
@@ -105,24 +106,47 @@ def _in_gaps(tree: spatial.KDTree, nodes: np.ndarray, widest: float) -> np.ndarr
     # A circle that leaves the map may be empty for that reason, so it is no evidence.
     inside, evidence = to_edge >= 0, np.where(to_edge >= radii, abs(areas), 0)
     spacing = np.full(len(radii), _SPACING * np.median(radii))
-    large = np.flatnonzero(inside & (2 * radii > np.maximum(_GAPS[0][0] * spacing, NARROWEST_GAP)))
+    large = np.flatnonzero(inside & (2 * radii > np.maximum(_SLIT[0] * spacing, NARROWEST_GAP)))
     if not len(large):
         return np.zeros(nodes.shape[:2], bool)
     own = ndimage.median(np.repeat(radii, 3), mesh.simplices.ravel(), np.arange(tree.n))
     local = _SPACING * _local_median(tree, np.asarray(own), mesh.simplices[large]).max(1)
     spacing[large] = np.maximum(spacing[large], local)
 
-    unseen = np.zeros(len(radii), bool)
-    for width, area in _GAPS:
+    def chained(width: float) -> tuple[np.ndarray, np.ndarray]:
         least = np.maximum(width * spacing, NARROWEST_GAP)
         fits = inside & (2 * radii > least)
         passes = (sides > least[:, None]) & (mesh.neighbors >= 0) & fits[mesh.neighbors]
         triangle, side = np.nonzero(passes & fits[:, None])
         links = np.ones(len(side)), (triangle, mesh.neighbors[triangle, side])
-        chains = csgraph.connected_components(sparse.csr_array(links, (len(radii),) * 2), False)[1]
+        graph = sparse.csr_array(links, (len(radii),) * 2)
+        return fits, csgraph.connected_components(graph, False)[1]
+
+    fits, chains = chained(_SLIT[0])
+    unseen = fits & _along_slits(chains, centres @ np.array([1, 1j]), evidence, spacing)
+    for width, area in _GAPS:
+        fits, chains = chained(width)
         unseen |= fits & (np.bincount(chains, evidence / spacing**2)[chains] > area)
     marked = unseen & (radii <= np.maximum(widest, _GAPS[-1][0] * spacing))
     return _in_triangles(corners[marked], nodes)
+
+
+def _along_slits(
+    chains: np.ndarray, centres: np.ndarray, areas: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
+    """The triangles on the axis of a long, straight chain, and not the pockets beside it."""
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(chains, areas * np.real(values)) + 1j * np.bincount(
+            chains, areas * np.imag(values)
+        )
+        return (sums / (np.bincount(chains, areas) + 1e-12))[chains]
+
+    away = centres - mean(centres)
+    moment = mean(away**2)
+    aside = np.imag(away * np.exp(-0.5j * np.angle(moment)))
+    long = np.sqrt(12 * abs(moment)) > _SLIT[1] * spacing
+    return long & (abs(mean(aside**2)) < (_SLIT[2] * spacing) ** 2) & (abs(aside) < spacing)
 
 
 def _local_median(tree: spatial.KDTree, values: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ def lattice(spacing, seed=0):
 
 @pytest.mark.parametrize("pattern", [scatter, lattice])
 @pytest.mark.parametrize(
-    ("spacing", "width", "angle"), [(0.04, 0.13, 0.2), (0.03, 0.09, 0), (0.07, 0.2, 2.1)]
+    ("spacing", "width", "angle"),
+    [(0.04, 0.13, 0.2), (0.03, 0.09, 0), (0.07, 0.2, 2.1), (0.047, 0.09, 0.4)],
 )
 def test_a_drain_with_no_returns_is_unseen_and_the_floor_is_not(pattern, spacing, width, angle):
     points, normal = pattern(spacing), np.array([np.cos(angle), np.sin(angle)])

@@ -227,3 +227,12 @@ def test_digit_takes_stairs_with_no_fault(name):
     result = simulate(*stages, replace(ANKLE, trials=4))
     assert result.summary["reached"] == 4 and result.summary["succeeded"] >= 3
     assert np.nanmax(np.abs(result.records["height_change"])) > 0.16
+
+
+@pytest.mark.long
+def test_the_passivity_controller_arrives_and_tracks_less_closely_than_ours():
+    short = replace(IN_C, trials=2, start=(2, 3), goal=(3.5, 3))
+    ours, theirs = (
+        run(each, workers=0).summary for each in (short, replace(short, controller="passivity"))
+    )
+    assert theirs["succeeded"] == 2 and 1.2 * ours["ane"] < theirs["ane"] < 0.05

@@ -71,7 +71,7 @@ def plan_footsteps(
     while int(navigator.phase) != Phase.REST:
         if int(navigator.idle) > PATIENCE:
             place = np.asarray(navigator.foot, float)[:2]
-            x, y = (frame or Frame()).to_user(place.round(2))
+            x, y = (frame or Frame()).rounded(place)
             raise InputError(
                 f"The plan is stuck at ({x:.10g}, {y:.10g}), {math.dist(place, goal):.1f} m from "
                 "the goal, with no safe step forward. "

@@ -114,7 +114,7 @@ def why_beyond_limits(
     row, column = np.argwhere(worst == levels[least])[0]
     kind = int(usage[:, row, column].argmax())
     name, unit = FEATURES[kind], " m" * (kind > 0)
-    x, y = (frame or Frame()).to_user((spacing * (column, row)).round(2))
+    x, y = (frame or Frame()).rounded(spacing * (column, row))
     return (
         f"No route keeps within the walker's limits. The easiest passes ({x:.10g}, {y:.10g}), "
         f"where the {name} may be {ground.relief[kind, row, column]:.3f}{unit} given the map's "

@@ -122,7 +122,7 @@ def _last_reached(setup: Setup, task: Task, start: np.ndarray) -> tuple[np.ndarr
 
 
 def _named(place: np.ndarray, frame: Frame) -> str:
-    return "({:.10g}, {:.10g})".format(*frame.to_user(place[:2].round(2)))
+    return "({:.10g}, {:.10g})".format(*frame.rounded(place[:2]))
 
 
 def _surveyed_cause(setup: Setup, survey: Survey, place: np.ndarray, frame: Frame) -> str | None:

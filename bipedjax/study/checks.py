@@ -85,6 +85,6 @@ def _reason(experiment: Experiment, seed: int, stream: Stream, index: int) -> st
     start = draws.conditions.position
     task = make_task(setup, draws.goal, draws.residuals, draws.residual_scales)
     if reason := why_refused(setup, task, start, frame, experiment.scene.survey):
-        ends = frame.to_user(np.array([start, draws.goal], float).round(2))
+        ends = frame.rounded([start, draws.goal])
         return "from ({:.10g}, {:.10g}) to ({:.10g}, {:.10g}). ".format(*ends.ravel()) + reason
     return None

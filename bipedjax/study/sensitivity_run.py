@@ -63,5 +63,5 @@ def _unseen(scene: Scene, records: Arrays, delta: float) -> dict[str, Any]:
     return {
         "unseen_share": float(unseen.mean()),
         "half_width": float(widths.max()),
-        "places": [scene.frame.to_user(place.round(1)).tolist() for place in places],
+        "places": [scene.frame.rounded(place, 1).tolist() for place in places],
     }

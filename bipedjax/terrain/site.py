@@ -29,6 +29,10 @@ class Frame:
         axes = values.shape[-1]
         return values / self.scale[:axes] + self.origin[:axes]
 
+    def rounded(self, local: ArrayLike, decimals: int = 2) -> np.ndarray:
+        """`to_user` of (..., 2) places, to about that many `decimals` of a metre."""
+        return self.to_user(local).round(decimals + round(np.log10(max(self.scale[:2]))))
+
 
 @dataclass(frozen=True, eq=False)
 class Site:

@@ -86,7 +86,7 @@ def _doubts(points: np.ndarray, site: Site, known: np.ndarray) -> list[str]:
     if not (strips := find_strips(points)):
         return []
     strip = max(strips, key=lambda strip: len(strip.points))
-    ends = site.frame.to_user(strip.points[[0, -1], :2].round(2)).ravel()
+    ends = site.frame.rounded(strip.points[[0, -1], :2]).ravel()
     kind = "too low, as in a trench" if strip.offset < 0 else "too high, as on a kerb"
     return [
         f"Warning: {len(strip.points)} points line up {abs(strip.offset):.2f} m {kind}, from "

@@ -25,8 +25,8 @@ from experiments import sites
 BASE = bj.Config(seed=5100, without=("tube", "intervals"))
 TRIALS = 64  # for the certificate, and as many on the truth
 SPARSE, DENSE = 700, sites.DENSE**2  # points
-DRAWS = range(210, 214)  # of each course
-DRAINS = range(200, 220)  # lower ones were used in development
+DRAWS = range(220, 224)  # of each course
+DRAINS = range(200, 220)  # lower numbers, here and of the sparse sites, were used in development
 STAIRS = "shadows", "noisy_stairs", "long_strip"
 ENDS = {"long_strip": ((18.8, 1.5), (22, 1.5))} | dict.fromkeys(
     ("rocks", "N17E073"), ((4, 5), (14, 13))
@@ -61,7 +61,7 @@ def drains(data: Path, out: Path) -> Iterator[tuple[str, bj.Config]]:
 
 def sparse(data: Path, out: Path) -> Iterator[tuple[str, bj.Config]]:
     files = [data / "terrain" / name for name in sites.HELD_OUT]
-    crops = [sites.crop(file, number, True) for number, file in product(range(2, 5), files)]
+    crops = [sites.crop(file, number, True) for number, file in product(range(5, 8), files)]
     courses = [
         sites.course(f"{kind}-{n}") for n, kind in product(DRAWS, ("stairs", "blocks", "rocks"))
     ]
@@ -71,7 +71,7 @@ def sparse(data: Path, out: Path) -> Iterator[tuple[str, bj.Config]]:
 def dense(data: Path, out: Path) -> Iterator[tuple[str, bj.Config]]:
     crops = [sites.crop(data / "terrain" / name, 2, True) for name in sites.HELD_OUT]
     kinds = "stairs", "ramp", "blocks", "stones", "rocks"
-    courses = [sites.course(f"{kind}-{DRAWS[0]}") for kind in kinds]
+    courses = [sites.course(f"{kind}-210") for kind in kinds]
     yield from _with_hardware(crops + courses, DENSE, "harsh", out)
 
 
@@ -96,6 +96,7 @@ def compare(config: bj.Config, workers: int | None, out: Path) -> Row:
     true = bj.run(config, workers=workers, traces=()).summary
     return {
         "certified": alone["certificate"]["lower_bound"],
+        "mean": alone["certificate"]["mean_lower_bound"],
         "rough": alone["succeeded"],
         "smooth": alone["outlook"] and alone["outlook"]["smooth"]["count"],
         "true": true["succeeded"],
@@ -135,6 +136,8 @@ def main(
 def findings(rows: list[Row]) -> Iterator[str]:
     above = [row["name"] for row in rows if row["certified"] > trial_rate(row["true"], TRIALS).high]
     yield f"Of {len(rows)} bounds, {len(above)} lie above the truth's interval: {above}"
+    means = sum(row.get("mean", 0) > trial_rate(row["true"], TRIALS).high for row in rows)
+    yield f"So do {means} of the bounds on the mean over drawn grounds."
     yield f"{sum('refused' in row for row in rows)} routes are refused."
     yield f"{sum(0.1 <= row['true'] / TRIALS <= 0.9 for row in rows)} true rates are 10 to 90%."
     for resolves, name in ((True, "dense"), (False, "sparse")):

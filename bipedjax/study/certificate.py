@@ -9,12 +9,17 @@ from bipedjax.study.intervals import lower_bound
 from bipedjax.study.own_robot import scan_note
 from bipedjax.study.scope import holds_for
 from bipedjax.study.success import definition
+from bipedjax.study.target import for_one_ground
 
 COVERS = (
     "{} The bound is for trials drawn as these were, in this simulator, with this map, {}. A trial "
     "that was refused counts as a failure."
 )
 LOWERED = " The trials on smooth grounds have the lower bound, so that is the one given."
+DOUBLED = (
+    " The survey is sparse, and the real ground may be worse than the mean of those. So the bound "
+    "allows for twice their rate of failure."
+)
 GROUNDS = {
     "true": "on this true ground",
     "posterior": "on grounds as rough as the survey allows. It cannot cover a kind of hazard that "
@@ -33,19 +38,23 @@ def certificate(summary: dict[str, Any], config: Config, confidence: float) -> d
         lower_bound(smooth["count"], smooth["total"], confidence),
         min(trials, smooth["total"]),
     )
+    sparse = summary["ground"] == "posterior" and not summary["map"]["resolves_a_foot"]
+    given = for_one_ground if sparse else float
     return {
         "holds_for": holds_for(config, summary.get("robot")),
         "hardware": config.hardware,
         "successes": successes,
         "trials": trials,
         "confidence": confidence,
-        "lower_bound": min(bound, cap),
-        "best_possible": lower_bound(fewest, fewest, confidence),
+        "lower_bound": given(min(bound, cap)),
+        "mean_lower_bound": min(bound, cap),
+        "best_possible": given(lower_bound(fewest, fewest, confidence)),
         "steps": steps,
         "independent_steps_bound": (1 - config.delta) ** steps if known else None,
         "union_bound": max(0.0, 1 - steps * config.delta) if known else None,
         "variations": asdict(hardware(config)),
         "covers": COVERS.format(definition(summary["intervals"]), GROUNDS[summary["ground"]])
         + LOWERED * (cap < bound)
+        + DOUBLED * sparse
         + f" {scan_note(config)}" * ("scan" in (summary.get("robot") or {})),
     }

@@ -32,6 +32,7 @@ from bipedjax.study.recovery import require_own_trials
 from bipedjax.study.result import Result, load_result
 from bipedjax.study.scene import Scene, prepare_scene
 from bipedjax.study.sensitivity_run import sensitivity_notes, sensitivity_run
+from bipedjax.study.target import mean_needed
 from bipedjax.terrain.map import COARSE, NO_GUARANTEE
 from bipedjax.tube.contraction import Metric
 from bipedjax.validate import validate
@@ -101,7 +102,9 @@ def execute(
             require_own_trials(experiment, place, calibration is not None, observer)
             frozen, own = runner.clock(), Store(place, runner, shared=False)
             if target and confidence:
-                chunks = evaluate_towards(experiment, own, target, confidence)
+                sparse = scene.sampled and not scene.terrain_map.resolves_a_foot
+                needed = mean_needed(target) if sparse else target
+                chunks = evaluate_towards(experiment, own, needed, confidence)
             else:
                 chunks = evaluate(experiment, config.trials, own)
             walked, batch = runner.clock(), runner.batch_size

@@ -15,6 +15,19 @@ from bipedjax.errors import InputError
 from bipedjax.study.intervals import lower_bound
 
 FIRST_LOOK = 64  # trials; every look but the last is after a multiple of it
+# A sparse survey's trials give a mean over many grounds, and the real one may be worse than that.
+# By Markov's inequality, at most half of them fail this many times as often as the mean.
+WORSE = 2
+
+
+def for_one_ground(mean: float) -> float:
+    """The bound for a sparsely surveyed site, from that on the mean over its drawn grounds."""
+    return max(0.0, 1 - WORSE * (1 - mean))
+
+
+def mean_needed(target: float) -> float:
+    """Its inverse."""
+    return 1 - (1 - target) / WORSE
 
 
 def planned(config: Config, confidence: float, target: float | None) -> Config:
@@ -24,6 +37,8 @@ def planned(config: Config, confidence: float, target: float | None) -> Config:
             raise InputError(f"{name} must lie between 0 and 1, not {share}. For 95%, use 0.95.")
     if target is None:
         return config
+    if config.survey is not None and config.truth is None:  # it may turn out to be sparse
+        target = mean_needed(target)
     least = math.ceil(math.log1p(-confidence) / math.log(target))
     least += lower_bound(least, least, confidence) < target  # by rounding
     return replace(config, trials=max(config.trials, least))

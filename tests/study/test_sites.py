@@ -93,7 +93,9 @@ def test_a_sparse_survey_of_rough_ground_certifies_only_its_pessimistic_end(smal
     config = replace(small, terrain="T3", survey=str(tmp_path / "s.csv"), method="baseline", **ends)
     summary = bj.certify(config).summary
     outlook = summary["outlook"]
-    assert summary["certificate"]["lower_bound"] < summary["succeeded"] / 70 < 0.95
+    bound, mean = (summary["certificate"][key] for key in ("lower_bound", "mean_lower_bound"))
+    assert mean < summary["succeeded"] / 70 < 0.95
+    assert bound == pytest.approx(max(0, 2 * mean - 1))
     assert outlook["smooth"]["total"] == 70
     assert outlook["places"] and all(x > 2.8 for x, _ in outlook["places"])
     assert any("too sparse under" in note for note in summary["notes"])

@@ -19,6 +19,11 @@ def test_the_trials_are_the_fewest_that_can_show_the_target(target, trials):
     assert planned(bj.Config(), 0.95, target).trials == trials
 
 
+def test_a_survey_alone_gets_the_trials_that_its_doubled_rate_of_failure_needs():
+    trials = planned(bj.Config(survey="site.csv"), 0.95, 0.99).trials
+    assert 1 - 2 * (1 - 0.05 ** (1 / (trials - 1))) < 0.99 <= 1 - 2 * (1 - 0.05 ** (1 / trials))
+
+
 @pytest.mark.parametrize(("rate", "trials"), [(0.99, 299), (0.99, 700), (0.97, 700), (0.8, 700)])
 def test_stopping_changes_no_decision_and_the_bound_keeps_its_confidence(rate, trials):
     """At a rate of 0.99 a pass is as likely as a false one can be."""

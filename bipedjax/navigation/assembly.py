@@ -67,9 +67,11 @@ def make_setup(
         logging.getLogger("bipedjax").warning(NO_GUARANTEE)
     terms = as_terms(terms)
     require_enough(terrain_map.calibration_points, config.delta)
-    gait, error = Gait.from_config(config.gait), float(terrain_map.threshold(config.delta))
+    gait, error = Gait.from_config(config.gait), terrain_map.threshold(config.delta)
     if metric is None:
-        metric = synthesise_metric(gait, config.tube, error)
+        metric = synthesise_metric(gait, config.tube, float(error))
+    has_body, traced = ENGINES[config.sim].has_body, is_traced(gait, metric, error)
+    lateral = None if traced else lateral_tube(gait, metric, float(error), roll=has_body)
     planning = ScaleFactors.of() if planning is None else planning
     planner = _built_in(config, gait, terrain_map) if planner is None else planner
     if estimates(config) and isinstance(planner, SmoothPlanner):
@@ -95,7 +97,7 @@ def make_setup(
         solver=config.mpc.solver,
         terms=terms,
         smooth=jnp.array(True) if smooth else None,
-        lateral=lateral_tube(gait, metric, error, roll=ENGINES[config.sim].has_body),
+        lateral=lateral,
     )
 
 

@@ -52,7 +52,7 @@ class GaitConfig:
     sole_length: float = 0.235
     """Length of the sole that the planner finds footholds for, m. The default is Digit's."""
     sole_width: float = 0.08
-    """Its width, m."""
+    """Width of that sole, m."""
     max_step_length: float = 0.5
     """Longest step between chosen footholds, m. There it replaces the limits of reach."""
 
@@ -128,27 +128,27 @@ class VariationConfig:
     joint_noise: float | None = None
     """Standard deviation of a joint's angle at each reading, rad."""
     joint_rate_noise: float | None = None
-    """The same of its rate, rad/s."""
+    """Standard deviation of a joint's rate at each reading, rad/s."""
     tilt_bias: float | None = None
     """The IMU is mounted askew by up to this about each level axis, degrees."""
     gyro_bias: float | None = None
     """Largest bias of the gyro about each axis, rad/s."""
     gyro_noise: float | None = None
-    """Its standard deviation at each reading, rad/s."""
+    """Standard deviation of the gyro at each reading, rad/s."""
     accelerometer_noise: float | None = None
-    """The accelerometer's, m/s²."""
+    """Standard deviation of the accelerometer at each reading, m/s²."""
     fix_rate: float | None = None
     """Fixes of the position against the map in a second; 0 for none after the start."""
     fix_delay: float | None = None
     """How late each fix comes, s."""
     fix_across: float | None = None
-    """Standard deviation of its error along x and along y, m."""
+    """Standard deviation of a fix's error along x and along y, m."""
     fix_height: float | None = None
-    """The same in height, m."""
+    """Standard deviation of a fix's error in height, m."""
     fix_yaw: float | None = None
-    """The same in yaw, degrees."""
+    """Standard deviation of a fix's error in yaw, degrees."""
     fix_wander: float | None = None
-    """Correlation time of those errors, s."""
+    """Correlation time of the fixes' errors, s."""
     scan_noise: float | None = None
     """Standard deviation of each height of a scan, m. It needs no state estimator."""
 
@@ -196,7 +196,7 @@ class Config:
     goal: tuple[float, float] | None = None
     """Where every trial goes. By default each draws its own."""
     delta: float = 0.15
-    """Allowed failure rate per step."""
+    """Share of steps that may leave the tube, or land outside their height interval."""
     trials: int = 16
     """Number of walks."""
     sim: Sim = "mjx"

@@ -21,7 +21,7 @@ COMMANDS = {
     "certify": "Bound the probability that a whole route succeeds",
     "sweep": "Run every combination of some settings, and tabulate them",
     "compare": "Say which of two runs is better",
-    "margins": "Find how much of each fault a route bears",
+    "margins": "Find how much delay, noise or other fault a route tolerates",
     "check": "Walk your robot on level ground, and find what keeps it from walking",
     "limits": "Measure the slope, ledge and roughness that a robot crosses",
     "tune": "Tune delta and the weights by gradient",

@@ -15,7 +15,10 @@ TRIALS = 4  # on each site: more sites tighten the bound, and more trials hardly
 
 @dataclass(frozen=True, kw_only=True)
 class Calibrate(WithWorkers, Walking):
-    """Calibrate on many sites, for use on another with --calibration. --trials is for each site."""
+    """Calibrate on many sites, for use on another with --calibration.
+
+    --trials is for each site, and is 4 by default.
+    """
 
     sites: tyro.conf.Positional[tuple[str, ...]] = ()
     """True grounds: elevation files or built-in terrains. Each is surveyed, mapped and walked."""

@@ -13,7 +13,7 @@ TRIALS = 64  # the fewest whole batches that can certify 95% at 95% confidence
 
 @dataclass(frozen=True, kw_only=True)
 class Certify(WithTable, Simulating):
-    """Bound the probability that a whole route succeeds, from fresh trials."""
+    """Bound the probability that a whole route succeeds, from fresh trials (64 by default)."""
 
     confidence: float = 0.95
     """Confidence with which the bound holds."""

@@ -14,7 +14,10 @@ from bipedjax.validate import validate
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureLimits(WithBackend, Walking):
-    """Find the slope, ledge and roughness that a robot crosses, and write a config with them."""
+    """Find the slope, ledge and roughness that a robot crosses, and write a config with them.
+
+    By default it walks in MuJoCo's C engine.
+    """
 
     out: Path = Path("limits.toml")
     """The config to write. Runs that take it as --config keep their routes within the limits."""

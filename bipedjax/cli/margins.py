@@ -18,7 +18,10 @@ else:
 
 @dataclass(frozen=True, kw_only=True)
 class FindMargins(WithBackend, WithWorkers, Walking):
-    """Find how much of each fault a route bears. --trials is for each level of each fault."""
+    """Find how much delay, noise or other fault a route tolerates.
+
+    --trials is for each level of each fault. By default it walks 32 a level, on T4.
+    """
 
     rate: float = 0.9
     """The share of routes that must still succeed."""

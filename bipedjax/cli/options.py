@@ -121,7 +121,7 @@ class Mapping(Reading):
     """The base of the commands that map a file. Fields named as in `Config` are part of it."""
 
     delta: float = Config.delta
-    """Allowed failure rate per step."""
+    """Share of steps that may leave the tube, or land outside their height interval."""
     seed: int = Config.seed
     """Seed of the split into training and calibration points, and of the fit."""
     mapping: SurveyConfig = field(default_factory=SurveyConfig)

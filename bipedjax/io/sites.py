@@ -41,7 +41,9 @@ def load_site(
     topic: str | None = None,
     level: bool = False,
 ) -> Site:
-    """A built-in terrain or an elevation file.
+    """A built-in terrain or an elevation file, as a true `ground` in metres from its corner.
+
+    The site's `frame.to_local` and `frame.to_user` convert from and to the file's coordinates.
 
     `size` stretches the longer side and `relief` the heights, to that many metres. A stretched
     axis no longer has the file's coordinates: the user's are then metres from the corner. The

@@ -30,7 +30,7 @@ _PROBES = np.array(list(itertools.product(np.arange(8) * np.pi / 4, (1, -1), (0.
 
 @dataclass(frozen=True)
 class Limits:
-    """What a walker may be asked for. The ground's three are defined by `relief`."""
+    """The fastest commands and the hardest ground that a walker may be given."""
 
     speed: float = 0.5
     """Forward speed of a velocity command, m/s."""

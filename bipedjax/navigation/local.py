@@ -36,7 +36,7 @@ class PlannerState(eqx.Module):
     phase: Int[Array, ""]  # Phase of the latest step
     contacts: Contacts
     nearest: Float[Array, ""]  # the least cost-to-go so far
-    idle: Int[Array, ""]  # steps since that fell
+    idle: Int[Array, ""]  # steps since it last came nearer to the goal
 
     def reaching(self, setup: Setup, task: Task, point: Float[Array, "2"]) -> Self:
         """With its progress brought up to this place."""

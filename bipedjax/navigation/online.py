@@ -49,7 +49,10 @@ class Tracking(eqx.Module):
 class Planner:
     """Begins standing on the (left, right) `soles`; raises InputError if no safe route exists.
 
-    Walk `planner.plan`, calling `track` at the control rate and `step` at each touchdown.
+    Walk `planner.plan`, calling `track` at the control rate and `step` at each touchdown. A plan
+    has the `command`, the foothold's height `interval`, the `tube`, `phase`, `fallback` and
+    `stuck`. `track` gives the `reference`, the `error`, whether it is `inside` the tube, the
+    `torque` to apply, and the `foothold`, moved to cancel the velocity error.
     """
 
     plan: Plan

@@ -106,7 +106,7 @@ class Task(eqx.Module):
     threshold: Float[Array, ""]  # m, the paper's C
     multiplier: Float[Array, ""]  # the survey's conformal quantile of |error| / scale
     tube: Tube  # for a terrain error of C, unscaled
-    route: Route
+    route: Route  # its `cost_to_go(point)` is in metres of easy ground
 
 
 def make_task(

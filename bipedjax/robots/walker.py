@@ -52,7 +52,7 @@ _PLACES = re.compile("^_|path|nbuffer|signature")  # of a model: these depend on
 
 @dataclass(frozen=True, eq=False)
 class Walker:
-    """A biped and its controller. An engine takes its `anatomy` and its `rig`."""
+    """A biped and its controller."""
 
     model: str | Path | mujoco.MjSpec
     """An MJCF or a URDF. The terrain replaces all that is fixed to its world."""

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 
 class Observer:
-    """Receives a study's notices and progress. Subclass it to show them."""
+    """Receives notices and progress. They go to the `bipedjax` logger unless you subclass it."""
 
     def notice(self, message: str) -> None:
         """Something that the user should know. It is also kept in the summary's notes."""

@@ -65,7 +65,7 @@ def measure_limits(
 ) -> Limits:
     """The walker's `limits`, with the largest slope, ledge and roughness that it crosses.
 
-    Each is found by `rounds` of bisection below HARDEST, and is the largest size at which `share`
+    Each is found by `rounds` of bisection, and is the largest size at which `share`
     of `trials` walks reached the far side, or zero if none was. The walks are blind: the map shows
     level ground, as a survey that misses the feature would. `config` gives the engine, the gait,
     the seed, the hardware and the variations; by default the engine is the C one. `walker` may also

@@ -36,13 +36,13 @@ class Difference(NamedTuple):
 class Comparison:
     """Two runs. The intervals of all its `differences` hold together with 95% confidence."""
 
-    differences: dict[str, Difference]  # `succeeded`, and the COSTS where both succeeded
+    differences: dict[str, Difference]  # `succeeded`, `time_s`, `torque_rms` and `ane`
     paired: bool  # the trials of a pair had the same random draws, start and goal
     warnings: tuple[str, ...]
 
     @property
     def verdict(self) -> str:
-        """Success comes first: no saving makes up for more failures."""
+        """Which run is better, in words. No saving makes up for more failures."""
         safer = self.differences["succeeded"].better
         sentences = [
             f"{safer} is better: it succeeds more often."

@@ -100,6 +100,9 @@ def margins(
     Each level walks the same `config.trials` trials, with the planner as it was calibrated for the
     config's own hardware. `levels` replace those of a single fault. With `out`, every level is
     written to margins.csv there, and the same call resumes after an interruption.
+
+    In the result's `faults`, each has its `rungs`, which are its levels. Among them are the last
+    `borne`, the last `confirmed`, the first that falls `short`, and those that pass `again`.
     """
     if unknown := options.keys() - (Options.__optional_keys__ - {"traces"}):
         raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
+    """A finished run. Its `scene` holds the `ground`, `survey`, `terrain_map` and `frame`."""
+
     config: Config
     summary: dict[str, Any]  # as in summary.json
     records: Mapping[str, np.ndarray]  # as in trials.npz, from which each access reads
@@ -48,6 +50,7 @@ class Result:
 
     @property
     def certificate(self) -> dict[str, Any] | None:
+        """From `certify`: `lower_bound`, `successes`, `trials`, and what it `holds_for`."""
         return self.summary.get("certificate")
 
     @property

@@ -39,6 +39,7 @@ class Survey:
 def survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Survey:
     """Sample the true ground at random nodes of a regular grid, as the paper does.
 
+    The survey's (x, y, z) are split into `train`, `calibration` and the unused `spare`.
     A built-in course has a dense survey of its own, unless `points` or `grid` ask for another.
     """
     config = config or SurveyConfig()
@@ -57,7 +58,7 @@ def survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Sur
 
 
 def split_survey(site: Site, config: SurveyConfig | None = None, seed: int = 0) -> Survey:
-    """Use a file's own points: up to MAX_POINTS, or more on a large site. Needs no true ground."""
+    """Use a file's own points: up to 200,000, or more on a large site. Needs no true ground."""
     config = config or SurveyConfig()
     points = distinct(_generator(config, seed).permutation(site.points))
     notes = []

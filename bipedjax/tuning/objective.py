@@ -67,7 +67,7 @@ class Walks(eqx.Module):
     failure: Float[Array, " trials"]  # 1 unless it reached the goal with no unsafe step
     failed: Bool[Array, " trials"]  # always exact
     records: Record  # axes (trials, steps); zero where a run's records have NaN
-    tunables: Tunables
+    tunables: Tunables  # `delta`, `weights`, `rate` and `metric`
     usage: Float[Array, " limits"]  # of the tube's limits, which all hold below 1
 
 

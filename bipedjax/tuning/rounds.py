@@ -1,4 +1,10 @@
-"""Descend a fitted model within a trust region, walk the result on the plant, and refit."""
+"""Descend a fitted model within a trust region, walk the result on the plant, and refit.
+
+A route jumps when δ opens or closes ground to it, so each round first scans δ on the model. δ may
+move among the neighbours that cost within 2% of the cheapest, and leaps to them only while the
+trust region is at least as large as at first. The region grows after a round that gave half of its
+forecast gain, and is halved after one that is not kept.
+"""
 
 import math
 from collections.abc import Callable, Sequence

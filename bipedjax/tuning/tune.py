@@ -51,9 +51,10 @@ def tune(
 ) -> Tuning:
     """Minimise `loss(walks)` over δ, the MPC's weights and the metric, within a risk of failure.
 
-    The plant is `config.sim`. `options` are the fields of `TuningConfig`. With `out`, the results
-    are written there, and the same call resumes after an interruption. `terms`, `map_model`
-    and `robot` are as in `run`.
+    The plant is `config.sim`. `options` are the flags of `bipedjax tune`: `risk`, `effort_weight`,
+    `curve`, `also`, `held_out`, `fixed`, `sweep`, `rounds`, `iterations`, `batch`, `memory`,
+    `validation` and `report`. With `out`, the results are written there, and the same call resumes
+    after an interruption. `terms`, `map_model` and `robot` are as in `run`.
     """
     config, settings = validate(config or Config()), TuningConfig(**options)
     if loss is not None and not callable(loss):

@@ -147,11 +147,11 @@ def _explain(errors: list[Any], source: str) -> str:
     unknown = [key(error) for error in errors if error["type"] == "extra_forbidden"]
     missing = [key(error) for error in errors if error["type"] == "missing"]
     if unknown:
-        return f"{source}: the key {unknown[0]} is unknown. docs/policies.md lists the keys."
+        return f"{source}: the key {unknown[0]} is unknown. See docs/reference/policies.md."
     if missing:
         return (
             f"{source} does not give the policy's {', '.join(missing)}. Write what is missing in a "
-            "TOML file for --policy-config, as docs/policies.md shows."
+            "TOML file for --policy-config, as docs/reference/policies.md shows."
         )
     deepest = max(errors, key=lambda error: len(error["loc"]))
     return f"{source}: {key(deepest)} is {deepest['input']!r:.60}. {deepest['msg']}."

@@ -57,7 +57,7 @@ def read_description(path: Path | None, metadata: dict[str, str], policy: Path) 
         cause = f"it has no {error.args[0]}" if type(error) is KeyError else first_line(error)
         raise InputError(
             f"{export or policy} is not as it was exported: {cause}. Export it again, or describe "
-            "the policy in TOML, as docs/policies.md shows."
+            "the policy in TOML, as docs/reference/policies.md shows."
         ) from None
     if not (table or path):
         raise InputError(
@@ -96,7 +96,8 @@ def _yaml_export(table: Plain) -> Plain:
         return _isaac_lab(table)
     raise InputError(
         "it is neither Unitree's deploy.yaml, which has joint_ids_map, nor Isaac Lab's env.yaml, "
-        "which has decimation. Describe the policy in a .toml file, as docs/policies.md shows."
+        "which has decimation. Describe the policy in a .toml file, as "
+        "docs/reference/policies.md shows."
     )
 
 

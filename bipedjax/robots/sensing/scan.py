@@ -25,7 +25,7 @@ Source = Literal["map", "truth", "level"]
 
 
 class HeightScan(Sensor):
-    """It fills an observation's `heights`, m.
+    """A sensor that fills an observation's `heights`, m, on a grid around a body.
 
     From the `map`, it reads the robot's own map at the pose that the sensors before it gave. From
     the `truth`, it reads the true ground at the true pose. `level` is level ground under the lower

@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --durations 15
 TESTS ?= not slow
 
-.PHONY: run test test-slow lint experiments benchmarks
+.PHONY: run test test-slow lint docs experiments benchmarks
 
 run: $(VENV)/.core
 	$(BIN)/bipedjax run --terrain T4 --trials 256 --hardware typical
@@ -22,6 +22,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 experiments: $(VENV)/.core
 	$(BIN)/python -m experiments.paper

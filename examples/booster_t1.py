@@ -1,6 +1,6 @@
 """Booster's T1 under MuJoCo Playground's ONNX policy, which runs in the C engine.
 
-It needs `pip install onnxruntime`. docs/robots.md says where to get the files.
+It needs `pip install onnxruntime`. See docs/guides/robot.md for the files.
 """
 
 import mujoco

@@ -1,4 +1,4 @@
-"""Unitree's G1 under its walking policy, in JAX. docs/robots.md says where to get the files."""
+"""Unitree's G1 under its walking policy, in JAX. See docs/guides/robot.md for the files."""
 
 import equinox as eqx
 import jax

@@ -34,8 +34,7 @@ class Interrupter(bj.Observer):
 
 
 def record():
-    reference = (Path(bj.__file__).parents[1] / "docs/api.md").read_text("utf-8")
-    Path("surface.json").write_text(json.dumps(released(surface(), reference)))
+    Path("surface.json").write_text(json.dumps(released(surface())))
     bj.save_config(replace(PENDULUM, mpc=bj.MpcConfig(swerve_weight=20)), "config.toml")
     bj.run(PENDULUM, "pendulum", traces=[0])
     with suppress(KeyboardInterrupt):

@@ -10,6 +10,7 @@ from itertools import takewhile
 
 import bipedjax as bj
 from bipedjax.cli import COMMANDS, main
+from scripts.references import public_members
 
 
 def surface():
@@ -20,16 +21,12 @@ def surface():
     }
 
 
-def released(found, reference):
-    """Of a class, only what its row of the API `reference` shows. The rest may change."""
-    rows = re.findall(r"^\| (`.*?) \| (.*) \|$", reference, re.M)
-    shown = {
-        name: set(re.findall(r"`(\w+)", purpose))
-        for names, purpose in rows
-        for name in re.findall(r"`([\w.]+)", names)
-    }
+def released(found):
+    """Of a class, only what the API reference shows. The rest may change."""
+    members = public_members()
+    shown = {name: set(members[each]) for name, each in public_objects().items()}
     for name, entry in found["names"].items():
-        if "attributes" in entry and name in shown and not name.endswith("Config"):
+        if "attributes" in entry and not name.endswith("Config"):
             entry["attributes"] = sorted(shown[name] & set(entry["attributes"]))
             entry["methods"] = {k: v for k, v in entry["methods"].items() if k in shown[name]}
             given = entry.get("arguments", [])

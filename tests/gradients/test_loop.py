@@ -1,4 +1,4 @@
-"""Each entry of the table in docs/gradients.md. A test is a column, and compiles one program."""
+"""The table in docs/reference/gradients.md. A test is a column, and compiles one program."""
 
 from dataclasses import replace
 

@@ -17,7 +17,7 @@ from bipedjax.runtime.devices import describe_device
 distributed = pytest.importorskip("distributed")
 TASK = ("{}".format, ("done",))  # ignores the `report` that follows its argument
 GONE = "tcp://127.0.0.1:0"  # no worker has this address
-MANUAL = (Path(__file__).parents[2] / "docs/commands.md").read_text("utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/guides/scale.md").read_text("utf-8")
 SCHEDULER = """
 import asyncio, distributed
 

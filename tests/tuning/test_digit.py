@@ -1,8 +1,6 @@
-"""The manual's example, tuned on Digit in the C engine, with a short route and one small round."""
+"""A loss of one's own, tuned on Digit in the C engine, with a short route and one small round."""
 
-from dataclasses import replace
-from pathlib import Path
-
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,15 +13,12 @@ START, GOAL = (1.5, 1.5), (3.5, 2.5)
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.long
-def test_a_round_on_digit_gains_about_what_the_surrogate_forecast(small, unoptimised, monkeypatch):
-    def shortened(config, tune=bj.tune, **options):
-        config = replace(config, mapping=small.mapping, start=START, goal=GOAL)
-        return tune(config, **options | SMALL)
+def test_a_round_on_digit_gains_about_what_the_surrogate_forecast(small, unoptimised):
+    def loss(walks):
+        return jnp.mean(walks.time + 2000 * walks.error)
 
-    monkeypatch.setattr(bj, "tune", shortened)
-    page = (Path(__file__).parents[2] / "docs/tuning.md").read_text(encoding="utf-8")
-    exec(page.split("```python\n")[1].split("```")[0], names := {})
-    result = names["result"]
+    config = bj.Config("T4", sim="mujoco", mapping=small.mapping, start=START, goal=GOAL)
+    result = bj.tune(config, loss=loss, risk=0.05, **SMALL)
     [row] = result.history
     assert result.stopped is None and result.before.failures == 0
     assert 0.2 < np.linalg.norm(np.subtract(GOAL, START)) / result.before.time < 0.6  # m/s

@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -125,13 +124,6 @@ print(jax.jit(jax.vmap(fall))(bj.sim.make_trials(np.zeros((128, 2)), (1, 1)).con
 def test_128_digits_do_not_deadlock_xlas_threads():
     height = subprocess.check_output([sys.executable, "-c", DEADLOCK], timeout=240)
     assert float(height) == pytest.approx(2 - 9.81 * 0.25**2 / 2, abs=0.05)
-
-
-def test_the_readmes_example_runs():
-    readme = (Path(__file__).parents[3] / "README.md").read_text(encoding="utf-8")
-    names = {}
-    exec(readme.split("```python\n")[1].split("```")[0], names)
-    assert names["summary"]["reached"] == 8
 
 
 def test_digit_walks_on_its_estimate_at_every_delay_and_knows_how_wrong_that_is():

@@ -171,7 +171,7 @@ def test_a_scan_is_certified_and_a_sparse_survey_refined():
 @pytest.mark.long
 def test_an_exported_policy_is_checked_measured_and_certified(monkeypatch):
     brief = partial(capability.measure_limits, features=["ledge"], trials=2, rounds=1)
-    monkeypatch.setitem(capability.HARDEST, "ledge", 0.06)
+    monkeypatch.setitem(capability.HARDEST, "ledge", 0.01)
     monkeypatch.setattr(capability, "measure_limits", brief)
     files = {
         "robot.xml": write_robot,
@@ -179,7 +179,7 @@ def test_an_exported_policy_is_checked_measured_and_certified(monkeypatch):
         "deploy.yaml": lambda: Path("deploy.yaml").write_text(DEPLOY),
         "lawn.npz": write_lawn,
     }
-    follow("docs/guides/policy.md", {"--out walk": "--trials 8 --out walk"}, files)
+    follow("docs/guides/policy.md", {"--trials 64": "--trials 8"}, files)
     assert bj.load_config("limits.toml").limits.ledge > 0
     assert summary("walk")["succeeded"] > 4 and "tube_invariance" not in summary("walk")
 
@@ -203,7 +203,7 @@ def test_each_added_part_takes_effect():
     assert all(summary(run)["reached"] == 16 for run in ("pond", "pursuit", "biased", "spline"))
     assert "PurePursuit" in summary("pursuit")["planner"]
     assert summary("biased")["robot"]["own_hardware"]
-    assert "thin_plate" in summary("spline")["map"]["model"] and summary("spline")["coverage"] > 0.8
+    assert summary("spline")["map"]["model"] == "own" and summary("spline")["coverage"] > 0.8
 
 
 def test_the_python_guide_runs_differentiates_and_plans():

@@ -60,7 +60,8 @@ def _straightened(holes: np.ndarray, cell: np.ndarray, spacing: float) -> np.nda
     for angle in np.arange(_ANGLES) * np.pi / _ANGLES:
         turned = around * np.exp(1j * angle) * 2 / spacing
         boxes.append((np.abs(np.real(turned)) <= _BOX[0]) & (np.abs(np.imag(turned)) <= _BOX[1]))
-        fits.append(holes & ~wide & ndimage.binary_erosion(holes, boxes[-1], mask=holes & ~wide))
+        fitting = ndimage.binary_erosion(holes, boxes[-1], mask=holes & ~wide)
+        fits.append(holes & ~wide & np.asarray(fitting, bool))
     best = np.zeros(holes.shape, int)
     for index, fit in enumerate(fits):
         own = ndimage.uniform_filter(fit.astype(np.float32), (reach[::-1] | 1).tolist())

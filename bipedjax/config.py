@@ -55,6 +55,8 @@ class GaitConfig:
     """Width of that sole, m."""
     max_step_length: float = 0.5
     """Longest step between chosen footholds, m. There it replaces the limits of reach."""
+    step_times: Range | None = None
+    """MIN MAX, s, between which the search among footholds may time each step. By default fixed."""
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,7 @@ RULES: dict[str, Rule] = {
     "mapping.calibration_share": SHARE,
     "mapping.seed": _within(0, 2**31 - 1),
     "gait.step_time": _within(0.2, 1.0),
+    "gait.step_times": _range(0.2, 1.0),
     "gait.com_height": POSITIVE,
     "gait.step_width": POSITIVE,
     "gait.max_step_height": POSITIVE,
@@ -106,6 +107,12 @@ def validate(config: Config) -> Config:
             raise InputError(f"{name} must be {RULES[name][1]}, not {value}.")
     if config.controller != Config.controller and not ENGINES[config.sim].has_body:
         raise InputError("The pendulum has no --controller. Add --sim mujoco or --sim mjx.")
+    shortest, longest = config.gait.step_times or (0, 1)
+    if not shortest <= config.gait.step_time <= longest:
+        raise InputError(
+            f"gait.step_time, {config.gait.step_time:g} s, is the usual duration of a step. "
+            "Choose gait.step_times that include it."
+        )
     directed = (config.vary.push_time, config.vary.push_direction) != (None, None)
     if (directed or not is_ideal(config)) and not ENGINES[config.sim].has_body:
         raise InputError(

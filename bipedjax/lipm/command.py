@@ -103,6 +103,13 @@ class VelocityCommand(eqx.Module):
         return jnp.clip(jnp.append(wanted, turn), -self.pace, self.pace)
 
 
+class Departure(eqx.Module):
+    """How far a walker finds itself from the reference, early in a step."""
+
+    capture: Float[Array, "2"]  # m, error of the capture point, (forward, left)
+    time: Float[Array, ""]  # s since the step began
+
+
 class Measurement(eqx.Module):
     """What a planner is told after a step, in the map's places."""
 
@@ -113,6 +120,7 @@ class Measurement(eqx.Module):
     heading: Any = None  # rad
     landed: Any = None  # a foot came down in this step
     deviations: Float[Array, "3"] | None = None  # m, of its places, if they are estimated
+    departure: Departure | None = None  # in the step that has just begun
 
     def shifted(self, offset: Float[Array, "3"]) -> "Measurement":
         com = None if self.com is None else self.com + offset[:2]
@@ -144,7 +152,7 @@ class Symptoms(eqx.Module):
 
 
 class Outcome(eqx.Module):
-    """One whole step as it really went, sampled at the start of each control period."""
+    """One whole step as it really went, at its `sample_times`."""
 
     position: Float[Array, " ticks"]  # m, CoM - stance foot along the heading
     velocity: Float[Array, " ticks"]  # m/s, of the CoM along the heading
@@ -164,7 +172,9 @@ class Outcome(eqx.Module):
     belief: Belief | None = None
     symptoms: Symptoms | None = None
     lateral: Float[Array, "ticks 2"] | None = None  # (position, momentum velocity) to the left
+    departure: Departure | None = None  # as the controller sensed it; no record reads this
 
     @property
     def measurement(self) -> Measurement:
-        return self.belief.measured if self.belief else Measurement(self.foothold, self.slope)
+        seen = self.belief.measured if self.belief else Measurement(self.foothold, self.slope)
+        return replace(seen, departure=self.departure)

@@ -37,7 +37,7 @@ def step_in_place(
     side = jnp.asarray(side, dtype)
     lateral = side * jnp.stack([-gait.width / 2, sway_speed(gait)])
     start = jnp.stack([jnp.zeros_like(lateral), lateral])
-    return Step(jnp.asarray(heading, dtype), side, start, jnp.asarray(standing, bool))
+    return gait.timed(Step(jnp.asarray(heading, dtype), side, start, jnp.asarray(standing, bool)))
 
 
 def next_step(
@@ -50,17 +50,17 @@ def next_step(
     """
     omega, side = gait.omega, -step.side
     turn = jnp.asarray(turn, omega.dtype)
-    velocity = _rotate(-turn, flow(omega, step.start, gait.duration)[:, 1])
+    velocity = _rotate(-turn, flow(omega, step.start, gait.duration_of(step))[:, 1])
     final = jnp.stack([jnp.asarray(speed, omega.dtype), -side * sway_speed(gait)])
     phase = omega * gait.duration
     offset = (final - jnp.cosh(phase) * velocity) / (omega * jnp.sinh(phase))
     start = jnp.stack([offset, velocity], -1)
-    return Step(step.heading + turn, side, start, jnp.zeros((), bool))
+    return gait.timed(Step(step.heading + turn, side, start, jnp.zeros((), bool)))
 
 
 def step_end(gait: Gait, step: Step, foot: Float[Array, "2"]) -> tuple[Array, Array]:
     """The CoM's nominal position and velocity in the world, when `step` on `foot` ends."""
-    end, to_world = flow(gait.omega, step.start, gait.duration), rotation(step.heading).T
+    end, to_world = flow(gait.omega, step.start, gait.duration_of(step)), rotation(step.heading).T
     return foot + in_frame(to_world, end[:, 0]), in_frame(to_world, end[:, 1])
 
 

@@ -30,6 +30,10 @@ from bipedjax.tube.metric import synthesise_metric
 from bipedjax.validate import flatten, validate
 
 _MOST_MARGIN = 0.15  # of the step height limit
+_UNTIMED = (
+    "Only the search among footholds times its steps, and it needs a dense survey. "
+    "gait.step_times is not used here, and every step takes gait.step_time."
+)
 
 
 @needs_numbers(
@@ -74,6 +78,9 @@ def make_setup(
     lateral = None if traced else lateral_tube(gait, metric, float(error), roll=has_body)
     planning = ScaleFactors.of() if planning is None else planning
     planner = _built_in(config, gait, terrain_map) if planner is None else planner
+    if gait.span and isinstance(planner, SmoothPlanner):
+        logging.getLogger("bipedjax").warning(_UNTIMED)
+        gait = replace(gait, span=None)
     if estimates(config) and isinstance(planner, SmoothPlanner):
         # On a gradient of a half, two standard deviations of a foot's place are one of its height.
         margin = min(hardware(config).fix_across, _MOST_MARGIN * config.gait.max_step_height)

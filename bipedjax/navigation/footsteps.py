@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from bipedjax.errors import InputError
+from bipedjax.lipm.gait import TICK
 from bipedjax.mpc.problem import TOLERANCE
 from bipedjax.navigation.local import PATIENCE, Decision, Navigator
 from bipedjax.navigation.online import compiled_decide, compiled_land, compiled_start
@@ -57,7 +58,8 @@ def plan_footsteps(
     `survey` serve only to explain a refusal.
     """
     start, goal = np.asarray(start, float), np.asarray(goal, float)
-    planning, reported = ScaleFactors.of(setup.planning.tube), ScaleFactors.of(setup.reported.tube)
+    scales = setup.planning, setup.reported
+    planning, reported = (ScaleFactors.of(each.tube, lateral=each.lateral) for each in scales)
     setup = jax.device_put(dataclasses.replace(setup, planning=planning, reported=reported))
     task = require_route(setup, start, goal, frame, survey)
     if heading is None:
@@ -66,7 +68,7 @@ def plan_footsteps(
     points = np.stack([start + left, start - left])
     soles = np.column_stack([points, setup.terrain_map.mean.at(points)])
     navigator = compiled_start(setup, *(jnp.asarray(np.array(x), float) for x in (soles, heading)))
-    untouched, rows = jax.jit(no_contacts)(setup.terrain_map), []
+    untouched, rows, ticks = jax.jit(no_contacts)(setup.terrain_map), [], []
 
     while int(navigator.phase) != Phase.REST:
         if int(navigator.idle) > PATIENCE:
@@ -83,10 +85,11 @@ def plan_footsteps(
         decision, interval, _ = compiled_decide(setup, task, navigator)
         row, faults = jax.device_get(_landing(setup, navigator, decision, interval))
         rows.append(row | {"fault": next((fault for fault in faults if faults[fault]), "")})
+        ticks.append(round(float(setup.gait.duration_of(decision.command.step)) / TICK))
         navigator = compiled_land(setup, task, navigator, decision, decision.command.foothold)
     # The first step only shifts the weight onto a foot that is already down.
     columns = {name: np.stack([row[name] for row in rows[1:]]) for name in rows[0]}
-    return FootstepPlan(time=setup.gait.duration * np.arange(2, len(rows) + 1), **columns)
+    return FootstepPlan(time=TICK * np.cumsum(ticks)[1:], **columns)
 
 
 @jax.jit

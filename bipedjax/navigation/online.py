@@ -79,7 +79,7 @@ class Planner:
 
     def track(self, time: float, com: ArrayLike, velocity: ArrayLike) -> Tracking:
         """`time` is since touchdown. `com` and the momentum `velocity` are in world x and y."""
-        duration = self._setup.gait.duration
+        duration = float(self._setup.gait.duration_of(self.plan.command.step))
         if not 0 <= time <= duration + 1e-6:
             raise InputError(f"time counts from touchdown, 0 to {duration:g} s, and is {time:g}.")
         state = jnp.stack([_measured("com", com, (2,)), _measured("velocity", velocity, (2,))], -1)
@@ -120,7 +120,7 @@ def _track(
         frame, following = rotation(step.heading), rotation(command.following.heading)
         error = frame[:, 0] @ relative - reference
         # The torque will remove part of the error; the foothold follows as it does.
-        end = flow(gait.omega, relative, gait.duration - time)
+        end = flow(gait.omega, relative, gait.duration_of(step) - time)
         offset = following @ place_foot(gait, command.following, end[:, 1] @ following)
     return Tracking(
         reference=reference,

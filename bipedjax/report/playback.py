@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from bipedjax.report import style
 from bipedjax.report.failures import Failure, in_words
 from bipedjax.report.onsets import Grounds, crop
-from bipedjax.report.sample import read_rows
+from bipedjax.report.sample import read_rows, step_starts
 from bipedjax.sim.driver import LAST_STEPS
 from bipedjax.study.result import Result
 
@@ -44,11 +44,11 @@ def playback(result: Result, falls: list[Failure], grounds: Grounds) -> dict[str
         return None
     trials, posed = [fall.trial for fall in falls], "last_poses" in result.records
     puppet = (_robot if posed else _pendulum)(result, trials)
-    steps, duration = read_rows(result, "steps", trials), result.config.gait.step_time
     extent, clips, size = np.asarray(result.scene.ground.extent, float), [], 0
     for row, fall in enumerate(falls):
         poses, first = puppet.motion(row)
-        period, origin = duration * (steps[row] - first) / len(poses), poses[0, :, :3].mean(0)
+        starts = step_starts(result, fall.trial)
+        period, origin = (starts[-1] - starts[first]) / len(poses), poses[0, :, :3].mean(0)
         moved = poses - np.append(origin, np.zeros(4))
         # A simulation that diverges may fling the robot far before it gives a NaN.
         moved = moved[np.logical_and.accumulate((np.abs(moved) < 15).all((1, 2)))]
@@ -67,8 +67,8 @@ def playback(result: Result, falls: list[Failure], grounds: Grounds) -> dict[str
             "cause": in_words(fall.cause),
             "evidence": fall.evidence,
             "period": float(period),
-            "start": first * duration,
-            "onsetTime": fall.step * duration,
+            "start": float(starts[first]),
+            "onsetTime": float(starts[fall.step]),
             "onset": (np.append(fall.place, below) - origin).tolist(),
             "heading": float(np.arctan2(travel[1], travel[0])),
             "x": (x - origin[0]).round(3).tolist(),

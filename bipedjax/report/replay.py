@@ -12,7 +12,7 @@ from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.storage import refuse_overwrite
 from bipedjax.report import opengl, video
-from bipedjax.report.sample import read_rows, read_trial
+from bipedjax.report.sample import read_rows, read_trial, step_starts
 from bipedjax.report.stage import Footprints, build_stage
 from bipedjax.robots.control import POSE_PERIOD
 from bipedjax.runtime.progress import Observer
@@ -90,9 +90,12 @@ def prepare(
     records = [drifted[name] for name in names] if drifted else read_trial(result, trial, *names)
     landed, footholds, headings, truth, centre, width = records
     steps, per_step, coordinates = trace["pose"].shape
-    duration = result.config.gait.step_time
-    # Pose j of a step is from the end of its (j + 1)-th period.
-    times = (duration * np.arange(steps)[:, None] + PERIOD * (1 + np.arange(per_step))).ravel()
+    usual = result.config.gait.step_time
+    durations = np.diff(step_starts(result, trial)) if not drifted else drifted.get("duration")
+    starts = np.cumsum([0, *(np.full(steps, usual) if durations is None else durations[:steps])])
+    # Pose j of a usual step is from the end of its (j + 1)-th period.
+    within = np.diff(starts)[:, None] / usual * PERIOD * (1 + np.arange(per_step))
+    times = (starts[:-1, None] + within).ravel()
     poses = trace["pose"].reshape(-1, coordinates).astype(float)
     sound = np.logical_and.accumulate((np.abs(poses) < 1e6).all(axis=1))
     first, last = window or (0, np.inf)
@@ -121,7 +124,7 @@ def prepare(
         "poses": poses[chosen] if result.drawing else by_name(model, poses[chosen], joints),
         "cameras": cameras[chosen],
         "prints": np.array([model.geom(f"print-{i}").id for i in range(landed.sum())], int),
-        "landings": duration * (np.flatnonzero(landed) + 1),
+        "landings": starts[np.flatnonzero(landed) + 1],
         "period": np.array(every * PERIOD),
     }
 
@@ -151,7 +154,7 @@ def _require_poses(result: Result, trial: int, window: Window, every: int, angle
             "This run's plant was the pendulum, which has no body to show. Repeat it with "
             "--sim mjx or --sim mujoco."
         )
-    length = read_rows(result, "steps", [trial])[0] * result.config.gait.step_time
+    length = step_starts(result, trial)[-1]
     if not length:
         raise InputError(f"Trial {trial} was refused and took no step. Choose another --trial.")
     if window and not (0 <= window[0] < window[1] and window[0] < length - 1e-6):

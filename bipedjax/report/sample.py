@@ -44,6 +44,13 @@ def read_trial(result: Result, trial: int, *names: str) -> list[np.ndarray]:
     return [read_rows(result, name, [trial])[0, :steps] for name in names]
 
 
+def step_starts(result: Result, trial: int) -> np.ndarray:
+    """When each step of a trial began, s, and when the last ended."""
+    if "duration" in result.records:
+        return np.cumsum([0, *read_trial(result, trial, "duration")[0]], dtype=float)
+    return result.config.gait.step_time * np.arange(read_rows(result, "steps", [trial])[0] + 1)
+
+
 def example_trial(result: Result) -> int:
     """The first traced trial that walked, else the first that did: never chosen for its outcome."""
     walked = result.records["steps"] > 0

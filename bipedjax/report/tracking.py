@@ -16,6 +16,7 @@ from bipedjax.report.sample import (
     read_rows,
     read_trial,
     scope,
+    step_starts,
     tracked_steps,
 )
 from bipedjax.study.result import Result
@@ -126,7 +127,9 @@ def plot_torque(ax: Axes, result: Result, trial: int | None = None) -> None:
     title = f"Pitch torque in trial {trial}"
     if reason := _why_no_trace(result, trial):
         return style.nothing(ax, title, reason)
-    torque, limit = result.traces[trial]["torque"].ravel(), result.config.tube.torque_limit
+    torque, limit = result.traces[trial]["torque"], result.config.tube.torque_limit
+    ticks = np.rint(np.diff(step_starts(result, trial)) / TICK)
+    torque = torque[np.arange(torque.shape[1]) < ticks[:, None]]
     ax.plot(TICK * np.arange(len(torque)), torque, color=style.BLUE, lw=0.6, label="Torque")
     ax.axhline(limit, color=style.RED, lw=1, ls="--", label=f"Limit, {limit:g} N m")
     ax.axhline(-limit, color=style.RED, lw=1, ls="--")

@@ -52,6 +52,7 @@ class BodyState(eqx.Module):
     # These two follow from the controls: `MotorLimits.saturated`, and any push, m/s².
     saturated: Float[Array, ""] | None = None
     push: Float[Array, ""] | None = None
+    capture_error: Float[Array, "2"] | None = None  # of the `Action`: passed on, and not recorded
 
 
 class RobotBody(eqx.Module):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bipedjax.algebra import floats, length
+from bipedjax.algebra import floats, length, select
 from bipedjax.lipm.gait import Gait, rotation
 from bipedjax.robots.body import BodyState, Sensed
 from bipedjax.robots.hardware import Sensor
@@ -31,32 +31,52 @@ class Disturbance(eqx.Module):
     time: Float[Array, " ticks"]  # s
     sensors: tuple  # what each has drawn
     actuators: tuple  # the same, with an axis of time steps after that of the periods
-    conditions: Conditions  # the same in all periods
+    # These two are the same in all periods.
+    conditions: Conditions
+    idle: Int[Array, ""] | None = None  # as `Rig.idle`
 
     def at(self, index: Int[Array, ""]) -> "Tick":
-        rows = jax.tree.map(lambda rows: rows[index], replace(self, conditions=None))
-        return index, replace(rows, conditions=self.conditions)
+        """The period `index` of a call. Until time runs, it is the step's first, with no push."""
+        index = index if self.idle is None else index - self.idle
+        row, shared = jnp.maximum(index, 0), {"conditions": self.conditions, "idle": self.idle}
+        rows = jax.tree.map(lambda rows: rows[row], replace(self, **dict.fromkeys(shared)))
+        return index, replace(rows, push=rows.push * (index >= 0), **shared)
 
 
 Tick = tuple[Int[Array, ""], Disturbance]  # a period's index in its step, and its row of the draws
 States = tuple[Any, tuple, tuple]  # the controller's memory, the sensors' and the actuators'
 
 
+def once_running(tick: Tick, after: Any, before: Any) -> Any:
+    """A state after a period, unless time stands still in it."""
+    index, now = tick
+    return after if now.idle is None else select(index >= 0, after, before)
+
+
 def draw_disturbance(
-    rig: Rig, gait: Gait, conditions: Conditions, count: Int[Array, ""]
+    rig: Rig,
+    gait: Gait,
+    conditions: Conditions,
+    count: Int[Array, ""],
+    idle: Int[Array, ""] | None = None,
+    idled: Int[Array, ""] | int = 0,
 ) -> Disturbance:
-    """Those of the step that follows `count` others."""
+    """Those of the step that follows `count` others, in which `idled` periods were idle."""
     ticks, lasting = rig.ticks(gait), max(round(_PUSH_TIME / rig.period), 1)
     parts = *rig.sensors, *rig.actuators
     first, push_key, *keys = jax.random.split(
         jax.random.fold_in(conditions.key, count), 1 + len(parts)
     )
     chance, strength, direction, moment = jax.random.uniform(push_key, (4,))
-    since = jnp.arange(ticks) - jnp.floor(moment * (ticks - lasting))
+    running, clock = (
+        ticks - (0 if idle is None else idle),
+        count * ticks - idled + jnp.arange(ticks),
+    )
+    since = jnp.arange(ticks) - jnp.floor(moment * (running - lasting))
     pushed = (chance < 0.1) & (since >= 0) & (since < lasting)
-    keys, time = iter([first, *keys]), floats(count * ticks + jnp.arange(ticks)) * rig.period
+    keys, time = iter([first, *keys]), floats(clock) * rig.period
     if conditions.push_time is not None:
-        since = count * ticks + jnp.arange(ticks) - jnp.round(conditions.push_time / rig.period)
+        since = clock - jnp.round(conditions.push_time / rig.period)
         pushed, strength = (since >= 0) & (since < lasting), 1
     angle = (
         2 * jnp.pi * direction if conditions.push_direction is None else conditions.push_direction
@@ -67,7 +87,7 @@ def draw_disturbance(
         lambda rows: rows.reshape(ticks, rig.substeps, *rows.shape[1:]),
         tuple(part.draw(next(keys), conditions, ticks * rig.substeps) for part in rig.actuators),
     )
-    return Disturbance(pushed[:, None] * force, time, sensors, actuators, conditions)
+    return Disturbance(pushed[:, None] * force, time, sensors, actuators, conditions, idle)
 
 
 def power_on(
@@ -110,12 +130,13 @@ def observe(
     index, now = tick
     perfect, truth = rig.body.read(readout, now.conditions, now.time)
     truth = replace(truth, feedback=rig.body.motors.feedback(perfect.qpos, perfect.qvel))
-    states, seen = _sense(rig, ground, states, now.sensors, perfect)
+    after, seen = _sense(rig, ground, states, now.sensors, perfect)
     if rig.senses:
         error = wrapped(pose_of(seen.qpos) - pose_of(perfect.qpos)), (seen.qvel - perfect.qvel)[:3]
         sensed = Sensed(seen.qpos, seen.touch, jnp.concatenate(error), seen.deviations)
         truth = replace(truth, sensed=sensed)
-    return states, seen, rig.command(gait, issued, seen, index), truth
+    command = rig.command(gait, issued, seen, jnp.maximum(index, 0))
+    return once_running(tick, after, states), seen, command, truth
 
 
 def _sense(
@@ -146,10 +167,12 @@ def actuate(
 
     now, ctrl = tick[1], action.ctrl[None]
     if rig.actuators:
-        states, ctrl = jax.lax.scan(time_step, states, now.actuators, rig.substeps)
+        after, ctrl = jax.lax.scan(time_step, states, now.actuators, rig.substeps)
+        states = once_running(tick, after, states)
     moment, sample = rig.sample(command, truth, action)
     wrench = jnp.concatenate([now.push, moment, jnp.zeros(1)])
     saturated = rig.body.motors.saturated(action.ctrl, truth.feedback)
+    saturated = once_running(tick, saturated, rig.body.controls)
     push = jax.lax.stop_gradient(length(now.push) / rig.body.mass)
     return states, ctrl, wrench, replace(sample, feedback=None, saturated=saturated, push=push)
 
@@ -167,15 +190,19 @@ def control(
     """As `actuate`, for a whole period around a JAX controller."""
     memory, sensors, actuators = states
     sensors, seen, command, truth = observe(rig, gait, ground, issued, tick, sensors, readout)
-    memory, action = next_memory(controller, memory, seen, command)
+    after, action = next_memory(controller, memory, seen, command)
     actuators, *outputs = actuate(rig, tick, actuators, command, truth, action)
-    return (memory, sensors, actuators), *outputs  # pyright: ignore[reportReturnType]
+    return (once_running(tick, after, memory), sensors, actuators), *outputs  # pyright: ignore[reportReturnType]
 
 
-def kept_poses(rig: Rig, gait: Gait) -> Int[np.ndarray, " frames"]:
-    """The control periods of a step whose poses a replay shows."""
+def kept_poses(rig: Rig, gait: Gait, idle: Any = None) -> Int[np.ndarray, "*lanes frames"]:
+    """The periods of a call whose poses a replay shows. Every step has as many."""
     ends = POSE_PERIOD * np.arange(1, int(gait.duration / POSE_PERIOD + 1e-6) + 1)
-    return np.ceil(ends / rig.period - 1e-6).astype(np.int32) - 1
+    usual = np.ceil(ends / rig.period - 1e-6).astype(np.int32)
+    if idle is None:
+        return usual - 1
+    idle = idle[..., None]
+    return idle + usual * (rig.ticks(gait) - idle) // round(gait.duration / rig.period) - 1
 
 
 def _arrays(tree: Any) -> Any:

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import apply, floats, length
-from bipedjax.lipm.command import Belief, Command, Measurement, Outcome, VelocityCommand
-from bipedjax.lipm.gait import GRAVITY, TICK, Gait, Step, rotation
+from bipedjax.errors import InputError
+from bipedjax.lipm.command import Belief, Command, Departure, Measurement, Outcome, VelocityCommand
+from bipedjax.lipm.gait import GRAVITY, TICK, Gait, Step, rotation, sample_times
 from bipedjax.robots.body import BodyState, Sensed
 from bipedjax.robots.rig import Rig
 from bipedjax.robots.signals import Action, FootholdCommand, Observation, Stance
@@ -35,7 +36,8 @@ class FootholdRig(Rig):
     def command(
         self, gait: Gait, issued: Command, seen: Observation, index: Int[Array, ""]
     ) -> FootholdCommand:
-        tick, ticks = index + self.settle, self.ticks(gait)
+        idle = self.idle(gait, issued)
+        tick, ticks = index + self.settle, self.ticks(gait) - (0 if idle is None else idle)
         plan = jax.tree.map(
             lambda now, later: jnp.where(tick < ticks, now, later),
             replace(issued, upcoming=None),
@@ -43,13 +45,26 @@ class FootholdRig(Rig):
         )
         return FootholdCommand(gait, plan, tick % ticks)
 
+    def ticks(self, gait: Gait) -> int:
+        if gait.span and abs(TICK / self.period - round(TICK / self.period)) > 1e-6:
+            raise InputError(
+                f"Timed steps need a controller whose period divides {TICK:g} s, and this one's is "
+                f"{self.period:g} s. Leave out gait.step_times."
+            )
+        return max(super().ticks(gait), round(gait.most_ticks * TICK / self.period))
+
+    def idle(self, gait: Gait, issued: Command) -> Int[Array, ""] | None:
+        if issued.step.duration is None:
+            return None
+        return self.ticks(gait) - jnp.round(issued.step.duration / self.period).astype(jnp.int32)
+
     def sample(
         self, command: FootholdCommand, truth: BodyState, action: Action
     ) -> tuple[Float[Array, "2"], BodyState]:
         plan = command.plan
         torque = jnp.clip(action.torque, -plan.torque_limit, plan.torque_limit)
         moment = jnp.where(plan.external, -torque * rotation(plan.step.heading)[:, 1], 0)
-        return moment, replace(truth, torque=torque)
+        return moment, replace(truth, torque=torque, capture_error=action.capture_error)
 
     def finish(
         self,
@@ -62,7 +77,8 @@ class FootholdRig(Rig):
     ) -> tuple[tuple[BodyState, Feet], Outcome]:
         end, sensed = self.ticks(gait) - self.settle, samples.sensed
         begun, (feet, symptoms) = carried[0], self.symptoms(carried[1], samples)
-        samples = replace(samples, sensed=None, saturated=None, push=None)
+        error, idle = samples.capture_error, self.idle(gait, command)
+        samples = replace(samples, sensed=None, saturated=None, push=None, capture_error=None)
         step = jax.tree.map(lambda a, b: jnp.concatenate([a, b[: end + 1]]), begun, samples)
         forward, left = rotation(command.step.heading).T
         arm = step.com - step.soles[:, jnp.where(command.step.side > 0, 0, 1)]
@@ -76,7 +92,11 @@ class FootholdRig(Rig):
             -apply(spin[:, :2], forward) / gait.height,
         )
         # At the pendulum's own rate, whatever the controller's.
-        places = np.round(np.arange(gait.ticks) * TICK / self.period, 6)
+        if idle is None:
+            places = np.round(np.arange(gait.ticks) * TICK / self.period, 6)
+        else:
+            places = sample_times(gait, command.step) / self.period + 1e-4
+            places += idle * (places >= self.settle)
         before, share = places.astype(np.int32), floats(places % 1)
         *ahead, aside, sway = (x[before] + share * (x[before + 1] - x[before]) for x in series)
         foot = jnp.where(command.following.side > 0, 0, 1)
@@ -89,6 +109,9 @@ class FootholdRig(Rig):
             speed=length(samples.velocity[end, :2]),
             fell=self.fell(gait, ground, samples),
             symptoms=symptoms,
+            departure=None
+            if error is None
+            else Departure(error[-1], floats(self.period * (self.settle - 1))),
             **self.body.clearances(ground, poses, self.period),
         )
         if sensed:
@@ -189,8 +212,8 @@ def _provisional(gait: Gait, command: Command) -> Command:
     """Until the planner has run again, expect one more step like the last."""
     step = command.following
     mirror = jnp.array([[1], [-1]])
-    following = Step(step.heading, -step.side, step.start * mirror, step.standing)
-    travel = jnp.stack([step.start[0, 1] * gait.duration, following.side * gait.width])
+    following = replace(step, side=-step.side, start=step.start * mirror)
+    travel = jnp.stack([step.start[0, 1] * gait.duration_of(step), following.side * gait.width])
     travel = apply(rotation(step.heading), travel)
     foothold = command.foothold + jnp.append(travel, jnp.sum(command.slope * travel))
     return eqx.tree_at(

@@ -62,6 +62,9 @@ class Rig(eqx.Module):
     ) -> tuple[Any, Any]:
         """Turn one call's samples into the outcome of the step that ended in it."""
 
+    def idle(self, gait: Gait, issued: Any) -> Int[Array, ""] | None:
+        """The periods at the start of a call in which time stands still, as the step is short."""
+
     def fell(self, gait: Gait, ground: Ground, samples: BodyState) -> Bool[Array, ""]:
         com = samples.com[-1]
         low = com[2] - ground.height(com[:2]) < FALLEN_HEIGHT * self.body.standing_height(gait)
@@ -86,7 +89,7 @@ class Rig(eqx.Module):
         return max(round(SETTLE / self.period), 1)
 
     def ticks(self, gait: Gait) -> int:
-        """Control periods in a step."""
+        """Control periods in one call of a plant."""
         ticks = round(gait.duration / self.period)
         if abs(ticks * self.period - gait.duration) > 1e-6 or ticks <= self.settle:
             raise InputError(

@@ -61,6 +61,8 @@ class Action(eqx.Module):
 
     ctrl: Float[Array, " nu"]
     torque: Float[Array, ""] | float = 0.0  # N m, that the tube's torque law asked for
+    # m, the capture point less the reference's, (forward, left). The planner allows for it.
+    capture_error: Float[Array, "2"] | None = None
 
 
 class Policy(Protocol):

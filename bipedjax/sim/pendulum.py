@@ -5,9 +5,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bipedjax.algebra import length
-from bipedjax.lipm.command import Command, Outcome, Symptoms
-from bipedjax.lipm.gait import GRAVITY, TICK, Gait, flow, in_frame, place_foot, rotation
+from bipedjax.algebra import length, select
+from bipedjax.lipm.command import Command, Departure, Outcome, Symptoms
+from bipedjax.lipm.gait import (
+    GRAVITY,
+    TICK,
+    Gait,
+    in_frame,
+    place_foot,
+    reference_states,
+    rotation,
+    sample_times,
+    under_way,
+)
 from bipedjax.sim.plant import Conditions
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.spline import Spline
@@ -80,6 +90,10 @@ class PendulumPlant(eqx.Module):
         tripped = jnp.abs(landing[2] - foot[2]) > TRIP * gait.max_step_height
         pushing = jnp.where(step.standing, 0, min(PUSH_TICKS, gait.ticks) * TICK)
         at_limit = (jnp.abs(torque) >= command.torque_limit) & (torque != 0)
+        live = under_way(gait, step)
+        begun = [in_frame(following, x) for x in (com - landing[:2], com_velocity)]
+        begun[1] += noise[-1]
+        error = jnp.stack(begun, -1) - command.following.start
         impulse = length(push) * pushing / gait.mass
         outcome = Outcome(
             position=position,
@@ -90,8 +104,9 @@ class PendulumPlant(eqx.Module):
             com=com,
             speed=length(com_velocity),
             fell=slipped | tripped,
-            symptoms=Symptoms(impulse, jnp.mean(at_limit.astype(torque.dtype))),
+            symptoms=Symptoms(impulse, jnp.mean(at_limit.astype(torque.dtype), where=live)),
             lateral=lateral,
+            departure=Departure(error[:, 0] + error[:, 1] / gait.omega, jnp.zeros_like(omega)),
         )
         return PendulumState(com, com_velocity, landing, foot, key), outcome
 
@@ -111,22 +126,25 @@ def _swing(
     per_force = 1 / (mass * omega**2)
     cosh, sinh = jnp.cosh(omega * TICK), jnp.sinh(omega * TICK)
     over, times = sinh / omega, sinh * omega
-    reference = reference_states(gait, command.step.start[0])
-    pushed = (jnp.arange(gait.ticks) < PUSH_TICKS).astype(omega.dtype)
+    reference = reference_states(gait, command.step)
+    pushed = (jnp.arange(gait.most_ticks) < PUSH_TICKS).astype(omega.dtype)
     (stiffness, damping), limit = command.gain, command.torque_limit
     wanted = stiffness * reference[:, 0] + damping * (reference[:, 1] - noise)
 
     def moved(x: Array, v: Array, rest: Array) -> tuple[Array, Array]:
         return rest + cosh * (x - rest) + over * v, times * (x - rest) + cosh * v
 
-    def tick(state: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        ((x, v), aside), (wanted, shift) = state, inputs
+    def tick(state: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        ((x, v), aside), (wanted, shift, live) = state, inputs
         torque = jnp.clip(stiffness * x + damping * v - wanted, -limit, limit)
         forward = moved(x, v, per_torque * torque - shift * push[0])
-        return (forward, moved(aside[0], aside[1], -shift * push[1])), (x, v, torque, *aside)
+        after = forward, moved(aside[0], aside[1], -shift * push[1])
+        return select(live, after, state) if gait.span else after, (x, v, torque, *aside)
 
     first = tuple(tuple(axis) for axis in start)
-    end, (*ahead, y, sway) = jax.lax.scan(tick, first, (wanted, pushed * per_force))
+    live = under_way(gait, command.step)
+    end, series = jax.lax.scan(tick, first, (wanted, pushed * per_force, live))
+    *ahead, y, sway = (jnp.where(live, x, x[live.sum() - 1]) if gait.span else x for x in series)
     return jnp.array(end), *ahead, jnp.stack([y, sway], -1)
 
 
@@ -137,7 +155,8 @@ def _stand(
     rest = jnp.stack([other / 2, jnp.zeros_like(other)], -1)
     ready = command.following.start.at[:, 0].add(other)
     target = jnp.where(command.following.standing, rest, ready)
-    decay = jnp.exp(-SETTLING * TICK * jnp.arange(gait.ticks + 1, dtype=other.dtype))
+    times = jnp.append(sample_times(gait, command.step), gait.duration_of(command.step))
+    decay = jnp.exp(-SETTLING * times)
     # Only forward errors outlive the weight shift.
     forward = target[0][None] + decay[:, None] * (start[0] - target[0])[None]
     end = jnp.stack([forward[-1], target[1]])
@@ -146,14 +165,8 @@ def _stand(
         forward[:-1, 0],
         forward[:-1, 1],
         jnp.zeros_like(decay[1:]),
-        jnp.tile(target[1], (gait.ticks, 1)),
+        jnp.tile(target[1], (gait.most_ticks, 1)),
     )
-
-
-def reference_states(gait: Gait, start: Float[Array, "2"]) -> Float[Array, "ticks 2"]:
-    """The nominal (position, velocity) at the start of each control period."""
-    times = TICK * jnp.arange(gait.ticks, dtype=start.dtype)
-    return jax.vmap(lambda time: flow(gait.omega, start, time))(times)
 
 
 def _disturbances(
@@ -161,10 +174,10 @@ def _disturbances(
 ) -> tuple[PRNGKeyArray, Float[Array, "samples 2"], Float[Array, "2"]]:
     """The next key, velocity noise for each tick and for touchdown, and this step's push."""
     key, draw = jax.random.split(key)
-    held = gait.ticks // NOISE_TICKS + 1
+    held = gait.most_ticks // NOISE_TICKS + 1
     uniform = jax.random.uniform(draw, (2 * held + 3,), jnp.float32, 1e-6).astype(float)
     normal = jax.scipy.special.ndtri(uniform[3:]).reshape(held, 2)
-    noise = conditions.noise * jnp.repeat(normal, NOISE_TICKS, 0)[: gait.ticks + 1]
+    noise = conditions.noise * jnp.repeat(normal, NOISE_TICKS, 0)[: gait.most_ticks + 1]
     force = jnp.where(uniform[0] < PUSH_CHANCE, conditions.push * uniform[1], 0)
     return key, noise, force * rotation(2 * jnp.pi * uniform[2])[:, 0]
 

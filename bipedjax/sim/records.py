@@ -72,6 +72,8 @@ class Record(eqx.Module):
     # m, where the navigator took the foot to land, less where it did.
     foothold_error: Float[Array, "*steps 3"] | None = None
 
+    duration: Float[Array, "*steps"] | None = None  # s; None if every step lasts the same
+
     # As the `tube_` fields, across the heading; None if the plant does not measure that.
     lateral_peak: Float[Array, "*steps"] | None = None
     lateral_score: Float[Array, "*steps"] | None = None
@@ -98,7 +100,7 @@ class Record(eqx.Module):
 
 
 class Trace(eqx.Module):
-    """One step at the control rate. NaN after a trial's end."""
+    """One step at its `sample_times`. NaN after a trial's end."""
 
     state: Float[Array, "*steps ticks 2"]  # forward (CoM - foot, momentum velocity)
     velocity: Float[Array, "*steps ticks"]  # m/s, of the CoM

@@ -59,6 +59,12 @@ def summarise_surveys(runs: Sequence[Records]) -> dict[str, Any]:
     return summarise_tally(sums, clustered=True)
 
 
+def durations(records: Records) -> np.ndarray:
+    """Of each step, s, and zero after a trial's end."""
+    each = records["duration"] if "duration" in records else records["step_time"][:, None]
+    return np.where(records["active"], each.astype(float), 0)
+
+
 def tally(records: Records) -> Tally:
     """Reduce the steps to a few sums per trial, so that chunks can be summarised as they come."""
     active, landed, fell, phase = (records[key] for key in ("active", "landed", "fell", "phase"))
@@ -107,7 +113,7 @@ def tally(records: Records) -> Tally:
         "threshold": (threshold, everyone),
         "gp_threshold": (records["gp_threshold"], everyone),
         "steps_mean": (landed.sum(axis=1), reached),
-        "sim_time_mean": (active.sum(axis=1) * records["step_time"], reached),
+        "sim_time_mean": (durations(records).sum(axis=1), reached),
     }
     if "tube_torque" in records:
         per_trial["tube_torque"] = records["tube_torque"], everyone

@@ -11,7 +11,7 @@ from bipedjax.sim.records import Ending
 from bipedjax.study.causes import Onset, find_causes
 from bipedjax.study.guarantees import TRACKING
 from bipedjax.study.signs import FEET, known_path
-from bipedjax.study.statistics import tally
+from bipedjax.study.statistics import durations, tally
 from bipedjax.study.success import FAULTS, Records, succeeded, violations
 from bipedjax.terrain.site import Frame
 
@@ -40,7 +40,7 @@ def trial_columns(records: Records, frame: Frame, tracks: bool = True) -> Arrays
         "steps": records["steps"],
         "footsteps": records["landed"].sum(axis=1),
         # Rounded, since the step's duration is stored as a float32.
-        "time_s": np.round(records["active"].sum(axis=1) * records["step_time"].astype(float), 4),
+        "time_s": np.round(durations(records).sum(axis=1), 4),
     }
     for name in (name for name in FIGURES if name in sums):
         total, count = sums[name].T

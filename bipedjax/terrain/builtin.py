@@ -162,16 +162,25 @@ def blocks(random: Random) -> Scenario:
 
 def stones(random: Random) -> Scenario:
     """Stones of 0.35 to 0.5 m within 2 cm of level, between gaps of 0.1 to 0.2 m, 0.4 m deep."""
+    return _stepping_stones(random, 4, (0.1, 0.2))
+
+
+def leaps(random: Random) -> Scenario:
+    """The same stones, between gaps of 0.2 to 0.3 m."""
+    return _stepping_stones(random, 3, (0.2, 0.3))
+
+
+def _stepping_stones(random: Random, rows: int, gaps: tuple[float, float]) -> Scenario:
     heights, west = np.where(_BAND[0] > _X, 0, -0.4), _BAND[0]
-    for _ in range(4):
-        west += random.uniform(0.1, 0.2)
+    for _ in range(rows):
+        west += random.uniform(*gaps)
         east, south = west + random.uniform(0.35, 0.5), -random.uniform(0, 0.5)
         while south < SIDE:
             north = south + random.uniform(0.35, 0.5)
             stone = (west <= _X) & (east > _X) & (south <= _Y) & (north > _Y)
-            heights[stone], south = random.uniform(-0.02, 0.02), north + random.uniform(0.1, 0.2)
+            heights[stone], south = random.uniform(-0.02, 0.02), north + random.uniform(*gaps)
         west = east
-    heights[west + random.uniform(0.1, 0.2) <= _X] = 0
+    heights[west + random.uniform(*gaps) <= _X] = 0
     return Scenario(heights, SIDE, _ENDS[0], (4.5, 2.5))
 
 
@@ -187,7 +196,7 @@ def rocks(random: Random) -> Scenario:
 
 
 COURSES: dict[str, Callable[[Random], Scenario]] = {
-    make.__name__: make for make in (stairs, ramp, blocks, stones, rocks)
+    make.__name__: make for make in (stairs, ramp, blocks, stones, rocks, leaps)
 }
 
 

@@ -95,7 +95,7 @@ def make_tube(
 def energy_margin(gait: Gait, tube: Tube, step: Step) -> Float[Array, ""]:
     """In m/s; positive exactly when the whole tube moves forward at positive orbital energy."""
     omega, first = gait.omega, step.start[0]
-    last = flow(omega, first, gait.duration)
+    last = flow(omega, first, gait.duration_of(step))
     nominal = jnp.stack([first[1] + omega * first[0], last[1] - omega * last[0]])
     return jnp.min(nominal - tube.margins(omega))
 

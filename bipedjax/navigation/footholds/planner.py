@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import ndimage
 
-from bipedjax.algebra import length, select
-from bipedjax.lipm.command import Command
+from bipedjax.algebra import floats, length, select
+from bipedjax.lipm.command import Command, Measurement
 from bipedjax.lipm.gait import Gait, Step, in_frame, rotation
 from bipedjax.lipm.steps import step_end, step_in_place, step_length, top_speed
 from bipedjax.mpc.problem import LOOKAHEAD, Status
@@ -29,6 +30,7 @@ from bipedjax.navigation.swing import make_swing, plan_swing
 from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds, rest_sole
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.traversability import Traversability, stance_traversability
+from bipedjax.tube.capture import ankle_reach
 
 _FOLLOW = 0.3  # m of the route that set the direction
 _NEAR, _BRAKING = 0.15, 0.4  # m from the goal at which it stops, and before that slows
@@ -39,13 +41,28 @@ _NEAREST_FIRST = np.array(
 )
 
 
-class FootholdPlanner(LocalPlanner):
-    """Its memory is the number of steps that it has walked."""
+class _Memory(NamedTuple):
+    steps: Int[Array, ""]  # walked so far
+    runaway: Float[Array, "2"]  # m, of the capture point's error as the step under way began
 
+
+class FootholdPlanner(LocalPlanner):
     footholds: Footholds
 
-    def first_memory(self, setup: Setup) -> Int[Array, ""]:
-        return jnp.int32(0)
+    def first_memory(self, setup: Setup) -> _Memory:
+        return _Memory(jnp.int32(0), jnp.zeros(2))
+
+    def update(
+        self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
+    ) -> Navigator:
+        landed = super().update(setup, task, navigator, decision, measured)
+        if measured.departure is None or not setup.gait.span:
+            return landed
+        # The ankle holds its own share of an error, and the rest grows as the free pendulum's.
+        error, held = measured.departure.capture, ankle_reach(setup.gait, setup.torque_limit)
+        runaway = (error - jnp.clip(error, -held, held)) * ~landed.step.standing
+        runaway *= jnp.exp(-setup.gait.omega * measured.departure.time)
+        return replace(landed, memory=landed.memory._replace(runaway=runaway))
 
     def plan(self, setup: Setup, task: Task, navigator: Navigator) -> Decision:
         return _choose_foothold(setup, self.footholds, task, navigator)
@@ -67,8 +84,11 @@ def _choose_foothold(
     setup: Setup, footholds: Footholds, task: Task, navigator: Navigator
 ) -> Decision:
     gait, step, foot, other = setup.gait, navigator.step, navigator.foot, navigator.other
-    com, velocity = step_end(gait, step, foot[:2])
-    distance = length(task.goal - com)
+    # The step is walked and judged by its reference, and the later ones follow from `expected`.
+    runaway = navigator.memory.runaway[:, None] * jnp.stack([1, gait.omega]) / 2
+    expected = replace(step, start=step.start + runaway)
+    capture = expected.start[:, 0] + expected.start[:, 1] / gait.omega
+    distance = length(task.goal - step_end(gait, expected, foot[:2])[0])
     lingering = (distance < ARRIVED) & (navigator.idle > _IMPATIENT)
     stopping = (navigator.phase >= Phase.STOP) | (distance < _NEAR + 0.05) | lingering
 
@@ -83,18 +103,22 @@ def _choose_foothold(
         terms=setup.terms,
         swing=Foot(other[:2], other[2], step.heading, -step.side),
         stance=Foot(foot[:2], foot[2], step.heading, step.side),
-        capture=com + velocity / gait.omega,
+        capture=foot[:2] + in_frame(rotation(step.heading).T, capture),
+        duration=floats(gait.duration_of(step)),
+        free=~step.standing,
         pace=cruising_step(setup),
         urgency=jnp.minimum(1 + navigator.idle / _IMPATIENT, 4.0),
     )
-    first, second = search(problem, guide, setup.horizon)
+    duration, first, second = search(problem, guide, setup.horizon)
+    if gait.span:
+        step, expected = (replace(each, duration=duration) for each in (step, expected))
 
     # While both feet are down, they stay where they are.
     starting = navigator.phase == Phase.STAND
     settled = stopping & (length(second.point - foot[:2]) < 0.04) & (distance < ARRIVED)
     resting = (navigator.phase == Phase.REST) | (settled & ~starting)
     unmoved = step_in_place(gait, step.heading, -step.side, resting)
-    following = select(step.standing, unmoved, _step_onto(gait, step, foot[:2], first, resting))
+    following = select(step.standing, unmoved, _step_onto(gait, expected, foot[:2], first, resting))
     first = select(step.standing, problem.swing, first)
     second = select(step.standing | resting, problem.stance, second)
     after = _step_onto(gait, following, first.point, second, resting)
@@ -104,7 +128,7 @@ def _choose_foothold(
     upcoming, _ = swing_to(following, after, foot, command.foothold, second)
     unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | ~sound
     unsafe &= ~step.standing
-    walking = (navigator.memory >= 2) & (distance > _NEAR + _BRAKING)
+    walking = (navigator.memory.steps >= 2) & (distance > _NEAR + _BRAKING)
     phase = jnp.select(
         [resting, stopping & (distance < ARRIVED), unsafe, walking],
         [int(p) for p in (Phase.REST, Phase.STOP, Phase.FALLBACK, Phase.WALK)],
@@ -116,7 +140,7 @@ def _choose_foothold(
         phase=phase.astype(jnp.int32),
         status=jnp.where(step.standing, -1, status).astype(jnp.int32),
         fallback=jnp.where(unsafe, Fallback.LEAST_UNSAFE, Fallback.NONE).astype(jnp.int32),
-        memory=navigator.memory + ~step.standing,
+        memory=navigator.memory._replace(steps=navigator.memory.steps + ~step.standing),
     )
 
 
@@ -135,7 +159,7 @@ def _step_onto(
     com, velocity = step_end(gait, step, foot)
     frame = rotation(target.heading)
     start = jnp.stack([in_frame(frame, com - target.point), in_frame(frame, velocity)], -1)
-    return Step(target.heading, target.side, start, standing)
+    return gait.timed(Step(target.heading, target.side, start, standing))
 
 
 def _command(

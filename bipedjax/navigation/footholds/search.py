@@ -15,11 +15,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import floats, length
 from bipedjax.kernels.hints import each
-from bipedjax.lipm.gait import TRAILING, Gait, in_frame, rotation
+from bipedjax.lipm.gait import TICK, TRAILING, Gait, in_frame, rotation
 from bipedjax.mpc.problem import Weights
 from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
 from bipedjax.terrain.footholds import AMPLE, GRIP, HEADINGS, STEEPEST, Footholds
@@ -36,6 +36,8 @@ _PROGRESS = 4.0  # reward for a step at the pace
 _NEAR_EDGE, _SIDESTEP = 10.0, 100.0  # at no margin; for each m² of extra width
 _SLIPPING = 50.0  # times the square of the share of GRIP used, beyond three quarters
 _UNSAFE, _PER_METRE = 100.0, 2000.0  # for breaking a limit, and for how far
+_RETIMING, _HURRY = 40.0, 2.0  # for the square of a duration's change; for that of a swing's speed
+_CLIMB, _LIFT = 2.0, 0.2  # what a metre of rise adds to a swing's way; m that any swing has
 _DISCOUNT = 0.9  # so that it does not for ever put off a hard step
 
 
@@ -55,7 +57,9 @@ class Search(eqx.Module):
     terms: Terms
     swing: Foot  # where the foot that is now in the air last stood
     stance: Foot
-    capture: Float[Array, "2"]  # m, ξ when the step under way ends
+    capture: Float[Array, "2"]  # m, ξ when the step under way began
+    duration: Float[Array, ""]  # s, that it was planned to last
+    free: Bool[Array, ""]  # that may be changed, within the gait's span
     pace: Float[Array, ""]  # m, the length of a step on open ground
     urgency: Float[Array, ""]  # times the reward for progress
 
@@ -63,6 +67,8 @@ class Search(eqx.Module):
 class _Node(NamedTuple):
     """A plan as far as its `last` foot."""
 
+    duration: Float[Array, ""]  # s, of the step under way
+    capture: Float[Array, "2"]  # m, ξ at its end
     first: Foot
     before: Foot
     last: Foot
@@ -74,17 +80,17 @@ class _Node(NamedTuple):
 Guide = Callable[[Float[Array, "2"]], Float[Array, "2"]]
 
 
-def search(problem: Search, guide: Guide, horizon: int) -> tuple[Foot, Foot]:
-    """The next two footholds of the best plan of `horizon` + 1 that the search finds."""
+def search(problem: Search, guide: Guide, horizon: int) -> tuple[Array, Foot, Foot]:
+    """Of the best plan of `horizon` + 1 steps that it finds: this step's duration, and two feet."""
     hold = jax.lax.stop_gradient  # the choice is discrete
-    turn, moves = _choose(hold(problem), lambda point: hold(guide(point)), horizon)
-    node, feet = _root(problem, turn), []
+    root, moves = _choose(hold(problem), lambda point: hold(guide(point)), horizon)
+    node, feet = _root(problem, *root), []
     for depth, move in enumerate(moves):
         node = _extend(
             problem, node, jnp.asarray(depth), move, length(_desired(problem, guide, node.last))
         )
         feet.append(node.last)
-    return node.first, feet[0]
+    return node.duration, node.first, feet[0]
 
 
 def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Array, ""]:
@@ -128,8 +134,8 @@ def friction(gait: Gait, ground: Footholds, stance: Foot, foot: Foot) -> Float[A
 
 
 def _choose(problem: Search, guide: Guide, horizon: int) -> tuple[Array, Float[Array, "horizon 3"]]:
-    """The first foot's turn, and the lattice's move to each later one."""
-    lattice, turns = floats(_LATTICE), floats(np.resize([0, -1, 1], BEAM))
+    """The first foot's turn and time, and the lattice's move to each later one."""
+    lattice, firsts = floats(_LATTICE), floats(_firsts(problem.gait))
     first_direction = _desired(problem, guide, problem.stance)
 
     def child(depth: Array, node: _Node, *move: Array) -> _Node:
@@ -142,6 +148,7 @@ def _choose(problem: Search, guide: Guide, horizon: int) -> tuple[Array, Float[A
         new = child(*given)
         # Each later choice moves the first foot a little, so that step is judged afresh.
         total = new.cost + _cost(problem, problem.swing, problem.stance, new.first, first_direction)
+        total += _timing_cost(problem, new) if problem.gait.span else 0
         return jnp.nan_to_num(total, nan=jnp.inf), _cell(new.last)
 
     def deepen(nodes: _Node, depth: Array) -> tuple[_Node, Int[Array, " beam"]]:
@@ -157,13 +164,13 @@ def _choose(problem: Search, guide: Guide, horizon: int) -> tuple[Array, Float[A
         parents = jax.tree.map(lambda x: x[parents], nodes)
         return each(functools.partial(child, depth))(parents, *lattice[moves].T), kept
 
-    roots = jax.vmap(functools.partial(_root, problem))(turns)
+    roots = jax.vmap(functools.partial(_root, problem))(*firsts.T)
     _, kept = jax.lax.scan(deepen, roots, jnp.arange(horizon))
     index, moves = jnp.int32(0), []
     for level in kept[::-1]:
         index, move = jnp.divmod(level[index], len(lattice))
         moves.append(lattice[move])
-    return turns[index], jnp.stack(moves[::-1])
+    return firsts[index], jnp.stack(moves[::-1])
 
 
 def _cell(foot: Foot) -> Int[Array, ""]:
@@ -181,11 +188,28 @@ def _best_of_cells(totals: Float[Array, " n"], cells: Int[Array, " n"]) -> Int[A
     return winners[jax.lax.top_k(-least, BEAM)[1]]
 
 
-def _root(problem: Search, turn: Float[Array, ""]) -> _Node:
-    stance = problem.stance
-    heading = _turned(problem.gait, stance.heading, turn)
-    first = Foot(problem.capture, stance.height, heading, -stance.side)
-    return _Node(first, stance, first, jnp.zeros_like(stance.point), jnp.zeros_like(turn))
+def _firsts(gait: Gait) -> np.ndarray:
+    """A (turn, duration) for each place in the beam. They are all tried, at no further cost."""
+    shortest, longest = gait.span or (gait.ticks, gait.ticks)
+    ticks = np.rint(np.linspace(shortest, longest, BEAM // 3 - 1))
+    return np.resize(
+        list(itertools.product(TICK * np.append(gait.ticks, ticks), (0, -1, 1))), (BEAM, 2)
+    )[:, ::-1]
+
+
+def _root(problem: Search, turn: Float[Array, ""], duration: Float[Array, ""]) -> _Node:
+    gait, stance = problem.gait, problem.stance
+    duration = jnp.where(problem.free, duration, problem.duration)
+    capture = stance.point + (problem.capture - stance.point) * jnp.exp(gait.omega * duration)
+    first = Foot(capture, stance.height, _turned(gait, stance.heading, turn), -stance.side)
+    return _Node(duration, capture, first, stance, first, 0 * capture, jnp.zeros_like(turn))
+
+
+def _timing_cost(problem: Search, node: _Node) -> Float[Array, ""]:
+    """A short step leaves the leg less time, so it suits a short, level swing."""
+    share, swing, foot = node.duration / problem.gait.duration, problem.swing, node.first
+    way = length(foot.point - swing.point) + _CLIMB * jnp.abs(foot.height - swing.height)
+    return _RETIMING * (share - 1) ** 2 + _HURRY * (way + _LIFT) ** 2 * (1 / share**2 - 1)
 
 
 def _extend(
@@ -203,13 +227,14 @@ def _extend(
     )
     lead = decay * in_frame(to_world, ahead)  # of the capture point over the new foot
 
-    point = jnp.where(depth == 0, problem.capture - decay * (step + lead), node.last.point) + step
+    point = jnp.where(depth == 0, node.capture - decay * (step + lead), node.last.point) + step
     share = decay ** (depth + 1)
-    first = (problem.capture - node.weighted - share * (point + lead)) / (1 - decay)
+    first = (node.capture - node.weighted - share * (point + lead)) / (1 - decay)
     first = node.first._replace(point=first, height=ground.read(ground.heights, first))
     before = jax.tree.map(lambda a, b: jnp.where(depth == 0, a, b), first, node.last)
     last = Foot(point, ground.read(ground.heights, point), heading, side)
-    return _Node(first, before, last, node.weighted + (1 - decay) * share * point, node.cost)
+    weighted = node.weighted + (1 - decay) * share * point
+    return node._replace(first=first, before=before, last=last, weighted=weighted)
 
 
 def _desired(problem: Search, guide: Guide, foot: Foot) -> Float[Array, "2"]:

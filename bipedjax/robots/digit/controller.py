@@ -36,10 +36,10 @@ class Controller(eqx.Module):
     ) -> tuple[Stepping, Action]:
         touch = observation.touch
         body = dynamics(self.robot, observation.qpos, observation.qvel)
-        memory, targets, torque = advance(
+        memory, targets, *reported = advance(
             self.gains, command.gait, memory, body, touch, command.plan, command.tick
         )
-        return memory, Action(self.track(body, targets).ravel(), torque)
+        return memory, Action(self.track(body, targets).ravel(), *reported)
 
     def track(self, body: Dynamics, targets: Targets) -> Float[Array, "2 6"]:
         """The motors' torques, N m."""

@@ -37,7 +37,7 @@ def landing_point(
 
     # Taken about the new foot, the momentum changes unless the CoM moves straight from one to it.
     travel = command.foothold - foot
-    velocity += travel[2] * (travel[:2] / gait.duration - velocity) / gait.height
+    velocity += travel[2] * (travel[:2] / gait.duration_of(command.step) - velocity) / gait.height
     offset = place_foot(gait, command.following, apply(next_frame.T, velocity))
 
     forward, across = apply(next_frame.T, com) - offset

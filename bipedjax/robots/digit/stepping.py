@@ -1,6 +1,6 @@
 """The gait's feedback: which foot carries the robot, where the other goes, and the CoM's height.
 
-Steps change on the clock, but weight moves to a foot only once it has touched the ground. A foot
+Steps change when planned, but weight moves to a foot only once it has touched the ground. A foot
 that lands early waits, one that finds no ground keeps reaching down, and one that brushes the
 ground on its way lifts over it. When the body falls sideways towards it, the swing foot hurries.
 """
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import apply
 from bipedjax.lipm.command import Command
-from bipedjax.lipm.gait import GRAVITY, TICK, Gait, flow, rotation
+from bipedjax.lipm.gait import GRAVITY, TICK, Gait, Step, flow, rotation
 from bipedjax.robots.digit.dynamics import Dynamics
 from bipedjax.robots.digit.gains import Gains
 from bipedjax.robots.digit.placement import balance, landing_point, landing_yaw, momentum_velocity
@@ -76,10 +76,14 @@ def advance(
     touch: Float[Array, "2"],
     command: Command,
     tick: Int[Array, ""],
-) -> tuple[Stepping, Targets, Float[Array, ""]]:
-    """One control period, `tick` periods into `command.step`. Last is the torque law's torque."""
+) -> tuple[Stepping, Targets, Float[Array, ""], Float[Array, "2"]]:
+    """One control period, `tick` periods into `command.step`.
+
+    Last are the torque law's torque and the capture point's error, as an `Action` has them.
+    """
     step, time = command.step, tick * TICK
-    remaining = gait.duration - time
+    duration = gait.duration_of(step)
+    remaining = duration - time
     stance = step.side == _SIDES
     swinging = ~stance & ~step.standing
     soles = body.com + body.soles
@@ -90,12 +94,12 @@ def advance(
     state = apply(frame.T, jnp.stack([body.com[:2] - foot[:2], velocity])).T
     error = state - flow(gait.omega, step.start, time)
     torque = jnp.where(step.standing, 0, torque_law(command.gain, error[0], command.torque_limit))
-    capture_error = error[1, 0] + error[1, 1] / gait.omega
-    overrun = -step.side * capture_error * jnp.exp(gait.omega * remaining)
+    capture_error = error[:, 0] + error[:, 1] / gait.omega
+    overrun = -step.side * capture_error[1] * jnp.exp(gait.omega * remaining)
     early = jnp.clip(EARLY_RATE * (overrun - EARLY_FROM), 0, EARLIEST)
-    early = jnp.maximum(early * (time < EARLY_UNTIL * gait.duration), memory.early)
+    early = jnp.maximum(early * (time < EARLY_UNTIL * duration), memory.early)
     early = jnp.where((tick == 0) | step.standing, 0, early)
-    phase, to_go = time / (gait.duration - early), remaining - early
+    phase, to_go = time / (duration - early), remaining - early
     landing = landing_point(gait, command, foot, state, error[0], jnp.maximum(to_go, 0))
 
     # Contacts, and the share of the weight on each foot.
@@ -126,9 +130,7 @@ def advance(
     along, across = apply(frame.T, jnp.where(stance[0], *body.sole_axes[:, :2, 0]))
     yaw = landing_yaw(command, (landing - foot)[:2], step.heading + jnp.arctan2(across, along))
     end = jnp.stack([landing[0], landing[1], aim, yaw])
-    swing = swing_acceleration(
-        gait.duration - early, memory.feet, end, apex, jnp.array(timing), time
-    )
+    swing = swing_acceleration(duration - early, memory.feet, end, apex, jnp.array(timing), time)
     recoil = jnp.where(scuffing, (SCUFF_SPEED - memory.feet[1, :, 2]) / (2 * TICK), -jnp.inf)
     swing = swing.at[:, 2].set(jnp.maximum(swing[:, 2], recoil))
     descent = jnp.where(soles[:, 2] > jnp.sum(soles[:, 2] * planted) - DEEPEST, -REACH_SPEED, 0)
@@ -142,11 +144,11 @@ def advance(
     landed = jnp.any(planted & ~stance & ~rising)
     rise = jnp.where(landed, other[2], landing[2]) - foot[2]
     base = foot[2] + (planned.stretch if planned else 0)
-    lift = _lift(gait, memory.height, base, rise, step.standing, remaining)
+    lift = _lift(gait, memory.height, base, rise, step, remaining)
     height = integrate(memory.height, lift)
 
     weight, pitch = body.mass * GRAVITY, -torque * frame[:, 1]
-    roll = jnp.clip(gains.ankle_roll * capture_error, -ROLL_SHIFT, ROLL_SHIFT)
+    roll = jnp.clip(gains.ankle_roll * capture_error[1], -ROLL_SHIFT, ROLL_SHIFT)
     walking_moment = jnp.where(command.external, 0, pitch) + weight * roll * frame[:, 0]
     standing_moment = weight * jnp.stack([standing_shift[1], -standing_shift[0]])
     com_velocity = jnp.sum(frame[:, 0] * body.momentum[3:5]) / body.mass
@@ -161,7 +163,8 @@ def advance(
         pitch_axis=jnp.append(frame[:, 1], 0),
         pitch_momentum=body.mass * gait.height * (com_velocity - state[0, 1]),
     )
-    return Stepping(planted, load, feet, slopes, height, lift_off, scuffed, early), targets, torque
+    memory = Stepping(planted, load, feet, slopes, height, lift_off, scuffed, early)
+    return memory, targets, torque, capture_error
 
 
 def _lift(
@@ -169,7 +172,7 @@ def _lift(
     height: Float[Array, "2"],
     foot: Float[Array, ""],
     rise: Float[Array, ""],
-    standing: Bool[Array, ""],
+    step: Step,
     remaining: Float[Array, ""],
 ) -> Float[Array, ""]:
     """Upward acceleration of the CoM, when the next foothold is `rise` above the stance `foot`.
@@ -177,6 +180,6 @@ def _lift(
     At the change of feet the CoM is one pendulum above the middle of the two, and moves along
     the line between them, which carries the forward momentum about the foot across unchanged.
     """
-    climb = jnp.where(standing, 0, rise / gait.duration)
+    climb = jnp.where(step.standing, 0, rise / gait.duration_of(step))
     span = jnp.maximum(remaining, 0.2)
     return cubic(height, foot + rise / 2 + gait.height + climb * (span - remaining), climb, span)

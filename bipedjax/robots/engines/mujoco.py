@@ -69,6 +69,7 @@ class MujocoState:
     memories: list  # of a controller in Python: each lane's own copy of it, and its memory
     carried: Any  # the rig's
     count: int  # steps so far
+    idled: Int[np.ndarray, " lanes"]  # idle periods in those
     engine: Batch
     fields: Fields  # of that engine
     running: Int[np.ndarray, " lanes"]
@@ -104,7 +105,10 @@ class WalkerInMujoco:
                 memories = [(c, c.start(x)) for c, x in zip(own, _rows(stance, lanes), strict=True)]
         # Committed to their device, as their successors will be, or each program compiles twice.
         carried, states = jax.device_put((carried, states), stance.qpos.sharding)
-        state = MujocoState(states, memories, carried, 0, engine, fields, lanes, poses, origins)
+        clock = 0, np.zeros(len(lanes), np.int32)
+        state = MujocoState(
+            states, memories, carried, *clock, engine, fields, lanes, poses, origins
+        )
         return state, stance.soles
 
     def step(
@@ -113,28 +117,33 @@ class WalkerInMujoco:
         engine, adapter, states, samples = state.engine, self.adapter, state.states, []
         wrench, count = engine.xfrc_applied[:, adapter.anatomy.torso], np.int32(state.count)
         ground = jax.device_put(ground)
-        given = self._program(_prepare)(gait, command, conditions, count)
-        tick = self._program(_tick) if self.in_jax else functools.partial(self._tick, state)
+        given, idle = self._program(_prepare)(gait, command, conditions, count, state.idled)
+        idle, in_jax = jax.device_get(idle), self._program(_tick)
+        waits = np.zeros_like(state.idled) if idle is None else idle
         sensed = np.zeros(
             (self.rig.ticks(gait), engine.nsim, sum(adapter.sizes)), gait.height.dtype
         )
         for index, row in enumerate(sensed):
             row[:] = adapter.read(state.fields, state.origins)
+            now = state
+            if idle is not None:
+                now = replace(state, running=state.running[waits[state.running] <= index])
+            tick = in_jax if self.in_jax else functools.partial(self._tick, now)
             states, output, sample = tick(given, ground, states, row, index)
             output = np.asarray(output)
             wrench[:], controls = output[:, -6:], output[:, :-6]
             controls = controls.reshape(engine.nsim, -1, self.rig.body.controls).swapaxes(0, 1)
             for ctrl in controls:
                 adapter.write(state.fields, ctrl)
-                self._advance(state, self.rig.substeps // len(controls))
+                self._advance(now, self.rig.substeps // len(controls))
             samples.append(sample)
         samples = jax.tree.map(lambda *blocks: np.stack(blocks), *samples)
         poses = sensed[..., : adapter.sizes[0]].swapaxes(0, 1)
         walked = command, state.carried, samples, poses
         carried, outcome = self._program(_finish)(gait, ground, *walked)
-        poses = poses[:, control.kept_poses(self.rig, gait)]
-        state = replace(state, states=states, carried=carried, count=state.count + 1, poses=poses)
-        return state, outcome
+        poses = poses[np.arange(len(poses))[:, None], control.kept_poses(self.rig, gait, idle)]
+        clock = {"count": state.count + 1, "idled": state.idled + waits}
+        return replace(state, states=states, carried=carried, poses=poses, **clock), outcome
 
     def retire(self, state: MujocoState, ended: Bool[np.ndarray, " first"]) -> MujocoState:
         """Stop simulating the lanes whose trials have ended, and any past the last of `ended`."""
@@ -220,11 +229,14 @@ def _power_on(parts: tuple, ground: Ground, *lanes: Any) -> tuple[Stance, Packed
 
 
 def _prepare(
-    parts: tuple, gait: Gait, command: Any, conditions: Conditions, count: Array
-) -> Packed:
-    """What every control period of a step is given."""
-    draw = jax.vmap(lambda row: control.draw_disturbance(parts[0], gait, row, count))
-    return pack((gait, command, draw(conditions)))
+    parts: tuple, gait: Gait, command: Any, conditions: Conditions, count: Array, idled: Array
+) -> tuple[Packed, Array | None]:
+    """What every control period of a step is given, and how many of those are idle."""
+    idle = jax.vmap(functools.partial(parts[0].idle, gait))(command)
+    draw = jax.vmap(
+        lambda row, *idling: control.draw_disturbance(parts[0], gait, row, count, *idling)
+    )
+    return pack((gait, command, draw(conditions, idle, idled))), idle
 
 
 def _tick(

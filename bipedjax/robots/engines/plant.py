@@ -30,6 +30,7 @@ class WalkerState(eqx.Module):
     states: control.States
     carried: Any  # the rig's
     count: Int[Array, ""]  # steps so far
+    idled: Int[Array, ""]  # idle periods in those
     physics: Any  # the simulator's
     poses: Float[Array, "frames nq"]
 
@@ -51,19 +52,23 @@ class WalkerInJax(eqx.Module):
         seen, *hardware = control.power_on(self.rig, ground, conditions, stance, physics.readout)
         states: Any = control.first_memory(self.controller, seen), *hardware
         carried = self.rig.begin(stance, conditions)
-        return WalkerState(states, carried, jnp.zeros((), int), physics, poses), seen.soles
+        none = jnp.zeros((), int)
+        return WalkerState(states, carried, none, none, physics, poses), seen.soles
 
     def step(
         self, gait: Gait, ground: Ground, conditions: Conditions, state: WalkerState, command: Any
     ) -> tuple[WalkerState, Any]:
         rig, simulator = self.rig, self.simulator
-        disturbance = control.draw_disturbance(rig, gait, conditions, state.count)
+        idle = rig.idle(gait, command)
+        disturbance = control.draw_disturbance(
+            rig, gait, conditions, state.count, idle, state.idled
+        )
 
         def tick(carry: tuple, index: Int[Array, ""]) -> tuple:
             states, physics = carry
-            readout = physics.readout
+            readout, now = physics.readout, disturbance.at(index)
             states, ctrl, wrench, sample = control.control(
-                rig, self.controller, gait, ground, command, disturbance.at(index), states, readout
+                rig, self.controller, gait, ground, command, now, states, readout
             )
 
             def time_step(physics: Any, ctrl: Array) -> tuple[Any, None]:
@@ -71,15 +76,16 @@ class WalkerInJax(eqx.Module):
 
             rows = jnp.broadcast_to(ctrl, (simulator.substeps, ctrl.shape[1]))
             moved, _ = jax.lax.scan(time_step, physics, rows)
-            return (states, moved), (sample, readout.qpos)
+            return (states, control.once_running(now, moved, physics)), (sample, readout.qpos)
 
         (states, physics), (samples, poses) = jax.lax.scan(
             tick, (state.states, state.physics), jnp.arange(rig.ticks(gait))
         )
         walked = command, state.carried, samples, poses
         carried, outcome = rig.finish(gait, ground, *walked)
-        poses = poses[control.kept_poses(rig, gait)]
-        return WalkerState(states, carried, state.count + 1, physics, poses), outcome
+        poses = poses[control.kept_poses(rig, gait, idle)]
+        idled = state.idled if idle is None else state.idled + idle
+        return WalkerState(states, carried, state.count + 1, idled, physics, poses), outcome
 
     def pose(self, state: WalkerState) -> Float[Array, "frames nq"]:
         return state.poses

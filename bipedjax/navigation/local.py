@@ -128,6 +128,9 @@ class LocalPlanner(eqx.Module):
             uncertainty=navigator.uncertainty if deviations is None else deviations[:2].max(),
         )
 
+    def capture_margin(self, setup: Setup, task: Task, command: Any) -> Float[Array, ""] | None:
+        """m; positive if its foothold has the room that the reported tubes need, where known."""
+
     def traversability(self, gait: Gait, terrain_map: TerrainMap) -> Traversability:
         """The ground as its routes see it. Called once, outside `jit`."""
         return map_traversability(gait, terrain_map)

@@ -18,6 +18,7 @@ from bipedjax.terrain.conformal import smooth_bound
 from bipedjax.terrain.map import TerrainMap
 from bipedjax.terrain.online import Contacts, estimate
 from bipedjax.terrain.traversability import Traversability
+from bipedjax.tube.capture import needed_room
 from bipedjax.tube.contraction import Metric
 from bipedjax.tube.lateral import LateralTube
 from bipedjax.tube.tube import Tube, make_tube
@@ -128,13 +129,17 @@ def _make_task(setup: Setup, goal: Array, residuals: Array, scales: Array) -> Ta
 def route_request(
     setup: Setup, goal: Float[Array, "2"], residuals: Array | None, scales: Array | None
 ) -> Float[Array, "3"]:
-    """All that a trial's route depends on: the goal, and the bound that closes ground to it."""
+    """All that a trial's route depends on: the goal, and the bound that closes ground to it.
+
+    Among footholds that is the room which they need to either side.
+    """
     # The route keeps the exact bounds, so it is constant in δ between their jumps.
     exact = replace(setup, smooth=None, delta=jax.lax.stop_gradient(setup.delta))
     threshold, multiplier = _bounds(exact, residuals, scales)
     bound = jnp.where(setup.method.adaptive, multiplier, threshold)
-    request = jnp.append(goal, bound if setup.traversability.moves is None else 0 * goal[0])
-    return jnp.where(setup.method.route, request, 0)
+    if setup.traversability.moves is not None:
+        bound = foothold_room(exact, threshold, setup.planning)[1]
+    return jnp.where(setup.method.route, jnp.append(goal, bound), 0)
 
 
 def solve_route(setup: Setup, request: Float[Array, "3"]) -> Route:
@@ -146,7 +151,7 @@ def solve_route(setup: Setup, request: Float[Array, "3"]) -> Route:
 
 def _route_problem(setup: Setup, request: Float[Array, "3"]) -> tuple:
     cost = traversal_cost(setup, request[2], request[2])
-    return setup.gait, setup.traversability, cost, request[:2]
+    return setup.gait, setup.traversability.needing(request[2]), cost, request[:2]
 
 
 def task_on_route(
@@ -190,6 +195,16 @@ def tube_scale(setup: Setup, scales: ScaleFactors) -> Float[Array, ""]:
 def scaled_tube(setup: Setup, task: Task, scales: ScaleFactors) -> Tube:
     scale = tube_scale(setup, scales)
     return make_tube(setup.gait, setup.metric, setup.torque_limit, task.threshold, scale)
+
+
+def foothold_room(setup: Setup, error: Float[Array, ""], scales: ScaleFactors) -> Float[Array, "2"]:
+    """The `needed_room` of the tubes for this terrain error. Only calibrated tubes ask for any."""
+    if setup.lateral is None:
+        return jnp.zeros(2)
+    gait, limit = setup.gait, setup.torque_limit
+    tube = make_tube(gait, setup.metric, limit, error, scales.tube)
+    room = needed_room(gait, limit, error, tube, setup.lateral.scaled(scales.lateral))
+    return jnp.where(setup.method.scaled_tube, room, 0)
 
 
 def interval_multiplier(task: Task, scales: ScaleFactors) -> Float[Array, ""]:

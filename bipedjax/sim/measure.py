@@ -74,6 +74,7 @@ def measure(
         com=outcome.com,
         heading=step.heading,
         duration=step.duration,
+        capture_margin=setup.planner.capture_margin(setup, task, decision.command),
         reference=step.start[0],
         shin_clearance=outcome.shin_clearance,
         leg_clearance=outcome.leg_clearance,

@@ -72,6 +72,8 @@ class Record(eqx.Module):
     # m, where the navigator took the foot to land, less where it did.
     foothold_error: Float[Array, "*steps 3"] | None = None
 
+    # m, positive if the planned foothold lets the robot be captured from all of both tubes.
+    capture_margin: Float[Array, "*steps"] | None = None
     duration: Float[Array, "*steps"] | None = None  # s; None if every step lasts the same
 
     # As the `tube_` fields, across the heading; None if the plant does not measure that.

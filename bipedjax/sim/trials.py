@@ -18,8 +18,10 @@ from bipedjax.navigation.setup import (
     scaled_tube,
     solve_route,
     task_on_route,
+    tube_scale,
 )
 from bipedjax.sim.plant import Conditions
+from bipedjax.tube.tube import holds_when_saturated
 
 T = TypeVar("T")
 
@@ -89,8 +91,9 @@ def judged_tasks(setup: Setup, trials: Trial) -> tuple[Task, Array, Array]:
     """The tasks, whether each one's reported tube is certified, and the torque that it needs."""
 
     def judge(task: Task) -> tuple[Array, Array]:
-        tube = scaled_tube(setup, task, setup.reported)
-        return task.tube.certified & (tube.peak_torque <= setup.torque_limit), tube.peak_torque
+        given = setup.gait, setup.metric, setup.torque_limit, task.threshold
+        holds = holds_when_saturated(*given, tube_scale(setup, setup.reported))
+        return holds, scaled_tube(setup, task, setup.reported).peak_torque
 
     tasks = make_tasks(setup, trials)
     return tasks, *jax.vmap(judge)(tasks)

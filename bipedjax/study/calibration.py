@@ -74,7 +74,7 @@ class Calibration:
     fingerprint: dict[str, Any]
     ground: str = "truth"  # what its trials walked on: a key of SCOPES
     sites: list[dict[str, Any]] | None = None  # with `describe_survey` of each
-    lateral: Quantile | None = None  # with the tube; it steers nothing
+    lateral: Quantile | None = None  # with the tube
 
     def scales(self, use: str, setup: Setup) -> ScaleFactors:
         sizes = {name: size for name in PARTS if (size := getattr(self, name))}
@@ -280,13 +280,13 @@ def _calibrate(pilot: Experiment, store: Store) -> dict[str, Quantile]:
     records = evaluate(frozen, calibration_trials(config), store, "Calibration trials").records()
     return {
         part: conformal_quantile([[trial] for trial in scores(records, part)], size, config.delta)
-        for part, size in with_lateral(planning).items()
+        for part, size in planning.items()
     }
 
 
-def with_lateral(planning: dict[str, float]) -> dict[str, float]:
+def with_lateral(parts: list[str]) -> list[str]:
     """The lateral tube is calibrated whenever the forward one is."""
-    return planning | ({"lateral": 1.0} if "tube" in planning else {})
+    return parts + ["lateral"] * ("tube" in parts)
 
 
 def scores(records: Arrays, part: str) -> list[np.ndarray]:
@@ -304,7 +304,7 @@ def needed_sizes(experiment: Experiment, pilot: Arrays) -> dict[str, float]:
     config, parts = experiment.config, calibrated_parts(experiment.config, experiment.robot)
     require_an_arrival(experiment, pilot)
     loss = allowed_loss(calibration_trials(config), config.delta)
-    return {part: planning_size(scores(pilot, part), loss) for part in parts}
+    return {part: planning_size(scores(pilot, part), loss) for part in with_lateral(parts)}
 
 
 def planning_sizes(experiment: Experiment, pilot: Arrays) -> dict[str, float]:

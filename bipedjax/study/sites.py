@@ -53,7 +53,7 @@ def calibrate(
     code = load_parts(first, options)
     if not (parts := calibrating.calibrated_parts(first, code.robot)):
         raise InputError("This method and robot use no calibration. Drop --without intervals.")
-    judged = calibrating.with_lateral(dict.fromkeys(parts, 1.0))
+    judged = dict.fromkeys(calibrating.with_lateral(parts), 1.0)
     order = [configs[i] for i in np.random.default_rng(first.seed).permutation(len(configs))]
     pilots = math.ceil(len(order) / PILOT_EVERY)
 
@@ -83,9 +83,9 @@ def calibrate(
         cached_store(scratch.runner) as store,
     ):
         piloted = [walk(config, store) for config in order[:pilots]]
-        pooled = {part: [row for each in piloted for row in each[part]] for part in parts}
+        pooled = {part: [row for each in piloted for row in each[part]] for part in judged}
         loss = allowed_loss(len(order) - pilots, first.delta)
-        planning = judged | {part: calibrating.planning_size(pooled[part], loss) for part in parts}
+        planning = {part: calibrating.planning_size(pooled[part], loss) for part in judged}
         frozen = calibration({p: Quantile(size, size, False, 0) for p, size in planning.items()})
         walked = [walk(config, store, frozen) for config in order[pilots:]]
         if not described:

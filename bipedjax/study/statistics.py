@@ -24,6 +24,7 @@ STEP_RATES = (
     "harmless_exits",
     "conditional_invariance",
     "positive_energy",
+    "capturable",
     "measured_energy",
     "infeasible",
     *FAULTS,
@@ -98,6 +99,8 @@ def tally(records: Records) -> Tally:
     }
     if "orbital_energy" in records:
         per_step["measured_energy"] = ~fell & (records["orbital_energy"] > 0), tracked
+    if "capture_margin" in records:
+        per_step["capturable"] = records["capture_margin"] > 0, tracked
     if "lateral_peak" in records:
         per_step |= _both_tubes(records, tracked, inside)
     per_step |= {name: (each, active & ~fell) for name, each in _squared_errors(records).items()}

@@ -137,6 +137,22 @@ class Footholds(eqx.Module):
         a, b, c, d = (_take(self.margins.ravel(), first + i) for i in (0, 1, columns, columns + 1))
         return (a + s * (b - a)) * (1 - t) + (c + s * (d - c)) * t
 
+    def spare_room(
+        self,
+        point: Float[Array, "2"],
+        heading: Float[Array, ""],
+        room: Float[Array, "2"],
+        tests: int = 2,
+    ) -> Float[Array, ""]:
+        """Negative unless the sole stays safe when it moves by up to ±`room`, (forward, left), m.
+
+        The margin is read at this many places across the heading.
+        """
+        aside = room[1] * rotation(heading)[:, 1]
+        shares = np.linspace(-1, 1, tests).tolist()
+        margins = (self.margin(point + share * aside, heading) for share in shares)
+        return functools.reduce(jnp.minimum, margins) - room[0]
+
     def read(self, layer: Float[Array, "rows columns ..."], point: Float[Array, "2"]) -> Array:
         """One of the other layers, at the nearest node."""
         column, row = (self._scaled(point) + 0.5).astype(jnp.int32)

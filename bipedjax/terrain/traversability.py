@@ -42,6 +42,8 @@ _AWKWARD = 0.05  # m of margin that a metre of either is worth
 _SLACK = 0.04  # m by which a foot may shift; with less, a narrow tread can lie between two nodes
 _SPECK = 0.002  # m² of safe places, too few for a route to count on
 _LEAST_MARGIN = 0.005  # m
+_SIDEWAYS = 0.02 * np.arange(1, 7)  # m from a foothold, at which its room is tested
+_CRAMPED = 100.0  # m of detour that are worth a metre of missing room, for each move
 _LIMIT_COST = 30.0  # added to that of a metre with no margin, or at the limit of height or length
 
 
@@ -57,6 +59,17 @@ class Traversability(eqx.Module):
     moves: Float[Array, "moves rows columns"] | None = None
     # Added to a step's cost where it makes ground hard, but not where it forbids it.
     slipperiness: Float[Array, "rows columns"] | None = None
+
+    # m, that both feet of the best stance may move to either side. Given with `moves`.
+    rooms: Float[Array, "headings rows columns"] | None = None
+
+    def needing(self, room: Float[Array, ""]) -> "Traversability":
+        """With a long detour's cost on each move from a stance that has less `room`."""
+        if self.moves is None or self.rooms is None:
+            return self
+        cramped = _CRAMPED * jnp.maximum(jnp.minimum(room, _SIDEWAYS[-1]) - self.rooms, 0)
+        headings = np.rint(np.arctan2(*MOVES.T[::-1]) * HEADINGS / (2 * np.pi)).astype(int)
+        return replace(self, moves=self.moves + cramped[headings % HEADINGS])
 
     def cost(
         self, gait: Gait, bound: Float[Array, ""], bound_scale: Float[Array, ""]
@@ -148,7 +161,7 @@ def stance_traversability(
     columns, rows = 10 * np.ceil(extent / _STANCE_CELL / 10 - 1e-6).astype(int) + 1
     spacing, nodes = extent / [columns - 1, rows - 1], grid_nodes(extent, (rows, columns))
     limit, longest = float(gait.max_step_height), float(gait.max_step_length)
-    margins, levels, tilts = _stances(gait, footholds, nodes)
+    margins, levels, tilts, rooms = _stances(gait, footholds, nodes)
     bounds = _read(footholds, np.asarray(footholds.half_widths), nodes)
     tops, costs = np.asarray(footholds.obstacles), []
     for move in MOVES:
@@ -178,21 +191,24 @@ def stance_traversability(
         spacing=floats(spacing),
         barred=jnp.zeros((rows, columns), bool),
         moves=floats(np.stack(costs)),
+        rooms=floats(rooms),
     )
 
 
 def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each heading and node, the best stance's margin, its feet's heights, and their tilt."""
+    """For each heading and node: the best stance's margin, heights and tilt, and the most room."""
     heights, limit = np.asarray(footholds.heights), float(gait.max_step_height)
     window = 2 * np.round(_SLACK / np.asarray(footholds.spacing)[::-1]).astype(int) + 1
     margins = np.full((HEADINGS, *nodes.shape[:2]), -1, np.float32)
     levels = np.zeros((HEADINGS, 2, *nodes.shape[:2]), np.float32)
     tilts, steepness = np.zeros_like(margins), np.linalg.norm(footholds.slopes, axis=-1)
+    rooms = np.zeros_like(margins)
     for heading, layer in enumerate(np.asarray(footholds.margins)):
         patches = np.asarray(ndimage.label(layer > 0, np.ones((3, 3)))[0], int)  # pyright: ignore
         specks = np.bincount(patches.ravel()) < _SPECK / float(np.prod(footholds.spacing))
         layer = np.where(specks[patches], np.minimum(layer, 0), layer)
-        safe = nearest_safe(layer)
+        safe, room = nearest_safe(layer), _sideways_room(footholds, layer, heading)
+        room = ndimage.maximum_filter(room, window)
         layer, height, tilt = ndimage.maximum_filter(layer, window), heights[safe], steepness[safe]
         for wider, lead in _STANCES:
             half = (lead + 1j * (float(gait.width) + wider)) / 2
@@ -200,11 +216,26 @@ def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.nd
             feet = nodes + np.outer((1, -1), (half.real, half.imag))[:, None, None]
             level = _read(footholds, height, feet)
             margin = _read(footholds, layer, feet).min(0) - _AWKWARD * (abs(wider) + abs(lead))
-            better = (margin > margins[heading]) & (np.ptp(level, axis=0) < limit)
+            even = np.ptp(level, axis=0) < limit
+            rooms[heading] = np.maximum(rooms[heading], even * _read(footholds, room, feet).min(0))
+            better = (margin > margins[heading]) & even
             np.copyto(margins[heading], margin, where=better)
             np.copyto(levels[heading], level, where=better)
             np.copyto(tilts[heading], _read(footholds, tilt, feet).max(0), where=better)
-    return margins, levels, tilts
+    return margins, levels, tilts, rooms
+
+
+def _sideways_room(footholds: Footholds, margins: np.ndarray, heading: int) -> np.ndarray:
+    """At each node, how far a sole at this heading stays safe to either side."""
+    left, spacing = 1j * np.exp(2j * np.pi * heading / HEADINGS), np.asarray(footholds.spacing)
+    shifts = np.rint(np.outer(_SIDEWAYS, (left.real, left.imag)) / spacing).astype(int)
+    (rows, columns), border = margins.shape, np.abs(shifts).max()
+    padded, room, safe = np.pad(margins > 0, border), np.zeros_like(margins), margins > 0
+    for distance, shift in zip(_SIDEWAYS, shifts, strict=True):
+        for x, y in (border + shift, border - shift):
+            safe &= padded[y : y + rows, x : x + columns]
+        room[safe] = distance
+    return room
 
 
 def _read(footholds: Footholds, layer: np.ndarray, places: np.ndarray) -> np.ndarray:

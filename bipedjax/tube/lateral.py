@@ -7,6 +7,7 @@ capture point's error grow, and is the same again after touchdown.
 import functools
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -35,6 +36,12 @@ class LateralTube(eqx.Module):
     radius: Float[Array, ""]  # the mean over a step of the largest Euclidean norm of an error
     turning_scale: Float[Array, ""]  # the least at which the forward tube holds through turns
     certified: Bool[Array, ""]
+    capture_error: Float[Array, ""]  # m, the capture point's largest as a step ends
+    roll_limit: Float[Array, ""]  # m, by which the ankle can move the centre of pressure
+
+    def scaled(self, scale: Float[Array, ""]) -> "LateralTube":
+        sizes = {"radius": scale * self.radius, "capture_error": scale * self.capture_error}
+        return replace(self, whitening=self.whitening / scale, **sizes)
 
     def ratio(self, errors: Float[Array, "ticks 2"]) -> Float[Array, " ticks"]:
         """At most 1 inside."""
@@ -77,6 +84,8 @@ def lateral_tube(gait: Gait, metric: Metric, height_error: float, roll: bool = T
         radius=floats(np.linalg.norm(shapes[:-1], 2, (1, 2)).mean()),
         turning_scale=floats(1 + model.turn * sideways * (1 + model.echo) / model.forward),
         certified=jnp.asarray(_holds(model, shapes)),
+        capture_error=floats(np.linalg.norm(shapes[-1].T @ (1, 1 / omega))),
+        roll_limit=floats(model.roll_limit),
     )
 
 

@@ -1,5 +1,7 @@
 """The tube around the reference that the state cannot leave, the same in every step."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -89,6 +91,26 @@ def make_tube(
         disturbance=errors[1] * (reach + jnp.minimum(peak, torque_limit) / gait.weight),
         certified=contracts & (1 - gain**2 >= _FLOOR) & (peak <= torque_limit),
         duration=gait.duration,
+    )
+
+
+def holds_when_saturated(
+    gait: Gait,
+    metric: Metric,
+    torque_limit: Float[Array, ""] | float,
+    height_error: Float[Array, ""] | float,
+    scale: Float[Array, ""] | float,
+) -> Bool[Array, ""]:
+    """Whether the tube, enlarged by `scale`, is invariant with the torque clipped at its limit.
+
+    Inside it the clipped torque lies between Ke and κKe, where κ is the limit over the peak. E' is
+    linear in the torque, so it is enough that the weaker law needs no larger a tube.
+    """
+    tube = make_tube(gait, metric, torque_limit, height_error)
+    share = jnp.minimum(1, torque_limit / (scale * tube.peak_torque))
+    weaker = make_tube(gait, replace(metric, gain=share * metric.gain), jnp.inf, height_error)
+    return (
+        tube.certified & weaker.certified & ((share == 1) | (weaker.steady <= scale * tube.steady))
     )
 
 

@@ -25,7 +25,7 @@ from bipedjax.navigation.local import (
     step_command,
 )
 from bipedjax.navigation.phases import Fallback, Phase
-from bipedjax.navigation.setup import Setup, Task
+from bipedjax.navigation.setup import Setup, Task, foothold_room
 from bipedjax.navigation.swing import make_swing, plan_swing
 from bipedjax.terrain.footholds import AMPLE, HEADINGS, Footholds, rest_sole
 from bipedjax.terrain.map import TerrainMap
@@ -35,6 +35,7 @@ from bipedjax.tube.capture import ankle_reach
 _FOLLOW = 0.3  # m of the route that set the direction
 _NEAR, _BRAKING = 0.15, 0.4  # m from the goal at which it stops, and before that slows
 _IMPATIENT = 4  # steps without progress that double the reward for it
+_TESTS = 9  # places across a chosen foothold's room
 _SHIFTS = np.mgrid[-25:26, -25:26].reshape(2, -1).T / 25  # m
 _NEAREST_FIRST = np.array(
     sorted((s for s in _SHIFTS if np.hypot(*s) <= 1), key=lambda s: np.hypot(*s))
@@ -56,16 +57,26 @@ class FootholdPlanner(LocalPlanner):
         self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
     ) -> Navigator:
         landed = super().update(setup, task, navigator, decision, measured)
-        if measured.departure is None or not setup.gait.span:
+        if measured.departure is None or setup.lateral is None or not setup.gait.span:
             return landed
         # The ankle holds its own share of an error, and the rest grows as the free pendulum's.
-        error, held = measured.departure.capture, ankle_reach(setup.gait, setup.torque_limit)
+        error, held = (
+            measured.departure.capture,
+            ankle_reach(setup.gait, setup.torque_limit, setup.lateral),
+        )
         runaway = (error - jnp.clip(error, -held, held)) * ~landed.step.standing
         runaway *= jnp.exp(-setup.gait.omega * measured.departure.time)
         return replace(landed, memory=landed.memory._replace(runaway=runaway))
 
     def plan(self, setup: Setup, task: Task, navigator: Navigator) -> Decision:
         return _choose_foothold(setup, self.footholds, task, navigator)
+
+    def capture_margin(self, setup: Setup, task: Task, command: Command) -> Float[Array, ""]:
+        room, heading = (
+            foothold_room(setup, task.threshold, setup.reported),
+            command.following.heading,
+        )
+        return self.footholds.spare_room(command.foothold[:2], heading, room, _TESTS)
 
     def traversability(self, gait: Gait, terrain_map: TerrainMap) -> Traversability:
         return stance_traversability(gait, terrain_map, self.footholds)
@@ -106,6 +117,7 @@ def _choose_foothold(
         capture=foot[:2] + in_frame(rotation(step.heading).T, capture),
         duration=floats(gait.duration_of(step)),
         free=~step.standing,
+        room=foothold_room(setup, task.threshold, setup.planning),
         pace=cruising_step(setup),
         urgency=jnp.minimum(1 + navigator.idle / _IMPATIENT, 4.0),
     )

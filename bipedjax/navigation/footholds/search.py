@@ -38,6 +38,7 @@ _SLIPPING = 50.0  # times the square of the share of GRIP used, beyond three qua
 _UNSAFE, _PER_METRE = 100.0, 2000.0  # for breaking a limit, and for how far
 _RETIMING, _HURRY = 40.0, 2.0  # for the square of a duration's change; for that of a swing's speed
 _CLIMB, _LIFT = 2.0, 0.2  # what a metre of rise adds to a swing's way; m that any swing has
+_CRAMPED, _PER_MISSING = 3.0, 200.0  # for less room than the tubes need, and for how much less
 _DISCOUNT = 0.9  # so that it does not for ever put off a hard step
 
 
@@ -60,6 +61,7 @@ class Search(eqx.Module):
     capture: Float[Array, "2"]  # m, ξ when the step under way began
     duration: Float[Array, ""]  # s, that it was planned to last
     free: Bool[Array, ""]  # that may be changed, within the gait's span
+    room: Float[Array, "2"]  # m, (forward, left), that the tubes need about each foothold
     pace: Float[Array, ""]  # m, the length of a step on open ground
     urgency: Float[Array, ""]  # times the reward for progress
 
@@ -264,6 +266,8 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Ar
     facing = length(frame[:, 0] * throttle - direction)  # about the heading error, steep at zero
     margin = problem.footholds.margin(foot.point, foot.heading)
     broken = excess(problem, before, stance, foot)
+    spare = problem.footholds.spare_room(foot.point, foot.heading, problem.room)
+    cramped = jnp.clip(-spare, 0, problem.room.sum())
     own = total_cost(problem.terms, _footstep(problem, stance, foot)) if problem.terms else 0
     steering = weights.heading * facing / 2 + weights.turn * (foot.heading - stance.heading) ** 2
     return (
@@ -271,6 +275,7 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Ar
         - _PROGRESS * problem.urgency * progress / jnp.maximum(throttle, 0.5) ** 2
         + _SIDESTEP * aside**2
         + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 4
+        + jnp.where(cramped > 0, _CRAMPED + _PER_MISSING * cramped, 0)
         + _SLIPPING
         * jnp.maximum(friction(problem.gait, problem.footholds, stance, foot) / GRIP - 0.75, 0) ** 2
         + (steering + own) / weights.goal

@@ -37,6 +37,7 @@ GAINS = SimpleNamespace(
     torso=(150, 20),
     height=(100, 15),
     planted_damping=48,
+    standing_damping=36,
     spring_damping=2,
     rocking_damping=(0.3, 1.5),
     ankle_roll=2,

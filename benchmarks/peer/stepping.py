@@ -140,6 +140,7 @@ class Stepping:
             pitch_axis=np.array([frame[0, 1], frame[1, 1], 0]),
             pitch_momentum=gait.height
             * (body.momentum[3:5] @ frame[:, 0] - body.mass * state[0, 1]),
+            standing=step.standing,
         )
         return targets, state[0]
 

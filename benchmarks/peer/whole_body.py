@@ -37,6 +37,7 @@ class Targets(NamedTuple):
     external_moment: np.ndarray
     pitch_axis: np.ndarray
     pitch_momentum: float
+    standing: bool
 
 
 def motor_torques(gains: Any, body: Body, targets: Targets) -> np.ndarray:
@@ -74,7 +75,8 @@ def _foot_tasks(
         spin, level = twist[:3], body.sole_axes[foot, :2, :2]
         velocity = twist[3:] - arm @ spin
         if targets.planted[foot]:
-            angular, linear = -gains.planted_damping * spin, -gains.planted_damping * velocity
+            holding = gains.standing_damping if targets.standing else gains.planted_damping
+            angular, linear = -holding * spin, -holding * velocity
             guide[foot] = -level @ (spin[:2] @ level * gains.rocking_damping)
         else:
             value, rate, acceleration = targets.feet[:, foot]

@@ -20,6 +20,8 @@ class Gains(eqx.Module):
     torso: Float[Array, "2"] = _gain((150, 20))
     height: Float[Array, "2"] = _gain((100, 15))
     planted_damping: Float[Array, ""] = _gain(48)  # 1/s
+    # On two feet the legs close a loop, and from about 45 the published model rings until it falls.
+    standing_damping: Float[Array, ""] = _gain(36)
     # N m s/rad, at a loaded knee. Over 15 ms late it feeds the ringing, so it must stay this weak.
     spring_damping: Float[Array, ""] = _gain(2)
     rocking_damping: Float[Array, "2"] = _gain((0.3, 1.5))  # N m s/rad, the same if planted

@@ -162,6 +162,7 @@ def advance(
         external_moment=jnp.where(command.external, pitch, 0),
         pitch_axis=jnp.append(frame[:, 1], 0),
         pitch_momentum=body.mass * gait.height * (com_velocity - state[0, 1]),
+        standing=step.standing,
     )
     memory = Stepping(planted, load, feet, slopes, height, lift_off, scuffed, early)
     return memory, targets, torque, capture_error

@@ -39,6 +39,7 @@ class Targets(eqx.Module):
     pitch_axis: Float[Array, "3"]
     # kg m²/s to add about the CoM, for its velocity to equal the pendulum's.
     pitch_momentum: Float[Array, ""]
+    standing: Bool[Array, ""] | bool = False  # both feet stay down
 
 
 @sparse()
@@ -119,8 +120,9 @@ def _foot_accelerations(
         + stiffness * (value[:, :3] - body.com - body.soles)
         + damping * (rate[:, :3] - velocity)
     )
-    angular = jnp.where(targets.planted[:, None], -gains.planted_damping * spin, angular)
-    linear = jnp.where(targets.planted[:, None], -gains.planted_damping * velocity, linear)
+    holding = jnp.where(targets.standing, gains.standing_damping, gains.planted_damping)
+    angular = jnp.where(targets.planted[:, None], -holding * spin, angular)
+    linear = jnp.where(targets.planted[:, None], -holding * velocity, linear)
     linear -= jnp.cross(angular, body.soles) + jnp.cross(spin, velocity)
     return jnp.hstack([angular, linear]), turn
 

@@ -168,6 +168,6 @@ def test_commanded_ground_forces_stay_within_friction_and_the_sole(postures):
         @ body.sole_axes[0]
         for shear in (900, -900)
     )
-    usages = [np.hypot(*force[:2]) / force[2] for force in (pushing, braking)]
-    assert usages[1] == pytest.approx(usage.max(), abs=1e-3)
+    usages = [float(np.hypot(*force[:2]) / force[2]) for force in (pushing, braking)]
+    assert usages[1] == pytest.approx(float(usage.max()), abs=1e-3)
     assert usages[1] - usages[0] == pytest.approx(0.125, abs=0.02)

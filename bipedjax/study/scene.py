@@ -133,15 +133,8 @@ def ground_source(scene: Scene) -> Ground | SampledGrounds:
 
 def surveyed_grounds(scene: Scene, rough: bool) -> SampledGrounds:
     """Grounds that fit the survey. Where it resolves a foot, there is only one kind."""
-    measured, shape = scene.measured or scene.ground, scene.ground.heights.shape
-    measured = replace(measured, heights=_nearest(np.asarray(measured.heights), shape))
     rough |= scene.terrain_map.resolves_a_foot
-    return sampled_grounds(scene.terrain_map, scene.survey, measured, rough)
-
-
-def _nearest(grid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    sizes = zip(grid.shape, shape, strict=True)
-    return grid[np.ix_(*(np.rint(np.linspace(0, old - 1, new)).astype(int) for old, new in sizes))]
+    return sampled_grounds(scene.terrain_map, scene.survey, scene.measured or scene.ground, rough)
 
 
 def cached_map(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import floats, length, unit
@@ -16,6 +17,7 @@ from bipedjax.terrain.traversability import MOVES, REACH, Traversability, slowne
 BARRIER = 2.0e4  # cost of a forbidden node: finite, so that a way out of one is still defined
 _UNSEEN = 1.0e9
 _SWEEPS = 8
+_SHUFFLES = 2  # moves to a neighbouring node that a direction looks past
 # By bytes of a float. Float64 is for derivatives, which hold only for a converged solution.
 _CONVERGED = {4: 1e-4, 8: 1e-14}
 _NEAR_GOAL, _NEARLY_EQUAL = 0.3, 0.05  # m
@@ -188,8 +190,18 @@ def _by_moves(
     def descent(cost: Grid) -> Array:
         # The mean of nearly equal moves, so that open ground is crossed in a straight line.
         shares = jax.nn.softmax((cost - jnp.stack(ways(cost))) / _NEARLY_EQUAL, axis=0)
-        mean = jnp.sum(shares[..., None] * shifts[:, None, None], 0)
-        return mean / length(mean)[..., None]
+        first = jnp.sum(shares[..., None] * shifts[:, None, None], 0)
+        # A shuffle to the place from which a leap sets off leads on to that leap. Or else the
+        # directions on a stone would all meet at that place, and hold the robot there.
+        short = np.flatnonzero(np.abs(MOVES).max(1) == 1)
+        onward = first
+        for _ in range(_SHUFFLES):
+            padded = jnp.pad(onward, ((1, 1), (1, 1), (0, 0)))
+            views = (padded[y : y + rows, x : x + columns] for x, y in (MOVES[short] + 1).tolist())
+            onward = first + sum(
+                shares[i, ..., None] * view for i, view in zip(short, views, strict=True)
+            )
+        return onward / length(onward)[..., None]
 
     # Standing anywhere near the goal will do, and the nearer the better.
     start = jnp.where((distance < _NEAR_GOAL) & ~ground.barred, 10 * distance, _UNSEEN)

@@ -195,8 +195,16 @@ def rocks(random: Random) -> Scenario:
     return Scenario(heights, SIDE, *_ENDS)
 
 
+def bridges(random: Random) -> Scenario:
+    """A pit, with a beam 0.36 to 0.4 m wide straight over it, and one 1 m wide to the side."""
+    beam, aside = random.uniform(0.36, 0.4), random.choice([-1.5, 1.5])
+    off = _Y - SIDE / 2
+    pit = (_BAND[0] < _X) & (_BAND[1] > _X) & (np.abs(off) > beam / 2) & (np.abs(off - aside) > 0.5)
+    return Scenario(-0.4 * pit, SIDE, *_ENDS)
+
+
 COURSES: dict[str, Callable[[Random], Scenario]] = {
-    make.__name__: make for make in (stairs, ramp, blocks, stones, rocks, leaps)
+    make.__name__: make for make in (stairs, ramp, blocks, stones, rocks, leaps, bridges)
 }
 
 

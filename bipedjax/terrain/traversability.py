@@ -42,7 +42,7 @@ _AWKWARD = 0.05  # m of margin that a metre of either is worth
 _SLACK = 0.04  # m by which a foot may shift; with less, a narrow tread can lie between two nodes
 _SPECK = 0.002  # m² of safe places, too few for a route to count on
 _LEAST_MARGIN = 0.005  # m
-_SIDEWAYS = 0.02 * np.arange(1, 7)  # m from a foothold, at which its room is tested
+_SIDEWAYS = 0.01 * np.arange(1, 13)  # m from a foothold, at which its room is tested
 _CRAMPED = 100.0  # m of detour that are worth a metre of missing room, for each move
 _LIMIT_COST = 30.0  # added to that of a metre with no margin, or at the limit of height or length
 
@@ -161,7 +161,7 @@ def stance_traversability(
     columns, rows = 10 * np.ceil(extent / _STANCE_CELL / 10 - 1e-6).astype(int) + 1
     spacing, nodes = extent / [columns - 1, rows - 1], grid_nodes(extent, (rows, columns))
     limit, longest = float(gait.max_step_height), float(gait.max_step_length)
-    margins, levels, tilts, rooms = _stances(gait, footholds, nodes)
+    margins, levels, tilts = _stances(gait, footholds, nodes)
     bounds = _read(footholds, np.asarray(footholds.half_widths), nodes)
     tops, costs = np.asarray(footholds.obstacles), []
     for move in MOVES:
@@ -191,24 +191,22 @@ def stance_traversability(
         spacing=floats(spacing),
         barred=jnp.zeros((rows, columns), bool),
         moves=floats(np.stack(costs)),
-        rooms=floats(rooms),
+        rooms=floats(_rooms(gait, footholds, nodes)),
     )
 
 
 def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each heading and node: the best stance's margin, heights and tilt, and the most room."""
+    """For each heading and node, the best stance's margin, its feet's heights, and their tilt."""
     heights, limit = np.asarray(footholds.heights), float(gait.max_step_height)
     window = 2 * np.round(_SLACK / np.asarray(footholds.spacing)[::-1]).astype(int) + 1
     margins = np.full((HEADINGS, *nodes.shape[:2]), -1, np.float32)
     levels = np.zeros((HEADINGS, 2, *nodes.shape[:2]), np.float32)
     tilts, steepness = np.zeros_like(margins), np.linalg.norm(footholds.slopes, axis=-1)
-    rooms = np.zeros_like(margins)
     for heading, layer in enumerate(np.asarray(footholds.margins)):
         patches = np.asarray(ndimage.label(layer > 0, np.ones((3, 3)))[0], int)  # pyright: ignore
         specks = np.bincount(patches.ravel()) < _SPECK / float(np.prod(footholds.spacing))
         layer = np.where(specks[patches], np.minimum(layer, 0), layer)
-        safe, room = nearest_safe(layer), _sideways_room(footholds, layer, heading)
-        room = ndimage.maximum_filter(room, window)
+        safe = nearest_safe(layer)
         layer, height, tilt = ndimage.maximum_filter(layer, window), heights[safe], steepness[safe]
         for wider, lead in _STANCES:
             half = (lead + 1j * (float(gait.width) + wider)) / 2
@@ -216,26 +214,33 @@ def _stances(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> tuple[np.nd
             feet = nodes + np.outer((1, -1), (half.real, half.imag))[:, None, None]
             level = _read(footholds, height, feet)
             margin = _read(footholds, layer, feet).min(0) - _AWKWARD * (abs(wider) + abs(lead))
-            even = np.ptp(level, axis=0) < limit
-            rooms[heading] = np.maximum(rooms[heading], even * _read(footholds, room, feet).min(0))
-            better = (margin > margins[heading]) & even
+            better = (margin > margins[heading]) & (np.ptp(level, axis=0) < limit)
             np.copyto(margins[heading], margin, where=better)
             np.copyto(levels[heading], level, where=better)
             np.copyto(tilts[heading], _read(footholds, tilt, feet).max(0), where=better)
-    return margins, levels, tilts, rooms
+    return margins, levels, tilts
 
 
-def _sideways_room(footholds: Footholds, margins: np.ndarray, heading: int) -> np.ndarray:
-    """At each node, how far a sole at this heading stays safe to either side."""
-    left, spacing = 1j * np.exp(2j * np.pi * heading / HEADINGS), np.asarray(footholds.spacing)
-    shifts = np.rint(np.outer(_SIDEWAYS, (left.real, left.imag)) / spacing).astype(int)
-    (rows, columns), border = margins.shape, np.abs(shifts).max()
-    padded, room, safe = np.pad(margins > 0, border), np.zeros_like(margins), margins > 0
-    for distance, shift in zip(_SIDEWAYS, shifts, strict=True):
-        for x, y in (border + shift, border - shift):
-            safe &= padded[y : y + rows, x : x + columns]
-        room[safe] = distance
-    return room
+def _rooms(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> np.ndarray:
+    """For each heading and node, how far both soles of a stance there may move to either side."""
+    spacing, rooms = np.asarray(footholds.spacing), []
+    window = 2 * np.round(_STANCE_CELL / 2 / spacing[::-1]).astype(int) + 1
+
+    def lesser(layer: np.ndarray, way: complex) -> np.ndarray:
+        """Of its values that far to one side of each node, and to the other."""
+        shift = np.rint(np.array([way.real, way.imag]) / spacing).astype(int)
+        return np.minimum(*(_beyond(layer, sense * shift, 0) for sense in (1, -1)))
+
+    for heading, margins in enumerate(np.asarray(footholds.margins)):
+        facing, safe = np.exp(2j * np.pi * heading / HEADINGS), margins > 0
+        aside = [safe, *(lesser(safe, 1j * facing * distance) for distance in _SIDEWAYS)]
+        room = np.logical_and.accumulate(aside)[1:].sum(0, np.uint8)
+        halves = (
+            facing * (lead + 1j * (float(gait.width) + wider)) / 2 for wider, lead in _STANCES
+        )
+        best = ndimage.maximum_filter(np.max([lesser(room, half) for half in halves], 0), window)
+        rooms.append(_SIDEWAYS[0] * _read(footholds, best, nodes))
+    return np.stack(rooms)
 
 
 def _read(footholds: Footholds, layer: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -245,7 +250,7 @@ def _read(footholds: Footholds, layer: np.ndarray, places: np.ndarray) -> np.nda
 
 def _beyond(layers: np.ndarray, move: np.ndarray, outside: float) -> np.ndarray:
     """At each node, the value at the node that the move leads to."""
-    rows, columns = layers.shape[-2:]
-    widths = [(0, 0)] * (layers.ndim - 2) + [(REACH, REACH)] * 2
-    x, y = REACH + move
+    (rows, columns), border = layers.shape[-2:], np.abs(move).max()
+    widths = [(0, 0)] * (layers.ndim - 2) + [(border, border)] * 2
+    x, y = border + move
     return np.pad(layers, widths, constant_values=outside)[..., y : y + rows, x : x + columns]

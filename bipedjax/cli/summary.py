@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 WORST_PLACES = 3
 LABELS = {
     "positive_energy": "Positive energy, planned",
+    "capturable": "Footholds with room for the tubes",
     "measured_energy": "Positive energy, measured",
     "infeasible": "Infeasible solves",
     "half_width": "Half-width at the feet, m",
@@ -66,7 +67,7 @@ def show_figures(summary: dict[str, Any], config: Config) -> None:
     routes = {"succeeded": "Routes that succeeded", "reached": "Reached the goal"}
     routes |= {key: key.replace("_", " ").capitalize() for key in verdict.ENDINGS if summary[key]}
     if summary.get("certified", summary["trials"]) < summary["trials"]:
-        routes["certified"] = "Tube within the torque limit"
+        routes["certified"] = "Tube held within the torque limit"
     routes |= {key: fault.label for key, fault in FAULTS.items()}
 
     def rows(labels: dict[str, str]) -> list[tuple[str, ...]]:

@@ -125,6 +125,7 @@ def other_rates(summary: Summary, config: Config) -> list[Rate]:
     method, figures = Method.from_config(config), summary["intervals"]
     labels = {
         "positive_energy": "Planned steps with the whole tube at positive energy",
+        "capturable": "Footholds with the room to be captured from all of both tubes",
         "measured_energy": "All steps whose measured energy stayed positive",
         **{name: fault.label for name, fault in FAULTS.items()},
         "infeasible": "Infeasible solves",

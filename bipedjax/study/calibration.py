@@ -106,11 +106,12 @@ class Calibration:
                 )
             elif steers and size and size.reported > size.planning:
                 more = "sites" if self.ground == "sites" else "calibrate.pilot trials"
+                errors = "Tracking" if name == "tube" else "Height"
+                excess = size.reported / max(size.planning, 1e-9) - 1
                 found.append(
-                    f"The calibrated {name} (size {size.reported:.3g}) is wider than the one that "
-                    f"the planner allows for ({size.planning:.3g}). The planner's margins do not "
-                    f"cover it. If the two are close, more {more} help; if not, the ground is too "
-                    "rough for this delta."
+                    f"{errors} errors were {max(excess, 0.01):.0%} larger than the planner allowed "
+                    f"for. If that is little, use more {more}. If not, the ground is too rough for "
+                    "this delta."
                 )
         return found
 

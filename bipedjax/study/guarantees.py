@@ -6,8 +6,8 @@ LEAST_POSITIVE = 0.99  # share of the planned walking steps
 # The figures of a walker that follows a reference.
 TRACKING = (
     *("certified", "tube_invariance", "tube_invariance_per_trial", "conditional_invariance"),
-    *("tube_radius", "tube_torque", "positive_energy", "measured_energy", "infeasible"),
-    *("ane", "ane_momentum", "torque_rms"),
+    *("tube_radius", "tube_torque", "positive_energy", "measured_energy", "capturable"),
+    *("infeasible", "ane", "ane_momentum", "torque_rms"),
 )
 
 
@@ -29,12 +29,15 @@ def tube_faults(summary: dict[str, Any]) -> list[str]:
         needs = summary.get("tube_torque") or 0
         limit = summary["config"]["tube"]["torque_limit"]
         faults.append(
-            f"it needs {needs:.0f} N m at its edge, and the limit is {limit:g}"
+            f"it asks for {needs:.0f} N m at its edge, and cannot be held with {limit:g}"
             if needs > limit
             else f"in {missing:,} of {summary['trials']:,} trials it breaks the torque limit or "
             "does not contract"
         )
-    if energy is not None and energy < LEAST_POSITIVE:
+    if (capturable := summary.get("capturable")) is not None:  # among footholds, that is the test
+        if capturable < LEAST_POSITIVE:
+            faults.append(f"only {capturable:.1%} of footholds have the room that it needs")
+    elif energy is not None and energy < LEAST_POSITIVE:
         faults.append(
             f"all of it has positive orbital energy in only {energy:.1%} of planned steps"
         )

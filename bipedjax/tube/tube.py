@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -14,6 +15,7 @@ Time = Float[Array, " *axes"] | float  # s, since touchdown
 # The torque is held for a control period, which costs a little contraction. So the tube counts on
 # this share of the metric's rate, and `verify_metric` checks that it is enough.
 HELD = 0.97
+_RATES = 32
 _FLOOR = 1e-3  # keeps a tube that is not `certified` finite
 
 
@@ -75,8 +77,7 @@ def make_tube(
     E' ≤ −2λ (E − steady²), and the worst Δω² is at an end of its range.
     """
     errors = stiffness_errors(gait, height_error)
-    damping, contracts = _spare_damping(metric, gait.omega**2 + errors, gait.weight)
-    steady = jnp.max(jnp.abs(errors) * gait.max_reach / jnp.sqrt(4 * HELD * metric.rate * damping))
+    steady, contracts = _steady_size(gait, metric, errors)
 
     # The fixed point of start = stretch · size(duration).
     gain, decay = step_gain(gait, metric), jnp.exp(-2 * HELD * metric.rate * gait.duration)
@@ -104,14 +105,22 @@ def holds_when_saturated(
     """Whether the tube, enlarged by `scale`, is invariant with the torque clipped at its limit.
 
     Inside it the clipped torque lies between Ke and κKe, where κ is the limit over the peak. E' is
-    linear in the torque, so it is enough that the weaker law needs no larger a tube.
+    linear in the torque, so it is enough that the weaker law too shrinks errors as fast as the tube
+    shrinks. That is slower than the metric's rate, so several rates are tried.
     """
     tube = make_tube(gait, metric, torque_limit, height_error)
     share = jnp.minimum(1, torque_limit / (scale * tube.peak_torque))
-    weaker = make_tube(gait, replace(metric, gain=share * metric.gain), jnp.inf, height_error)
-    return (
-        tube.certified & weaker.certified & ((share == 1) | (weaker.steady <= scale * tube.steady))
-    )
+    # Both bounds on E' are linear in E, so the step's ends decide.
+    ends = (scale * jnp.stack([tube.start, tube.size(gait.duration)])) ** 2
+    needed = metric.rate * (ends - (scale * tube.steady) ** 2)
+
+    def keeps_up(rate: Float[Array, ""]) -> Bool[Array, ""]:
+        weaker = replace(metric, gain=share * metric.gain, rate=rate)
+        steady, contracts = _steady_size(gait, weaker, stiffness_errors(gait, height_error))
+        return contracts & jnp.all(rate * (ends - steady**2) >= needed)
+
+    rates = metric.rate * jnp.arange(1, _RATES + 1) / _RATES
+    return tube.certified & ((share == 1) | jax.vmap(keeps_up)(rates).any())
 
 
 def energy_margin(gait: Gait, tube: Tube, step: Step) -> Float[Array, ""]:
@@ -120,6 +129,13 @@ def energy_margin(gait: Gait, tube: Tube, step: Step) -> Float[Array, ""]:
     last = flow(omega, first, gait.duration_of(step))
     nominal = jnp.stack([first[1] + omega * first[0], last[1] - omega * last[0]])
     return jnp.min(nominal - tube.margins(omega))
+
+
+def _steady_size(gait: Gait, metric: Metric, errors: Float[Array, "2"]) -> tuple[Array, Array]:
+    """The size that errors settle to, and whether they contract, for these errors of ω²."""
+    damping, contracts = _spare_damping(metric, gait.omega**2 + errors, gait.weight)
+    sizes = jnp.abs(errors) * gait.max_reach / jnp.sqrt(4 * HELD * metric.rate * damping)
+    return jnp.max(sizes), contracts
 
 
 def _spare_damping(

@@ -27,7 +27,8 @@ def test_a_walk_is_the_releases(name, tmp_path):
         scale = 0.01 if name.endswith("lipm") else 1
         limits = {field: scale * TOLERANCES.get(field, 0.005) for field in FIELDS}
     else:  # Digit's controller may be improved, but takes the same steps and tracks about as well
-        limits, steps = {"foothold": 0.1, "com": 0.1, "half_width": 0.005}, 6  # until choices part
+        steps = 4 if name.startswith("footholds") else 6  # until choices part
+        limits = {"foothold": 0.1, "com": 0.1, "half_width": 0.005}
         assert np.nanmean(walked["error"]) < 1.4 * np.nanmean(old["error"])
     for field, limit in limits.items():
         pair = walked[field][:, :steps], old[field][:, :steps]

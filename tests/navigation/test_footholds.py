@@ -2,6 +2,7 @@
 
 import csv
 import re
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -14,10 +15,13 @@ import bipedjax as bj
 from bipedjax.algebra import in_precision
 from bipedjax.cli import main
 from bipedjax.io.maps import StoredMap
+from bipedjax.navigation.footsteps import plan_footsteps
+from bipedjax.navigation.setup import ScaleFactors
 from bipedjax.terrain.builtin import course
 from bipedjax.terrain.site import Frame
 
 X, Y = np.meshgrid(*[np.linspace(0, 5, 251)] * 2)
+UNCALIBRATED = "tube", "intervals"
 
 
 def mapped(heights, known=None):
@@ -41,6 +45,43 @@ def test_every_planned_sole_lies_on_one_tread(name):
     assert np.abs(steps["height_change_m"]).max() < 0.2 and steps["clearance_m"].min() > 0
     assert set(steps["fault"]) == {""}
     assert np.hypot(steps["x"][-2:].mean() - goal[0], steps["y"][-2:].mean() - goal[1]) < 0.45
+
+
+def test_wider_tubes_take_the_wide_bridge_and_narrow_ones_the_beam():
+    heights, _, start, goal = course("bridges-1")
+    setup = bj.make_setup(bj.Config(), mapped(heights))
+    asides = []
+    for lateral in (0.4, 2.0):
+        scales = ScaleFactors.of(lateral=lateral)
+        steps = plan_footsteps(replace(setup, planning=scales, reported=scales), start, goal)
+        assert set(steps.fault) == {""}
+        asides.append(np.abs(steps.position[:, 1] - 2.5).max())
+    assert asides[0] < 0.3 and asides[1] > 1
+
+
+def test_a_plan_is_not_held_between_two_equal_ways():
+    wall = 0.6 * (abs(X - 2.5) < 0.2) * (abs(Y - 2.5) < 0.8)
+    for start in ((1.0, 2.5), (1.8, 2.5)):
+        steps = bj.plan(mapped(wall), start, (4.0, 2.5))
+        assert set(steps["fault"]) == {""} and steps["x"][-1] > 3.6 and len(steps["x"]) < 40
+
+
+@pytest.mark.slow
+def test_timed_steps_follow_the_pendulum_exactly_and_are_recorded_with_their_durations():
+    heights, _, start, goal = course("leaps-4")
+    gait = bj.GaitConfig(step_times=(0.3, 0.5), max_step_length=0.65, max_speed=1.3)
+    config = bj.Config(
+        sim="lipm", gait=gait, start=start, goal=goal, trials=4, without=UNCALIBRATED
+    )
+    site = bj.site_from_heights(heights, 5)
+    result = bj.simulate(site, bj.survey(site), mapped(heights), None, config, workers=0)
+    records, durations = result.records, result.records["duration"]
+    assert result.summary["succeeded"] == 4
+    assert 0.299 < np.nanmin(durations) < 0.39 and 0.41 < np.nanmax(durations) < 0.501
+    assert np.median(records["error"][records["landed"]]) < 1e-3
+    assert result.summary["sim_time_mean"] == pytest.approx(np.nansum(durations) / 4)
+    planned = bj.plan(mapped(heights), start, goal, config)["time_s"]
+    assert len(set(np.diff(planned).round(3))) > 1
 
 
 def test_a_plan_steps_over_an_unseen_drain_and_rests_on_the_ground_beside_it():

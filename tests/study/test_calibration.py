@@ -72,7 +72,7 @@ def test_a_newer_or_malformed_file_is_refused(config, calibrated, tmp_path, chan
 def test_a_size_past_the_planners_or_without_guarantee_is_reported():
     wide, void = calibration.Quantile(1.0, 1.2, True, 32), calibration.Quantile(1.0, 1.0, False, 3)
     tube, interval = calibration.Calibration(wide, void, {}).warnings()
-    assert "wider than" in tube and "no promise" in interval
+    assert "larger than the planner allowed for" in tube and "no promise" in interval
 
 
 def test_a_certificate_is_exact_and_from_fresh_trials(small, small_run):
@@ -96,7 +96,7 @@ def test_a_tube_too_wide_to_walk_in_is_reported_but_not_planned_for(config):
     assert tube["reported"] > 1.2 * tube["planning"]
     assert summary["reached"] > 100
     assert summary["tube_invariance_per_trial"] > 0.8
-    assert any("wider than" in note for note in summary["notes"])
+    assert any("larger than the planner" in note for note in summary["notes"])
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from bipedjax.lipm.gait import GRAVITY, TICK, Gait, clock_saltation, flow
 from bipedjax.lipm.steps import next_step, step_in_place
 from bipedjax.tube.contraction import Metric, metric_from_parameters, torque
 from bipedjax.tube.metric import metric_parameters, synthesise_metric, verify_metric
-from bipedjax.tube.tube import HELD, energy_margin, make_tube
+from bipedjax.tube.tube import HELD, energy_margin, holds_when_saturated, make_tube
 
 GAIT, CONFIG = Gait.from_config(GaitConfig()), TubeConfig()
 HEIGHT, OMEGA, T = float(GAIT.height), float(GAIT.omega), GAIT.duration
@@ -93,6 +93,31 @@ def test_worst_case_disturbances_stay_inside_the_tube_across_steps(error):
         errors = errors @ RESET.T
     assert max(ratios) <= 1
     assert max(ratios[-GAIT.ticks :]) > 0.6, "the tube should not be much wider than it must"
+
+
+@pytest.mark.parametrize("error", [0.005, 0.09])
+def test_a_scaled_tube_holds_with_a_clipped_torque_as_far_as_is_claimed(error):
+    tube = synthesise(error)
+    matrix, gain = np.asarray(tube.metric.matrix, float), np.asarray(tube.metric.gain, float)
+    scales = np.arange(40, 400.0, 2) / float(tube.peak_torque)
+    holds = jax.jit(jax.vmap(lambda s: holds_when_saturated(GAIT, tube.metric, 40.0, error, s)))
+    claimed = scales[np.asarray(holds(scales))].max()
+    stiffness = GRAVITY / (HEIGHT + np.array([[error], [error], [-error], [-error]]))
+    forcing = (stiffness - OMEGA**2) * float(GAIT.max_reach) * np.array([[1], [-1], [1], [-1]])
+
+    def worst_ratio(scale):
+        sizes = scale * np.asarray(tube.size(jnp.arange(GAIT.ticks + 1) * TICK))
+        errors, ratios = sizes[0] * boundary(tube.metric, 360), []
+        for size in sizes[1:]:
+            pressure = np.clip(errors @ gain, -40, 40) / (MASS * GRAVITY)
+            rates = stiffness * (errors[:, 0] - pressure) + forcing
+            worst = np.where(errors @ matrix[1] > 0, rates.max(0), rates.min(0))
+            errors = errors + TICK * np.stack([errors[:, 1] + TICK * worst / 2, worst], 1)
+            ratios.append(np.sqrt(np.sum(errors @ matrix * errors, 1)).max() / size)
+        return max(ratios)
+
+    assert claimed * tube.peak_torque > 55
+    assert worst_ratio(claimed) <= 1 < worst_ratio(1.6 * claimed)
 
 
 def test_touchdown_maps_the_tubes_end_onto_its_start():

@@ -44,7 +44,9 @@ class Scene:
     @property
     def known(self) -> np.ndarray:
         """What the survey covers, at the ground's nodes. A truth may have more of those."""
-        return _nearest(self.survey.known, self.ground.heights.shape)
+        sizes = zip(self.survey.known.shape, self.ground.heights.shape, strict=True)
+        nearest = (np.rint(np.linspace(0, old - 1, new)).astype(int) for old, new in sizes)
+        return self.survey.known[np.ix_(*nearest)]
 
 
 def make_scene(site: Site, points: Survey, terrain_map: TerrainMap, sampled: bool = False) -> Scene:

@@ -69,6 +69,7 @@ def test_a_plan_is_not_held_between_two_equal_ways():
 @pytest.mark.slow
 def test_timed_steps_follow_the_pendulum_exactly_and_are_recorded_with_their_durations():
     heights, _, start, goal = course("leaps-4")
+    heights = heights + 0.4  # a site begins at zero
     gait = bj.GaitConfig(step_times=(0.3, 0.5), max_step_length=0.65, max_speed=1.3)
     config = bj.Config(
         sim="lipm", gait=gait, start=start, goal=goal, trials=4, without=UNCALIBRATED

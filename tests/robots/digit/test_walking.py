@@ -21,7 +21,7 @@ from bipedjax import (
     simulate,
     survey,
 )
-from bipedjax.config import GaitConfig, VariationConfig
+from bipedjax.config import GaitConfig
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.robots.digit.model import digit_spec
 from bipedjax.robots.digit.plant import MjxPlant

@@ -29,6 +29,11 @@ MEANS = (
     "coverage_per_trial",
     "tube_invariance_per_trial",
     "tube_invariance_lateral_per_trial",
+    "tube_torque",
+    "certified",
+    "capturable",
+    "warned_falls",
+    "harmless_exits",
 )
 Row = tuple[str, str, str]  # the part of the study, the ground, and what is varied
 
@@ -36,7 +41,7 @@ Row = tuple[str, str, str]  # the part of the study, the ground, and what is var
 def grounds(scans: Path | None) -> dict[str, list[Config]]:
     """Each with the surveys or the draws among which its trials are shared."""
     found = {f"T{n}": [Config(f"T{n}", seed=SEED + k) for k in range(2)] for n in range(1, 6)}
-    base = Config(without=UNCALIBRATED, seed=SEED)  # among footholds the sizes steer nothing
+    base = Config(seed=SEED)
     names = {"stairs": [f"{DRAW + k}{'-back' * (k % 2)}" for k in range(4)]}
     for kind in ("stairs", "blocks", "stones", "rocks"):
         draws = names.get(kind, (DRAW, DRAW + 1))
@@ -49,16 +54,18 @@ def grounds(scans: Path | None) -> dict[str, list[Config]]:
     return found
 
 
+def shared(configs: list[Config], trials: int = TRIALS, **changes: object) -> list[Config]:
+    return [replace(config, trials=trials // len(configs), **changes) for config in configs]
+
+
 def study(scans: Path | None, model: Path | None) -> Iterator[tuple[Row, list[Config]]]:
     sites = grounds(scans)
 
     def cell(ground: str, trials: int = TRIALS, **changes: object) -> list[Config]:
-        changes = {"without": UNCALIBRATED, "trials": trials // len(sites[ground])} | changes
-        return [replace(config, **changes) for config in sites[ground]]
+        return shared(sites[ground], trials, **{"without": UNCALIBRATED} | changes)
 
-    for ground, configs in sites.items():
-        own = cell(ground, hardware="typical", without=configs[0].without)
-        yield ("typical", ground, ""), own
+    for ground in sites:
+        yield ("typical", ground, ""), cell(ground, hardware="typical", without=())
         yield ("harsh", ground, ""), cell(ground, hardware="harsh")
         yield ("ideal", ground, ""), cell(ground)
         yield ("typical in C", ground, ""), cell(ground, IN_C, hardware="typical", sim="mujoco")
@@ -70,7 +77,7 @@ def study(scans: Path | None, model: Path | None) -> Iterator[tuple[Row, list[Co
         late = VariationConfig(delay=(delay / 1e3, delay / 1e3))
         for ground in ("T4", "stairs"):
             yield ("delay", ground, f"{delay:g} ms"), cell(ground, vary=late)
-    for delay in (2, 5, 10, 15, 20, 0) if model else ():
+    for delay in (2, 5, 10) if model else ():
         late = VariationConfig(delay=(delay / 1e3, delay / 1e3))
         published = cell("T4", 16, vary=late, sim="mujoco", model=str(model))
         yield ("published model", "T4", f"{delay:g} ms"), published
@@ -81,7 +88,12 @@ def figures(result: Result) -> dict[str, float]:
     summary, records = result.summary, result.records
     found = {key: summary[key] for key in COUNTED}
     found |= {name: int(steps.any(1).sum()) for name, steps in violations(records).items()}
-    found |= {key: (summary[key] or 0) * summary["trials"] for key in MEANS}
+    for key in (key for key in MEANS if key in summary):
+        estimate = summary["intervals"][key]
+        total = summary["trials"] if estimate["count"] is None else estimate["total"]
+        found |= {key: (estimate["value"] or 0) * total, f"{key}_of": total}
+    aside = np.abs(records["foothold"][..., 1] - records["start"][:, None, 1])
+    found["detours"] = int(np.any(aside > 1, 1).sum())
     if "estimate_std" in records:
         upright = records["active"] & ~records["fell"].any(1, keepdims=True)
         errors, deviations = records["estimate_error"], records["estimate_std"]
@@ -99,8 +111,8 @@ def table_row(sums: dict[str, float], calibrated: bool, drifts: bool) -> dict[st
     rate = trial_rate(int(sums["succeeded"]), int(sums["trials"]))
     row: dict[str, object] = {"low": f"{rate.low:.3f}", "high": f"{rate.high:.3f}"}
     row |= {key: sums[key] for key in (*COUNTED, *FAULTS) if key in sums}
-    means = [key for key in MEANS[: None if calibrated else 1] if key in sums]
-    row |= {key: f"{sums[key] / sums['trials']:.4f}" for key in means}
+    means = [key for key in MEANS[: None if calibrated else 1] if sums.get(key)]
+    row |= {key: f"{sums[key] / sums.get(f'{key}_of', sums['trials']):.4f}" for key in means}
     if drifts:
         row["drift"] = f"{sums['drift'] / max(sums['trials'] - sums['fell'], 1):.4f}"
     if "place_squares" in sums:
@@ -126,9 +138,19 @@ def main(
         only: Walk just the rows, as "part/ground/varied", that begin with one of these.
         workers: CPU worker processes. By default one for each core.
     """
-    out.mkdir(parents=True, exist_ok=True)
+    walk(study(scans, model), out / "hardware.csv", only, workers)
+
+
+def walk(
+    cells: Iterator[tuple[Row, list[Config]]],
+    path: Path,
+    only: tuple[str, ...],
+    workers: int | None,
+) -> list[dict]:
+    """Write the table of the cells that are finished, and return its rows."""
+    (out := path.parent).mkdir(parents=True, exist_ok=True)
     rows = []
-    for row, configs in study(scans, model):
+    for row, configs in cells:
         files = [out / f"{'-'.join(row)}-{index}.json" for index in range(len(configs))]
         for file, config in zip(files, configs, strict=True):
             if not file.exists() and "/".join(row).startswith(only or ""):
@@ -141,14 +163,14 @@ def main(
                 for key, value in json.loads(file.read_text()).items():
                     sums[key] += value
             named = dict(zip(("part", "ground", "varied"), row, strict=True))
-            rows.append(
-                named | table_row(sums, not configs[0].without, configs[0].vary.fix_rate == 0)
-            )
-    with (out / "hardware.csv").open("w", encoding="utf-8", newline="") as file:
+            named |= table_row(sums, not configs[0].without, configs[0].vary.fix_rate == 0)
+            rows.append(named | ({"detours": sums["detours"]} if row[1] == "bridges" else {}))
+    with path.open("w", encoding="utf-8", newline="") as file:
         names = list(dict.fromkeys(key for row in rows for key in row))
         table = csv.DictWriter(file, names, lineterminator="\n")
         table.writeheader()
         table.writerows(sorted(rows, key=lambda row: (row["part"], row["ground"])))
+    return rows
 
 
 if __name__ == "__main__":

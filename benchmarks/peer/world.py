@@ -52,7 +52,8 @@ class Gait:
     max_turn: float
 
     def __init__(self, gait: Any) -> None:
-        vars(self).update({field.name: float(getattr(gait, field.name)) for field in fields(gait)})
+        numbers = (field.name for field in fields(gait) if field.name != "span")
+        vars(self).update({name: float(getattr(gait, name)) for name in numbers})
         self.ticks, self.duration, self.omega = gait.ticks, gait.duration, float(gait.omega)
         self.placement_gain = float(gait.placement_gain)
         self.half_tanh = math.tanh(self.omega * self.duration / 2)

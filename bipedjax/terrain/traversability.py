@@ -43,7 +43,7 @@ _SLACK = 0.04  # m by which a foot may shift; with less, a narrow tread can lie 
 _SPECK = 0.002  # m² of safe places, too few for a route to count on
 _LEAST_MARGIN = 0.005  # m
 _SIDEWAYS = 0.01 * np.arange(1, 13)  # m from a foothold, at which its room is tested
-_CRAMPED = 100.0  # m of detour that are worth a metre of missing room, for each move
+_CRAMPED = 40.0  # m of detour that are worth a metre of missing room, for each move
 _LIMIT_COST = 30.0  # added to that of a metre with no margin, or at the limit of height or length
 
 

@@ -38,7 +38,9 @@ _SLIPPING = 50.0  # times the square of the share of GRIP used, beyond three qua
 _UNSAFE, _PER_METRE = 100.0, 2000.0  # for breaking a limit, and for how far
 _RETIMING, _HURRY = 40.0, 2.0  # for the square of a duration's change; for that of a swing's speed
 _CLIMB, _LIFT = 2.0, 0.2  # what a metre of rise adds to a swing's way; m that any swing has
-_CRAMPED, _PER_MISSING = 3.0, 200.0  # for less room than the tubes need, and for how much less
+# For each metre of room that a foothold lacks. It must stay below the reward for progress, or the
+# robot lingers above narrow treads, and trades their margin for room.
+_CRAMPED = 40.0
 _DISCOUNT = 0.9  # so that it does not for ever put off a hard step
 
 
@@ -275,7 +277,7 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Ar
         - _PROGRESS * problem.urgency * progress / jnp.maximum(throttle, 0.5) ** 2
         + _SIDESTEP * aside**2
         + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 4
-        + jnp.where(cramped > 0, _CRAMPED + _PER_MISSING * cramped, 0)
+        + _CRAMPED * cramped
         + _SLIPPING
         * jnp.maximum(friction(problem.gait, problem.footholds, stance, foot) / GRIP - 0.75, 0) ** 2
         + (steering + own) / weights.goal

@@ -11,8 +11,10 @@ METHODS = ("paper", "no-torque", "baseline", "calibrated")
 PARTS = ("ankle", "tube", "intervals", "route")
 DELTAS = {"T1": 0.15, "T2": 0.15, "T3": 0.15, "T4": 0.005, "T5": 0.005}
 CURVE = (0.3, 0.2, 0.1, 0.05)  # at 0.02, no tube on T1 fits the torque limit
-SURVEYS = 5  # over which a cell spreads its trials
-BRIEF = CalibrationConfig(pilot=8, trials=16)  # Digit is calibrated anew for each survey
+SURVEYS, IN_MJX = 5, 10  # over which a cell spreads its trials
+BRIEF = CalibrationConfig(
+    pilot=8, trials=16
+)  # the C engine is slow, and calibrates for each survey
 SEED = 2000  # and up; lower seeds were used to develop the controller
 
 
@@ -48,9 +50,10 @@ def _digit(terrain: str, **settings: Any) -> Config:
 def full_study(model: Path | None, files: list[Path]) -> list[Cell]:
     cells = []
     for terrain, method in itertools.product(DELTAS, METHODS):
-        cells.append(
-            Cell("mjx", terrain, method, _digit(terrain, sim="mjx", method=method, trials=8))
-        )
+        config = _digit(terrain, sim="mjx", method=method, trials=100)
+        config = replace(config, calibrate=CalibrationConfig())
+        cells.append(Cell("mjx", terrain, method, config, IN_MJX))
+        cells.append(Cell("typical", terrain, method, replace(config, hardware="typical"), IN_MJX))
         if method in ("paper", "calibrated"):
             cells.append(Cell("mujoco", terrain, method, _digit(terrain, method=method)))
         if method == "paper":

@@ -10,13 +10,23 @@ from typing import Literal
 import tyro
 
 from bipedjax import InputError
-from experiments.cells import full_study, quick_study
+from experiments.cells import METHODS, full_study, quick_study
 from experiments.figures import draw
 from experiments.sweeps import walked
 from experiments.tables import Surveys, write_tables
 
 Group = Literal[
-    "mjx", "mujoco", "passivity", "strict", "parts", "scenes", "lipm", "curve", "reference", "files"
+    "mjx",
+    "typical",
+    "mujoco",
+    "passivity",
+    "strict",
+    "parts",
+    "scenes",
+    "lipm",
+    "curve",
+    "reference",
+    "files",
 ]
 
 
@@ -26,6 +36,7 @@ def main(
     only: tuple[Group, ...] = (),
     model: Path | None = None,
     files: tuple[Path, ...] = (),
+    methods: tuple[str, ...] = METHODS,
 ) -> None:
     """Walk the study, and write its tables as CSV, terrains.png and promises.png.
 
@@ -35,11 +46,12 @@ def main(
         only: Walk just these groups. The tables still show every finished run.
         model: A Digit v3 MJCF to walk over T3 beside our model.
         files: Elevation files to walk over, scaled to 20 m by 0.7 m.
+        methods: Walk just the cells of these methods.
     """
     out = out / "quick" if quick else out
     results = {}
     for cell in quick_study() if quick else full_study(model, list(files)):
-        wanted = not only or cell.group in only
+        wanted = (not only or cell.group in only) and cell.config.method in methods
         runs = walked(cell.config, {"seed": cell.seeds}, out / cell.folder, wanted)
         if len(runs) == cell.surveys:
             results[cell] = Surveys(runs)

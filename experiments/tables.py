@@ -128,6 +128,7 @@ def write_tables(results: Results, folder: Path) -> None:
     sections = {
         "mjx-tracking": _table(where("mjx"), TRACKING, True),
         "mjx-footsteps": _table(where("mjx"), FOOTSTEPS),
+        "mjx-typical": _table(where("typical"), TRACKING + FOOTSTEPS),
         "bounds": _table(where("mjx", "paper"), ("C, m", "GP's bound, m")),
         "mujoco": _table(where("mujoco"), BRIEF + TUBES),
         "controllers": _table(
@@ -169,10 +170,8 @@ def _agreement(first: Results, second: Results) -> Table:
     for cell, result in first.items():
         if (other := others.get((cell.terrain, cell.label))) is not None:
             count = min(result.config.trials, other.config.trials)
-            pair = [
-                pooled([_per_trial(run, count) for run in cell_runs.runs])
-                for cell_runs in (result, other)
-            ]
+            both = zip(*zip(result.runs, other.runs, strict=False), strict=True)
+            pair = [pooled([_per_trial(run, count) for run in runs]) for runs in both]
             change = f"{100 * (pair[0]['ane'] / pair[1]['ane'] - 1):+.1f}"
             rows.append([cell.terrain, cell.label, *map(COLUMNS["Goals [%]"], pair), change])
     return [["Terrain", "Method", "Goals, MJX", "Goals, C", "ANE, MJX over C, %"], *rows]

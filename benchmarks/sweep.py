@@ -19,7 +19,7 @@ OVER = {"delta": (0.1, 0.15, 0.2), "vary.push": (5, 10, 20, 25)}
 CELLS, TARGET = 12, 1.3
 
 
-def main(sim: Literal["mjx", "lipm"] = "mjx", trials: tuple[int, ...] = (16,)) -> None:
+def main(sim: Literal["mjx", "lipm"] = "mjx", trials: tuple[int, ...] = (16, 64)) -> None:
     """Print both times, for each number of trials in a cell."""
     mapping, vary = SurveyConfig(kernel="rbf"), VariationConfig(push=15)
     base = Config("T4", sim=sim, method="paper", seed=SEED, mapping=mapping, vary=vary)

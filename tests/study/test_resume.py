@@ -118,6 +118,24 @@ def test_a_killed_script_with_workers_resumes(small, small_run, tmp_path):
     )
 
 
+@pytest.mark.long
+def test_a_sweep_is_the_same_after_it_was_killed(small, tmp_path):
+    over = {"delta": (0.1, 0.15, 0.2), "vary.push": (5, 100, 200, 300)}
+    bj.save_config(small, tmp_path / "config.toml")
+    script = (
+        f"import bipedjax as bj; bj.sweep(bj.load_config('config.toml'), {over}, 'a', workers=0)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path) as process:
+        while len(list(tmp_path.glob("a/cells/*/summary.json"))) < 5:
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    assert len(list(tmp_path.glob("a/cells/*/summary.json"))) < 12
+    for name in "ab":
+        bj.sweep(small, over, tmp_path / name, workers=0)
+    assert (tmp_path / "a/sweep.csv").read_bytes() == (tmp_path / "b/sweep.csv").read_bytes()
+
+
 def test_a_run_that_saved_no_trial_does_not_hold_its_folder(small, tmp_path, walked):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(runner, "walk_chunk", lambda *_: 1 / 0)

@@ -205,7 +205,7 @@ def test_timed_steps_take_their_own_time_in_the_physics(sim):
     for durations, pushes in zip(records["duration"], records["push"], strict=True):
         assert np.nanmax(np.abs(durations - 0.4)) > 0.02
         assert np.nansum(pushes) == pytest.approx(9 / gait.mass, rel=0.02)
-        first = np.flatnonzero(pushes > 0)[0]
+        first = np.flatnonzero(pushes > 1e-3)[0]
         assert durations[:first].sum() <= 2.1 + 1e-4 < durations[: first + 1].sum()
 
 

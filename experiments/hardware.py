@@ -111,8 +111,8 @@ def table_row(sums: dict[str, float], calibrated: bool, drifts: bool) -> dict[st
     rate = trial_rate(int(sums["succeeded"]), int(sums["trials"]))
     row: dict[str, object] = {"low": f"{rate.low:.3f}", "high": f"{rate.high:.3f}"}
     row |= {key: sums[key] for key in (*COUNTED, *FAULTS) if key in sums}
-    means = [key for key in MEANS[: None if calibrated else 1] if sums.get(key)]
-    row |= {key: f"{sums[key] / sums.get(f'{key}_of', sums['trials']):.4f}" for key in means}
+    means = [key for key in MEANS[: None if calibrated else 1] if sums.get(f"{key}_of")]
+    row |= {key: f"{sums[key] / sums[f'{key}_of']:.4f}" for key in means}
     if drifts:
         row["drift"] = f"{sums['drift'] / max(sums['trials'] - sums['fell'], 1):.4f}"
     if "place_squares" in sums:

@@ -198,7 +198,7 @@ def scaled_tube(setup: Setup, task: Task, scales: ScaleFactors) -> Tube:
 
 
 def foothold_room(setup: Setup, error: Float[Array, ""], scales: ScaleFactors) -> Float[Array, "2"]:
-    """The `needed_room` of the tubes for this terrain error. Only calibrated tubes ask for any."""
+    """The tubes' `needed_room` at this terrain error. Only the method calibrated asks for any."""
     if setup.lateral is None:
         return jnp.zeros(2)
     gait, limit = setup.gait, setup.torque_limit

@@ -68,10 +68,8 @@ def draw_disturbance(
         jax.random.fold_in(conditions.key, count), 1 + len(parts)
     )
     chance, strength, direction, moment = jax.random.uniform(push_key, (4,))
-    running, clock = (
-        ticks - (0 if idle is None else idle),
-        count * ticks - idled + jnp.arange(ticks),
-    )
+    running = ticks if idle is None else ticks - idle
+    clock = count * ticks - idled + jnp.arange(ticks)
     since = jnp.arange(ticks) - jnp.floor(moment * (running - lasting))
     pushed = (chance < 0.1) & (since >= 0) & (since < lasting)
     keys, time = iter([first, *keys]), floats(clock) * rig.period

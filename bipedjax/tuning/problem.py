@@ -56,6 +56,8 @@ class Terrain:
         map_model: MapModel | None = None,
         robot: Robot = None,
     ) -> None:
+        if config.gait.step_times:
+            raise InputError("Tuning models steps of one duration. Leave out gait.step_times.")
         with jax.enable_x64(False):
             scene = prepare_scene(config, observer, map_model)
             if scene.terrain_map.added:

@@ -60,10 +60,8 @@ class FootholdPlanner(LocalPlanner):
         if measured.departure is None or setup.lateral is None or not setup.gait.span:
             return landed
         # The ankle holds its own share of an error, and the rest grows as the free pendulum's.
-        error, held = (
-            measured.departure.capture,
-            ankle_reach(setup.gait, setup.torque_limit, setup.lateral),
-        )
+        error = measured.departure.capture
+        held = ankle_reach(setup.gait, setup.torque_limit, setup.lateral)
         runaway = (error - jnp.clip(error, -held, held)) * ~landed.step.standing
         runaway *= jnp.exp(-setup.gait.omega * measured.departure.time)
         return replace(landed, memory=landed.memory._replace(runaway=runaway))
@@ -72,10 +70,8 @@ class FootholdPlanner(LocalPlanner):
         return _choose_foothold(setup, self.footholds, task, navigator)
 
     def capture_margin(self, setup: Setup, task: Task, command: Command) -> Float[Array, ""]:
-        room, heading = (
-            foothold_room(setup, task.threshold, setup.reported),
-            command.following.heading,
-        )
+        room = foothold_room(setup, task.threshold, setup.reported)
+        heading = command.following.heading
         return self.footholds.spare_room(command.foothold[:2], heading, room, _TESTS)
 
     def traversability(self, gait: Gait, terrain_map: TerrainMap) -> Traversability:

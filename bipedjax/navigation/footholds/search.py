@@ -196,9 +196,8 @@ def _firsts(gait: Gait) -> np.ndarray:
     """A (turn, duration) for each place in the beam. They are all tried, at no further cost."""
     shortest, longest = gait.span or (gait.ticks, gait.ticks)
     ticks = np.rint(np.linspace(shortest, longest, BEAM // 3 - 1))
-    return np.resize(
-        list(itertools.product(TICK * np.append(gait.ticks, ticks), (0, -1, 1))), (BEAM, 2)
-    )[:, ::-1]
+    pairs = [(turn, TICK * count) for count in (gait.ticks, *ticks) for turn in (0, -1, 1)]
+    return np.resize(pairs, (BEAM, 2))
 
 
 def _root(problem: Search, turn: Float[Array, ""], duration: Float[Array, ""]) -> _Node:

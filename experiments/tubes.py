@@ -10,12 +10,12 @@ from pathlib import Path
 import tyro
 from matplotlib.figure import Figure
 
-from bipedjax import Config, GaitConfig, VariationConfig
+from bipedjax import Config, GaitConfig, SurveyConfig, VariationConfig
 from experiments.hardware import DRAW, SEED, UNCALIBRATED, Row, grounds, shared, walk
 
 DELTAS = 0.5, 0.3, 0.15, 0.05
 PUSHES = 60, 100, 140, 180  # N, for 0.1 s
-ON_THE_STONES = 4.1  # s
+ON_THE_STONES = 4.0, 4.2, 4.5, 4.7  # s: each quarter of a fixed step, and either foot
 TIMINGS = {"fixed": GaitConfig(), "timed": GaitConfig(step_times=(0.3, 0.5))}
 
 
@@ -30,9 +30,14 @@ def study() -> Iterator[tuple[Row, list[Config]]]:
     for timing, gait in TIMINGS.items():
         yield (timing, "leaps", ""), shared(leaps, gait=gait)
         for push in PUSHES:
-            vary = VariationConfig(push=push, push_time=ON_THE_STONES)
-            changes = {"hardware": "typical", "without": UNCALIBRATED, "gait": gait, "vary": vary}
-            yield (timing, "stones", f"{push} N"), shared(sites["stones"], **changes)
+            configs = [
+                replace(site, seed=SEED + k, vary=VariationConfig(push=push, push_time=time))
+                for site in sites["stones"]
+                for k, time in enumerate(ON_THE_STONES)
+            ]
+            changes = {"hardware": "typical", "without": UNCALIBRATED, "gait": gait}
+            changes["mapping"] = SurveyConfig(seed=SEED)
+            yield (timing, "stones", f"{push} N"), shared(configs, **changes)
 
 
 def draw(rows: list[dict], path: Path) -> None:

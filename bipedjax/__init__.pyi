@@ -9,6 +9,7 @@ from bipedjax import terrain as terrain
 from bipedjax import tube as tube
 from bipedjax.config import CalibrationConfig as CalibrationConfig
 from bipedjax.config import Config as Config
+from bipedjax.config import GainsConfig as GainsConfig
 from bipedjax.config import GaitConfig as GaitConfig
 from bipedjax.config import LimitsConfig as LimitsConfig
 from bipedjax.config import MpcConfig as MpcConfig

@@ -96,6 +96,20 @@ class TubeConfig:
 
 
 @dataclass(frozen=True)
+class GainsConfig:
+    """Factors on the gains of Digit's controller. A stiffness and its damping scale together."""
+
+    swing: float = 1.0
+    """Of the swinging foot's place."""
+    torso: float = 1.0
+    """Of the torso's attitude."""
+    height: float = 1.0
+    """Of the centre of mass's height."""
+    counter_swing: float = 1.0
+    """Of the torso's lean against the swinging leg."""
+
+
+@dataclass(frozen=True)
 class VariationConfig:
     """What differs between trials, unknown to the controller."""
 
@@ -244,6 +258,7 @@ class Config:
     """What --policy means: its deploy.yaml or env.yaml, or a description in TOML."""
     scan: Literal["map", "truth", "level"] = "map"
     """What a height scan reads: the robot's own map, the true ground, or level ground."""
+    gains: GainsConfig = field(default_factory=GainsConfig)
 
 
 DEFAULT_READING = {key: getattr(Config, key) for key in READING}

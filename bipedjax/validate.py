@@ -10,7 +10,7 @@ from os import PathLike, fspath
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from bipedjax.config import Config
+from bipedjax.config import Config, GainsConfig
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.presets import is_ideal
@@ -22,6 +22,7 @@ POSITIVE: Rule = (lambda value: value > 0, "above 0")
 NOT_NEGATIVE: Rule = (lambda value: value >= 0, "0 or more")
 SHARE: Rule = (lambda value: 0 < value < 1, "between 0 and 1, both excluded")
 SPREAD: Rule = (lambda value: 0 <= value < 1, "at least 0 and below 1")
+GAIN_RANGE = 0.25, 4
 
 
 def _within(low: float, high: float) -> Rule:
@@ -66,6 +67,7 @@ RULES: dict[str, Rule] = {
     "tube.rate": POSITIVE,
     "tube.torque_limit": POSITIVE,
     "tube.gain_limit": POSITIVE,
+    **{f"gains.{name}": _within(*GAIN_RANGE) for name in asdict(GainsConfig())},
     "vary.mass": SPREAD,
     "vary.friction": SPREAD,
     "vary.noise": NOT_NEGATIVE,
@@ -107,6 +109,8 @@ def validate(config: Config) -> Config:
             raise InputError(f"{name} must be {RULES[name][1]}, not {value}.")
     if config.controller != Config.controller and not ENGINES[config.sim].has_body:
         raise InputError("The pendulum has no --controller. Add --sim mujoco or --sim mjx.")
+    if config.gains != GainsConfig() and not ENGINES[config.sim].has_body:
+        raise InputError("The pendulum has no --gains. Add --sim mujoco or --sim mjx.")
     shortest, longest = config.gait.step_times or (0, 1)
     if not shortest <= config.gait.step_time <= longest:
         raise InputError(

@@ -80,8 +80,8 @@ def _show(config: "Config", result: "Tuning") -> None:
     show_table(f"Fresh trials: {ENGINES[config.sim].title}", _HEADER, rows)
     if result.model_error is not None:
         say(
-            f"The model missed Digit's objective by {result.model_error:.1%} on average, at "
-            f"configs that it had not seen. Digit walked {result.rollouts:,} trials in all."
+            f"The probes forecast each step's objective to {result.model_error:.1%} on average. "
+            f"{result.rollouts:,} trials were walked in all."
         )
 
     def shown(value: object) -> str:

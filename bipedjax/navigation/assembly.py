@@ -108,6 +108,13 @@ def make_setup(
     )
 
 
+def retuned(setup: Setup, config: Config, metric: Metric) -> Setup:
+    """With the weights of a config and another metric. Nothing else of a setup depends on those."""
+    error, has_body = float(setup.terrain_map.threshold(config.delta)), ENGINES[config.sim].has_body
+    lateral = lateral_tube(Gait.from_config(config.gait), metric, error, roll=has_body)
+    return replace(setup, weights=Weights.from_config(config.mpc), metric=metric, lateral=lateral)
+
+
 def _built_in(config: Config, gait: Gait, terrain_map: TerrainMap) -> LocalPlanner:
     chooses = config.method == "calibrated" and "footholds" not in config.without
     if chooses and terrain_map.resolves_a_foot:

@@ -44,7 +44,7 @@ def convergence(result: Tuning) -> Figure:
     for ax in (loss, risk, delta):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     x = "round" if fitted else "iteration"
-    y = "Digit (line), forecast (×), kept (ring)" if fitted else "smooth loss"
+    y = "walked (line), forecast (×), kept (ring)" if fitted else "smooth loss"
     label(loss, "Loss on each batch", x, y)
     label(risk, "Risk on each batch", x, "stand-in (line), failed (dots), level (dotted)")
     label(delta, "δ", x, "")

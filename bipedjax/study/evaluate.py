@@ -2,9 +2,10 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -38,16 +39,35 @@ class Store:
 
 def evaluate(experiment: Experiment, trials: int, store: Store, title: str = "Walking") -> Chunks:
     """The records of trials 0 up to `trials`. None that the store holds is walked again."""
-    chunks = Chunks(store.folder / (f"{experiment.identity}-{trials}" if store.shared else ""))
-    chunks.folder.mkdir(parents=True, exist_ok=True)
-    discard_damaged(chunks, store.runner.observer)
-    store.used[chunks.folder] = trials
+    chunks = _open_chunks(experiment, trials, store)
     if chunks.missing(trials, trials) or not store.shared:
         stamp = {} if store.shared else {IDENTITY: np.array([experiment.identity])}
         with jax.enable_x64(False):
             store.runner.walk(
                 experiment.job, trials, chunks, title, lambda raw: score(experiment, raw) | stamp
             )
+    return chunks
+
+
+def evaluate_each(
+    experiments: Sequence[Experiment], trials: int, store: Store, title: str = "Walking"
+) -> list[Chunks]:
+    """As `evaluate`. They walk side by side, since one may not fill the workers."""
+    if len(experiments) == 1:
+        return [evaluate(experiments[0], trials, store, title)]
+    found = [_open_chunks(each, trials, store) for each in experiments]
+    pairs = zip(experiments, found, strict=True)
+    distinct = {chunks.folder: (each.job, chunks, partial(score, each)) for each, chunks in pairs}
+    with jax.enable_x64(False):
+        store.runner.walk_each(list(distinct.values()), trials, title)
+    return found
+
+
+def _open_chunks(experiment: Experiment, trials: int, store: Store) -> Chunks:
+    chunks = Chunks(store.folder / (f"{experiment.identity}-{trials}" if store.shared else ""))
+    chunks.folder.mkdir(parents=True, exist_ok=True)
+    discard_damaged(chunks, store.runner.observer)
+    store.used[chunks.folder] = trials
     return chunks
 
 

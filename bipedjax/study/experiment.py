@@ -17,7 +17,7 @@ from bipedjax.io.storage import read_arrays, write_arrays
 from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.export import describe_terms, export_terms
 from bipedjax.mpc.terms import Constraint, Cost, Terms
-from bipedjax.navigation.assembly import make_setup
+from bipedjax.navigation.assembly import make_setup, retuned
 from bipedjax.navigation.setup import Setup
 from bipedjax.runtime.cache import cache_dir, digest, source_digest, versions
 from bipedjax.runtime.progress import Observer
@@ -103,11 +103,21 @@ def load_parts(config: Config, options: Options) -> Parts:
 
 
 def make_experiment(
-    config: Config, scene: Scene, parts: Parts, metric: Metric | None = None
+    config: Config,
+    scene: Scene,
+    parts: Parts,
+    metric: Metric | None = None,
+    like: Setup | None = None,
 ) -> Experiment:
-    """With no calibration yet, and no check that a route exists."""
+    """With no calibration yet, and no check that a route exists.
+
+    `like` saves time: it is the setup of a config that differs only in its weights and its tube.
+    """
     require_on_map(config, scene.frame, scene.survey.extent)
-    setup = assemble(config, scene.terrain_map, parts, metric or cached_metric(config, scene))
+    used = metric or cached_metric(config, scene)
+    setup = (
+        retuned(like, config, used) if like else assemble(config, scene.terrain_map, parts, used)
+    )
     job = make_job(config, scene, setup, parts.robot, parts.planner)
     surveyed = scene.measured or scene.ground, scene.survey.known, scene.sampled, scene.suggested
     held_out = job.population.residuals, job.population.residual_scales

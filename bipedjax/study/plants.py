@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bipedjax.config import Config, VariationConfig
+from bipedjax.config import Config, GainsConfig, VariationConfig
 from bipedjax.engines import ENGINES
 from bipedjax.errors import InputError
 from bipedjax.io.plugins import Reference, load_object
@@ -37,7 +37,7 @@ _INCLUDE = re.compile(r"""(?:<include\s+file|\bextends)\s*=\s*["']([^"']+)""")
 def make_plant(config: Config, terrain_map: TerrainMap, ground: Ground, robot: Robot = None) -> Any:
     if not ENGINES[config.sim].has_body:
         return PendulumPlant(terrain_map.mean)
-    walker = _equipped(find_walker(config, robot), config.hardware, config.vary)
+    walker = _equipped(find_walker(config, robot), config.hardware, config.vary, config.gains)
     scanning = walker.scanning(terrain_map.mean, config.scan, scan_noise(config))
     return scanning.plant(config.sim, ground)
 
@@ -53,7 +53,7 @@ def find_fleet(config: Config, robot: Robot = None) -> Fleet | None:
     """What its trials' hardware is drawn from, unless that is ideal."""
     if is_ideal(config):
         return None
-    walker = _equipped(find_walker(config, robot), config.hardware, config.vary)
+    walker = _equipped(find_walker(config, robot), config.hardware, config.vary, config.gains)
     sizes = 1 + max(walker.anatomy.links), walker.adapter.sizes[1] - 6
     return Fleet(hardware(config), estimates(config), *sizes)
 
@@ -71,6 +71,8 @@ def find_walker(config: Config, robot: Robot = None) -> "Walker":
         raise InputError("--model needs MuJoCo's C engine. Add --sim mujoco.")
     if robot is not None and config.controller != Config.controller:
         raise InputError("--controller is Digit's. Drop it or --robot.")
+    if robot is not None and config.gains != GainsConfig():
+        raise InputError("--gains are Digit's. Drop them or --robot.")
     files = config.model, config.policy, config.policy_config
     contents = [_code_digest(robot), *map(_content, files)]
     return _walker(robot, *files, config.controller, digest(contents))
@@ -167,7 +169,11 @@ def _content(path: str | None) -> list[str]:
 
 
 @lru_cache(8)
-def _equipped(walker: "Walker", preset: Any, vary: VariationConfig) -> "Walker":
+def _equipped(walker: "Walker", preset: Any, vary: VariationConfig, gains: GainsConfig) -> "Walker":
+    if gains != GainsConfig():
+        ours: Any = walker.controller
+        scaled = {name: x * getattr(ours.gains, name) for name, x in asdict(gains).items()}
+        walker = replace(walker, controller=replace(ours, gains=replace(ours.gains, **scaled)))
     return walker.equipped(Config(hardware=preset, vary=vary))
 
 

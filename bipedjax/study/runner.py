@@ -79,6 +79,25 @@ class Runner:
             self._most = tried // 2
             self.observer.notice(out_of_memory_notice(tried))
 
+    def walk_each(self, work: list[tuple[Job, Chunks, Finish]], trials: int, title: str) -> None:
+        """As `walk`, for several small jobs of one kind, which share the local workers."""
+        assert not isinstance(self.executor, Cluster)
+        sizing = Sizing(trials, self.batch, self._most)
+        parts = [
+            (job, span, chunks, finish)
+            for given, chunks, finish in work
+            for job in [replace(given, sizing=sizing)]
+            for span in chunks.missing(trials, batch_size(job))
+        ]
+        if not parts:
+            return
+        tasks = ((walk_chunk, (job, span.start, span.stop)) for job, span, *_ in parts)
+        with self.observer.stage(title, len(parts)) as advance:
+            for done, (position, arrays) in enumerate(self.executor.map(tasks, lambda *_: None)):
+                _, span, chunks, finish = parts[position]
+                chunks.save(span, finish(arrays))
+                advance(done + 1)
+
     def _fill(
         self, local: Local, job: Job, trials: int, chunks: Chunks, title: str, finish: Finish
     ) -> None:

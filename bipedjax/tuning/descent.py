@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from bipedjax.tuning.metrics import Metrics, aim
-from bipedjax.tuning.problem import Split, TuningProblem
+from bipedjax.tuning.pendulum import PendulumProblem, Split
 from bipedjax.tuning.tunables import NAMES
 
 # The multiplier is what the whole of the allowed risk costs, as a share of the objective. It has
@@ -94,7 +94,7 @@ class Descent:
         return Descent(content["iteration"], content["scale"], *arrays, best, content["history"])  # pyright: ignore[reportCallIssue]
 
 
-def begin(problem: TuningProblem) -> Descent:
+def begin(problem: PendulumProblem) -> Descent:
     """At the config's own values, which are also the first candidate."""
     count, [first] = len(problem.options.levels), _candidates(problem, 0, [problem.start])
     multipliers = np.full((count, len(problem.terrains)), FIRST_MULTIPLIER)
@@ -106,7 +106,7 @@ def size_of(metrics: Metrics) -> float:
     return abs(metrics.objective) if 0 < abs(metrics.objective) < math.inf else 1.0
 
 
-def step(problem: TuningProblem, state: Descent) -> Descent:
+def step(problem: PendulumProblem, state: Descent) -> Descent:
     """One gradient step at every risk level. Terrains take turns, each with its own multiplier."""
     levels, count = np.array(problem.options.levels), state.iteration
     multipliers, turn = state.multipliers.copy(), count % len(problem.terrains)
@@ -117,7 +117,8 @@ def step(problem: TuningProblem, state: Descent) -> Descent:
     rate = FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (count / problem.options.iterations) ** 2
     vectors = np.clip(state.vectors - rate * SHARES * np.asarray(direction, float), *problem.bounds)
     aims = np.array([aim(level, problem.options.report_trials) for level in levels])
-    risks, share = problem.seen_risk(terms), 1 / len(problem.terrains)
+    # A batch holds few failures. The stand-in also counts near misses, and scatters less.
+    risks, share = (terms.failure + terms.failed) / 2, 1 / len(problem.terrains)
     multipliers[:, turn] = next_multipliers(own, risks, levels, aims, share)
     row = {name: values.tolist() for name, values in terms._asdict().items()}
     row |= {"iteration": count, "vector": state.vectors.tolist(), "price": own.tolist()}
@@ -125,12 +126,12 @@ def step(problem: TuningProblem, state: Descent) -> Descent:
     return Descent(count + 1, state.scale, vectors, moments, multipliers, state.best, history)
 
 
-def check_is_due(problem: TuningProblem, state: Descent) -> bool:
+def check_is_due(problem: PendulumProblem, state: Descent) -> bool:
     left = problem.options.iterations - state.iteration
     return left == 0 or (left % CHECK_EVERY == 0 and state.iteration > CHECK_EVERY)
 
 
-def check(problem: TuningProblem, state: Descent) -> Descent:
+def check(problem: PendulumProblem, state: Descent) -> Descent:
     """Walk the iterates exactly, and keep for each level the best that any level has found."""
     new = _candidates(problem, state.iteration, list(state.vectors))
     best = [
@@ -140,13 +141,13 @@ def check(problem: TuningProblem, state: Descent) -> Descent:
     return replace(state, best=best)
 
 
-def reevaluate(problem: TuningProblem, state: Descent) -> Descent:
+def reevaluate(problem: PendulumProblem, state: Descent) -> Descent:
     """The best candidates, with the metrics that they have now."""
     best = [_candidates(problem, old.iteration, [old.vector])[0] for old in state.best]
     return replace(state, best=best)
 
 
-def _candidates(problem: TuningProblem, iteration: int, vectors: list) -> list[Candidate]:
+def _candidates(problem: PendulumProblem, iteration: int, vectors: list) -> list[Candidate]:
     metrics = problem.evaluate(vectors, Split.VALIDATION, problem.options.validation_trials)
     return [Candidate(iteration, *pair) for pair in zip(vectors, metrics, strict=True)]
 
@@ -161,12 +162,16 @@ def _adam(gradient: Any, count: Any, moments: Any) -> tuple[Any, Any]:
     return direction, state[1:]  # pyright: ignore[reportIndexIssue]
 
 
+def not_finite(loss: float, when: str) -> str:
+    return (
+        f"The loss is {loss} {when}. "
+        "Look in it for a division by zero, or a root or logarithm of a negative number."
+    )
+
+
 def _require_finite(gradient: np.ndarray, loss: np.ndarray, iteration: int) -> None:
     if not np.isfinite(loss).all():
-        raise NonFiniteError(
-            f"The loss is {loss[~np.isfinite(loss)][0]} at iteration {iteration}. "
-            "Look in it for a division by zero, or a root or logarithm of a negative number."
-        )
+        raise NonFiniteError(not_finite(loss[~np.isfinite(loss)][0], f"at iteration {iteration}"))
     if bad := [
         name for name, row in zip(NAMES, gradient.T, strict=True) if not np.isfinite(row).all()
     ]:

@@ -1,8 +1,8 @@
 """Walk candidate configs on the plant of `--sim`, exactly as `run` would."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -14,26 +14,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bipedjax.config import Config
-from bipedjax.engines import ENGINES
+from bipedjax.engines import ENGINES, Sim
 from bipedjax.errors import InputError
-from bipedjax.navigation.setup import ScaleFactors
+from bipedjax.navigation.setup import ScaleFactors, Setup
 from bipedjax.runtime.arrays import Arrays, pad_steps
-from bipedjax.runtime.cache import digest
 from bipedjax.runtime.progress import Observer
 from bipedjax.sim.records import Ending, Record
 from bipedjax.study import calibration
 from bipedjax.study.checks import require_routes
 from bipedjax.study.draws import Stream
-from bipedjax.study.evaluate import Store, evaluate, open_store
+from bipedjax.study.evaluate import Store, evaluate_each, open_store
 from bipedjax.study.experiment import Experiment, Options, Parts, load_parts, make_experiment
-from bipedjax.study.scene import Scene
 from bipedjax.tube.metric import limit_usage
 from bipedjax.tuning.metrics import Sample
-from bipedjax.tuning.objective import Loss, Walks, mean_error, one_number
-from bipedjax.tuning.problem import Terrain, TuningProblem, at_precision
+from bipedjax.tuning.objective import Loss, Walks, at_precision, mean_error, one_number
+from bipedjax.tuning.problem import Terrain, TuningProblem
 from bipedjax.tuning.tunables import Tunables, to_config
 from bipedjax.validate import validate
 
+KEPT_SETUPS = 4  # testing footholds takes longer than walking a probe
 HOST_BATCH = 8  # in the C engine: a pilot fills them, and a round keeps two cores busy
 
 
@@ -44,9 +43,9 @@ class Purpose(IntEnum):
     CHOICE = 2
     REPORT = 3
 
-    def seed(self, config: Config) -> int:
+    def seed(self, config: Config, group: int = 0) -> int:
         """Beyond any that a user gives, so that no other set shares its trials."""
-        return config.seed + (self << 64)
+        return config.seed + (self << 64) + (group << 72)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,73 +57,72 @@ class Walked:
 class Evaluator:
     """Every walk is kept in `store`, and none is walked twice. One compilation serves them all."""
 
-    def __init__(self, problem: TuningProblem, parts: Parts, store: Store) -> None:
+    def __init__(self, problem: TuningProblem, sim: Sim, parts: Parts, store: Store) -> None:
         self.start, self.loss, self.batch = problem.start, problem.loss, problem.options.batch
-        self.parts, self.store = parts, store
-        self._prepared: dict[str, tuple[Experiment | str, Walked | None]] = {}
+        self.sim, self.parts, self.store = sim, parts, store
+        self._setups: dict[tuple[Terrain, float], Setup] = {}  # the latest, for each δ
 
     @property
     def rollouts(self) -> int:
         """Trials that have been used, pilots included."""
         return sum(self.store.used.values())
 
-    def sample(
+    def samples(
         self,
-        vector: np.ndarray,
+        vectors: Sequence[np.ndarray],
         terrains: Sequence[Terrain],
         purpose: Purpose,
         trials: int,
         title: str,
-    ) -> Sample:
-        """The same trials on each terrain, rounded up to whole batches."""
-        trials, samples = trials + -trials % self.batch, []
+        group: int = 0,
+    ) -> list[Sample]:
+        """All meet the same trials, in whole batches. Another `group` has other trials."""
+        trials, found = trials + -trials % self.batch, []
         for terrain in terrains:
-            walked = self.walk(vector, terrain, purpose, trials, title)
-            refused = isinstance(walked, str)
-            samples.append(
-                Sample.refused(trials, walked) if refused else self._judge(vector, walked)
+            jobs = self.prepare(vectors, terrain, title)
+            for index, job in _accepted(jobs).items():
+                jobs[index] = replace(
+                    job, seed=purpose.seed(job.config, group), stream=Stream.TUNING
+                )
+            records = self._walk(_accepted(jobs), trials, title)
+            found.append(
+                [
+                    Sample.refused(trials, job)
+                    if isinstance(job, str)
+                    else self._judge(vectors[index], Walked(job, records[index]))
+                    for index, job in enumerate(jobs)
+                ]
             )
-        return Sample.join(samples)
-
-    def walk(
-        self, vector: np.ndarray, terrain: Terrain, purpose: Purpose, trials: int, title: str
-    ) -> Walked | str:
-        """The records, or the reason why `run` refuses this config."""
-        job, _ = self.prepare(vector, terrain, title)
-        if isinstance(job, str):
-            return job
-        job = replace(job, seed=purpose.seed(job.config), stream=Stream.TUNING)
-        return Walked(job, evaluate(job, trials, self.store, title).records())
+        return [Sample.join(each) for each in zip(*found, strict=True)]
 
     def prepare(
-        self, vector: np.ndarray, terrain: Terrain, title: str
-    ) -> tuple[Experiment | str, Walked | None]:
-        """The job with the planner's sizes, or else why it is refused; and its pilot trials.
+        self, vectors: Sequence[np.ndarray], terrain: Terrain, title: str
+    ) -> list[Experiment | str]:
+        """Each one's job with its planner's sizes, or else why `run` refuses it.
 
         The calibration trials after the pilot only judge steps, so they are not walked.
         """
-        config = to_config(terrain.config, vector, self.start)
-        if (key := digest(asdict(config))) not in self._prepared:
-            with jax.enable_x64(False):
-                self._prepared[key] = self._calibrate(config, terrain.scene, title)
-        return self._prepared[key]
+        with jax.enable_x64(False):
+            jobs = [_or_refusal(self._experiment, vector, terrain) for vector in vectors]
+            counts = {i: calibration.pilot_trials(job) for i, job in _accepted(jobs).items()}
+            for count in set(counts.values()) - {0}:
+                alike = {i: job for i, job in _accepted(jobs).items() if counts[i] == count}
+                pilots = {i: calibration.pilot_experiment(job) for i, job in alike.items()}
+                for index, records in self._walk(pilots, count, f"{title}: pilot").items():
+                    jobs[index] = _or_refusal(_sized, alike[index], records)
+        return jobs
 
-    def _calibrate(self, config: Config, scene: Scene, title: str) -> tuple[Experiment | str, Any]:
-        try:
-            job = make_experiment(validate(config), scene, self.parts)
-            require_routes(job, trials := calibration.pilot_trials(job))
-        except InputError as refusal:
-            return str(refusal), None
-        if not trials:
-            return job, None
-        pilot = calibration.pilot_experiment(job)
-        walked = Walked(pilot, evaluate(pilot, trials, self.store, f"{title}: pilot").records())
-        try:
-            planning = calibration.planning_sizes(job, walked.records)
-            require_routes(job := calibration.freeze(job, ScaleFactors.of(**planning)))
-        except InputError as refusal:
-            return str(refusal), walked
-        return job, walked
+    def _experiment(self, vector: np.ndarray, terrain: Terrain) -> Experiment:
+        config = replace(to_config(terrain.config, vector, self.start), sim=self.sim)
+        like = self._setups.pop(key := (terrain, config.delta), None)
+        job = make_experiment(validate(config), terrain.scene, self.parts, like=like)
+        self._setups = dict(list(self._setups.items())[-KEPT_SETUPS:]) | {key: job.setup}
+        require_routes(job, calibration.pilot_trials(job))
+        return job
+
+    def _walk(self, jobs: dict[int, Experiment], trials: int, title: str) -> dict[int, Arrays]:
+        walked = evaluate_each(list(jobs.values()), trials, self.store, title)
+        return {index: chunks.records() for index, chunks in zip(jobs, walked, strict=True)}
 
     def _judge(self, vector: np.ndarray, walked: Walked) -> Sample:
         walks = to_walks(walked, vector)
@@ -137,18 +135,42 @@ class Evaluator:
         return Sample(*(np.asarray(row)[None] for row in rows))  # pyright: ignore[reportArgumentType]
 
 
+def _accepted(jobs: Sequence[Experiment | str]) -> dict[int, Experiment]:
+    return {index: job for index, job in enumerate(jobs) if not isinstance(job, str)}
+
+
+def _or_refusal(make: Callable[..., Experiment], *arguments: Any) -> Experiment | str:
+    try:
+        return make(*arguments)
+    except InputError as refusal:
+        return str(refusal)
+
+
+def _sized(job: Experiment, pilot: Arrays) -> Experiment:
+    job = calibration.freeze(job, ScaleFactors.of(**calibration.planning_sizes(job, pilot)))
+    require_routes(job)
+    return job
+
+
 @contextmanager
 def open_evaluator(
-    problem: TuningProblem, terms: Sequence[Any], folder: Path | None, observer: Observer
+    problem: TuningProblem,
+    terms: Sequence[Any],
+    folder: Path | None,
+    observer: Observer,
+    sim: Sim | None = None,
 ) -> Iterator[Evaluator]:
     """With the workers that `run` would start. Without a `folder`, the walks are not kept."""
-    config = replace(problem.terrains[0].config, trials=problem.options.report_trials)
-    engine = ENGINES[config.sim]
+    sim = sim or problem.config.sim
+    config, engine = (
+        replace(problem.config, sim=sim, trials=problem.options.report_trials),
+        ENGINES[sim],
+    )
     workers, batch = None if engine.has_body else 0, HOST_BATCH if engine.on_host else None
     options = Options(terms=terms, robot=problem.terrains[0].robot, observer=observer)
     parts = load_parts(config, options)
     with open_store(config, options | {"workers": workers, "batch": batch}, folder) as store:
-        yield Evaluator(problem, parts, store)
+        yield Evaluator(problem, sim, parts, store)
 
 
 def to_record(walked: Walked) -> Record:
@@ -164,9 +186,12 @@ def to_walks(walked: Walked, vector: np.ndarray) -> Walks:
     setup, steps, start, goal = job.setup, arrays["steps"], arrays["start"], arrays["goal"]
     last = arrays["com"][np.arange(len(steps)), np.maximum(steps - 1, 0)]
     covered, left = (np.linalg.norm(last - place, axis=1) for place in (start, goal))
+    pace = setup.gait.duration  # s, of a trial's mean step
+    if "duration" in arrays:
+        pace = np.where(steps > 0, np.sum(records.duration, 1) / np.maximum(steps, 1), pace)
     paced = steps * (1 + left / np.fmax(covered, 1e-3))
     projected = np.where(steps > 0, np.clip(paced, steps, job.steps), job.steps)
-    time = np.where(arrays["ending"] == Ending.REACHED, steps, projected) * setup.gait.duration
+    time = np.where(arrays["ending"] == Ending.REACHED, steps, projected) * pace
     failed: Any = ~arrays["succeeded"]
     threshold = setup.terrain_map.threshold(job.config.delta)
     limits = setup.torque_limit, job.config.tube.gain_limit

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bipedjax.algebra import length, unit
@@ -36,13 +37,6 @@ class Environment(eqx.Module):
     gain_limit: Float[Array, ""]  # N m s/m
     steps: int = eqx.field(static=True)  # after which a trial has timed out
 
-    def plant(self) -> PendulumPlant:
-        return PendulumPlant(self.setup.terrain_map.mean)
-
-    def calibrate(self, setup: Setup) -> Setup:
-        """Nothing is calibrated on rollouts, so each trial sizes its tube by its own sample."""
-        return replace(setup, method=replace(setup.method, scaled_tube=jnp.array(False)))
-
     def certify(
         self, tunables: Tunables, exact: Bool[Array, ""] | bool
     ) -> tuple[Setup, Float[Array, " limits"]]:
@@ -52,10 +46,6 @@ class Environment(eqx.Module):
         metric = metric_from_parameters(setup.gait, tunables.rate, tunables.metric, threshold)
         usage = limit_usage(setup.gait, metric, setup.torque_limit, self.gain_limit, threshold)
         return replace(setup, weights=tunables.weights, metric=metric), usage
-
-    def predict(self, setup: Setup, records: Record) -> tuple[Record, Array | float]:
-        """The plant's records, and each trial's hazard beyond the pendulum's own."""
-        return records, 0.0
 
 
 class Walks(eqx.Module):
@@ -83,10 +73,13 @@ def walk(
 ) -> Walks:
     """Walk each trial to its end. `memory` is as in `rollout`: 1 gives the true gradient."""
     setup, usage = env.certify(tunables, exact)
-    setup = env.calibrate(setup)
-    end = rollout(env.plant(), setup, env.ground, trials, env.steps, memory=memory)
+    # Nothing is calibrated on rollouts, so each trial sizes its tube by its own sample.
+    setup = replace(setup, method=replace(setup.method, scaled_tube=jnp.array(False)))
+    end = rollout(
+        PendulumPlant(setup.terrain_map.mean), setup, env.ground, trials, env.steps, memory=memory
+    )
     assert end.tasks is not None
-    records, extra_hazard = env.predict(setup, jax.tree.map(_without_nan, end.records))
+    records = jax.tree.map(_without_nan, end.records)
     gained, left = jax.vmap(functools.partial(_gained, setup, memory))(
         end.tasks, trials.conditions.position, records, end.ending
     )
@@ -105,7 +98,7 @@ def walk(
     if records.constraint_slack is not None:
         excess = jnp.maximum(excess, jnp.where(records.landed, -records.constraint_slack, -1))
         failed |= jnp.any(excess > 0, 1)
-    hazard = jnp.sum(jax.nn.softplus(excess / SOFTNESS), 1) + extra_hazard
+    hazard = jnp.sum(jax.nn.softplus(excess / SOFTNESS), 1)
     whole = jnp.where(reached, elapsed, projected)
     return Walks(
         time=jnp.where(reached & exact, elapsed, projected),
@@ -208,6 +201,14 @@ def lagrangian(
     penalty = jnp.sum(jnp.where(excess < 0.2, 2.5 * excess**2, excess - 0.1))
     penalty *= jnp.maximum(1, element.multiplier / 4)  # no multiplier may outbid a limit
     return value / scale + element.multiplier * terms.failure + penalty, terms
+
+
+def at_precision(tree: Any) -> Any:
+    """On the device, with every float at the current precision."""
+    dtype = jnp.result_type(float)
+    return jax.device_put(
+        jax.tree.map(lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else x.dtype), tree)
+    )
 
 
 def _over_elements(function: Callable) -> Callable:

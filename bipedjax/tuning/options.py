@@ -25,21 +25,23 @@ class TuningConfig:
     held_out: tuple[str, ...] = ()
     """Terrains on which the result is only reported."""
     iterations: int = 24
-    """Gradient steps. On Digit, in each round."""
+    """Configs that each round probes; for the pendulum on a sparse map, gradient steps."""
     batch: int = 16
-    """Trials in each gradient, and on each terrain in each of Digit's rounds."""
+    """Trials on each terrain for each probe, or in each gradient."""
     memory: float = 0.8
-    """Share of the state's derivative that a step passes on. 1 is the true, chaotic, gradient."""
+    """Share of the pendulum's derivative that a step passes on. 1 is the true gradient."""
     validation: int | None = None
     """Trials that choose the result. At least 3 / risk and 32; on the pendulum 5 / risk and 96."""
     report: int | None = None
     """Trials behind each figure. At least 6 / risk and 64; on the pendulum 10 / risk and 256."""
     rounds: int = 5
-    """Times that the model of Digit is fitted and descended, and the result walked on Digit."""
+    """Times that the plant is probed, and a step is taken down its smoothed gradient."""
     fixed: tuple[str, ...] = ()
     """Tunables to leave as they are: delta, a weight such as speed_weight, rate or metric."""
     sweep: tuple[float, ...] = (0.04, 0.4)
     """Values of delta to walk beside the given one and the gradient's."""
+    with_gains: bool = False
+    """Also tune the gains of Digit's controller."""
 
     def __post_init__(self) -> None:
         rules = {

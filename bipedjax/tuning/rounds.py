@@ -1,55 +1,27 @@
-"""Descend a fitted model within a trust region, walk the result on the plant, and refit.
-
-A route jumps when δ opens or closes ground to it, so each round first scans δ on the model. δ may
-move among the neighbours that cost within 2% of the cheapest, and leaps to them only while the
-trust region is at least as large as at first. The region grows after a round that gave half of its
-forecast gain, and is halved after one that is not kept.
-"""
+"""Probe the plant about the best vector, step down the smoothed gradient, and walk the result."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from bipedjax.errors import InputError
-from bipedjax.tuning.descent import FIRST_MULTIPLIER, SHARES, costs
-from bipedjax.tuning.metrics import NEGLIGIBLE, Sample
+from bipedjax.tuning.descent import costs, risk_penalty
+from bipedjax.tuning.metrics import Sample, aim
+from bipedjax.tuning.slopes import Probe, Surface, draw_offsets, fit_surface
+from bipedjax.tuning.space import Space
 
-FIRST_RADIUS, LARGEST_RADIUS = 0.8, 1.6  # in logarithms, times each tunable's share
-MODEL_TRIALS = 32  # the model's risk weighs as much as this many trials of the plant
+LONGEST_STEP = 2.0  # spreads
+SHRINK = 0.7  # of the spreads, after a step that is not kept
+MODEL_TRIALS = 128  # the surface's risk weighs as much as this many trials of one vector
 
-Box = tuple[np.ndarray, np.ndarray]
-Walk = Callable[[np.ndarray], Sample]  # on the same trials for every vector; it remembers them
+COMPARED = 0  # the group of trials on which each step is judged
 
-
-class Forecast(NamedTuple):
-    objective: float
-    risks: np.ndarray  # one for each terrain
-    batch: float  # the objective on just those trials that the rounds walk
-
-
-class Surrogate(Protocol):
-    """A model of the plant near one config, for one risk level."""
-
-    level: float
-    aim: float  # see `metrics.aim`
-
-    def forecast(self, vector: np.ndarray) -> Forecast: ...
-
-    def along_delta(self) -> list[np.ndarray]:
-        """That config at values of δ across its range, in order. Its own is among them."""
-        ...
-
-    def descend(
-        self, start: np.ndarray, box: Box, multipliers: np.ndarray, turn: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Its best vector in the box, and each terrain's Lagrange multiplier there."""
-        ...
-
-
-Refit = Callable[[Sequence[np.ndarray], np.ndarray, float], Surrogate]  # visited, centre, level
+# Vectors on one group of trials. It remembers them.
+Walk = Callable[[Sequence[np.ndarray], int], list[Sample]]
 
 
 @dataclass(frozen=True)
@@ -57,89 +29,97 @@ class Rounds:
     """All that is needed to go on, beside the walks. Arrays have a leading axis of risk levels."""
 
     done: int
-    visited: list[np.ndarray]
     centres: np.ndarray  # the best vectors so far
-    radii: np.ndarray
-    multipliers: np.ndarray
+    widths: np.ndarray  # shares of the first spreads
+    probes: list[Probe]
     history: list[dict[str, Any]]  # one row for each round
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Rounds":
-        names = "visited", "centres", "radii", "multipliers"
-        visited, *arrays = (np.array(content[name], float) for name in names)
-        return Rounds(content["done"], list(visited), *arrays, history=content["history"])
+        """Format 2 kept no probes, and goes on from its best vectors."""
+        centres = np.array(content["centres"], float)
+        widths = np.array(content.get("widths", np.ones(len(centres))), float)
+        probes = [
+            Probe(
+                np.array(point, float),
+                int(group),
+                float(loss),
+                np.array(failed, float),
+                int(trials),
+            )
+            for point, group, loss, failed, trials in content.get("probes", ())
+        ]
+        return Rounds(content["done"], centres, widths, probes, content["history"])
 
 
 def first_round(walk: Walk, starts: list[np.ndarray], levels: Sequence[float]) -> Rounds:
     """At the best of `starts`, the first of which is the user's config."""
-    samples = [walk(vector) for vector in starts]
+    samples = walk(starts, COMPARED)
     if reason := samples[0].refusal:
         raise InputError(reason)
     ranks = ([sample.metrics.rank(level) for sample in samples] for level in levels)
     centres = np.array([starts[row.index(min(row))] for row in ranks])
-    multipliers = np.full((len(levels), len(samples[0].loss)), FIRST_MULTIPLIER)
-    return Rounds(0, starts, centres, np.full(len(levels), FIRST_RADIUS), multipliers, [])
+    return Rounds(0, centres, np.ones(len(levels)), [], [])
 
 
-def next_round(
-    state: Rounds, walk: Walk, refit: Refit, levels: Sequence[float], bounds: Box
-) -> Rounds:
-    """One new config for each level. The plant decides whether it is kept."""
-    centres, radii, multipliers = map(np.copy, (state.centres, state.radii, state.multipliers))
-    visited, rows = list(state.visited), []
-    for index, (level, centre) in enumerate(zip(levels, state.centres, strict=True)):
-        model, reach = refit(visited, centre, level), radii[index] * SHARES
-        stretch = best_stretch(model)
-        start = min(stretch, key=lambda vector: abs(vector[0] - centre[0]))
-        if radii[index] < FIRST_RADIUS and start[0] != centre[0]:  # too little trust for a leap
-            start, stretch = centre, [centre]
-        box = low, high = np.maximum(start - reach, bounds[0]), np.minimum(start + reach, bounds[1])
-        low[0], high[0] = max(low[0], stretch[0][0]), min(high[0], stretch[-1][0])
-        vector, multipliers[index] = model.descend(start, box, multipliers[index], state.done)
-        old, new, hoped = walk(centre), walk(vector), model.forecast(vector)
-        known = model.forecast(centre)
-        visited.append(vector)
-        accepted = _improves(model, (old, new), (known, hoped))
-        gain = old.metrics.objective - new.metrics.objective
+def next_round(space: Space, state: Rounds, walk: Walk) -> Rounds:
+    """One step for each risk level. All levels learn from all probes."""
+    centres, widths, probes, rows = state.centres.copy(), state.widths.copy(), state.probes, []
+    options = space.problem.options
+    for index, level in enumerate(options.levels):
+        centre, spread = state.centres[index], widths[index] * space.spread
+        [old], wanted = walk([centre], COMPARED), (level, aim(level, options.report_trials))
+        point, group = space.point(centre), 1 + state.done * len(centres) + index
+        probes = probes + probe(space, point, spread, group, walk)
+        surface = fit_surface(probes or _usable(space, [centre], [old], COMPARED), point, spread)
+        vector, new = _backtrack(space, point, step(surface, space.bounds, *wanted), walk)
+        moved = space.point(vector)
+        accepted = _improves((old, new), (surface.risks(point), surface.risks(moved)), *wanted)
+        fall = math.expm1(surface.change(moved)[0] * np.sign(old.metrics.objective))
         rows.append(
             {
                 "vector": vector.tolist(),
                 "loss": new.metrics.objective,
-                "predicted": hoped.batch,
+                "predicted": old.metrics.objective * (1 + fall),
                 "time": new.metrics.time,
                 "effort": new.metrics.effort,
                 "failed": new.metrics.risk,
-                "failure": float(hoped.risks.max()),
+                "failure": float(surface.risks(moved).max()),
                 "accepted": accepted,
                 "refusal": new.refusal,
-                "radius": float(radii[index]),
+                "radius": float(widths[index]),
             }
         )
-        if not accepted:
-            radii[index] /= 2
-        elif gain > (known.batch - hoped.batch) / 2:
-            radii[index] = min(1.5 * radii[index], LARGEST_RADIUS)
         centres[index] = vector if accepted else centre
+        widths[index] *= 1 if accepted else SHRINK
     row = {name: [each[name] for each in rows] for name in rows[0]} | {"iteration": state.done}
-    return Rounds(state.done + 1, visited, centres, radii, multipliers, [*state.history, row])
+    return Rounds(state.done + 1, centres, widths, probes, [*state.history, row])
 
 
-def best_stretch(model: Surrogate) -> list[np.ndarray]:
-    """The neighbouring values of δ among which a gradient may move, as configs.
+def probe(
+    space: Space, centre: np.ndarray, spread: np.ndarray, group: int, walk: Walk
+) -> list[Probe]:
+    problem, free = space.problem, spread > 0
+    offsets = np.zeros((problem.options.iterations, len(centre)))
+    offsets[:, free] = draw_offsets(len(offsets), int(free.sum()), (problem.config.seed, group))
+    offsets[:, 0] = offsets[:, 0].round().clip(-1, 1)  # each δ has its footholds tested anew
+    vectors = [space.vector(centre + offset * spread) for offset in offsets]
+    return _usable(space, vectors, walk(vectors, group), group)
 
-    A route jumps when δ opens or closes ground to it, and no derivative warns of the detour or of
-    the danger. So the model walks the whole range. The stretch does as well as its best.
+
+def step(surface: Surface, bounds: tuple, level: float, aim: float) -> np.ndarray:
+    """The surface's best point, with the price of its risk, as far out as the probes went.
+
+    A gain counts only beyond its standard error, so noise seldom moves a coordinate.
     """
-    vectors = model.along_delta()
-    values = forecast_costs(model, vectors)
-    good = values <= values.min() + NEGLIGIBLE
-    stretches = np.cumsum(~good)
-    return [vectors[i] for i in np.flatnonzero(good & (stretches == stretches[values.argmin()]))]
 
+    def cost(point: np.ndarray) -> float:
+        penalty = risk_penalty(surface.risks(point).max(), level, aim)
+        return float(sum(surface.change(point)) + penalty)
 
-def forecast_costs(model: Surrogate, vectors: Sequence[np.ndarray]) -> np.ndarray:
-    objectives, risks, _ = zip(*map(model.forecast, vectors), strict=True)
-    return costs(objectives, risks, model.level, model.aim)
+    centre, reach = surface.centre, LONGEST_STEP * surface.spread
+    box = np.clip([centre - reach, centre + reach], *bounds).T
+    return optimize.minimize(cost, centre.clip(*box.T), method="SLSQP", bounds=box, tol=1e-8).x
 
 
 def model_error(history: list[dict[str, Any]]) -> float | None:
@@ -153,12 +133,38 @@ def model_error(history: list[dict[str, Any]]) -> float | None:
     return float(np.mean(errors)) if errors else None
 
 
-def _improves(model: Surrogate, samples: Sequence[Sample], forecasts: Sequence[Forecast]) -> bool:
-    """Whether the second costs less. One batch cannot measure a small risk, so the model helps."""
+def _backtrack(
+    space: Space, centre: np.ndarray, goal: np.ndarray, walk: Walk
+) -> tuple[np.ndarray, Sample]:
+    """The step, or the longest part of it that `run` does not refuse."""
+    share = 1.0
+    while True:
+        vector = space.vector(centre + share * (goal - centre))
+        [sample] = walk([vector], COMPARED)
+        if not sample.refusal or share < 0.2:
+            return vector, sample
+        share /= 2
+
+
+def _usable(
+    space: Space, vectors: Sequence[np.ndarray], samples: Sequence[Sample], group: int
+) -> list[Probe]:
+    """A config that is refused says nothing of the slope."""
+    return [
+        Probe(space.point(vector), group, loss, each.failed.sum(1), each.failed.shape[1])
+        for vector, each in zip(vectors, samples, strict=True)
+        if math.isfinite(loss := each.metrics.objective)
+    ]
+
+
+def _improves(
+    samples: Sequence[Sample], forecasts: Sequence[np.ndarray], level: float, aim: float
+) -> bool:
+    """Whether the second costs less. Few trials cannot measure a small risk, so the probes help."""
     risks = [
-        (each.failed.sum(1) + MODEL_TRIALS * forecast.risks) / (each.failed.shape[1] + MODEL_TRIALS)
+        (each.failed.sum(1) + MODEL_TRIALS * forecast) / (each.failed.shape[1] + MODEL_TRIALS)
         for each, forecast in zip(samples, forecasts, strict=True)
     ]
     objectives = [each.metrics.objective if each.metrics.sound else math.inf for each in samples]
-    old, new = costs(objectives, risks, model.level, model.aim)
+    old, new = costs(objectives, risks, level, aim)
     return bool(new < old)

@@ -1,5 +1,6 @@
-"""Find a vector for each risk level: through the pendulum itself, or through a model of Digit."""
+"""Find a vector for each risk level: by the pendulum's derivative, or by probing the plant."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,12 +11,13 @@ import numpy as np
 from bipedjax.runtime.progress import Observer
 from bipedjax.tuning import descent
 from bipedjax.tuning.checkpoint import Checkpoint
-from bipedjax.tuning.descent import Descent, NonFiniteError
+from bipedjax.tuning.descent import Descent, NonFiniteError, not_finite
 from bipedjax.tuning.evaluator import Evaluator, Purpose
-from bipedjax.tuning.fitted import FittedProblem
 from bipedjax.tuning.metrics import Sample
+from bipedjax.tuning.pendulum import PendulumProblem
 from bipedjax.tuning.problem import TuningProblem
-from bipedjax.tuning.rounds import Rounds, first_round, next_round
+from bipedjax.tuning.rounds import COMPARED, Rounds, first_round, next_round
+from bipedjax.tuning.space import Space
 
 
 class Found(NamedTuple):
@@ -24,7 +26,7 @@ class Found(NamedTuple):
     stopped: str | None  # why the search ended early
 
 
-def search_pendulum(problem: TuningProblem, checkpoint: Checkpoint, observer: Observer) -> Found:
+def search_pendulum(problem: PendulumProblem, checkpoint: Checkpoint, observer: Observer) -> Found:
     if state := _stored_descent(problem, checkpoint):
         observer.notice(f"Resuming after iteration {state.iteration}.")
         state = descent.reevaluate(problem, state) if checkpoint.walked_differently else state
@@ -49,21 +51,17 @@ def search_pendulum(problem: TuningProblem, checkpoint: Checkpoint, observer: Ob
     return Found([candidate.vector for candidate in state.best], state.history, stopped)
 
 
-def search_digit(
+def search_plant(
     problem: TuningProblem, evaluator: Evaluator, checkpoint: Checkpoint, observer: Observer
 ) -> Found:
-    options, title, stopped = problem.options, "Starting config", None
+    options, space, title = problem.options, Space(problem), "Starting config"
 
-    def walk(vector: np.ndarray) -> Sample:
-        return evaluator.sample(vector, problem.terrains, Purpose.SEARCH, options.batch, title)
-
-    def refit(visited: Sequence[np.ndarray], centre: np.ndarray, level: float) -> FittedProblem:
-        return FittedProblem(problem, evaluator, visited, centre, level, observer)
+    def walk(vectors: Sequence[np.ndarray], group: int) -> list[Sample]:
+        trials = options.validation_trials if group == COMPARED else options.batch
+        return evaluator.samples(vectors, problem.terrains, Purpose.SEARCH, trials, title, group)
 
     if state := checkpoint.load("rounds", Rounds.from_json):
         observer.notice(f"Resuming after round {state.done}.")
-        for vector in state.visited:  # from the disk, so that they are counted
-            walk(vector)
     else:
         starts = [problem.start]
         if earlier := _stored_descent(problem, checkpoint):
@@ -71,19 +69,20 @@ def search_digit(
             starts.append(earlier.best[0].vector)
         state = first_round(walk, starts, options.levels)
         checkpoint.save("rounds", vars(state))
+    [start] = walk([problem.start], COMPARED)
+    if not math.isfinite(loss := start.metrics.objective):
+        return Found(list(state.centres), state.history, not_finite(loss, "at the start"))
     while state.done < options.rounds:
         title = f"Round {state.done + 1} of {options.rounds}"
-        try:
-            state = next_round(state, walk, refit, options.levels, problem.bounds)
-        except NonFiniteError as error:
-            stopped = str(error)
-            break
+        state = next_round(space, state, walk)
         checkpoint.save("rounds", vars(state))
         observer.notice(f"{title}: {_describe(state.history[-1])}")
-    return Found(list(state.centres), state.history, stopped)
+    return Found(list(state.centres), state.history, None)
 
 
-def _stored_descent(problem: TuningProblem, checkpoint: Checkpoint) -> Descent | None:
+def _stored_descent(
+    problem: PendulumProblem | TuningProblem, checkpoint: Checkpoint
+) -> Descent | None:
     return checkpoint.load("state", partial(Descent.from_json, terrains=len(problem.terrains)))
 
 
@@ -91,6 +90,6 @@ def _describe(row: dict[str, Any]) -> str:
     if refusal := row["refusal"][0]:
         return f"the new config was refused. {refusal}"
     return (
-        f"the model forecast {row['predicted'][0]:.4g}, and Digit's objective was "
+        f"the probes forecast {row['predicted'][0]:.4g}, and the objective was "
         f"{row['loss'][0]:.4g}, which is {'kept' if row['accepted'][0] else 'not kept'}."
     )

@@ -14,7 +14,7 @@ from bipedjax.tuning.metrics import Metrics, Sample, Sweep, change, choose_delta
 from bipedjax.tuning.problem import Terrain, TuningProblem
 from bipedjax.tuning.rounds import model_error
 from bipedjax.tuning.search import Found
-from bipedjax.tuning.tunables import NAMES, to_config
+from bipedjax.tuning.tunables import GAINS, NAMES, to_config
 
 Pair = tuple[Metrics, Metrics]  # before and after
 
@@ -36,7 +36,7 @@ class Tuning:
     change: Estimate | None = None  # of the objective, with its 95% interval; None if unchanged
     rejected: Metrics | None = None  # of the search's answer, if it was not better
     sweep: Sweep | None = None
-    model_error: float | None = None  # mean relative error of the forecasts of Digit's objective
+    model_error: float | None = None  # mean relative error of the probes' forecasts
     rollouts: int = 0  # trials of the plant behind all of this
     refusals: dict[str, str] = field(default_factory=dict)  # why `run` refuses it, by terrain
     configs: dict[float, Config] = field(default_factory=dict)  # for each risk level
@@ -64,6 +64,7 @@ class Tuning:
             names = "region", "flat", "gradient", "chosen"
             return {"figures": rows} | {name: getattr(sweep, name) for name in names}
 
+        lengths = [0, *(len(row["vector"][0]) for row in self.history)]
         kept = "risk", "met", "stopped", "gain", "model_error", "rollouts", "refusals", "history"
         return {name: getattr(self, name) for name in kept} | {
             "before": described(self.before),
@@ -77,7 +78,7 @@ class Tuning:
             "terrains": paired(self.terrains),
             "held_out": paired(self.held_out),
             "sweep": self.sweep and swept(self.sweep),
-            "vector_names": NAMES,
+            "vector_names": (*NAMES, *GAINS)[: max(len(NAMES), *lengths)],
         }
 
 
@@ -89,7 +90,7 @@ def conclude(
 
     def report(vector: np.ndarray, where: Sequence[Terrain]) -> Sample:
         title = f"Fresh trials, {'before' if vector is problem.start else 'tuned'}"
-        return evaluator.sample(vector, where, Purpose.REPORT, options.report_trials, title)
+        return evaluator.samples([vector], where, Purpose.REPORT, options.report_trials, title)[0]
 
     before, answers = report(problem.start, terrains), []
     for level, vector in zip(options.levels, found.vectors, strict=True):
@@ -136,8 +137,8 @@ def _settle_delta(
     apart = (d for d in options.sweep if min(abs(math.log(d / x)) for x in (given, found)) > 0.25)
     if len(deltas := sorted({given, found, *apart})) == 1:
         return vector, None
-    vectors = {delta: problem.swept(vector, delta) for delta in deltas}
+    vectors = {delta: problem.at_delta(vector, delta) for delta in deltas}
     trials = problem.terrains, Purpose.CHOICE, options.validation_trials
-    samples = {d: evaluator.sample(v, *trials, f"Sweep, δ = {d:.3g}") for d, v in vectors.items()}
-    sweep = choose_delta(samples, level, given, found)
+    samples = evaluator.samples(list(vectors.values()), *trials, "Sweep of δ")
+    sweep = choose_delta(dict(zip(deltas, samples, strict=True)), level, given, found)
     return vectors[sweep.chosen], sweep

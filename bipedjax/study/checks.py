@@ -45,9 +45,15 @@ def require_routes(experiment: Experiment, pilots: int = 0) -> None:
 
 
 def require_an_arrival(experiment: Experiment, pilot: Arrays) -> None:
-    """Refuse ground that the map allows, but that no pilot trial could cross."""
-    endings, landed = pilot["ending"], pilot["landed"]
-    if Ending.REACHED in endings:
+    """Refuse ground that the map allows, but that no pilot trial could cross.
+
+    A long route over drawn ground may hold one bump too many for every pilot. Their steps still
+    calibrate, so if there is a true ground, its trials are left to judge the route.
+    """
+    endings, landed, config = pilot["ending"], pilot["landed"], experiment.config
+    drawn = config.calibrate.ground != "truth" and not experiment.scene.sampled
+    rare = np.all(endings == Ending.FELL) and len(endings) < config.delta / 4 * landed.sum()
+    if Ending.REACHED in endings or (drawn and rare):
         return
     if notes := engine_notes(experiment.config, [pilot]):
         raise InputError(" ".join(["No pilot trial reached its goal.", *notes]))

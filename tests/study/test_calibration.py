@@ -1,11 +1,14 @@
 import json
+from contextlib import nullcontext
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from scipy import stats
 
 import bipedjax as bj
 from bipedjax.study import calibration, experiment
+from bipedjax.study.checks import require_an_arrival
 
 ON_TRUTH = bj.CalibrationConfig(ground="truth")
 
@@ -88,6 +91,24 @@ def test_a_certificate_is_exact_and_from_fresh_trials(small, small_run):
 def test_a_run_whose_pilot_trials_all_fall_is_refused(config):
     with pytest.raises(bj.InputError, match=r"none of the 8 pilot trials reached .*\(8 fell\)"):
         bj.run(replace(config, vary=bj.VariationConfig(push=1e5, noise=5)))
+
+
+@pytest.mark.parametrize(
+    ("steps", "ground", "sampled", "refused"),
+    [
+        (60, "survey", False, False),
+        (10, "survey", False, True),
+        (60, "truth", False, True),
+        (60, "survey", True, True),
+    ],
+)
+def test_rare_falls_on_drawn_ground_leave_the_true_ground_to_judge(steps, ground, sampled, refused):
+    config = bj.Config(sim="lipm", calibrate=bj.CalibrationConfig(ground=ground))
+    experiment = SimpleNamespace(config=config, scene=SimpleNamespace(sampled=sampled))
+    landed = np.ones((8, steps), bool)
+    pilot = {"ending": np.full(8, bj.Ending.FELL), "landed": landed, "height_change": 0 * landed}
+    with pytest.raises(bj.InputError, match="8 fell") if refused else nullcontext():
+        require_an_arrival(experiment, pilot)
 
 
 def test_a_tube_too_wide_to_walk_in_is_reported_but_not_planned_for(config):

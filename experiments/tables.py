@@ -154,9 +154,16 @@ def _by_terrain(results: Results) -> Results:
 
 
 def _table(results: Results, columns: Iterable[str], published: bool = False) -> Table:
-    header = ["Terrain", "Method", *columns, *["Published ANE, in tube"] * published]
+    header = [
+        "Terrain",
+        "Method",
+        "Surveys refused",
+        *columns,
+        *["Published ANE, in tube"] * published,
+    ]
     rows = [
-        [cell.terrain, cell.label, *(COLUMNS[name](result.summary) for name in columns)]
+        [cell.terrain, cell.label, f"{cell.surveys - len(result.runs)}/{cell.surveys}"]
+        + [COLUMNS[name](result.summary) for name in columns]
         + [PUBLISHED.get((cell.terrain, cell.label), "–")] * published
         for cell, result in results.items()
     ]
@@ -170,7 +177,8 @@ def _agreement(first: Results, second: Results) -> Table:
     for cell, result in first.items():
         if (other := others.get((cell.terrain, cell.label))) is not None:
             count = min(result.config.trials, other.config.trials)
-            both = zip(*zip(result.runs, other.runs, strict=False), strict=True)
+            shared = set.intersection(*({r.config.seed for r in x.runs} for x in (result, other)))
+            both = ([r for r in x.runs if r.config.seed in shared] for x in (result, other))
             pair = [pooled([_per_trial(run, count) for run in runs]) for runs in both]
             change = f"{100 * (pair[0]['ane'] / pair[1]['ane'] - 1):+.1f}"
             rows.append([cell.terrain, cell.label, *map(COLUMNS["Goals [%]"], pair), change])

@@ -82,7 +82,7 @@ def main(arguments: list[str]) -> int:
 
 def run_apart(name: str, quick: bool, core: int) -> dict[str, Any]:
     """One benchmark's results, or why there are none."""
-    pinned = name not in ("scale", "startup") and hasattr(os, "sched_setaffinity")
+    pinned = name not in ("scale", "startup", "tuning") and hasattr(os, "sched_setaffinity")
     with tempfile.TemporaryDirectory() as folder:
         path, began = Path(folder, "result.json"), time.perf_counter()
         command = [sys.executable, "-m", "benchmarks", name, "--child", str(path)]

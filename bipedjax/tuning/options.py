@@ -34,7 +34,7 @@ class TuningConfig:
     """Trials that choose the result. At least 3 / risk and 32; on the pendulum 5 / risk and 96."""
     report: int | None = None
     """Trials behind each figure. At least 6 / risk and 64; on the pendulum 10 / risk and 256."""
-    rounds: int = 5
+    rounds: int = 3
     """Times that the plant is probed, and a step is taken down its smoothed gradient."""
     fixed: tuple[str, ...] = ()
     """Tunables to leave as they are: delta, a weight such as speed_weight, rate or metric."""

@@ -5,18 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
 from bipedjax.config import Config
 from bipedjax.lipm.gait import Gait
+from bipedjax.lipm.steps import least_walking_speed, top_speed
 from bipedjax.mpc.terms import Terms
 from bipedjax.runtime.progress import Observer
+from bipedjax.study.calibration import HURRY
 from bipedjax.study.plants import Robot
 from bipedjax.study.scene import Scene, prepare_scene
 from bipedjax.terrain.calibrate import MapModel
 from bipedjax.tube.contraction import metric_from_parameters
 from bipedjax.tube.metric import limit_usage
+from bipedjax.tube.tube import make_tube
 from bipedjax.tuning.objective import Loss
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.tunables import TUBE, bounds, to_vector, with_delta
@@ -60,12 +64,17 @@ class TuningProblem:
         self.bounds = bounds(self.start, points, options.fixed)
         with jax.enable_x64():
             self._gait = Gait.from_config(config.gait)
+        self._allowed = np.ones(4)
+        self._allowed[3] = max(1, 1.01 * self.usage(self.start, config.delta)[3])
 
     def height_error(self, delta: float) -> float:
         return max(each.height_error(delta) for each in self.terrains)
 
     def usage(self, vector: np.ndarray, delta: float) -> np.ndarray:
-        """Of the tube's limits, on the worst terrain at this δ."""
+        """Of the tube's limits, on the worst terrain at this δ.
+
+        The last is the speed that a tube may force, unless the given config's forces more.
+        """
         return self._usage(self.height_error(delta))(vector[TUBE])
 
     def with_tube(self, vector: np.ndarray, delta: float) -> np.ndarray:
@@ -93,12 +102,14 @@ class TuningProblem:
 
         def used(logs: np.ndarray) -> np.ndarray:
             with jax.enable_x64():
-                return np.nan_to_num(_usage(self._gait, logs, *given), nan=np.inf)
+                return np.nan_to_num(_usage(self._gait, logs, *given), nan=np.inf) / self._allowed
 
         return used
 
 
 @jax.jit
 def _usage(gait: Gait, logs: Any, error: float, torque_limit: float, gain_limit: float) -> Any:
-    metric = metric_from_parameters(gait, jax.numpy.exp(logs[0]), logs[1:], error)
-    return limit_usage(gait, metric, torque_limit, gain_limit, error)
+    metric = metric_from_parameters(gait, jnp.exp(logs[0]), logs[1:], error)
+    margins = make_tube(gait, metric, torque_limit, error).margins(gait.omega)
+    hurry = least_walking_speed(gait, margins) / (HURRY * top_speed(gait))
+    return jnp.append(limit_usage(gait, metric, torque_limit, gain_limit, error), hurry)

@@ -110,7 +110,7 @@ def probe(
 def step(surface: Surface, bounds: tuple, level: float, aim: float) -> np.ndarray:
     """The surface's best point, with the price of its risk, as far out as the probes went.
 
-    A gain counts only beyond its standard error, so noise seldom moves a coordinate.
+    A coordinate moves only for a gain beyond its standard error, so noise moves it less.
     """
 
     def cost(point: np.ndarray) -> float:

@@ -39,13 +39,14 @@ class Surface(NamedTuple):
     centre: np.ndarray
     spread: np.ndarray  # zero for a coordinate that is held
     loss: np.ndarray  # slopes and then curvatures, of the objective's logarithm
-    covariance: np.ndarray  # of those
+    variance: np.ndarray  # of each of those
     risk: np.ndarray  # for each terrain, the level, slopes and curvatures of the log odds
 
     def change(self, point: np.ndarray) -> tuple[float, float]:
-        """Of the objective's logarithm from the centre, and its standard error."""
+        """Of the objective's logarithm from the centre, and its parts' standard errors, summed."""
         terms = _terms(point, self.centre, self.spread)
-        return float(terms @ self.loss), math.sqrt(terms @ self.covariance @ terms + 1e-8)
+        errors = np.sqrt((terms**2 * self.variance).reshape(2, -1).sum(0) + 1e-7)
+        return float(terms @ self.loss), float(errors.sum())
 
     def risks(self, point: np.ndarray) -> np.ndarray:
         return special.expit(self.risk @ np.r_[1, _terms(point, self.centre, self.spread)])
@@ -74,7 +75,7 @@ def fit_surface(probes: Sequence[Probe], centre: np.ndarray, spread: np.ndarray)
         np.r_[_VAGUE, np.repeat(RISK_PRIOR, count) ** -2],
     )
     risk = [_logistic(rows, each / trials, near * trials, prior) for each in failures.T]
-    return Surface(centre, spread, loss, covariance[: 2 * count, : 2 * count], np.array(risk))
+    return Surface(centre, spread, loss, covariance.diagonal()[: 2 * count], np.array(risk))
 
 
 def _terms(points: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:

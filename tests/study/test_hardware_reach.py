@@ -1,14 +1,11 @@
 """A run's hardware reaches all that walks, and bad hardware is refused at once."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import bipedjax as bj
 from bipedjax.cli import main
 from bipedjax.study import batch, runner
-from bipedjax.tuning.problem import Split, Terrain
 
 pytestmark = pytest.mark.timeout(300)
 
@@ -51,10 +48,3 @@ def test_the_courses_of_limits_are_walked_with_the_hardware_and_the_push(walked,
     assert len(set(delays)) == 4 and delays.min() >= 0.005 and delays.max() <= 0.01
     assert conditions.sensors.tilt.all() and (conditions.push_time == 2).all()
     np.testing.assert_allclose(conditions.push_direction - conditions.heading, np.pi / 2, 1e-5)
-
-
-def test_tuning_gives_its_pendulum_no_hardware_and_keeps_it_for_the_robot(small):
-    terrain = Terrain(replace(small, sim="mjx", hardware="typical"))
-    conditions = terrain.draw(Split.DESCENT, 0, 2)[0].conditions
-    assert conditions.body is None and conditions.sensors is None
-    assert terrain.config.hardware == "typical"

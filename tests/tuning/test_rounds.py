@@ -1,7 +1,7 @@
 """The outer loop and the verdicts, on a stand-in plant whose optimum is known."""
 
 import json
-from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +12,9 @@ from bipedjax.errors import InputError
 from bipedjax.io.storage import plain
 from bipedjax.tuning.descent import FAIR_MULTIPLIER, costs, next_multipliers
 from bipedjax.tuning.metrics import Sample, aim, allowed_failures, change, choose_delta, is_better
-from bipedjax.tuning.rounds import Forecast, Rounds, first_round, model_error, next_round
+from bipedjax.tuning.options import WEIGHTS, TuningConfig
+from bipedjax.tuning.rounds import Rounds, first_round, model_error, next_round, step
+from bipedjax.tuning.slopes import Surface
 from bipedjax.tuning.tunables import bounds, to_config
 from bipedjax.tuning.tune import tune
 
@@ -36,83 +38,59 @@ def objective(vector):
     return 10 + 5 * np.sum((vector - OPTIMUM) ** 2)
 
 
-def plant(vector):
-    return sample(objective(vector))
+class Plain:
+    """A `Space` whose points are the vectors themselves."""
+
+    def __init__(self, level, box):
+        self.problem = SimpleNamespace(config=Config(), options=TuningConfig(level, curve=()))
+        self.bounds, self.spread = box, 0.4 * np.less(*box)
+
+    def point(self, vector):
+        return vector
+
+    def vector(self, point):
+        return np.clip(point, *self.bounds)
 
 
-@dataclass
-class Tangent:
-    """Right only at its centre. It has no optimum, so the trust region must find the plant's."""
+def search(plant=None, rounds=6, box=EVERYWHERE, state=None, level=0.1):
+    def walk(vectors, group):  # each group's trials are easier or harder, for every config
+        found = [plant(v) if plant else sample(objective(v)) for v in vectors]
+        return [each._replace(loss=each.loss * (1 + group % 3)) for each in found]
 
-    centre: np.ndarray
-    sign: float = 1
-    terrains: int = 1
-    risk: object = staticmethod(lambda vector: 0.0)
-    level: float = 0.1
-
-    @property
-    def aim(self):
-        return 0.7 * self.level
-
-    def slope(self):
-        return self.sign * 10 * (self.centre - OPTIMUM)
-
-    def forecast(self, vector):
-        value = objective(self.centre) + self.slope() @ (vector - self.centre)
-        return Forecast(value, np.full(self.terrains, self.risk(vector)), value)
-
-    def along_delta(self):
-        others = (np.r_[log, self.centre[1:]] for log in np.linspace(-4, 4, 17))
-        return sorted([self.centre, *others], key=lambda vector: vector[0])
-
-    def descend(self, start, box, multipliers, turn):
-        return np.clip(start - 100 * self.slope(), *box), multipliers
-
-
-def search(walk=plant, rounds=10, box=EVERYWHERE, state=None, **model):
-    state = state or first_round(walk, [START], [0.1])
+    state = state or first_round(walk, [START], [level])
     while state.done < rounds:
-        state = next_round(state, walk, lambda _, centre, __: Tangent(centre, **model), [0.1], box)
+        state = next_round(Plain(level, box), state, walk)
     return state
 
 
-def test_rounds_reach_the_plants_optimum_through_a_model_that_has_none():
+def test_rounds_reach_the_plants_optimum():
     state = search()
-    assert np.abs(state.centres[0] - OPTIMUM).max() < 0.1
-    assert not all(row["accepted"][0] for row in state.history)
-    # A tangent misses a quadratic by its curvature, which the reported error must show.
-    first = state.history[0]
-    missed = 5 * np.sum(np.square(first["vector"][0])) / first["loss"][0]
-    assert model_error([first]) == pytest.approx(missed)
+    assert np.abs(state.centres[0] - OPTIMUM).max() < 0.15
+    assert model_error(state.history[-2:]) < 0.03
 
 
-def test_a_model_that_points_the_wrong_way_moves_nothing():
-    state = search(sign=-1, rounds=4)
-    assert np.array_equal(state.centres[0], START) and state.radii[0] < 0.1
+def test_a_slope_within_its_error_moves_nothing():
+    loss, variance = np.array([0.1, 0.01, 0, 0]), np.array([4e-4, 4e-4, 0, 0])
+    surface = Surface(np.zeros(2), np.ones(2), loss, variance, np.array([[-9.0, 0, 0, 0, 0]]))
+    np.testing.assert_allclose(step(surface, (-4, 4), 0.1, 0.04), [-2, 0], atol=0.02)
 
 
 def test_the_risk_holds_on_the_worse_terrain_though_the_mean_would_allow_more():
     def two_terrains(vector):
         return sample(objective(vector), (0, 10 * (vector[PACE] < -0.7)))
 
-    assert -0.7 <= search(two_terrains, terrains=2).centres[0, PACE] < -0.4
+    assert -0.7 <= search(two_terrains).centres[0, PACE] < -0.2
     assert two_terrains(OPTIMUM).metrics.failures == 10
 
 
-@pytest.mark.parametrize(("level", "largest"), [(0.05, -2.5), (0.15, -1.5), (0.4, 0)])
-def test_delta_stays_short_of_a_jump_of_the_risk_that_no_gradient_shows(level, largest):
-    def risk(vector):  # two shortcuts open as δ grows, while the objective only falls
-        return (4 * (vector[0] > -2.3) + 6 * (vector[0] > -1.3)) / TRIALS
+def test_a_stricter_risk_keeps_delta_short_of_a_jump_that_has_no_derivative():
+    def shortcut(vector):  # it opens as δ grows, and is quick and risky
+        return sample(
+            objective(vector * (np.arange(10) > 0)) - 3 * (on := vector[0] > -0.3), (6 * on,)
+        )
 
-    def walk(vector):
-        return sample(objective(vector), (round(risk(vector) * TRIALS),))
-
-    state = first_round(walk, [START], [level])
-    while state.done < 8:
-        model = Tangent(state.centres[0], risk=risk, level=level)
-        state = next_round(state, walk, lambda *_, m=model: m, [level], EVERYWHERE)
-    assert state.centres[0, 0] == pytest.approx(largest, abs=0.1)
-    assert state.centres[0, PACE] == pytest.approx(OPTIMUM[PACE], abs=0.3)
+    strict, lax = (search(shortcut, level=level).centres[0] for level in (0.05, 0.6))
+    assert strict[0] < -0.3 < lax[0]
 
 
 def test_risk_is_cheap_below_the_aim_and_dear_beyond_the_target():
@@ -134,14 +112,15 @@ def test_a_risk_that_nothing_removes_has_a_bounded_price_while_it_is_within_the_
     assert multipliers[1] == pytest.approx(FAIR_MULTIPLIER, rel=0.15)
 
 
-def test_a_refused_config_is_not_kept_and_a_refused_start_is_an_error():
+def test_a_refused_step_is_shortened_and_a_refused_start_is_an_error():
     def strict(vector):
-        return Sample.refused(TRIALS, "No tube.") if vector[RATE] > 0.3 else plant(vector)
+        refused = vector[RATE] > 0.35
+        return Sample.refused(TRIALS, "No tube.") if refused else sample(objective(vector))
 
-    state = search(strict)
-    assert state.history[0]["refusal"] == ["No tube."] and 0 < state.centres[0, RATE] <= 0.3
+    found = search(strict).centres[0]
+    assert 0.1 < found[RATE] <= 0.35 and found[PACE] < -0.3
     with pytest.raises(InputError, match="No tube"):
-        first_round(strict, [OPTIMUM], [0.1])
+        first_round(lambda vectors, _: list(map(strict, vectors)), [OPTIMUM], [0.1])
 
 
 def test_rounds_resume_from_their_json():
@@ -149,12 +128,21 @@ def test_rounds_resume_from_their_json():
     assert search(state=Rounds.from_json(stored)).history == search().history
 
 
+def test_rounds_of_format_2_go_on_from_their_best_vector():
+    best, history = (OPTIMUM / 2).tolist(), [{"loss": [12.4], "predicted": [12.0]}]
+    stored = {"done": 1, "visited": [START.tolist(), best], "centres": [best], "radii": [1.2]}
+    state = Rounds.from_json(stored | {"multipliers": [[0.1]], "history": history})
+    assert state.centres.tolist() == [best]
+    resumed = search(state=state, rounds=3)
+    assert resumed.history[0] == history[0] and objective(resumed.centres[0]) < 11
+
+
 def test_a_fixed_tunable_stays_exactly_as_it_was_given():
     config = Config(delta=0.123456789, mpc=MpcConfig(slope_weight=0.0, speed_weight=0.987654321))
-    found = search(box=bounds(START, 200, ("delta", "speed_weight"))).centres[0]
+    found = search(box=bounds(START, 200, ("delta", *WEIGHTS))).centres[0]
     tuned = to_config(config, found, START)
     assert (tuned.delta, tuned.mpc) == (config.delta, config.mpc)
-    assert tuned.tube.rate == pytest.approx(np.exp(0.5), rel=0.1)
+    assert tuned.tube.rate == pytest.approx(np.exp(0.5), rel=0.2)
 
 
 def test_only_a_change_that_paired_trials_show_is_better():

@@ -18,20 +18,22 @@ from bipedjax.cli import main
 from bipedjax.config import Config, GaitConfig, SurveyConfig
 from bipedjax.errors import InputError
 from bipedjax.io.configs import load_config
+from bipedjax.lipm.gait import Gait
 from bipedjax.mpc.export import export_terms
 from bipedjax.navigation.assembly import make_setup
 from bipedjax.runtime.progress import Observer
 from bipedjax.study.scene import prepare_scene
-from bipedjax.tuning import objective, surrogate
+from bipedjax.tube.metric import synthesise_metric
+from bipedjax.tuning import objective
 from bipedjax.tuning import tune as entry
-from bipedjax.tuning.evaluator import Purpose, open_evaluator, to_record
-from bipedjax.tuning.fitted import FittedProblem
+from bipedjax.tuning.evaluator import open_evaluator
 from bipedjax.tuning.objective import BatchElement, TimeAndEffort
 from bipedjax.tuning.options import TuningConfig
-from bipedjax.tuning.problem import Split, at_precision
-from bipedjax.tuning.rounds import Forecast
+from bipedjax.tuning.pendulum import PendulumProblem, Split
+from bipedjax.tuning.problem import TuningProblem
 from bipedjax.tuning.search import Found
-from bipedjax.tuning.tunables import NAMES, Tunables, with_delta
+from bipedjax.tuning.space import Space
+from bipedjax.tuning.tunables import NAMES, to_config, with_delta
 from bipedjax.tuning.tune import make_problem, tune
 from bipedjax.tuning.verdict import conclude
 
@@ -69,6 +71,10 @@ def tuned(tmp_path_factory):
         return tune(EASY, folder, loss=loss(), **OPTIONS), folder
 
 
+def pendulum(config, **parts):
+    return PendulumProblem(make_problem(config, TuningConfig(**OPTIONS), loss(), **parts))
+
+
 def lagrangian(problem, program, vectors, memory=1.0, change=lambda element: element):
     terrain = problem.terrains[0]
     drawn = terrain.draw(Split.DESCENT, 0, 4)
@@ -78,7 +84,7 @@ def lagrangian(problem, program, vectors, memory=1.0, change=lambda element: ele
 
 @pytest.mark.parametrize("config", [EASY, TIGHT, replace(TIGHT, method="paper")])
 def test_the_gradient_for_every_tunable_matches_finite_differences(config):
-    problem = make_problem(config, TuningConfig(**OPTIONS), loss())
+    problem = pendulum(config)
     start, step = problem.start, 1e-6
     gradient = lagrangian(problem, objective.gradients, [start, start])[1][0]
     shifts = step * np.eye(len(start))
@@ -91,7 +97,7 @@ def test_the_gradient_for_every_tunable_matches_finite_differences(config):
 
 
 def test_gradients_are_finite_at_rest_at_the_goal_and_on_flat_ground():
-    problem = make_problem(EASY, TuningConfig(**OPTIONS), loss())
+    problem = pendulum(EASY)
     terrain = problem.terrains[0]
     terrain.env = eqx.tree_at(
         lambda c: (c.ground.heights, c.setup.terrain_map.mean.coefficients),
@@ -111,7 +117,7 @@ def test_gradients_are_finite_at_rest_at_the_goal_and_on_flat_ground():
 
 
 def test_the_smooth_time_counts_a_detour():
-    problem = make_problem(TIGHT, TuningConfig(**OPTIONS), loss())
+    problem = pendulum(TIGHT)
     terrain, vectors = problem.terrains[0], [with_delta(problem.start, d) for d in (0.04, 0.4)]
     elements = [BatchElement(vector, 1.0, *terrain.draw(Split.DESCENT, 0, 4)) for vector in vectors]
     smooth, exact = (
@@ -138,13 +144,13 @@ def test_tuning_lowers_the_exact_objective_and_writes_a_config_that_certifies(tu
 
 
 def test_the_report_shares_no_calibration_point_with_the_descent():
-    terrain = make_problem(EASY, TuningConfig(**OPTIONS), loss()).terrains[0]
+    terrain = pendulum(EASY).terrains[0]
     seen, fresh = (terrain.draw(split, 0, 20)[0] for split in (Split.DESCENT, Split.REPORT))
     assert np.isin(fresh.residuals, seen.residuals).mean() < 0.01
 
 
 def test_delta_cannot_go_below_what_the_survey_certifies():
-    problem = make_problem(EASY, TuningConfig(**OPTIONS), loss())
+    problem = pendulum(EASY)
     assert 1 / 211 < np.exp(problem.bounds[0][0]) < 1 / 210
 
 
@@ -197,91 +203,67 @@ def test_a_gradient_that_is_not_finite_is_named():
 
 
 @pytest.fixture(scope="module")
-def fitted(tmp_path_factory):
-    """The model of a plant, fitted to the pendulum in Digit's place; and that plant's walks."""
-    with pytest.MonkeyPatch.context() as patch, jax.enable_x64():
-        # The network's units are Digit's, whose squared torque is hundreds of times as large.
-        patch.setattr(surrogate, "USUAL", (0.06, 6e-4, 6e-4))
-        problem = make_problem(EASY, TuningConfig(**OPTIONS | {"batch": 32}), loss())
+def plant(tmp_path_factory):
+    with jax.enable_x64():
+        problem = make_problem(EASY, TuningConfig(**OPTIONS), loss())
         with open_evaluator(problem, (), tmp_path_factory.mktemp("walks"), Observer()) as evaluator:
-            start = problem.start
-            yield (
-                FittedProblem(problem, evaluator, [start], start, 0.1, Observer()),
-                problem,
-                evaluator,
-            )
+            yield problem, evaluator
 
 
-def sizes(setup):
-    return [float(setup.planning.tube), float(setup.planning.interval)]
-
-
-def test_candidates_walk_as_run_walks_them(fitted):
-    _, problem, evaluator = fitted
-    job, _ = evaluator.prepare(problem.start, problem.terrains[0], "")
-    result = run(replace(EASY, trials=4))
-    np.testing.assert_allclose(*map(sizes, (result.setup, job.setup)), rtol=1e-6)
+def test_candidates_walk_as_run_walks_them(plant):
+    """The second reuses the setup of the first."""
+    problem, evaluator = plant
+    space = Space(problem)
+    moved = space.vector(space.point(problem.start) - space.spread * (np.arange(10) > 0))
+    _, job = evaluator.prepare([problem.start, moved], problem.terrains[0], "")
+    assert job.config.mpc != EASY.mpc and job.setup.metric.gain[1] < 500
+    setup = run(replace(job.config, trials=4)).setup
     assert job.setup.planning.interval > 0
+    ours, theirs = (replace(each, reported=None) for each in (job.setup, setup))
+    for pair in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-6)
 
 
-def test_the_fitted_model_gives_the_plants_effort_on_other_trials_and_its_planners_sizes(fitted):
-    model, problem, evaluator = fitted
-    env = model.terrains[0].env
-    walked = evaluator.walk(problem.start, problem.terrains[0], Purpose.REPORT, 32, "")
-    setup, records = at_precision((walked.job.setup, to_record(walked)))
-    blind = replace(records, torque_rms=0 * records.torque_rms, error=0 * records.error)
-    (guessed, hazard), sized = jax.jit(lambda: (env.predict(setup, blind), env.calibrate(setup)))()
-    sums = ([np.sum(x.torque_rms**2), np.sum(x.error)] for x in (guessed, records))
-    np.testing.assert_allclose(*sums, rtol=0.2)
-    assert 0 < hazard.mean() < 0.05
-    np.testing.assert_allclose(sizes(sized), sizes(setup), rtol=0.1)
-    slower = replace(setup, weights=replace(setup.weights, speed=3 * setup.weights.speed))
-    assert sizes(jax.jit(lambda: env.calibrate(slower))())[0] < 0.9 * sizes(sized)[0]
+def test_every_probe_has_a_tube_even_at_the_given_delta(plant):
+    problem, _ = plant
+    space, random = Space(problem), np.random.default_rng(0)
+    start, error = space.point(problem.start), problem.height_error(EASY.delta)
+    for offset in random.normal(0, 2, (12, 10)):
+        vector = space.vector(start + np.r_[1, offset[1:]] * space.spread)
+        with jax.enable_x64(False):
+            synthesise_metric(Gait.from_config(EASY.gait), to_config(EASY, vector).tube, error)
 
 
-def test_the_models_risk_rises_with_failures_that_it_did_not_forecast(fitted, monkeypatch):
-    model, problem, evaluator = fitted
-    judge, failed = evaluator._judge, np.arange(32)[None] < 8
-    monkeypatch.setattr(evaluator, "_judge", lambda *args: judge(*args)._replace(failed=failed))
-    warned = FittedProblem(problem, evaluator, [model.start], model.start, 0.1, Observer())
-    before, after = (each.forecast(model.start).risks[0] for each in (model, warned))
-    assert 3 * before < after < 8 / 32
-
-
-def test_one_iteration_through_the_model_moves_its_answer(fitted):
-    model, start = copy.copy(fitted[0]), fitted[1].start
-    model.options = replace(model.options, iterations=1)
-    pace, means = np.array(NAMES) == "speed_weight", objective.Means(*np.zeros((6, 1)))
-    model.gradient = lambda *_: (1.0 * pace[None], means)
-    model.forecast = lambda vector: Forecast(10 + vector @ pace, np.zeros(1), 10)
-    found, _ = model.descend(start, (start - 1, start + 1), np.ones(1), 0)
-    np.testing.assert_array_equal(found < start - 0.1, pace)
-
-
-def test_a_larger_delta_makes_no_room_for_the_metric(fitted):
-    env, start = fitted[0].terrains[0].env, fitted[1].start
-    usage = jax.jit(lambda vector: env.certify(Tunables.from_vector(vector), False)[1])
-    smaller, given, larger = (usage(with_delta(start, delta)) for delta in (0.03, 0.15, 0.5))
-    np.testing.assert_allclose(larger, given, rtol=1e-5)
-    assert smaller[-1] > 1.1 * given[-1]
-
-
-def test_a_smaller_delta_gets_a_metric_that_holds_there_unless_that_is_fixed(fitted):
-    _, problem, evaluator = fitted
+def test_a_smaller_delta_gets_a_metric_that_holds_there_unless_that_is_fixed(plant):
+    problem, evaluator = plant
     stiff, terrain = problem.start + 2 * (np.array(NAMES) == "metric[1]"), problem.terrains[0]
-    assert "No tube" in evaluator.prepare(with_delta(stiff, 0.05), terrain, "")[0]
     moved = problem.at_delta(stiff, 0.05)
-    assert evaluator.prepare(moved, terrain, "")[0].config.delta == pytest.approx(0.05)
+    refusal, job = evaluator.prepare([with_delta(stiff, 0.05), moved], terrain, "")
+    assert "No tube" in refusal and job.config.delta == pytest.approx(0.05)
     np.testing.assert_array_equal(moved[1:6], stiff[1:6])
     np.testing.assert_array_equal(problem.at_delta(problem.start, 0.3)[1:], problem.start[1:])
-    assert problem.at_delta(stiff, 1e-6) is None
-    held = copy.copy(problem)
-    held.options = TuningConfig(fixed=("metric",))
-    assert held.at_delta(stiff, 0.05) is None
+    held = TuningProblem(problem.terrains, TuningConfig(fixed=("metric",)), problem.loss)
+    np.testing.assert_array_equal(held.at_delta(held.start, 0.005)[7:], held.start[7:])
 
 
-def test_a_search_that_finds_a_worse_config_writes_the_given_one(fitted):
-    _, problem, evaluator = fitted
+def test_a_refined_map_is_tuned_by_probing_and_resumes(tmp_path):
+    config = replace(EASY, refine=40, start=(1, 1), goal=(4, 3))
+    options = HELD | {"curve": (), "rounds": 2, "iterations": 8}
+
+    class AfterOneRound(Observer):
+        def notice(self, message):
+            if message.startswith("Round 1"):
+                raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tune(config, tmp_path, observer=AfterOneRound(), **options)
+    result = tune(config, tmp_path, observer=AfterOneRound(), **options)
+    assert len(result.history) == 2 and result.gain > 0.05
+    assert result.config.mpc.speed_weight < config.mpc.speed_weight  # its effort is negligible
+
+
+def test_a_search_that_finds_a_worse_config_writes_the_given_one(plant):
+    problem, evaluator = plant
     problem = copy.copy(problem)
     problem.options = TuningConfig(**HELD | {"curve": ()})
     slower = problem.start + (np.array(NAMES) == "speed_weight")
@@ -295,18 +277,16 @@ def lowered_gradients(*arguments):
 
 
 @pytest.mark.long
-def test_tuning_walks_under_users_terms_and_on_their_map(fitted, tmp_path):
+def test_tuning_walks_under_users_terms_and_on_their_map(tmp_path):
     """Only the forward program is compiled. The solver's tests differentiate through terms."""
     slow = [mpc.Constraint(lambda step: 0.35 - step.speed)]
     parts = {"terms": export_terms(slow), "map_model": lambda p: lambda at: 0 * at[:, 0] + 0.1}
-    free, held = (make_problem(EASY, TuningConfig(**OPTIONS), loss(), **p) for p in ({}, parts))
+    free, held = (pendulum(EASY, **p) for p in ({}, parts))
     before, after = (each.evaluate([each.start], Split.REPORT, 4)[0] for each in (free, held))
     assert after.time > 1.3 * before.time and after.failures == 0
     assert np.ptp(held.terrains[0].env.setup.terrain_map.mean.coefficients) < 1e-5
 
-    # Lowering takes every derivative that a descent needs, through a fitted model too.
-    terrain = held.terrains[0]
-    terrain.env = replace(fitted[0].terrains[0].env, setup=terrain.env.setup)
+    # Lowering takes every derivative that a descent needs.
     assert "stablehlo.while" in lagrangian(held, lowered_gradients, [held.start] * 2)
     with pytest.raises(KeyboardInterrupt):
         tune(EASY, tmp_path, loss=loss(), observer=Interrupter(), **OPTIONS)

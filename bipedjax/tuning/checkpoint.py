@@ -39,7 +39,8 @@ class Checkpoint:
             settings = plain(asdict(TuningConfig())) | stored["settings"]
             if stored["format"] < FORMAT:
                 settings = self._with_new_keys(settings)
-            changes = differences(settings, self.identity)
+            # Any number of rounds may follow those that are done.
+            changes = differences(settings | {"rounds": self.identity["rounds"]}, self.identity)
             state = parse(_with_new_names(stored[key])) if key in stored and not changes else None
         except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(f"{self.path} is damaged. Pass --overwrite to start again.") from None

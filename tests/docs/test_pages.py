@@ -226,8 +226,8 @@ def test_a_tuned_config_is_certified_and_a_loss_of_ones_own_does_not_rise(unopti
     brief = {"iterations": 2, "batch": 4, "validation": 32, "report": 64}
     flags = " ".join(f"--{name} {value}" for name, value in brief.items())
     edits = {
-        "--sim mujoco": f"--sim lipm --curve {flags}",
-        'sim="mujoco"': 'sim="lipm"',
+        "--hardware typical": f"--sim lipm --curve {flags}",
+        'sim="mjx"': 'sim="lipm"',
         r"risk=0.1": f"risk=0.1, curve=(), **{brief}",
     }
     result = follow("docs/guides/tune.md", edits)["result"]

@@ -3,10 +3,12 @@ from contextlib import nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from scipy import stats
 
 import bipedjax as bj
+from bipedjax.sim.records import Ending
 from bipedjax.study import calibration, experiment
 from bipedjax.study.checks import require_an_arrival
 
@@ -106,7 +108,7 @@ def test_rare_falls_on_drawn_ground_leave_the_true_ground_to_judge(steps, ground
     config = bj.Config(sim="lipm", calibrate=bj.CalibrationConfig(ground=ground))
     experiment = SimpleNamespace(config=config, scene=SimpleNamespace(sampled=sampled))
     landed = np.ones((8, steps), bool)
-    pilot = {"ending": np.full(8, bj.Ending.FELL), "landed": landed, "height_change": 0 * landed}
+    pilot = {"ending": np.full(8, Ending.FELL), "landed": landed, "height_change": 0 * landed}
     with pytest.raises(bj.InputError, match="8 fell") if refused else nullcontext():
         require_an_arrival(experiment, pilot)
 

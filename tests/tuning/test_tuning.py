@@ -158,7 +158,7 @@ class Interrupter(Observer):
     @contextmanager
     def stage(self, name, total=None):
         def progress(done):
-            if done == 3:
+            if done == 3 and "descending" in name:
                 raise KeyboardInterrupt
 
         yield progress
@@ -217,7 +217,8 @@ def test_candidates_walk_as_run_walks_them(plant):
     moved = space.vector(space.point(problem.start) - space.spread * (np.arange(10) > 0))
     _, job = evaluator.prepare([problem.start, moved], problem.terrains[0], "")
     assert job.config.mpc != EASY.mpc and job.setup.metric.gain[1] < 500
-    setup = run(replace(job.config, trials=4)).setup
+    with jax.enable_x64(False):
+        setup = run(replace(job.config, trials=4)).setup
     assert job.setup.planning.interval > 0
     ours, theirs = (replace(each, reported=None) for each in (job.setup, setup))
     for pair in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
@@ -247,7 +248,7 @@ def test_a_smaller_delta_gets_a_metric_that_holds_there_unless_that_is_fixed(pla
 
 
 def test_a_refined_map_is_tuned_by_probing_and_resumes(tmp_path):
-    config = replace(EASY, refine=40, start=(1, 1), goal=(4, 3))
+    config = replace(EASY, refine=2000, start=(1, 1), goal=(3, 2))
     options = HELD | {"curve": (), "rounds": 2, "iterations": 8}
 
     class AfterOneRound(Observer):

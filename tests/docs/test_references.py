@@ -5,7 +5,7 @@ import re
 import pytest
 
 from bipedjax.cli import COMMANDS
-from scripts import references
+from scripts import references, results
 from tests.compatibility.surface import flags, public_objects, released, surface
 from tests.docs.reader import ROOT
 
@@ -17,6 +17,12 @@ def test_the_generated_references_are_current():
         path.name for path, text in references.pages().items() if path.read_text("utf-8") != text
     ]
     assert not stale, f"Run `{references.COMMAND}`."
+
+
+def test_the_tables_of_results_are_those_of_their_csv_files():
+    text = results.PAGE.read_text("utf-8")
+    assert results.filled(text) == text, f"Run `{results.COMMAND}`."
+    assert results.filled(text.replace("\n| T3 | ", "\n| T3 | 1")) == text
 
 
 def test_every_public_name_is_in_the_api_reference_with_a_docstring():

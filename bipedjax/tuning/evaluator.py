@@ -187,7 +187,7 @@ def to_walks(walked: Walked, vector: np.ndarray) -> Walks:
     last = arrays["com"][np.arange(len(steps)), np.maximum(steps - 1, 0)]
     covered, left = (np.linalg.norm(last - place, axis=1) for place in (start, goal))
     pace = setup.gait.duration  # s, of a trial's mean step
-    if "duration" in arrays:
+    if records.duration is not None:
         pace = np.where(steps > 0, np.sum(records.duration, 1) / np.maximum(steps, 1), pace)
     paced = steps * (1 + left / np.fmax(covered, 1e-3))
     projected = np.where(steps > 0, np.clip(paced, steps, job.steps), job.steps)

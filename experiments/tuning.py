@@ -39,7 +39,6 @@ def past_rubble(out: Path, seed: int) -> bj.Config:
     x, y = np.meshgrid(*[np.linspace(0, 6, NODES)] * 2)
     size = 0.03 * np.clip((5.8 - np.maximum(x, y)) / 2, 0.1, 1)
     points = np.stack([x, y, size * waves(60, 6, (0.45, 1.2))], -1)[::4, ::4].reshape(-1, 3)
-    out.mkdir(parents=True, exist_ok=True)
     if not (path := out / f"rubble-{seed}.csv").exists():
         surveyed = np.random.default_rng(seed).permutation(points)[:500]
         np.savetxt(path, surveyed, "%.4f", ",", header="x,y,z", comments="")
@@ -112,6 +111,7 @@ def main(
         parts: What to measure.
         seeds: Of the survey and the trials. Only `delta` and `race` use more than the first.
     """
+    out.mkdir(parents=True, exist_ok=True)
     for part in parts:
         rows = []
         for name, measure in cases(part, seeds, out):
@@ -120,7 +120,9 @@ def main(
             rows += [{"case": name} | row for row in read_json(path)["rows"]]
             print(f"{path} is done.", flush=True)
         with open(out / f"tuning-{part}.csv", "w", newline="") as file:
-            table = csv.DictWriter(file, list({key: 0 for row in rows for key in row}))
+            table = csv.DictWriter(
+                file, list({k: 0 for row in rows for k in row}), lineterminator="\n"
+            )
             table.writeheader()
             table.writerows({key: _short(value) for key, value in row.items()} for row in rows)
 

@@ -50,6 +50,8 @@ def cma_es(space: Space, walk: rounds.Walk) -> Search:
 
     for group in itertools.count(1):
         offsets = strategy.ask()
+        # Its most central member goes first, and lends the others its pilot trials.
+        offsets.sort(key=lambda offset: float(np.linalg.norm(offset - strategy.mean)))
         found = [each.metrics for each in walk([vector(each) for each in offsets], group)]
         risks = np.array([[each.risk] for each in found])
         wanted = level, aim(level, problem.options.report_trials)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from bipedjax.config import Config
 from bipedjax.engines import ENGINES, Sim
 from bipedjax.errors import InputError
+from bipedjax.lipm.gait import Gait
 from bipedjax.navigation.setup import ScaleFactors, Setup
 from bipedjax.runtime.arrays import Arrays, pad_steps
 from bipedjax.runtime.progress import Observer
@@ -25,13 +26,17 @@ from bipedjax.study.checks import require_routes
 from bipedjax.study.draws import Stream
 from bipedjax.study.evaluate import Store, evaluate_each, open_store
 from bipedjax.study.experiment import Experiment, Options, Parts, load_parts, make_experiment
+from bipedjax.tube.contraction import Metric
+from bipedjax.tube.lateral import LateralTube
 from bipedjax.tube.metric import limit_usage
+from bipedjax.tube.tube import make_tube
 from bipedjax.tuning.metrics import Sample
 from bipedjax.tuning.objective import Loss, Walks, at_precision, mean_error, one_number
 from bipedjax.tuning.problem import Terrain, TuningProblem
 from bipedjax.tuning.tunables import Tunables, to_config
 from bipedjax.validate import validate
 
+USUAL_ERROR = 0.4, 1.0  # the proportions of position and velocity in Digit's larger errors
 KEPT_SETUPS = 4  # testing footholds takes longer than walking a probe
 HOST_BATCH = 8  # in the C engine: a pilot fills them, and a round keeps two cores busy
 
@@ -76,10 +81,13 @@ class Evaluator:
         title: str,
         group: int = 0,
     ) -> list[Sample]:
-        """All meet the same trials, in whole batches. Another `group` has other trials."""
+        """All meet the same trials, in whole batches. Another `group` has other trials.
+
+        Those are for probes, which all borrow the pilot trials of the first.
+        """
         trials, found = trials + -trials % self.batch, []
         for terrain in terrains:
-            jobs = self.prepare(vectors, terrain, title)
+            jobs = self.prepare(vectors, terrain, title, borrow=group > 0)
             for index, job in _accepted(jobs).items():
                 jobs[index] = replace(
                     job, seed=purpose.seed(job.config, group), stream=Stream.TUNING
@@ -96,7 +104,7 @@ class Evaluator:
         return [Sample.join(each) for each in zip(*found, strict=True)]
 
     def prepare(
-        self, vectors: Sequence[np.ndarray], terrain: Terrain, title: str
+        self, vectors: Sequence[np.ndarray], terrain: Terrain, title: str, borrow: bool = False
     ) -> list[Experiment | str]:
         """Each one's job with its planner's sizes, or else why `run` refuses it.
 
@@ -105,11 +113,15 @@ class Evaluator:
         with jax.enable_x64(False):
             jobs = [_or_refusal(self._experiment, vector, terrain) for vector in vectors]
             counts = {i: calibration.pilot_trials(job) for i, job in _accepted(jobs).items()}
-            for count in set(counts.values()) - {0}:
-                alike = {i: job for i, job in _accepted(jobs).items() if counts[i] == count}
-                pilots = {i: calibration.pilot_experiment(job) for i, job in alike.items()}
-                for index, records in self._walk(pilots, count, f"{title}: pilot").items():
-                    jobs[index] = _or_refusal(_sized, alike[index], records)
+            lenders = {i: min(counts) if borrow else i for i, count in counts.items() if count}
+            given, pilots = _accepted(jobs), {}
+            for count in {counts[i] for i in lenders.values()}:
+                alike = {i for i in lenders.values() if counts[i] == count}
+                walks = {i: calibration.pilot_experiment(given[i]) for i in sorted(alike)}
+                pilots |= self._walk(walks, count, f"{title}: pilot")
+            for index, lender in lenders.items():
+                records = _rescored(pilots[lender], given[lender].setup, given[index].setup)
+                jobs[index] = _or_refusal(_sized, given[index], records)
         return jobs
 
     def _experiment(self, vector: np.ndarray, terrain: Terrain) -> Experiment:
@@ -144,6 +156,26 @@ def _or_refusal(make: Callable[..., Experiment], *arguments: Any) -> Experiment 
         return make(*arguments)
     except InputError as refusal:
         return str(refusal)
+
+
+def _rescored(pilot: Arrays, walked: Setup, other: Setup) -> Arrays:
+    """Its steps' errors, as multiples of the tubes of another setup."""
+    if other is walked:
+        return pilot
+
+    def sizes(setup: Setup) -> np.ndarray:
+        error = setup.terrain_map.threshold(float(setup.delta))
+        return np.asarray(_tube_sizes(setup.gait, setup.metric, setup.lateral, error))
+
+    ratios = zip(("tube_score", "lateral_score"), sizes(walked) / sizes(other), strict=True)
+    return pilot | {name: pilot[name] * ratio for name, ratio in ratios if name in pilot}
+
+
+@jax.jit
+def _tube_sizes(gait: Gait, metric: Metric, lateral: LateralTube, error: Array) -> Array:
+    """Forward along a usual error, and sideways."""
+    along = jnp.sqrt(metric.squared_length(jnp.array(USUAL_ERROR)))
+    return jnp.stack([make_tube(gait, metric, jnp.inf, error).start / along, lateral.radius])
 
 
 def _sized(job: Experiment, pilot: Arrays) -> Experiment:

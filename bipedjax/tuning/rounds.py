@@ -99,9 +99,11 @@ def next_round(space: Space, state: Rounds, walk: Walk) -> Rounds:
 def probe(
     space: Space, centre: np.ndarray, spread: np.ndarray, group: int, walk: Walk
 ) -> list[Probe]:
+    """The first is the centre itself."""
     problem, free = space.problem, spread > 0
     offsets = np.zeros((problem.options.iterations, len(centre)))
-    offsets[:, free] = draw_offsets(len(offsets), int(free.sum()), (problem.config.seed, group))
+    drawn = draw_offsets(len(offsets), int(free.sum()), (problem.config.seed, group))
+    offsets[1:, free] = drawn[:-1]
     offsets[:, 0] = offsets[:, 0].round().clip(-1, 1)  # each δ has its footholds tested anew
     vectors = [space.vector(centre + offset * spread) for offset in offsets]
     return _usable(space, vectors, walk(vectors, group), group)

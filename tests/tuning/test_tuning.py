@@ -225,6 +225,18 @@ def test_candidates_walk_as_run_walks_them(plant):
         np.testing.assert_allclose(*pair, rtol=1e-6)
 
 
+def test_borrowed_pilot_trials_give_about_the_sizes_of_a_probes_own(plant):
+    """At a far smaller δ, whose unscaled tube is much wider."""
+    problem, evaluator = plant
+    vectors, terrain = [problem.start, problem.at_delta(problem.start, 0.03)], problem.terrains[0]
+    first, own = (job.setup.planning for job in evaluator.prepare(vectors, terrain, ""))
+    before = evaluator.rollouts
+    borrowed = evaluator.prepare(vectors, terrain, "", borrow=True)[1].setup.planning
+    assert evaluator.rollouts == before and own.interval > 1.3 * first.interval
+    for part in ("tube", "interval", "lateral"):
+        assert getattr(borrowed, part) == pytest.approx(getattr(own, part), rel=0.25)
+
+
 def test_every_probe_has_a_tube_even_at_the_given_delta(plant):
     problem, _ = plant
     space, random = Space(problem), np.random.default_rng(0)

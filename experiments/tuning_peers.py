@@ -63,8 +63,8 @@ def cma_es(space: Space, walk: rounds.Walk) -> Search:
 def race(config: bj.Config) -> list[dict[str, Any]]:
     """Seconds until each search is within 2% of our answer, and within the risk.
 
-    Fresh trials judge that, off the clock. Fitting the map and compiling are timed once, and
-    count for both.
+    Fresh trials judge that, off the clock. Fitting the map and compiling or loading the code are
+    timed once, and count for both.
     """
     began = time.perf_counter()
     problem = make_problem(config, TuningConfig().for_digit())

@@ -4,7 +4,6 @@ Each finished run leaves its figures in a small file, so the study resumes, and 
 walked by several processes at once.
 """
 
-import csv
 import json
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ from bipedjax import Config, Result, VariationConfig, run
 from bipedjax.config import CalibrationConfig
 from bipedjax.study.intervals import trial_rate
 from bipedjax.study.success import FAULTS, violations
+from experiments.sweeps import write_rows
 
 SEED, DRAW = 2800, 400  # the controller and the estimator were developed on lower ones
 TRIALS, IN_C = 200, 32
@@ -165,11 +165,7 @@ def walk(
             named = dict(zip(("part", "ground", "varied"), row, strict=True))
             named |= table_row(sums, not configs[0].without, configs[0].vary.fix_rate == 0)
             rows.append(named | ({"detours": sums["detours"]} if row[1] == "bridges" else {}))
-    with path.open("w", encoding="utf-8", newline="") as file:
-        names = list(dict.fromkeys(key for row in rows for key in row))
-        table = csv.DictWriter(file, names, lineterminator="\n")
-        table.writeheader()
-        table.writerows(sorted(rows, key=lambda row: (row["part"], row["ground"])))
+    write_rows(sorted(rows, key=lambda row: (row["part"], row["ground"])), path)
     return rows
 
 

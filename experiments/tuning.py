@@ -3,7 +3,6 @@
 Every finished case is kept, so repeat the command to carry on.
 """
 
-import csv
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -22,6 +21,7 @@ from bipedjax.tuning.metrics import Metrics
 from bipedjax.tuning.options import TuningConfig
 from bipedjax.tuning.tunables import to_vector
 from bipedjax.tuning.tune import make_problem
+from experiments.sweeps import write_rows
 from experiments.tuning_peers import bias, race
 
 Row = dict[str, Any]
@@ -119,12 +119,8 @@ def main(
                 write_json(path, {"rows": measure()})
             rows += [{"case": name} | row for row in read_json(path)["rows"]]
             print(f"{path} is done.", flush=True)
-        with open(out / f"tuning-{part}.csv", "w", newline="") as file:
-            table = csv.DictWriter(
-                file, list({k: 0 for row in rows for k in row}), lineterminator="\n"
-            )
-            table.writeheader()
-            table.writerows({key: _short(value) for key, value in row.items()} for row in rows)
+        short = [{key: _short(value) for key, value in row.items()} for row in rows]
+        write_rows(short, out / f"tuning-{part}.csv")
 
 
 def _short(value: Any) -> Any:

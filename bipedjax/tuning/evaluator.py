@@ -1,4 +1,4 @@
-"""Walk candidate configs on the plant of `--sim`, exactly as `run` would."""
+"""Walk candidate configs on the plant of `--sim`, as `run` would. Probes share one pilot."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager

@@ -69,7 +69,7 @@ class PendulumTerrain:
         """Trials of one split, and their own grounds if those are drawn from the survey."""
         job = self._jobs[split == Split.REPORT]
         indices = range(split + first, split + first + count)
-        grounds = stack([trial_ground(job, index) for index in indices]) if self.sampled else None
+        grounds = _stack([trial_ground(job, index) for index in indices]) if self.sampled else None
         return draw_trials(job.population, job.seed, job.stream, indices), grounds
 
 
@@ -93,14 +93,12 @@ class PendulumProblem:
         (_, terms), gradient = self.call(objective.gradients, terrain, elements, *shared)
         return gradient.astype(float), terms
 
-    def evaluate(
-        self, vectors: Sequence[np.ndarray], split: Split, trials: int, first: int = 0
-    ) -> list[Metrics]:
+    def evaluate(self, vectors: Sequence[np.ndarray], split: Split, trials: int) -> list[Metrics]:
         """Each vector's exact metrics on the same trials of each terrain, in whole batches."""
         batch, width = self.options.batch, len(self.options.levels)
         count, found = math.ceil(trials / batch), []
         for offset, terrain in enumerate(self.terrains):
-            starts = first + batch * (offset * count + np.arange(count))
+            starts = batch * (offset * count + np.arange(count))
             batches = [terrain.draw(split, int(start), batch) for start in starts]
             elements = [BatchElement(vector, 0.0, *each) for vector in vectors for each in batches]
             padded = elements + elements[-1:] * (-len(elements) % width)
@@ -119,7 +117,7 @@ class PendulumProblem:
         self, program: Callable, terrain: PendulumTerrain, elements: list, *shared: Any
     ) -> Any:
         """`shared` is the loss's scale, whether the walks are exact, and the memory."""
-        batch, scalars = at_precision((stack(elements), [np.asarray(value) for value in shared]))
+        batch, scalars = at_precision((_stack(elements), [np.asarray(value) for value in shared]))
         with jax.default_matmul_precision("highest"):
             return jax.device_get(program(batch, self.loss, terrain.env, *scalars))
 
@@ -140,5 +138,5 @@ def _half(job: Job, which: int) -> Job:
     )
 
 
-def stack(trees: list[Any]) -> Any:
+def _stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -119,7 +119,7 @@ def on_terrain(config: Config, name: str) -> Config:
 
 def _quickest_engine(config: Config, robot: Robot) -> Sim:
     """For the probes. Only the config's own engine judges what they find."""
-    if not ENGINES[config.sim].on_host or (robot is None and config.model is not None):
+    if not ENGINES[config.sim].on_host:
         return config.sim
     try:
         with jax.enable_x64(False):

@@ -64,7 +64,7 @@ class Tuning:
             names = "region", "flat", "gradient", "chosen"
             return {"figures": rows} | {name: getattr(sweep, name) for name in names}
 
-        lengths = [0, *(len(row["vector"][0]) for row in self.history)]
+        size = len(self.history[0]["vector"][0]) if self.history else len(NAMES)
         kept = "risk", "met", "stopped", "gain", "model_error", "rollouts", "refusals", "history"
         return {name: getattr(self, name) for name in kept} | {
             "before": described(self.before),
@@ -78,7 +78,7 @@ class Tuning:
             "terrains": paired(self.terrains),
             "held_out": paired(self.held_out),
             "sweep": self.sweep and swept(self.sweep),
-            "vector_names": (*NAMES, *GAINS)[: max(len(NAMES), *lengths)],
+            "vector_names": (*NAMES, *GAINS)[:size],
         }
 
 

@@ -1,7 +1,7 @@
 """Programs written for a release keep working, and what it stored still opens."""
 
 import json
-import shutil
+import tarfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +22,9 @@ RELEASES = sorted(Path(__file__).parent.glob("*.tar.xz"))
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name.split(".")[0])
 def old(request, tmp_path):
-    shutil.unpack_archive(request.param, tmp_path / "old", filter="data")
+    with tarfile.open(request.param) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
+        archive.extractall(tmp_path / "old")
     return tmp_path / "old"
 
 

@@ -61,6 +61,7 @@ def plan_footsteps(
     scales = setup.planning, setup.reported
     planning, reported = (ScaleFactors.of(each.tube, lateral=each.lateral) for each in scales)
     setup = jax.device_put(dataclasses.replace(setup, planning=planning, reported=reported))
+    setup = setup.planner.between(setup, start[None], goal[None])
     task = require_route(setup, start, goal, frame, survey)
     if heading is None:
         heading = math.atan2(goal[1] - start[1], goal[0] - start[0])

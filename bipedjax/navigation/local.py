@@ -135,6 +135,10 @@ class LocalPlanner(eqx.Module):
         """The ground as its routes see it. Called once, outside `jit`."""
         return map_traversability(gait, terrain_map)
 
+    def between(self, setup: Setup, starts: np.ndarray, goals: np.ndarray) -> Setup:
+        """The setup, made ready for walks between these (n, 2) ends. Called outside `jit`."""
+        return setup
+
     def standing_room(self, gait: Gait, point: np.ndarray, heading: float) -> np.ndarray:
         """Where near `point` a drawn start or goal is to lie. Called outside `jit`."""
         return point

@@ -59,8 +59,9 @@ class Planner:
 
     def __init__(self, setup: Setup, goal: ArrayLike, soles: ArrayLike, heading: float) -> None:
         feet = _measured("soles", soles, (2, 3))
-        self._setup = setup
-        self._task = require_route(setup, feet[:, :2].mean(0), _measured("goal", goal, (2,)))
+        ends = np.array([feet[:, :2].mean(0), _measured("goal", goal, (2,))])
+        self._setup = setup = setup.planner.between(setup, ends[:1], ends[1:])
+        self._task = require_route(setup, *ends)
         self._replan(compiled_start(setup, feet, _measured("heading", heading, ())))
 
     def step(self, foot: ArrayLike | None = None, slope: ArrayLike | None = None) -> Plan:

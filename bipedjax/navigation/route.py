@@ -20,7 +20,7 @@ _SWEEPS = 8
 _SHUFFLES = 2  # moves to a neighbouring node that a direction looks past
 # By bytes of a float. Float64 is for derivatives, which hold only for a converged solution.
 _CONVERGED = {4: 1e-4, 8: 1e-14}
-_NEAR_GOAL, _NEARLY_EQUAL = 0.3, 0.05  # m
+NEAR_GOAL, _NEARLY_EQUAL = 0.3, 0.05  # m
 FOLLOW = 0.9  # m of the route that set the direction
 
 Grid = Float[Array, "rows columns"]
@@ -204,7 +204,7 @@ def _by_moves(
         return onward / length(onward)[..., None]
 
     # Standing anywhere near the goal will do, and the nearer the better.
-    start = jnp.where((distance < _NEAR_GOAL) & ~ground.barred, 10 * distance, _UNSEEN)
+    start = jnp.where((distance < NEAR_GOAL) & ~ground.barred, 10 * distance, _UNSEEN)
     return _Equation(start, lambda cost: functools.reduce(jnp.minimum, ways(cost)), descent, 1, 0)
 
 

@@ -151,7 +151,8 @@ def solve_route(setup: Setup, request: Float[Array, "3"]) -> Route:
 
 def _route_problem(setup: Setup, request: Float[Array, "3"]) -> tuple:
     cost = traversal_cost(setup, request[2], request[2])
-    return setup.gait, setup.traversability.needing(request[2]), cost, request[:2]
+    ground = setup.traversability.towards(request[:2]).needing(request[2])
+    return setup.gait, ground, cost, request[:2]
 
 
 def task_on_route(

@@ -25,7 +25,14 @@ from bipedjax.sim.driver import drive, step_budget
 from bipedjax.sim.records import Ending
 from bipedjax.sim.simd import Bind, compile_plant
 from bipedjax.sim.trials import Trial, judged_tasks
-from bipedjax.study.draws import Population, Stream, draw_trials, population, terrain_key
+from bipedjax.study.draws import (
+    Population,
+    Stream,
+    draw_trials,
+    for_population,
+    population,
+    terrain_key,
+)
 from bipedjax.study.hardware import hardware_records
 from bipedjax.study.planners import OwnPlanner
 from bipedjax.study.plants import Robot, find_fleet, make_plant
@@ -69,7 +76,7 @@ def make_job(
     config: Config, scene: Scene, setup: Setup, robot: Robot = None, planner: OwnPlanner = None
 ) -> Job:
     steps = step_budget(setup)
-    setup, ground = jax.device_get((setup, ground_source(scene)))
+    setup, ground = jax.device_get((for_population(setup, scene, config), ground_source(scene)))
     source, own = population(scene, config, setup), planner is not None
     source = replace(source, fleet=find_fleet(config, robot))
     return Job(config, setup, ground, source, steps, config.seed, robot=robot, own_planner=own)

@@ -21,6 +21,7 @@ MIN_INSET = 0.7  # m from the map's edge to a drawn start or goal
 HOLE_CLEARANCE = 0.6  # m
 HEADING_ERROR = np.radians(10)  # at most
 VELOCITY_ERROR = 0.02  # m/s, standard deviation
+_ENDS = 64  # pairs that stand for all the starts and goals of a run
 SAMPLE_LIMIT = 2000  # calibration points per trial; more would only slow the sort
 
 
@@ -77,6 +78,15 @@ def population(scene: Scene, config: Config, setup: Setup | None = None) -> Popu
         grouped=grouped,
         vary=config.vary,
         setup=setup,
+    )
+
+
+def for_population(setup: Setup, scene: Scene, config: Config) -> Setup:
+    """Made ready for the ends that this config's trials draw. Those do not depend on its seed."""
+    source = population(scene, config, setup)
+    trials = draw_trials(source, 0, Stream.PILOT, range(_ENDS))
+    return setup.planner.between(
+        setup, np.asarray(trials.conditions.position), np.asarray(trials.goal)
     )
 
 

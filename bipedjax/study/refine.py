@@ -50,7 +50,9 @@ def next_places(
     _require_joined(stored, ends)
     places, coarse, needed = choose_places(stored.terrain_map, stored.survey, ends, points, limit)
     if not needed:  # the way is measured already, so more heights would not open it
-        require_route(make_setup(config, stored.terrain_map), ends[0], ends[1], stored.frame)
+        setup = make_setup(config, stored.terrain_map)
+        setup = setup.planner.between(setup, ends[:1], ends[1:])
+        require_route(setup, ends[0], ends[1], stored.frame)
     return stored.frame.to_user(places), coarse, needed
 
 

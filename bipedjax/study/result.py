@@ -18,6 +18,7 @@ from bipedjax.mpc.terms import Constraint, Cost, Terms
 from bipedjax.navigation.setup import Setup
 from bipedjax.study.calibration import parse_calibration
 from bipedjax.study.drawings import load_drawing
+from bipedjax.study.draws import for_population
 from bipedjax.study.experiment import Parts, assemble, terms_hash
 from bipedjax.study.guarantees import has_tube
 from bipedjax.study.planners import OwnPlanner, planner_hash
@@ -82,6 +83,7 @@ class Result:
             )
         parts = Parts(self.terms, robot, self.planner)
         setup = assemble(self.config, self.scene.terrain_map, parts, self.metric)
+        setup = for_population(setup, self.scene, self.config)
         if stored := self.summary["calibration"]:
             return jax.device_put(parse_calibration(stored, "summary.json").applied(setup))
         return setup

@@ -15,7 +15,10 @@ from bipedjax.lipm.command import Command, Measurement
 from bipedjax.lipm.gait import Gait, Step, in_frame, rotation
 from bipedjax.lipm.steps import step_end, step_in_place, step_length, top_speed
 from bipedjax.mpc.problem import LOOKAHEAD, Status
-from bipedjax.navigation.footholds.search import Foot, Search, excess, search
+from bipedjax.navigation.footholds.islands import join_ends
+from bipedjax.navigation.footholds.passages import Passages, follow
+from bipedjax.navigation.footholds.search import Search, search
+from bipedjax.navigation.footholds.steps import Foot, Rules
 from bipedjax.navigation.local import (
     ARRIVED,
     Decision,
@@ -45,13 +48,15 @@ _NEAREST_FIRST = np.array(
 class _Memory(NamedTuple):
     steps: Int[Array, ""]  # walked so far
     runaway: Float[Array, "2"]  # m, of the capture point's error as the step under way began
+    through: Bool[Array, ""]  # it has come to the end of its passage
 
 
 class FootholdPlanner(LocalPlanner):
     footholds: Footholds
+    passages: Passages | None = None
 
     def first_memory(self, setup: Setup) -> _Memory:
-        return _Memory(jnp.int32(0), jnp.zeros(2))
+        return _Memory(jnp.int32(0), jnp.zeros(2), jnp.array(False))
 
     def update(
         self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
@@ -67,7 +72,7 @@ class FootholdPlanner(LocalPlanner):
         return replace(landed, memory=landed.memory._replace(runaway=runaway))
 
     def plan(self, setup: Setup, task: Task, navigator: Navigator) -> Decision:
-        return _choose_foothold(setup, self.footholds, task, navigator)
+        return _choose_foothold(setup, self, task, navigator)
 
     def capture_margin(self, setup: Setup, task: Task, command: Command) -> Float[Array, ""]:
         room = foothold_room(setup, task.threshold, setup.reported)
@@ -76,6 +81,13 @@ class FootholdPlanner(LocalPlanner):
 
     def traversability(self, gait: Gait, terrain_map: TerrainMap) -> Traversability:
         return stance_traversability(gait, terrain_map, self.footholds)
+
+    def between(self, setup: Setup, starts: np.ndarray, goals: np.ndarray) -> Setup:
+        if self.passages is not None or not setup.method.route:
+            return setup
+        rules = jax.device_put(Rules(setup.gait, self.footholds, setup.terms))
+        ground, passages = join_ends(rules, setup.traversability, starts @ (1, 1j), goals @ (1, 1j))
+        return replace(setup, traversability=ground, planner=replace(self, passages=passages))
 
     def standing_room(self, gait: Gait, point: np.ndarray, heading: float) -> np.ndarray:
         """The nearest place within a metre where the map has both soles safe, or else `point`."""
@@ -88,8 +100,9 @@ class FootholdPlanner(LocalPlanner):
 
 
 def _choose_foothold(
-    setup: Setup, footholds: Footholds, task: Task, navigator: Navigator
+    setup: Setup, planner: FootholdPlanner, task: Task, navigator: Navigator
 ) -> Decision:
+    footholds, through = planner.footholds, navigator.memory.through
     gait, step, foot, other = setup.gait, navigator.step, navigator.foot, navigator.other
     # The step is walked and judged by its reference, and the later ones follow from `expected`.
     runaway = navigator.memory.runaway[:, None] * jnp.stack([1, gait.omega]) / 2
@@ -118,6 +131,14 @@ def _choose_foothold(
         urgency=jnp.minimum(1 + navigator.idle / _IMPATIENT, 4.0),
     )
     duration, first, second = search(problem, guide, setup.horizon)
+    if planner.passages is not None:
+        destination = setup.traversability.destination(task.goal)
+        *feet, joined, ends = follow(problem, planner.passages, jnp.maximum(destination, 0))
+        joined &= (destination >= 0) & ~through & ~stopping
+        duration, first, second = select(
+            joined, (problem.duration, *feet), (duration, first, second)
+        )
+        through |= joined & ends
     if gait.span:
         step, expected = (replace(each, duration=duration) for each in (step, expected))
 
@@ -134,7 +155,7 @@ def _choose_foothold(
     swing_to = functools.partial(_command, setup, footholds, navigator.uncertainty)
     command, sound = swing_to(step, following, other, foot, first)
     upcoming, _ = swing_to(following, after, foot, command.foothold, second)
-    unsafe = (excess(problem, problem.swing, problem.stance, first) > 0) | ~sound
+    unsafe = (problem.excess(problem.swing, problem.stance, first) > 0) | ~sound
     unsafe &= ~step.standing
     walking = (navigator.memory.steps >= 2) & (distance > _NEAR + _BRAKING)
     phase = jnp.select(
@@ -148,7 +169,9 @@ def _choose_foothold(
         phase=phase.astype(jnp.int32),
         status=jnp.where(step.standing, -1, status).astype(jnp.int32),
         fallback=jnp.where(unsafe, Fallback.LEAST_UNSAFE, Fallback.NONE).astype(jnp.int32),
-        memory=navigator.memory._replace(steps=navigator.memory.steps + ~step.standing),
+        memory=navigator.memory._replace(
+            steps=navigator.memory.steps + ~step.standing, through=through
+        ),
     )
 
 

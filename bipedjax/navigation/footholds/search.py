@@ -11,7 +11,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +18,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bipedjax.algebra import floats, length
 from bipedjax.kernels.hints import each
-from bipedjax.lipm.gait import TICK, TRAILING, Gait, in_frame, rotation
+from bipedjax.lipm.gait import TICK, Gait, in_frame, rotation
 from bipedjax.mpc.problem import Weights
-from bipedjax.mpc.terms import Footstep, Terms, least_slack, total_cost
-from bipedjax.terrain.footholds import AMPLE, GRIP, HEADINGS, STEEPEST, Footholds
+from bipedjax.mpc.terms import total_cost
+from bipedjax.navigation.footholds.steps import Foot, Rules
+from bipedjax.terrain.footholds import AMPLE, HEADINGS, STEEPEST
 
 BEAM = 32
-NARROWEST, WIDEST, BACKWARDS = 0.15, 0.37, 0.15  # m, from one foot to the next
 _FORWARD = 0.034  # m, about the lattice's spacing
 # A step's (turn, multiples of the forward spacing, m beyond the gait's width).
 _LATTICE = np.array(list(itertools.product((0, -1, 1), range(-1, 15), (0, -0.05, 0.05, 0.1))))
@@ -34,7 +33,6 @@ _CELL, _CELLS = (0.07, 0.07, 2 * np.pi / HEADINGS), (16, 16, 8)  # it repeats af
 # Costs are in units of a step's departure from the pace by the whole of it.
 _PROGRESS = 4.0  # reward for a step at the pace
 _NEAR_EDGE, _SIDESTEP = 10.0, 100.0  # at no margin; for each m² of extra width
-_SLIPPING = 50.0  # times the square of the share of GRIP used, beyond three quarters
 _UNSAFE, _PER_METRE = 100.0, 2000.0  # for breaking a limit, and for how far
 _RETIMING, _HURRY = 40.0, 2.0  # for the square of a duration's change; for that of a swing's speed
 _CLIMB, _LIFT = 2.0, 0.2  # what a metre of rise adds to a swing's way; m that any swing has
@@ -44,20 +42,10 @@ _CRAMPED = 40.0
 _DISCOUNT = 0.9  # so that it does not for ever put off a hard step
 
 
-class Foot(NamedTuple):
-    point: Float[Array, "2"]  # m
-    height: Float[Array, ""]  # m
-    heading: Float[Array, ""]  # rad
-    side: Float[Array, ""]
-
-
-class Search(eqx.Module):
+class Search(Rules):
     """One touchdown's problem."""
 
-    gait: Gait
     weights: Weights
-    footholds: Footholds
-    terms: Terms
     swing: Foot  # where the foot that is now in the air last stood
     stance: Foot
     capture: Float[Array, "2"]  # m, ξ when the step under way began
@@ -95,46 +83,6 @@ def search(problem: Search, guide: Guide, horizon: int) -> tuple[Array, Foot, Fo
         )
         feet.append(node.last)
     return node.duration, node.first, feet[0]
-
-
-def excess(problem: Search, before: Foot, stance: Foot, foot: Foot) -> Float[Array, ""]:
-    """How far the swing from `before` to `foot` breaks its worst limit, m. Safe if not positive."""
-    gait, ground = problem.gait, problem.footholds
-    forward, left = in_frame(rotation(foot.heading), foot.point - stance.point)
-    behind = jnp.sum(rotation(foot.heading)[:, 0] * (stance.point - before.point))
-    # The CoM's speed at touchdown, were the later steps like the last.
-    speed = gait.omega / 2 * (forward + 2 * behind / jnp.expm1(gait.omega * gait.duration))
-    passed = (before.point + share * (foot.point - before.point) for share in (0.3, 0.5, 0.7))
-    obstacle = functools.reduce(jnp.maximum, (ground.read(ground.obstacles, at) for at in passed))
-    allowed = gait.max_step_height - ground.read(ground.half_widths, foot.point)
-    limits = [
-        -ground.margin(foot.point, foot.heading),
-        jnp.abs(foot.height - stance.height) - allowed,
-        # The swing foot too rises by one step's limit at most, so both feet meet on a high tread.
-        jnp.abs(foot.height - before.height) - gait.max_step_height - 0.02,
-        obstacle - jnp.minimum(before.height, foot.height) - gait.max_step_height - 0.04,
-        NARROWEST
-        + TRAILING * jnp.maximum(foot.side * (foot.heading - stance.heading), 0)
-        - foot.side * left,
-        foot.side * left - WIDEST,
-        forward - gait.max_step_length,
-        -forward - BACKWARDS,
-        (speed - gait.max_speed) / gait.omega,
-        (friction(gait, ground, stance, foot) - GRIP) * gait.height,
-    ]
-    if problem.terms:
-        limits.append(-least_slack(problem.terms, _footstep(problem, stance, foot)))
-    return functools.reduce(jnp.maximum, limits)
-
-
-def friction(gait: Gait, ground: Footholds, stance: Foot, foot: Foot) -> Float[Array, ""]:
-    """Shear over normal force as the feet change, when each leg leans by half of the step."""
-    lean = (foot.point - stance.point) / (2 * gait.height)
-    pushing, braking = (ground.read(ground.slopes, one.point) for one in (stance, foot))
-    return jnp.maximum(
-        length(pushing + lean) / jnp.maximum(1 - jnp.sum(pushing * lean), 0.1),
-        length(braking - lean) / jnp.maximum(1 + jnp.sum(braking * lean), 0.1),
-    )
 
 
 def _choose(problem: Search, guide: Guide, horizon: int) -> tuple[Array, Float[Array, "horizon 3"]]:
@@ -204,7 +152,7 @@ def _root(problem: Search, turn: Float[Array, ""], duration: Float[Array, ""]) -
     gait, stance = problem.gait, problem.stance
     duration = jnp.where(problem.free, duration, problem.duration)
     capture = stance.point + (problem.capture - stance.point) * jnp.exp(gait.omega * duration)
-    first = Foot(capture, stance.height, _turned(gait, stance.heading, turn), -stance.side)
+    first = Foot(capture, stance.height, problem.turned(stance.heading, turn), -stance.side)
     return _Node(duration, capture, first, stance, first, 0 * capture, jnp.zeros_like(turn))
 
 
@@ -221,7 +169,7 @@ def _extend(
     """One more foot. After it, the plan is taken to go on at a share `throttle` of the pace."""
     gait, ground, (turn, count, wider) = problem.gait, problem.footholds, move
     decay = jnp.exp(-gait.omega * gait.duration)
-    heading, side = _turned(gait, node.last.heading, turn), -node.last.side
+    heading, side = problem.turned(node.last.heading, turn), -node.last.side
     spacing = problem.pace / jnp.maximum(jnp.round(problem.pace / _FORWARD), 1)
     to_world = rotation(heading).T
     step = in_frame(to_world, jnp.stack([count * spacing, side * (gait.width + wider)]))
@@ -245,31 +193,20 @@ def _desired(problem: Search, guide: Guide, foot: Foot) -> Float[Array, "2"]:
     ground, half = problem.footholds, problem.gait.sole_length / 4 * rotation(foot.heading)[:, 0]
     toe, heel = (ground.read(ground.heights, foot.point + sense * half) for sense in (1, -1))
     spare = (STEEPEST - (toe - heel) / (2 * length(half))) * problem.gait.height / problem.pace
-    return guide(_body(problem, foot)) * jnp.clip(spare, 0.5, 1)
-
-
-def _turned(gait: Gait, heading: Array, turn: Array) -> Array:
-    """Towards one of the headings at which the sole was tested."""
-    unit = 2 * jnp.pi / HEADINGS
-    wanted = (jnp.round(heading / unit) + turn) * unit
-    return jnp.clip(wanted, heading - gait.max_turn, heading + gait.max_turn)
-
-
-def _body(problem: Search, foot: Foot) -> Float[Array, "2"]:
-    return foot.point - foot.side * problem.gait.width / 2 * rotation(foot.heading)[:, 1]
+    return guide(problem.body(foot)) * jnp.clip(spare, 0.5, 1)
 
 
 def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Array) -> Array:
     weights, frame, throttle = problem.weights, rotation(foot.heading), length(direction)
-    moved = _body(problem, foot) - _body(problem, stance)
+    moved = problem.body(foot) - problem.body(stance)
     forward, aside = in_frame(frame, moved)
     progress = jnp.minimum(jnp.sum(moved * direction) / problem.pace, throttle**2)
     facing = length(frame[:, 0] * throttle - direction)  # about the heading error, steep at zero
     margin = problem.footholds.margin(foot.point, foot.heading)
-    broken = excess(problem, before, stance, foot)
+    broken = problem.excess(before, stance, foot)
     spare = problem.footholds.spare_room(foot.point, foot.heading, problem.room)
     cramped = jnp.clip(-spare, 0, problem.room.sum())
-    own = total_cost(problem.terms, _footstep(problem, stance, foot)) if problem.terms else 0
+    own = total_cost(problem.terms, problem.footstep(stance, foot)) if problem.terms else 0
     steering = weights.heading * facing / 2 + weights.turn * (foot.heading - stance.heading) ** 2
     return (
         (forward / problem.pace - throttle) ** 2
@@ -277,26 +214,7 @@ def _cost(problem: Search, before: Foot, stance: Foot, foot: Foot, direction: Ar
         + _SIDESTEP * aside**2
         + _NEAR_EDGE * (1 - jnp.clip(margin / AMPLE, 0, 1)) ** 4
         + _CRAMPED * cramped
-        + _SLIPPING
-        * jnp.maximum(friction(problem.gait, problem.footholds, stance, foot) / GRIP - 0.75, 0) ** 2
+        + problem.slipping(stance, foot)
         + (steering + own) / weights.goal
         + jnp.where(broken > 0, _UNSAFE + _PER_METRE * broken, 0)
-    )
-
-
-def _footstep(problem: Search, stance: Foot, foot: Foot) -> Footstep:
-    """As users' terms see it. The CoM and the speed are those of a steady walk of such steps."""
-    gait, ground, frame = problem.gait, problem.footholds, rotation(foot.heading)
-    forward = in_frame(frame, foot.point - stance.point)[0]
-    shifts = jnp.eye(2) * gait.sole_width / 2
-    rises = [[ground.read(ground.heights, foot.point + s * d) for d in shifts] for s in (1, -1)]
-    return Footstep(
-        foothold=jnp.append(foot.point, foot.height),
-        previous=jnp.append(stance.point, stance.height),
-        slope=(jnp.stack(rises[0]) - jnp.stack(rises[1])) / gait.sole_width,
-        com=_body(problem, foot) + forward / 2 * frame[:, 0],
-        speed=forward * gait.omega / (2 * jnp.tanh(gait.omega * gait.duration / 2)),
-        turn=foot.heading - stance.heading,
-        heading=foot.heading,
-        side=foot.side,
     )

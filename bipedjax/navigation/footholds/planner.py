@@ -62,7 +62,8 @@ class FootholdPlanner(LocalPlanner):
         self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
     ) -> Navigator:
         landed = super().update(setup, task, navigator, decision, measured)
-        if measured.departure is None or setup.lateral is None or not setup.gait.span:
+        reacts = setup.gait.span or self.passages is not None
+        if measured.departure is None or setup.lateral is None or not reacts:
             return landed
         # The ankle holds its own share of an error, and the rest grows as the free pendulum's.
         error = measured.departure.capture

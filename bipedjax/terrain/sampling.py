@@ -2,8 +2,8 @@
 
 A draw is the map's mean plus an error. The held-out points give that error's distribution, heavy
 tails and all, and the map's `scale` its size from place to place. They cannot give its shape
-between the points, so there are two kinds of draw. A smooth one makes it a swell as long as the
-survey allows. A rough one makes it bumps the size of a foot, and ledges.
+between the points, so there are two kinds of draw. A likely one has the spectrum that fits the
+survey best. A rough one makes it bumps the size of a foot, and ledges.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,11 @@ from jaxtyping import Array, Bool, Float, UInt32
 from scipy import spatial, special
 
 from bipedjax.terrain.coverage import densely_surveyed
-from bipedjax.terrain.gridding import grid_nodes, is_known
+from bipedjax.terrain.gridding import grid_nodes, is_known, point_spacing
 from bipedjax.terrain.ground import Ground
 from bipedjax.terrain.map import PIT, TerrainMap
 from bipedjax.terrain.outliers import find_strips
+from bipedjax.terrain.spectrum import error_spectrum
 from bipedjax.terrain.survey import Survey
 from bipedjax.xla import COMPILE_QUICKLY
 
@@ -43,9 +44,7 @@ class Law(NamedTuple):
     highest: Float[Array, "rows columns"]
     scores: Float[Array, " points"]  # sorted
     ranks: Float[Array, " points"]  # the unit Gaussian's quantile at each score
-    # Spectra of three fields: the bumps or the swell, and the ledges' winding along y and x.
-    along_y: Float[Array, "3 rows"]
-    along_x: Float[Array, "3 columns"]
+    spectra: Float[Array, "2 rows columns"]  # of the error, and of the ledges' winding
     length: Float[Array, "2"]  # cells along y and x, over which the map's errors correlate
     rough: Bool[Array, ""]
 
@@ -61,7 +60,11 @@ class SampledGrounds:
     scores: np.ndarray  # held-out errors over their scale, sorted
     extent: np.ndarray
     length: float  # m, over which the map's errors correlate
-    rough: bool
+    spectrum: np.ndarray | None  # of a likely draw's error; None for a rough one
+
+    @property
+    def rough(self) -> bool:
+        return self.spectrum is None
 
     def draw(self, key: np.ndarray) -> Ground:
         """The ground of one key, which is two 32-bit words, in NumPy's arrays."""
@@ -90,14 +93,14 @@ class SampledGrounds:
     def law(self) -> Law:
         shape, count = self.mean.shape, len(self.scores)
         cell = self.extent[::-1] / (np.array(shape) - 1)
-        lengths = [min(BUMP, self.length) if self.rough else self.length, self.length, self.length]
-        spectra = (
-            [_spectrum(nodes, length / spacing) for length in lengths]
-            for nodes, spacing in zip(shape, cell, strict=True)
+        bumps, winding = (
+            np.outer(*map(_spectrum, shape, length / cell))
+            for length in (min(BUMP, self.length), self.length)
         )
+        spectra = bumps if self.rough else self.spectrum, winding
         ranks = special.ndtri(np.arange(1, count + 1) / (count + 1))
         grids = self.mean, self.scale, self.lowest, self.highest
-        numbers = *grids, self.scores, ranks, *spectra, self.length / cell
+        numbers = *grids, self.scores, ranks, spectra, self.length / cell
         arrays = [np.asarray(each, np.float32) for each in numbers]
         return Law._make([*arrays, np.asarray(self.rough)])
 
@@ -111,12 +114,12 @@ def drawn_heights(law: Law, key: UInt32[Array, "2"]) -> Float[Array, "rows colum
     def add_field(index: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
         noise = jax.random.normal(jax.random.fold_in(stream, index), (nodes + extra,), jnp.float32)
         # The Hartley transform of white noise, shaped by an even spectrum, is a stationary field.
-        spectrum = jnp.outer(law.along_y[index], law.along_x[index])
+        spectrum = law.spectra[jnp.minimum(index, 1)]
         waves = jnp.fft.fft2(noise[:nodes].reshape(shape) * spectrum)
         fields, spare = drawn
         return fields.at[index].set(waves.real + waves.imag), spare.at[index].set(noise[nodes:])
 
-    # A loop compiles the generator once, and spares a smooth ground the last two fields.
+    # A loop compiles the generator once, and spares a likely ground the last two fields.
     empty = jnp.zeros((3, *shape), jnp.float32), jnp.zeros((3, extra), jnp.float32)
     fields, spare = jax.lax.fori_loop(0, jnp.where(law.rough, 3, 1), add_field, empty)
 
@@ -135,7 +138,7 @@ def sampled_grounds(
 
     Where the survey resolves a foot, nothing is taken to hide between its points, so a draw stays
     within the range of the nearest ones. An edge is then ragged, and a tread stays level.
-    Elsewhere a draw passes through the surveyed heights. A rough one also has a pit wherever the
+    Elsewhere a rough draw passes through the surveyed heights. It also has a pit wherever the
     ground was not seen, and a trench or a kerb where outliers line up.
     """
     extent = np.asarray(terrain_map.extent, float)
@@ -151,7 +154,7 @@ def sampled_grounds(
         lowest[dense] = np.minimum(around.min(1), mean[dense])
         highest[dense] = np.maximum(around.max(1), mean[dense])
     known = is_known(survey.known, extent, nodes)
-    if (sparse := ~dense & known).any():
+    if rough and (sparse := ~dense & known).any():
         shift, spread = _given_heights(terrain_map, points, nodes[sparse])
         mean[sparse] += shift
         scale[sparse] *= spread
@@ -163,7 +166,18 @@ def sampled_grounds(
     lowest, highest = (np.where(np.isnan(fixed), bound, fixed) for bound in (lowest, highest))
     scores = np.asarray(jnp.sort(terrain_map.residuals / terrain_map.residual_scales))
     length = float(terrain_map.correlation_length)
-    return SampledGrounds(mean, scale, lowest, highest, scores, extent, length, rough)
+    spectrum = None if rough else _likely_spectrum(terrain_map, survey, points, mean.shape)
+    return SampledGrounds(mean, scale, lowest, highest, scores, extent, length, spectrum)
+
+
+def _likely_spectrum(
+    terrain_map: TerrainMap, survey: Survey, points: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    cell = np.asarray(survey.extent, float)[::-1] / (np.array(shape) - 1)
+    along_y, along_x = (2 * np.pi * each for each in map(np.fft.fftfreq, shape, cell))
+    error = float(np.sqrt(np.mean(np.square(terrain_map.residuals))))
+    waves = along_y[:, None] ** 2 + along_x**2
+    return error_spectrum(points, point_spacing(survey.train), error, BUMP, waves)
 
 
 def _given_heights(

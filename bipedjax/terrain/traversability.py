@@ -45,8 +45,8 @@ _SPECK = 0.002  # m² of safe places, too few for a route to count on
 _LEAST_MARGIN = 0.005  # m
 _SIDEWAYS = 0.01 * np.arange(1, 13)  # m from a foothold, at which its room is tested
 _CRAMPED = 40.0  # m of detour that are worth a metre of missing room, for each move
-_PASSAGE = 1.0  # m added to the cost of a move in a passage, as much as any on open ground
 _LIMIT_COST = 30.0  # added to that of a metre with no margin, or at the limit of height or length
+EASY_MOVE = _STANCE_CELL * _LIMIT_COST / 4  # added to the cost of one that has half of AMPLE
 
 
 class Traversability(eqx.Module):
@@ -80,7 +80,7 @@ class Traversability(eqx.Module):
         if self.moves is None or self.ways is None:
             return self
         number, lengths = self.destination(goal), length(floats(MOVES) * self.spacing)
-        cost = jnp.minimum(self.moves, lengths[:, None, None] + _PASSAGE)
+        cost = jnp.minimum(self.moves, lengths[:, None, None] + EASY_MOVE)
         moves = jnp.where(jnp.asarray(self.ways)[jnp.maximum(number, 0)], cost, jnp.inf)
         return replace(self, moves=jnp.where(number < 0, self.moves, moves))
 
@@ -189,13 +189,13 @@ def stance_traversability(
         distance, nearest = np.hypot(*shift), np.arctan2(*shift[::-1]) * HEADINGS / (2 * np.pi)
         top = np.max([_read(footholds, tops, nodes + s * shift) for s in (0.3, 0.5, 0.7)], 0)
         for heading in {int(near(nearest)) % HEADINGS for near in (np.floor, np.ceil)}:
-            here, there = levels[heading], beyond(levels[heading], move, 0)
-            margin = np.minimum(margins[heading], beyond(margins[heading], move, -1))
+            here, there = levels[heading], _beyond(levels[heading], move, 0)
+            margin = np.minimum(margins[heading], _beyond(margins[heading], move, -1))
             # Each foot makes the whole rise, and so does the one that leads, over the other.
             rise = np.abs(there[:, None] - here).max((0, 1)) + np.minimum(bounds, 0.01)
             allowed = (margin >= _LEAST_MARGIN) & (rise <= limit) & (distance <= longest)
             allowed &= top - np.minimum(here, there).max(0) <= limit
-            tilt = np.maximum(tilts[heading], beyond(tilts[heading], move, 0))
+            tilt = np.maximum(tilts[heading], _beyond(tilts[heading], move, 0))
             allowed &= tilt + distance / (2 * float(gait.height)) <= GRIP
             usage = np.maximum(
                 1 - margin / AMPLE, np.maximum(rise / limit, distance / longest) ** 3
@@ -249,7 +249,7 @@ def _rooms(gait: Gait, footholds: Footholds, nodes: np.ndarray) -> np.ndarray:
     def lesser(layer: np.ndarray, way: complex) -> np.ndarray:
         """Of its values that far to one side of each node, and to the other."""
         shift = np.rint(np.array([way.real, way.imag]) / spacing).astype(int)
-        return np.minimum(*(beyond(layer, sense * shift, 0) for sense in (1, -1)))
+        return np.minimum(*(_beyond(layer, sense * shift, 0) for sense in (1, -1)))
 
     for heading, margins in enumerate(np.asarray(footholds.margins)):
         facing, safe = np.exp(2j * np.pi * heading / HEADINGS), margins > 0
@@ -268,7 +268,7 @@ def _read(footholds: Footholds, layer: np.ndarray, places: np.ndarray) -> np.nda
     return layer[index[..., 1].clip(0, len(layer) - 1), index[..., 0].clip(0, layer.shape[1] - 1)]
 
 
-def beyond(layers: np.ndarray, move: np.ndarray, outside: float) -> np.ndarray:
+def _beyond(layers: np.ndarray, move: np.ndarray, outside: float) -> np.ndarray:
     """At each node, the value at the node that the move leads to."""
     (rows, columns), border = layers.shape[-2:], np.abs(move).max()
     widths = [(0, 0)] * (layers.ndim - 2) + [(border, border)] * 2

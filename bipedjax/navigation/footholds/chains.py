@@ -22,7 +22,8 @@ CELL = 0.04  # m
 _AT_LIMIT = 30.0  # of a step that just keeps a limit. It falls to nothing AMPLE inside the limit.
 _STRETCH, _USUAL_LENGTH = 100.0, 0.25  # for each m² beyond the usual width, or this length in m
 _CLIMBING, _TURNING = 5.0, 1.0  # at the limit of height; for each rad
-_BAND, _GROWTH = 2.0, 0.03  # states are settled together within this cost, and this share of theirs
+_BAND, _GROWTH = 1.0, 0.005  # states are settled together within this cost, and this share of theirs
+_OTHER_STARTS = 25.0  # beyond the best chain from an origin, so that other headings have one too
 _BATCH = 2**14  # steps judged in one call
 _FACING = np.exp(2j * np.pi * np.arange(HEADINGS) / HEADINGS).astype(np.complex64)
 
@@ -81,9 +82,9 @@ def find_chains(
     states: States,
     end: Bool[np.ndarray, "rows columns"],
     origins: list[Bool[np.ndarray, "rows columns"]],
-    beyond: float,
+    area: Bool[np.ndarray, "rows columns"],
 ) -> Chains:
-    """To the cells of `end`. It stops at a cost `beyond` that from the last of the `origins`."""
+    """To the cells of `end`, through those of `area`, until all of the `origins` have some."""
     gait, count = rules.gait, states.points.size
     decay = float(np.exp(-gait.omega * gait.duration))
     sway = float(gait.width) * decay / (1 + decay) * 1j * _FACING[:, None, None]
@@ -96,13 +97,14 @@ def find_chains(
     )
     longest = np.hypot(float(gait.max_step_length), WIDEST) / states.cell.min()
     rim = np.asarray(ndimage.distance_transform_edt(np.pad(end, 1, "edge")))[1:-1, 1:-1] <= longest
-    waiting = np.flatnonzero(arrived.reshape(-1, *end.shape) & rim)
+    waiting = np.flatnonzero(arrived.reshape(-1, *end.shape) & (rim & area))
+    safe = (area & (states.margins > 0)).ravel()
     unmet, enough, moves = list(origins), np.inf, _moves(rules, states)
     while len(waiting) and (least := chains.cost[waiting].min()) < enough:
         due = chains.cost[waiting] <= least * (1 + _GROWTH) + _BAND
         unmet = [each for each in unmet if not each.ravel()[waiting[due] % end.size].any()]
-        enough = enough if unmet else min(enough, least * (1 + _GROWTH) + beyond)
-        improved = _relax(rules, chains, *_steps_onto(chains, moves, waiting[due]), decay)
+        enough = enough if unmet else min(enough, least * (1 + _GROWTH) + _OTHER_STARTS)
+        improved = _relax(rules, chains, *_steps_onto(chains, safe, moves, waiting[due]), decay)
         waiting = np.union1d(waiting[~due], improved)
     return chains
 
@@ -121,10 +123,13 @@ def _moves(rules: Rules, states: States) -> list[Int[np.ndarray, "2 n"]]:
     ]
 
 
-def _steps_onto(chains: Chains, moves: list, feet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _steps_onto(
+    chains: Chains, safe: np.ndarray, moves: list, feet: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Pairs (stance, foot) of safe states, for which a step onto that foot may be an improvement."""
-    margins, found = chains.states.margins.ravel(), []
-    _, rows, columns = chains.states.margins.shape
+    (_, rows, columns), found = chains.states.margins.shape, []
+    margins = chains.states.margins.ravel()[feet % len(safe)]
+    least = chains.cost[feet] + 1 + _AT_LIMIT * np.maximum(1 - margins / AMPLE, 0) ** 4
     layers, cells = np.divmod(feet, rows * columns)
     for layer in np.unique(layers):
         (side, heading), here = divmod(layer, HEADINGS), layers == layer
@@ -132,10 +137,8 @@ def _steps_onto(chains: Chains, moves: list, feet: np.ndarray) -> tuple[np.ndarr
         cell = row.clip(0, rows - 1) * columns + column.clip(0, columns - 1)
         for turn in (0, -1, 1):
             place = (heading + turn) % HEADINGS * rows * columns + cell
-            stance = place + (1 - side) * len(margins)
-            better = (margins[place] > 0) & (
-                chains.cost[stance] > chains.cost[feet[here], None] + 1
-            )
+            stance = place + (1 - side) * len(safe)
+            better = safe[place] & (chains.cost[stance] > least[here, None])
             found.append((stance[better], np.repeat(feet[here], better.sum(1))))
     stances, feet = map(np.concatenate, zip(*found, strict=True))
     return stances, feet

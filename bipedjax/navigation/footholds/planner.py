@@ -15,7 +15,7 @@ from bipedjax.lipm.command import Command, Measurement
 from bipedjax.lipm.gait import Gait, Step, in_frame, rotation
 from bipedjax.lipm.steps import step_end, step_in_place, step_length, top_speed
 from bipedjax.mpc.problem import LOOKAHEAD, Status
-from bipedjax.navigation.footholds.islands import join_ends
+from bipedjax.navigation.footholds.joining import join_ends
 from bipedjax.navigation.footholds.passages import Passages, follow
 from bipedjax.navigation.footholds.search import Search, search
 from bipedjax.navigation.footholds.steps import Foot, Rules

@@ -16,6 +16,7 @@ from benchmarks.peer.constants import (
     EARLY_RATE,
     EARLY_UNTIL,
     GRAVITY,
+    LANDING_DEPTH,
     LANDING_SPEED,
     LONGEST,
     NARROWEST,
@@ -70,7 +71,8 @@ class Stepping:
             self.early = max(self.early, early)
         duration = gait.duration - self.early
         phase, to_go = time / duration, duration - time
-        landing = _landing_point(gait, step, following, aim, foot, state, error[0], max(to_go, 0))
+        times = max(to_go, 0), self.early
+        landing = _landing_point(gait, step, following, aim, foot, state, error[0], *times)
 
         if step.standing:
             wanted_load, shift = _balance(gait, body, following, free, remaining)
@@ -103,7 +105,7 @@ class Stepping:
                 self.slopes[side] = body.sole_slope(side)
                 continue
             if side == free and not step.standing:
-                height = max(landing[2], self.scuffed) if passing else landing[2]
+                height = max(landing[2] - LANDING_DEPTH, self.scuffed if passing else -math.inf)
                 top = max(
                     self.lift_off,
                     landing[2],
@@ -167,6 +169,7 @@ def _landing_point(
     state: np.ndarray,
     forward_error: np.ndarray,
     to_go: float,
+    early: float,
 ) -> tuple[float, float, float]:
     cosh, sinh = math.cosh(gait.omega * to_go), math.sinh(gait.omega * to_go)
     flow = np.array([[cosh, gait.omega * sinh], [sinh / gait.omega, cosh]])
@@ -176,7 +179,9 @@ def _landing_point(
     com, velocity = (rotation(step.heading) @ end).T
     travel = aim.foothold - foot
     velocity += travel[2] / gait.height * (travel[:2] / gait.duration - velocity)
-    forward, across = (com @ frame - gait.place_foot(following, velocity @ frame)).tolist()
+    phase, final = gait.omega * (gait.duration + early), following.start @ gait.flows[-1][:, 1]
+    offset = (final - math.cosh(phase) * velocity @ frame) / (gait.omega * math.sinh(phase))
+    forward, across = (com @ frame - offset).tolist()
     across = following.side * clip(following.side * across, NARROWEST, WIDEST)
     point = foot[:2] + frame @ (clip(forward, -LONGEST, LONGEST), across)
     return *point.tolist(), float(aim.foothold[2] + aim.slope @ (point - aim.foothold[:2]))

@@ -20,7 +20,7 @@ _SHAPES = np.array(
         for timing in ((0, 0.5, 0.84), (0, 0.48, 0.74), (0.1, 0.45, 0.84), (0.2, 0.42, 0.82))
     ]
 )
-UNPLANNED = np.array([(0, 0.55, 0.84, 0.12)])  # Digit's swing when it is given none
+UNPLANNED = np.array([(0, 0.5, 0.8, 0.12)])  # Digit's swing when it is given none
 _LIFT_OFF, _TOUCHDOWN = 0.04, 0.97  # shares of the step
 _TIMES = np.linspace(0.22, 0.82, 16)  # outside these the foot is only leaving or meeting the ground
 _PATH = np.linspace(0, 1, 17)

@@ -43,7 +43,9 @@ def _variances(points: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Of each field, m², by maximum likelihood with the patches taken as independent."""
     patches = [points]
     while len(patches[0]) > _PATCH:
-        ordered = (patch[np.argsort(patch[:, np.ptp(patch[:, :2], axis=0).argmax()])] for patch in patches)
+        ordered = (
+            patch[np.argsort(patch[:, np.ptp(patch[:, :2], axis=0).argmax()])] for patch in patches
+        )
         patches = [half for patch in ordered for half in np.array_split(patch, 2)]
     patches = patches[:: -(-len(patches) // _PATCHES)]
     heights = [patch[:, 2] - patch[:, 2].mean() for patch in patches]

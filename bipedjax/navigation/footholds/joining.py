@@ -66,7 +66,9 @@ def join_ends(
                 area = corridor | (np.abs(cells - other) < _BESIDE + _CORRIDOR)
         chains = find_chains(rules, states, arrival, origins, area)
         corridor = _corridor(chains, origins)
-        kept = chains.onward(np.flatnonzero(np.resize(corridor, len(chains.cost)) & (chains.cost < np.inf)))
+        kept = chains.onward(
+            np.flatnonzero(np.resize(corridor, len(chains.cost)) & (chains.cost < np.inf))
+        )
         earlier += [(goal, set(homes), corridor)] * bool(corridor.any())
         passages = store_chains(chains, kept, passages)
         own |= np.isin(parts, np.concatenate([firsts[each] for each in sent]))

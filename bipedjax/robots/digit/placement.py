@@ -1,5 +1,7 @@
 """Where the swing foot should land, and where the weight should bear while both feet are down."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -26,8 +28,12 @@ def landing_point(
     state: Float[Array, "2 2"],
     forward_error: Float[Array, "2"],
     remaining: Float[Array, ""],
+    early: Float[Array, ""],
 ) -> Float[Array, "3"]:
-    """ALIP foot placement, from the state predicted for the end of the step."""
+    """ALIP foot placement, from the state predicted for the end of the step.
+
+    A foot that lands `early`, s, carries the robot for that much longer.
+    """
     frame, next_frame = rotation(command.step.heading), rotation(command.following.heading)
     end = flow(gait.omega, state, remaining)
     # Under the torque law the forward error does not grow as the free pendulum's would.
@@ -38,7 +44,11 @@ def landing_point(
     # Taken about the new foot, the momentum changes unless the CoM moves straight from one to it.
     travel = command.foothold - foot
     velocity += travel[2] * (travel[:2] / gait.duration_of(command.step) - velocity) / gait.height
-    offset = place_foot(gait, command.following, apply(next_frame.T, velocity))
+    following = command.following
+    start, duration = flow(gait.omega, following.start, -early), gait.duration_of(following) + early
+    offset = place_foot(
+        gait, replace(following, start=start, duration=duration), apply(next_frame.T, velocity)
+    )
 
     forward, across = apply(next_frame.T, com) - offset
     side, outward = command.following.side, command.swing.outward if command.swing else 0

@@ -20,6 +20,9 @@ from bipedjax.robots.digit.swing import (
     APEX,
     ARRIVAL,
     CLEARANCE,
+    FEELING_DEPTH,
+    FEELING_SPEED,
+    LANDING_SPEED,
     cubic,
     integrate,
     swing_acceleration,
@@ -100,7 +103,7 @@ def advance(
     early = jnp.maximum(early * (time < EARLY_UNTIL * duration), memory.early)
     early = jnp.where((tick == 0) | step.standing, 0, early)
     phase, to_go = time / (duration - early), remaining - early
-    landing = landing_point(gait, command, foot, state, error[0], jnp.maximum(to_go, 0))
+    landing = landing_point(gait, command, foot, state, error[0], jnp.maximum(to_go, 0), early)
 
     # Contacts, and the share of the weight on each foot.
     planned = command.swing
@@ -125,12 +128,15 @@ def advance(
     scuffed = jnp.where(planted.all(), lift_off - 1, scuffed)
     highest = jnp.max(jnp.stack([lift_off, landing[2], command.clearance_height]))
     apex = jnp.maximum(planned.apex if planned else highest + CLEARANCE, scuffed + CLEARANCE / 2)
-    aim = jnp.where(passing.any(), jnp.maximum(landing[2], scuffed), landing[2])
+    speed, depth = (LANDING_SPEED, 0) if planned else (FEELING_SPEED, FEELING_DEPTH)
+    aim = jnp.where(passing.any(), jnp.maximum(landing[2] - depth, scuffed), landing[2] - depth)
     # As it is, and not as it was put down: on a bump the stance foot pivots, heel inwards.
     along, across = apply(frame.T, jnp.where(stance[0], *body.sole_axes[:, :2, 0]))
     yaw = landing_yaw(command, (landing - foot)[:2], step.heading + jnp.arctan2(across, along))
     end = jnp.stack([landing[0], landing[1], aim, yaw])
-    swing = swing_acceleration(duration - early, memory.feet, end, apex, jnp.array(timing), time)
+    swing = swing_acceleration(
+        duration - early, memory.feet, end, apex, jnp.array(timing), time, speed
+    )
     recoil = jnp.where(scuffing, (SCUFF_SPEED - memory.feet[1, :, 2]) / (2 * TICK), -jnp.inf)
     swing = swing.at[:, 2].set(jnp.maximum(swing[:, 2], recoil))
     descent = jnp.where(soles[:, 2] > jnp.sum(soles[:, 2] * planted) - DEEPEST, -REACH_SPEED, 0)

@@ -20,7 +20,7 @@ PRESSURE_LIMITS = np.array([0.1, ROLL_LIMIT])  # m from the sole's centre, insid
 FRICTION_LIMIT = 0.62  # about the least of the usual grounds
 # It is lowered by this much for each m/s at which the foot slides, between these speeds.
 EASING, SLIDING = 0.5, (0.05, 0.45)
-FRICTION_GAMBLE = 2.0  # added per unit of 1 - cos(torso tilt): a slip is better than toppling
+FRICTION_GAMBLE = 14.0  # added per unit of 1 - cos(torso tilt): a slip is better than toppling
 TWIST_ARM = 0.07  # m, the lever by which friction resists a foot's yaw
 LEAST_WEIGHT, MOST_WEIGHT = 0.4, 1.8  # of the robot's own, on the ground
 PRELOAD = 20.0  # N, on a foot that waits for its turn

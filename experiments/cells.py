@@ -10,6 +10,7 @@ from bipedjax import CalibrationConfig, Config
 METHODS = ("paper", "no-torque", "baseline", "calibrated")
 PARTS = ("ankle", "tube", "intervals", "route")
 DELTAS = {"T1": 0.15, "T2": 0.15, "T3": 0.15, "T4": 0.005, "T5": 0.005}
+TERRAINS = tuple(DELTAS)
 CURVE = (0.3, 0.2, 0.1, 0.05)  # at 0.02, no tube on T1 fits the torque limit
 SURVEYS, IN_MJX = 5, 10  # over which a cell spreads its trials
 BRIEF = CalibrationConfig(
@@ -37,8 +38,12 @@ class Cell:
         return Path(self.group, f"{self.terrain}-{self.label}".replace(" ", "-"))
 
 
+def survey_seeds(terrain: str) -> range:
+    return range(first := SEED + TERRAINS.index(terrain), first + 10 * IN_MJX, 10)
+
+
 def _base(terrain: str) -> Config:
-    return Config(terrain=terrain, delta=DELTAS[terrain], seed=SEED + list(DELTAS).index(terrain))
+    return Config(terrain=terrain, delta=DELTAS[terrain], seed=survey_seeds(terrain)[0])
 
 
 def _digit(terrain: str, **settings: Any) -> Config:

@@ -1,4 +1,4 @@
-"""Tubes at a smaller δ, the route that δ chooses, and timed steps: `python -m experiments.tubes`.
+"""How often tubes hold, the route that δ chooses, and timed steps: `python -m experiments.tubes`.
 
 It resumes, as `experiments.hardware` does.
 """
@@ -11,6 +11,7 @@ import tyro
 from matplotlib.figure import Figure
 
 from bipedjax import Config, GaitConfig, SurveyConfig, VariationConfig
+from experiments.cells import IN_MJX, TERRAINS, survey_seeds
 from experiments.hardware import DRAW, SEED, UNCALIBRATED, Row, grounds, shared, walk
 
 DELTAS = 0.5, 0.3, 0.15, 0.05
@@ -19,10 +20,20 @@ ON_THE_STONES = 4.0, 4.2, 4.5, 4.7  # s: each quarter of a fixed step, and eithe
 TIMINGS = {"fixed": GaitConfig(), "timed": GaitConfig(step_times=(0.3, 0.5))}
 
 
+def surveys(ground: str) -> list[Config]:
+    """Each has its own calibration, since the promise is a mean over calibrations too."""
+    if ground in TERRAINS:
+        return [Config(ground, seed=seed) for seed in survey_seeds(ground)]
+    ways = "", "-back" * (ground == "stairs")
+    return [Config(f"{ground}-{DRAW + k}{ways[k % 2]}", seed=SEED + k) for k in range(IN_MJX)]
+
+
 def study() -> Iterator[tuple[Row, list[Config]]]:
     sites, base = grounds(None), Config(seed=SEED, hardware="typical")
-    for ground in (ground for ground in sites if ground != "rocks"):
-        yield ("strict", ground, "0.05"), shared(sites[ground], hardware="typical", delta=0.05)
+    for delta in (0.15, 0.05):
+        for ground in (*TERRAINS, "stairs", "blocks", "stones"):
+            configs = shared(surveys(ground), hardware="typical", delta=delta)
+            yield ("tubes", ground, f"{delta:g}"), configs
     pushed = replace(base, terrain=f"bridges-{DRAW}", vary=VariationConfig(push=120))
     for delta in DELTAS:
         yield ("route", "bridges", f"{delta:g}"), shared([pushed], 400, delta=delta)

@@ -83,11 +83,6 @@ class LocalPlanner(eqx.Module):
     def plan(self, setup: Setup, task: Task, navigator: Any, /) -> Decision:
         """Choose the next foothold, and the step that will begin on it."""
 
-    @property
-    def feels_slips(self) -> bool:
-        """Whether it reacts to the tilt and the slipping of the soles."""
-        return False
-
     def first_memory(self, setup: Setup, /) -> Any:
         """Any pytree of arrays. Each `Decision` hands on the next."""
 

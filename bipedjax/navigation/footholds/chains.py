@@ -22,10 +22,7 @@ CELL = 0.04  # m
 _AT_LIMIT = 30.0  # of a step that just keeps a limit. It falls to nothing AMPLE inside the limit.
 _STRETCH, _USUAL_LENGTH = 100.0, 0.25  # for each m² beyond the usual width, or this length in m
 _CLIMBING, _TURNING = 5.0, 1.0  # at the limit of height; for each rad
-_BAND, _GROWTH = (
-    1.0,
-    0.005,
-)  # states are settled together within this cost, and this share of theirs
+_BAND, _GROWTH = 1.0, 0.005  # states settle together within this cost, and this share of theirs
 _OTHER_STARTS = 25.0  # beyond the best chain from an origin, so that other headings have one too
 _BATCH = 2**14  # steps judged in one call
 _FACING = np.exp(2j * np.pi * np.arange(HEADINGS) / HEADINGS).astype(np.complex64)
@@ -129,7 +126,7 @@ def _moves(rules: Rules, states: States) -> list[Int[np.ndarray, "2 n"]]:
 def _steps_onto(
     chains: Chains, safe: np.ndarray, moves: list, feet: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs (stance, foot) of safe states, for which a step onto that foot may be an improvement."""
+    """Pairs (stance, foot) of safe states, for which a step onto that foot may be cheaper."""
     (_, rows, columns), found = chains.states.margins.shape, []
     margins = chains.states.margins.ravel()[feet % len(safe)]
     least = chains.cost[feet] + 1 + _AT_LIMIT * np.maximum(1 - margins / AMPLE, 0) ** 4

@@ -76,7 +76,7 @@ def store_chains(chains: Chains, kept: Int[np.ndarray, " n"], earlier: Passages 
 def follow(
     problem: Search, passages: Passages, destination: Int[Array, ""]
 ) -> tuple[Foot, Foot, Bool[Array, ""], Bool[Array, ""]]:
-    """The best two feet that join a chain, whether any do, and whether that chain ends with them."""
+    """The best two feet that join a chain, whether any do, and whether it ends with them."""
     gait, ground, stance = problem.gait, problem.footholds, problem.stance
     decay = jnp.exp(-gait.omega * gait.duration)
     capture = stance.point + (problem.capture - stance.point) * jnp.exp(

@@ -31,7 +31,7 @@ class Rules(eqx.Module):
     terms: Terms
 
     def excess(self, before: Foot, stance: Foot, foot: Foot) -> Float[Array, ""]:
-        """How far the swing from `before` to `foot` breaks its worst limit. Safe if not positive."""
+        """How far the swing from `before` to `foot` breaks its worst limit."""
         limits = *self.step_limits(stance, foot), *self.swing_limits(before, stance, foot)
         return functools.reduce(jnp.maximum, limits)
 
@@ -62,7 +62,7 @@ class Rules(eqx.Module):
         passed = (before.point + share * (foot.point - before.point) for share in (0.3, 0.5, 0.7))
         top = functools.reduce(jnp.maximum, (ground.read(ground.obstacles, at) for at in passed))
         return [
-            # The swing foot too rises by one step's limit at most, so both feet meet on a high tread.
+            # The swing too rises by one step's limit at most, so both feet meet on a high tread.
             jnp.abs(foot.height - before.height) - gait.max_step_height - 0.02,
             top - jnp.minimum(before.height, foot.height) - gait.max_step_height - 0.04,
             (speed - gait.max_speed) / gait.omega,
@@ -91,7 +91,7 @@ class Rules(eqx.Module):
         return jnp.clip(wanted, heading - self.gait.max_turn, heading + self.gait.max_turn)
 
     def footstep(self, stance: Foot, foot: Foot) -> Footstep:
-        """As users' terms see it. The CoM and the speed are those of a steady walk of such steps."""
+        """As users' terms see it. The CoM and speed are those of a steady walk of such steps."""
         gait, ground, frame = self.gait, self.footholds, rotation(foot.heading)
         forward = in_frame(frame, foot.point - stance.point)[0]
         shifts = jnp.eye(2) * gait.sole_width / 2

@@ -7,7 +7,7 @@ import bipedjax as bj
 from tests.navigation.test_footholds import UNCALIBRATED, X, Y, mapped, under_each_sole
 
 PLACES = X + 1j * Y
-BANKS = (X < 1.6) | (X > 3.4)
+BANKS = (X < 1.64) | (X > 3.36)
 
 
 def over_a_pit(solid):

@@ -20,6 +20,7 @@ from bipedjax.terrain.footholds import AMPLE, HEADINGS
 CELL = 0.04  # m
 # Costs are in units of an easy step.
 _AT_LIMIT = 30.0  # of a step that just keeps a limit. It falls to nothing AMPLE inside the limit.
+_UNSAFE = 100.0  # more, for breaking one
 _STRETCH, _USUAL_LENGTH = 100.0, 0.25  # for each m² beyond the usual width, or this length in m
 _CLIMBING, _TURNING = 5.0, 1.0  # at the limit of height; for each rad
 _BAND, _GROWTH = 1.0, 0.005  # states settle together within this cost, and this share of theirs
@@ -28,9 +29,15 @@ _BATCH = 2**14  # steps judged in one call
 _FACING = np.exp(2j * np.pi * np.arange(HEADINGS) / HEADINGS).astype(np.complex64)
 
 
-def step_cost(rules: Rules, before: Foot, stance: Foot, foot: Foot) -> Float[Array, ""]:
-    """It goes on rising beyond each limit, so that it also ranks unsafe steps."""
-    return _placing(rules, stance, foot)[0] + _strain(rules.swing_limits(before, stance, foot))[0]
+def joining_cost(rules: Rules, *feet: Foot) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Of five feet, two of them down: what the fourth's cost-to-go omits, and if that is unsafe.
+
+    The cost goes on rising beyond each limit, so that it also ranks unsafe steps.
+    """
+    parts = [_placing(rules, *feet[k : k + 2]) for k in (1, 2)]
+    parts += [_strain(rules.swing_limits(*feet[k : k + 3])) for k in range(3)]
+    costs, unsafe = map(jnp.stack, zip(*parts, strict=True))
+    return jnp.sum(costs + _UNSAFE * unsafe), unsafe.any()
 
 
 class States(NamedTuple):

@@ -48,7 +48,8 @@ _NEAREST_FIRST = np.array(
 class _Memory(NamedTuple):
     steps: Int[Array, ""]  # walked so far
     runaway: Float[Array, "2"]  # m, of the capture point's error as the step under way began
-    through: Bool[Array, ""]  # it has come to the end of its passage
+    inside: Bool[Array, ""]  # its last step followed a passage
+    through: Bool[Array, ""]  # it has come to that passage's end
 
 
 class FootholdPlanner(LocalPlanner):
@@ -56,7 +57,7 @@ class FootholdPlanner(LocalPlanner):
     passages: Passages | None = None
 
     def first_memory(self, setup: Setup) -> _Memory:
-        return _Memory(jnp.int32(0), jnp.zeros(2), jnp.array(False))
+        return _Memory(jnp.int32(0), jnp.zeros(2), jnp.array(False), jnp.array(False))
 
     def update(
         self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
@@ -103,7 +104,7 @@ class FootholdPlanner(LocalPlanner):
 def _choose_foothold(
     setup: Setup, planner: FootholdPlanner, task: Task, navigator: Navigator
 ) -> Decision:
-    footholds, through = planner.footholds, navigator.memory.through
+    footholds, (steps, _, inside, through) = planner.footholds, navigator.memory
     gait, step, foot, other = setup.gait, navigator.step, navigator.foot, navigator.other
     # The step is walked and judged by its reference, and the later ones follow from `expected`.
     runaway = navigator.memory.runaway[:, None] * jnp.stack([1, gait.omega]) / 2
@@ -134,12 +135,13 @@ def _choose_foothold(
     duration, first, second = search(problem, guide, setup.horizon)
     if planner.passages is not None:
         destination = setup.traversability.destination(task.goal)
-        *feet, joined, ends = follow(problem, planner.passages, jnp.maximum(destination, 0))
-        joined &= (destination >= 0) & ~through & ~stopping
-        duration, first, second = select(
-            joined, (problem.duration, *feet), (duration, first, second)
-        )
-        through |= joined & ends
+        way = follow(problem, planner.passages, jnp.maximum(destination, 0))
+        # It waits for a safe way in. Once inside, the search would see too little of what is ahead.
+        pressed = inside | (problem.excess(problem.swing, problem.stance, first) > 0)
+        inside = way.found & (way.safe | pressed) & (destination >= 0) & ~through & ~stopping
+        chosen = problem.duration, way.first, way.second
+        duration, first, second = select(inside, chosen, (duration, first, second))
+        through |= inside & (way.remaining == 0)
     if gait.span:
         step, expected = (replace(each, duration=duration) for each in (step, expected))
 
@@ -158,7 +160,7 @@ def _choose_foothold(
     upcoming, _ = swing_to(following, after, foot, command.foothold, second)
     unsafe = (problem.excess(problem.swing, problem.stance, first) > 0) | ~sound
     unsafe &= ~step.standing
-    walking = (navigator.memory.steps >= 2) & (distance > _NEAR + _BRAKING)
+    walking = (steps >= 2) & (distance > _NEAR + _BRAKING)
     phase = jnp.select(
         [resting, stopping & (distance < ARRIVED), unsafe, walking],
         [int(p) for p in (Phase.REST, Phase.STOP, Phase.FALLBACK, Phase.WALK)],
@@ -170,9 +172,7 @@ def _choose_foothold(
         phase=phase.astype(jnp.int32),
         status=jnp.where(step.standing, -1, status).astype(jnp.int32),
         fallback=jnp.where(unsafe, Fallback.LEAST_UNSAFE, Fallback.NONE).astype(jnp.int32),
-        memory=navigator.memory._replace(
-            steps=navigator.memory.steps + ~step.standing, through=through
-        ),
+        memory=_Memory(steps + ~step.standing, navigator.memory.runaway, inside, through),
     )
 
 

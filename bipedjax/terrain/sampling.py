@@ -2,7 +2,7 @@
 
 A draw is the map's mean plus an error. The held-out points give that error's distribution, heavy
 tails and all, and the map's `scale` its size from place to place. They cannot give its shape
-between the points, so there are two kinds of draw. A likely one has the spectrum that fits the
+between the points, so there are two kinds of draw. A smooth one has the spectrum that fits the
 survey best. A rough one makes it bumps the size of a foot, and ledges.
 """
 
@@ -60,7 +60,7 @@ class SampledGrounds:
     scores: np.ndarray  # held-out errors over their scale, sorted
     extent: np.ndarray
     length: float  # m, over which the map's errors correlate
-    spectrum: np.ndarray | None  # of a likely draw's error; None for a rough one
+    spectrum: np.ndarray | None  # of a smooth draw's error; None for a rough one
 
     @property
     def rough(self) -> bool:
@@ -119,7 +119,7 @@ def drawn_heights(law: Law, key: UInt32[Array, "2"]) -> Float[Array, "rows colum
         fields, spare = drawn
         return fields.at[index].set(waves.real + waves.imag), spare.at[index].set(noise[nodes:])
 
-    # A loop compiles the generator once, and spares a likely ground the last two fields.
+    # A loop compiles the generator once, and spares a smooth ground the last two fields.
     empty = jnp.zeros((3, *shape), jnp.float32), jnp.zeros((3, extra), jnp.float32)
     fields, spare = jax.lax.fori_loop(0, jnp.where(law.rough, 3, 1), add_field, empty)
 
@@ -166,11 +166,11 @@ def sampled_grounds(
     lowest, highest = (np.where(np.isnan(fixed), bound, fixed) for bound in (lowest, highest))
     scores = np.asarray(jnp.sort(terrain_map.residuals / terrain_map.residual_scales))
     length = float(terrain_map.correlation_length)
-    spectrum = None if rough else _likely_spectrum(terrain_map, survey, points, mean.shape)
+    spectrum = None if rough else _fitted_spectrum(terrain_map, survey, points, mean.shape)
     return SampledGrounds(mean, scale, lowest, highest, scores, extent, length, spectrum)
 
 
-def _likely_spectrum(
+def _fitted_spectrum(
     terrain_map: TerrainMap, survey: Survey, points: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
     cell = np.asarray(survey.extent, float)[::-1] / (np.array(shape) - 1)

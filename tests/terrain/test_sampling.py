@@ -14,7 +14,8 @@ from bipedjax.study import batch
 from bipedjax.terrain import sampling
 from bipedjax.terrain.gridding import grid_nodes
 from bipedjax.terrain.outliers import find_strips
-from bipedjax.terrain.sampling import BUMP, SampledGrounds, sampled_grounds
+from bipedjax.terrain.sampling import BUMP, SampledGrounds, _spectrum, sampled_grounds
+from bipedjax.terrain.spectrum import error_spectrum
 from bipedjax.terrain.survey import split_survey
 
 X, Y = np.meshgrid(*[np.linspace(0, 6, 201)] * 2)
@@ -57,6 +58,24 @@ def test_rough_draws_cover_the_rocks_that_a_sparse_survey_cannot_tell_from_a_swe
     assert smooth < steepness(np.asarray(site.ground.heights)) < rough
 
 
+def test_the_fitted_spectrum_is_rougher_where_the_ground_is():
+    """Two grounds have the same swell and the same error, but only one has detail."""
+    random = np.random.default_rng(0)
+    swell, detail = (
+        ndimage.gaussian_filter(random.normal(size=X.shape), cells, mode="wrap")
+        for cells in (10, 2)
+    )
+    waves = np.add.outer(*[(2 * np.pi * np.fft.fftfreq(201, 0.03)) ** 2] * 2)
+    chosen, steepness = random.choice(X.size, 500, replace=False), []
+    for share in (0, 0.3):
+        heights = 0.1 * (swell / swell.std() + share * detail / detail.std())
+        points = np.c_[X.ravel(), Y.ravel(), heights.ravel()][chosen]
+        power = error_spectrum(points, 6 / 500**0.5, 0.03, BUMP, waves) ** 2
+        assert power.sum() == pytest.approx(1)
+        steepness.append(np.sqrt(np.sum(waves * power)))
+    assert steepness[1] > 1.5 * steepness[0]
+
+
 def test_a_dense_survey_keeps_its_treads_level_and_leaves_only_the_edge_in_doubt():
     site, survey, terrain_map = mapped(0.15 * (X > 3), 22_500, 150)
     assert terrain_map.resolves(grid_nodes(survey.extent, (5, 5))).all()
@@ -76,9 +95,9 @@ def scanned(heights_at, count, keep=lambda x, y: x > -1):
     return site, survey, terrain_map, level
 
 
-def test_draws_pass_through_the_surveyed_heights_and_differ_between_them():
+def test_rough_draws_pass_through_the_surveyed_heights_and_differ_between_them():
     site, survey, terrain_map, _ = scanned(lambda x, y: 0.05 * np.sin(9 * x) * np.sin(7 * y), 200)
-    drawn = draws(site, survey, terrain_map, rough=False, count=8)
+    drawn = draws(site, survey, terrain_map, count=8)
     index = (site.points[:, :2] / site.extent * 200).T[::-1]
     errors = [ndimage.map_coordinates(one, index, order=1) - site.points[:, 2] for one in drawn]
     assert np.std(errors) < 0.005 and drawn.std(0).mean() > 0.018  # the relief's is 0.025
@@ -115,7 +134,8 @@ def level_source(rough, length=0.3, scores=None):
     zero = np.zeros_like(X)
     scores = stats.norm.ppf(np.arange(1, 211) / 211) if scores is None else scores
     bounds = zero - np.inf, zero + np.inf
-    return SampledGrounds(zero, zero + 1, *bounds, scores, np.array([6.0, 12]), length, rough)
+    spectrum = None if rough else np.outer(*(_spectrum(201, length / x) for x in (0.06, 0.03)))
+    return SampledGrounds(zero, zero + 1, *bounds, scores, np.array([6.0, 12]), length, spectrum)
 
 
 def many(source, count=40):

@@ -6,6 +6,7 @@ BIPEDJAX_CACHE to an empty folder for cold ones.
 """
 
 import argparse
+import csv
 import os
 import platform
 import subprocess
@@ -76,7 +77,8 @@ def main(arguments: list[str]) -> int:
         print("Interrupted.", file=sys.stderr)
     if results:
         show(results)
-        print(f"Saved in {path}")
+        write_table(results, path.with_suffix(".csv"))
+        print(f"Saved in {path}, and as CSV beside it")
     return int(len(results) < len(names) or any("failed" in each for each in results.values()))
 
 
@@ -100,6 +102,16 @@ def run_apart(name: str, quick: bool, core: int) -> dict[str, Any]:
             return {"failed": f"exit status {done.returncode}"}
         lines = (done.stdout or "").splitlines()
         return read_json(path) | {"lines": lines, "seconds": time.perf_counter() - began}
+
+
+def write_table(results: dict[str, dict[str, Any]], path: Path) -> None:
+    keys = "work", "peer", "ours", "peer_figure", "unit", "ratio", "quality"
+    with path.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["name", *keys])
+        for name, result in results.items():
+            rows = result.get("rows", ())
+            table.writerows([name, *(_text(row[key]) for key in keys)] for row in rows)
 
 
 def show(results: dict[str, dict[str, Any]]) -> None:

@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.release import RELEASE, ROOT, unpack_release
+from benchmarks.release import ROOT, unpack_release
 
 MANY = 256  # the trials of `make run`
 # Runs the command, and prints when its first trials begin. With `stop`, it ends there.
@@ -52,7 +52,7 @@ def measure(quick: bool = False) -> list[dict]:
         ours, theirs = (getattr(each, figure) for each in pair)
         return {
             "work": f"run {' '.join(job)}, {work}",
-            "peer": f"the release, {RELEASE}",
+            "peer": "the last release",
             "unit": "s",
             "ours": ours,
             "peer_figure": theirs,

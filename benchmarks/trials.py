@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.release import RELEASE, ROOT, unpack_release
+from benchmarks.release import ROOT, unpack_release
 from benchmarks.walks import SEED
 from bipedjax.kernels.machine import host
 
@@ -86,7 +86,7 @@ def _row(terrain: str, ours: dict, peer: dict) -> dict:
     successes = [side["succeeded"] for side in (ours, peer)]
     return {
         "work": f"Digit trials on {terrain}, --sim mjx, {ours['backend']}",
-        "peer": f"--sim mujoco at {RELEASE}",
+        "peer": "the last release, --sim mujoco",
         "unit": "trials/s",
         "ours": ours["rate"],
         "peer_figure": peer["rate"],

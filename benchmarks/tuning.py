@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.release import RELEASE, ROOT, unpack_release
+from benchmarks.release import ROOT, unpack_release
 from bipedjax.config import Config
 from bipedjax.io.storage import read_json
 from bipedjax.tuning import objective
@@ -42,7 +42,7 @@ def _against_release(flags: list[str]) -> dict:
     objectives = [each["after"]["objective"] for each in (found, old)]
     return {
         "work": "tune",
-        "peer": f"tune --sim mujoco at {RELEASE}",
+        "peer": "the last release, --sim mujoco",
         "unit": "s",
         "ours": ours,
         "peer_figure": theirs,

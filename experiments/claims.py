@@ -3,13 +3,17 @@
 No robot walks. Their rules judge simulated trials, whose rates of success are known.
 """
 
+from pathlib import Path
+
 import numpy as np
+import tyro
 from scipy import stats
 
 from bipedjax.runtime.arrays import Arrays
 from bipedjax.study.compare import COSTS, paired_differences
 from bipedjax.study.intervals import lower_bound, trial_rate
 from bipedjax.study.target import walk_towards
+from experiments.sweeps import write_rows
 
 SEED = 3300
 COMPARISONS, CERTIFICATES = 2000, 10_000
@@ -41,19 +45,26 @@ def certified(random: np.random.Generator, trials: int, rate: float) -> bool:
     return lower_bound(stop - failures[stop], stop, CONFIDENCE) >= TARGET
 
 
-def main() -> None:
-    random = np.random.default_rng(SEED)
+def main(out: Path = Path("results/claims")) -> None:
+    """Write claims.csv.
+
+    Args:
+        out: Folder for the table.
+    """
+    random, rows = np.random.default_rng(SEED), []
     for claim, count, cases in (
         (said_to_differ, COMPARISONS, ((16, 0.9), (64, 0.6), (256, 0.9))),
         (certified, CERTIFICATES, ((299, 0.989), (628, 0.989), (628, 0.98))),
     ):
         for trials, rate in cases:
             found = trial_rate(sum(claim(random, trials, rate) for _ in range(count)), count)
-            print(
-                f"{trials} trials at {rate:.1%}, {claim.__name__.replace('_', ' ')}: "
-                f"{found.count}/{count}, {found.value:.1%} [{found.low:.1%}, {found.high:.1%}]"
-            )
+            percent = f"{100 * found.value:.2f} [{100 * found.low:.2f}, {100 * found.high:.2f}]"
+            row = {"claim": claim.__name__, "trials": trials, "rate": rate, "simulations": count}
+            rows.append(row | {"claimed": found.count, "percent": percent})
+    out.mkdir(parents=True, exist_ok=True)
+    write_rows(rows, out / "claims.csv")
+    print((out / "claims.csv").read_text("utf-8"), end="")
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

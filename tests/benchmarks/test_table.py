@@ -33,7 +33,8 @@ def test_interrupted_run_keeps_its_rows_and_its_failures(tmp_path, monkeypatch, 
 
     monkeypatch.setattr(command, "run_apart", run_apart)
     assert command.main(["--out", str(tmp_path)]) == 1
-    [saved] = tmp_path.iterdir()
+    table, saved = sorted(tmp_path.iterdir())
+    assert table.read_text().splitlines()[1:] == ["mpc,Walking,a loop,40,10,steps/s,4,fell 0 / 1"]
     assert read_json(saved)["benchmarks"] == finished
     assert "trials failed" in capsys.readouterr().out
 

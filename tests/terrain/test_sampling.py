@@ -48,14 +48,15 @@ def test_drawn_errors_have_the_size_and_the_tails_of_the_real_ones(rocky, rough)
     assert stats.kurtosis(real) > 10 and stats.kurtosis(drawn) > 0.5 * stats.kurtosis(real)
 
 
-def test_rough_draws_cover_the_rocks_that_a_sparse_survey_cannot_tell_from_a_swell():
+def test_smooth_draws_are_as_steep_as_bumps_between_the_points_and_rough_ones_steeper():
     site, survey, terrain_map = mapped(0.02 * np.sin(25 * X) * np.sin(21 * Y), 200, 50)
 
     def steepness(heights):
         return np.quantile(np.abs(np.diff(heights, axis=-1)) / 0.03, 0.99)
 
     smooth, rough = (steepness(draws(site, survey, terrain_map, kind)) for kind in (False, True))
-    assert smooth < steepness(np.asarray(site.ground.heights)) < rough
+    real = steepness(np.asarray(site.ground.heights))
+    assert smooth == pytest.approx(real, rel=0.3) and max(smooth, real) < rough
 
 
 def test_the_fitted_spectrum_is_rougher_where_the_ground_is():

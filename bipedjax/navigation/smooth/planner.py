@@ -40,7 +40,7 @@ class Memory(eqx.Module):
     guess: Float[Array, "2"]  # the speed and turn that the next solve will probably choose
     ramp: Int[Array, ""]  # steps of acceleration since the robot last marched
     spin: Float[Array, ""]  # ±1, the way it turns while it stays on the spot
-    slides: slopes.Slides | None
+    slip: slopes.SlipRecovery | None
 
 
 class SmoothPlanner(LocalPlanner):
@@ -50,9 +50,9 @@ class SmoothPlanner(LocalPlanner):
 
     def first_memory(self, setup: Setup) -> Memory:
         zero = jnp.zeros(())
-        slides = None if self.slope_avoidance is None else slopes.no_slides(zero.dtype)
+        slip = None if self.slope_avoidance is None else slopes.no_slip(zero.dtype)
         warm = cold_start(setup.horizon, setup.terms)
-        return Memory(warm, jnp.stack([zero, zero]), jnp.int32(0), zero + 1, slides)
+        return Memory(warm, jnp.stack([zero, zero]), jnp.int32(0), zero + 1, slip)
 
     def plan(self, setup: Setup, task: Task, navigator: Navigator) -> Decision:
         return _decide(setup, task, navigator, self.slope_avoidance)
@@ -61,8 +61,8 @@ class SmoothPlanner(LocalPlanner):
         self, setup: Setup, task: Task, navigator: Any, decision: Decision, measured: Measurement
     ) -> Navigator:
         memory = decision.memory
-        slides = memory.slides and memory.slides.add(decision.command, measured.foot)
-        decision = replace(decision, memory=replace(memory, slides=slides))
+        slip = memory.slip and slopes.note_landing(memory.slip, decision.command, measured.foot)
+        decision = replace(decision, memory=replace(memory, slip=slip))
         return super().update(setup, task, navigator, decision, measured)
 
 
@@ -72,12 +72,17 @@ def _decide(setup: Setup, task: Task, navigator: Navigator, avoidance: Array | N
     com, speed = navigator.foot[:2] + frame[:, 0] * end[0, 0] + frame[:, 1] * end[1, 0], end[0, 1]
     to_goal = task.goal - com
     desired = desired_direction(setup, task, com)
+    if memory.slip is not None:
+        detour = slopes.go_round(memory.slip, com, desired, task.goal)
+        desired = jnp.where(setup.method.route, detour, desired)
     bearing = _bearing(step.heading, desired)
     phase = _next_phase(setup, navigator, speed, to_goal, bearing)
 
     if avoidance is not None:
-        felt, foot = (navigator.proprioception, memory.slides), navigator.foot[:2]
-        angle = slopes.swerve(gait, setup.terrain_map, *felt, step, foot, bearing, avoidance)
+        proprioception, foot = navigator.proprioception, navigator.foot[:2]
+        angle = slopes.slope_avoidance(
+            gait, setup.terrain_map, proprioception, step, foot, bearing, avoidance
+        )
         # The last metre goes straight, or the robot would circle a goal on a slope.
         angle *= jnp.clip(2 * length(to_goal) - 1.5, 0, 1)
         desired = jnp.sum(rotation(angle) * desired[None], -1)
@@ -122,7 +127,7 @@ def _decide(setup: Setup, task: Task, navigator: Navigator, avoidance: Array | N
         guess=jnp.where(solved, plan[1], choice),
         ramp=jnp.where(solved, memory.ramp + 1, ramp),
         spin=spin,
-        slides=memory.slides,
+        slip=memory.slip,
     )
     phase = jnp.where(failed, Phase.FALLBACK, jnp.where(solved & walking, Phase.WALK, phase))
     fallback = jnp.where(shortening, Fallback.SHORT_STEP, Fallback.STEP_IN_PLACE)

@@ -15,6 +15,7 @@ import tyro
 
 from bipedjax import Config, Result, VariationConfig, run
 from bipedjax.config import CalibrationConfig
+from bipedjax.errors import RefusalError
 from bipedjax.study.intervals import trial_rate
 from bipedjax.study.success import FAULTS, violations
 from experiments.sweeps import write_rows
@@ -81,6 +82,14 @@ def study(scans: Path | None, model: Path | None) -> Iterator[tuple[Row, list[Co
         late = VariationConfig(delay=(delay / 1e3, delay / 1e3))
         published = cell("T4", 16, vary=late, sim="mujoco", model=str(model))
         yield ("published model", "T4", f"{delay:g} ms"), published
+
+
+def outcome(config: Config, workers: int | None) -> dict[str, float]:
+    """A run that is refused counts as that many refused trials."""
+    try:
+        return figures(run(config, workers=workers, traces=()))
+    except RefusalError:
+        return dict.fromkeys(COUNTED, 0) | {"trials": config.trials, "refused": config.trials}
 
 
 def figures(result: Result) -> dict[str, float]:
@@ -154,7 +163,7 @@ def walk(
         files = [out / f"{'-'.join(row)}-{index}.json" for index in range(len(configs))]
         for file, config in zip(files, configs, strict=True):
             if not file.exists() and "/".join(row).startswith(only or ""):
-                found = figures(run(config, workers=workers, traces=()))
+                found = outcome(config, workers)
                 file.write_text(json.dumps(found))
                 print(f"{file.stem}: {found['succeeded']} of {found['trials']}", flush=True)
         if all(file.exists() for file in files):

@@ -26,8 +26,10 @@ def study(scans: Path | None) -> Iterator[tuple[Row, list[Config]]]:
         lower = [replace(grid, relief=0.45, delta=0.1, seed=seed) for seed in ROUGH_SEEDS]
         yield ("rough", name, ""), shared(lower)
     for name, site in sites.items():
-        nodes = round((site.size or float(load_site(site.terrain).extent[0])) / SPACING) + 1
-        for part, points, grid in (("sparse", 700, 50), ("dense", nodes**2, nodes)):
+        ground = load_site(site.terrain)
+        nodes = round((site.size or float(ground.extent[0])) / SPACING) + 1
+        coarse = 51 if ground.scanned else 50  # a course takes the default survey to mean its scan
+        for part, points, grid in (("sparse", 700, coarse), ("dense", nodes**2, nodes)):
             mapping = SurveyConfig(points, grid)
             yield (part, name, ""), shared([site], mapping=mapping, without=UNCALIBRATED)
 

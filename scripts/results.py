@@ -94,10 +94,23 @@ def verdicts() -> Rows:
 def tubes() -> Rows:
     rates = "coverage", "tube_invariance", "tube_invariance_lateral"
     for ground, label in GROUNDS.items():
-        row = one("hardware", part="typical", ground=ground)
-        held = f"{float(row['tube_torque']):.0f}", "yes" if float(row["certified"]) == 1 else "no"
-        shares = (percent(row[f"{name}_per_trial"]) for name in rates)
-        yield [label, *shares, *held, percent(row["capturable"])]
+        if rows := read("tubes", part="tubes", ground=ground):
+            columns = [[f"{100 * float(row[f'{x}_per_trial']):.1f}" for row in rows] for x in rates]
+            columns.append([f"{float(row['tube_torque']):.0f}" for row in rows])
+            columns += [[percent(row[key]) for row in rows] for key in ("certified", "capturable")]
+            yield [label, *("; ".join(filter(None, column)) for column in columns)]
+
+
+def surveys() -> Rows:
+    for row in read("surveys", part="sparse"):
+        dense = one("surveys", part="dense", ground=row["ground"])
+        yield [GROUNDS.get(row["ground"], f"`{row['ground']}`"), succeeded(row), succeeded(dense)]
+
+
+def rough() -> Rows:
+    for row in read("surveys", part="rough"):
+        shares = (percent(row[f"tube_invariance{way}_per_trial"]) for way in ("", "_lateral"))
+        yield [f"`{row['ground']}`", succeeded(row), row["fell"], *shares]
 
 
 def bridges() -> Rows:
@@ -148,6 +161,19 @@ def causes() -> Rows:
         wrong = [f"{row['Unsure']} unsure"] * (row["Unsure"] != "0") + row["Wrong"].split("; ")
         instead = ", ".join(filter(None, wrong))
         yield [f"`{name}`: {hazard}", *figures, instead] if hazard else ["All", *figures, ""]
+
+
+def claims() -> Rows:
+    labels = {"said_to_differ": "The runs differ", "certified": "A target of 99% is shown"}
+    for row in read("claims"):
+        claim = f"{labels[row['claim']]}, of {int(row['simulations']):,}"
+        yield [claim, row["trials"], f"{100 * float(row['rate']):g}%", row["percent"]]
+
+
+def speed() -> Rows:
+    for row in read("speed"):
+        cells = row["work"], row["peer"], row["ours"], row["peer_figure"], row["unit"], row["ratio"]
+        yield [re.sub(r"--\w+ \w+", r"`\g<0>`", cell) for cell in cells]
 
 
 def tuning_gain() -> Rows:

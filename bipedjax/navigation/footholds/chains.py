@@ -160,9 +160,8 @@ def _relax(
         stance, foot = (np.resize(each[first : first + _BATCH], _BATCH) for each in (stances, feet))
         three = np.stack([stance, foot, chains.following[foot]])
         points = chains.point(three)
-        cost = chains.cost[foot] + np.asarray(
-            _judge(rules, points.real, points.imag, three // cells)
-        )
+        added = _judge(rules, np.real(points), np.imag(points), three // cells)
+        cost = chains.cost[foot] + np.asarray(added)
         better = np.flatnonzero(cost < chains.cost[stance])
         better = better[np.argsort(-cost[better])]  # the cheapest is written last
         stance, foot = stance[better], foot[better]

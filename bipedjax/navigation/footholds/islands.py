@@ -36,7 +36,7 @@ class Stances(NamedTuple):
 
     @property
     def open(self) -> Mask:
-        return self.easy[np.abs(MOVES).max(1) == 1].all(0)
+        return np.all(self.easy[np.abs(MOVES).max(1) == 1], axis=0)
 
     def nearest(self, places: Places) -> tuple[np.ndarray, ...]:
         """The (rows, columns) of their nodes."""

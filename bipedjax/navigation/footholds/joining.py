@@ -55,7 +55,7 @@ def join_ends(
         end, own = home(goal, lasts[index]), np.isin(parts, lasts[index])
         near = np.abs(stances.nodes - goal) < NEAR_GOAL
         if isinstance(end, int):
-            near |= distance_to(own.any(0), spacing) < NEAR_GOAL
+            near |= distance_to(np.any(own, axis=0), spacing) < NEAR_GOAL
         destinations[near & (destinations < 0)] = len(ways)
         sent = np.flatnonzero(destinations[stances.nearest(goals)] == len(ways))
         homes = dict.fromkeys(home(starts[each], firsts[each]) for each in sent if apart[each])

@@ -63,7 +63,7 @@ def succeeded(row: Row) -> str:
 
 def routes() -> Rows:
     for ground, label in GROUNDS.items():
-        parts = "ideal", "typical", "harsh", "typical in C"
+        parts = "ideal", "typical", "harsh"
         yield [label, *(succeeded(one("hardware", part=part, ground=ground)) for part in parts)]
 
 

@@ -89,7 +89,7 @@ class Traversability(eqx.Module):
         if self.moves is None or self.rooms is None:
             return self
         cramped = _CRAMPED * jnp.maximum(jnp.minimum(room, _SIDEWAYS[-1]) - self.rooms, 0)
-        return replace(self, moves=self.moves + cramped[MOVE_HEADINGS])
+        return replace(self, moves=self.moves + cramped[MOVE_HEADINGS.astype(np.int32)])
 
     def cost(
         self, gait: Gait, bound: Float[Array, ""], bound_scale: Float[Array, ""]

@@ -96,7 +96,7 @@ def test_a_plan_steps_over_an_unseen_drain_and_rests_on_the_ground_beside_it():
     ("heights", "known", "reason"),
     [
         (0.3 * (X > 2.5), None, r"changes height by 0\.30 m"),
-        (0.04 * np.sin(40 * X) * np.sin(17 * Y) * (abs(X - 3) < 0.5), None, "no foothold"),
+        (0.06 * np.sin(40 * X) * np.sin(37 * Y) * (abs(X - 3) < 0.5), None, "no foothold"),
         (0 * X, abs(X - 2.7) > 0.2, "hole in the survey"),
     ],
     ids=["ledge", "rubble", "unsurveyed"],

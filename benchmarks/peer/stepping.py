@@ -15,10 +15,15 @@ from benchmarks.peer.constants import (
     EARLY_FROM,
     EARLY_RATE,
     EARLY_UNTIL,
+    FEELING_DEPTH,
+    FEELING_MISSES,
+    FEELING_SLOPES,
+    FEELING_SPEED,
+    FIRST_MISS,
     GRAVITY,
-    LANDING_DEPTH,
     LANDING_SPEED,
     LONGEST,
+    MISS_WEIGHT,
     NARROWEST,
     REACH_SPEED,
     ROLL_SHIFT,
@@ -48,6 +53,7 @@ class Stepping:
         self.feet[0, :, :3], self.feet[0, :, 3] = soles, heading
         self.height, self.climb = float(soles[:, 2].mean()) + self.gait.height, 0.0
         self.lift_off, self.scuffed = soles[0, 2], soles[0, 2] - 1
+        self.aimed, self.miss = soles[:, 2].tolist(), FIRST_MISS
         self.early = 0.0
 
     def advance(
@@ -91,6 +97,12 @@ class Stepping:
         touching = [touch[side] > TOUCH and not self.planted[side] for side in (0, 1)]
         scuffing = touching[free] and passing and phase > SCUFF_FROM
         touching[free] = touching[free] and not passing
+        feeling = _share(self.miss, *FEELING_MISSES)
+        feeling *= 1 - _share(math.hypot(*aim.slope), *FEELING_SLOPES)
+        if not (step.standing or self.planted[free]):
+            self.aimed[free] = landing[2]
+        misses = [abs(self.aimed[side] - soles[side, 2]) for side in (0, 1) if touching[side]]
+        self.miss += MISS_WEIGHT * sum(miss - self.miss for miss in misses)
         self._share_weight(touching, wanted_load)
         if rising and self.load[free] == 0:
             self.planted[free] = False
@@ -105,7 +117,9 @@ class Stepping:
                 self.slopes[side] = body.sole_slope(side)
                 continue
             if side == free and not step.standing:
-                height = max(landing[2] - LANDING_DEPTH, self.scuffed if passing else -math.inf)
+                low = landing[2] - feeling * FEELING_DEPTH
+                height = max(low, self.scuffed if passing else -math.inf)
+                speed = LANDING_SPEED + feeling * (FEELING_SPEED - LANDING_SPEED)
                 top = max(
                     self.lift_off,
                     landing[2],
@@ -113,7 +127,7 @@ class Stepping:
                     self.scuffed - CLEARANCE / 2,
                 )
                 end = landing[0], landing[1], height, following.heading
-                motion[2] = _swing(duration, motion, end, top + CLEARANCE, time)
+                motion[2] = _swing(duration, motion, end, top + CLEARANCE, time, speed)
                 if scuffing:
                     recoil = (SCUFF_SPEED - motion[1, 2]) / (2 * TICK)
                     motion[2, 2] = max(motion[2, 2], recoil)
@@ -202,8 +216,12 @@ def _balance(
     return [left, 1 - left], pressure - left * across
 
 
+def _share(value: float, low: float, high: float) -> float:
+    return clip((value - low) / (high - low), 0, 1)
+
+
 def _swing(
-    duration: float, motion: np.ndarray, end: tuple, apex: float, time: float
+    duration: float, motion: np.ndarray, end: tuple, apex: float, time: float, speed: float
 ) -> list[float]:
     to_apex, to_arrival, to_ground = (
         share * duration - time for share in (APEX, ARRIVAL, TOUCHDOWN)
@@ -214,7 +232,7 @@ def _swing(
         goals[2] = apex, 0.0, max(to_apex, least)
     else:
         span = max(to_ground, least)
-        goals[2] = end[2] - LANDING_SPEED * (span - to_ground), -LANDING_SPEED, span
+        goals[2] = end[2] - speed * (span - to_ground), -speed, span
     return [_cubic(x, rate, *goal) for x, rate, goal in zip(values, rates, goals, strict=True)]
 
 

@@ -20,10 +20,9 @@ from bipedjax.robots.digit.swing import (
     APEX,
     ARRIVAL,
     CLEARANCE,
-    FEELING_DEPTH,
-    FEELING_SPEED,
     LANDING_SPEED,
     cubic,
+    descent,
     integrate,
     swing_acceleration,
 )
@@ -41,6 +40,7 @@ ROLL_SHIFT = 0.025  # m, the most that the ankle's roll moves the centre of pres
 # A step hurries when the capture point will overrun sideways by this many m: by this many s per m
 # beyond, at most by this many s, and only while this share of the step has not gone.
 EARLY_FROM, EARLY_RATE, EARLIEST, EARLY_UNTIL = 0.08, 0.6, 0.12, 0.62
+FIRST_MISS, FORGETTING = 0.012, 0.15  # m, assumed at the start; the weight of each new one
 _SIDES = np.array([1, -1], np.int32)
 
 
@@ -55,6 +55,8 @@ class Stepping(eqx.Module):
     lift_off: Float[Array, ""]  # m, height at which the swing foot last stood
     scuffed: Float[Array, ""]  # m, highest ground that it has brushed since
     early: Float[Array, ""]  # s, by which it is to land and take the weight before the clock
+    aimed: Float[Array, "2"]  # m, height at which each foot last expected the ground
+    miss: Float[Array, ""]  # m, running mean of how far from that the feet found it
 
 
 def stand(gait: Gait, soles: Float[Array, "2 3"], heading: Float[Array, ""]) -> Stepping:
@@ -68,6 +70,8 @@ def stand(gait: Gait, soles: Float[Array, "2 3"], heading: Float[Array, ""]) -> 
         lift_off=soles[0, 2],
         scuffed=soles[0, 2] - 1,
         early=jnp.zeros_like(heading),
+        aimed=soles[:, 2],
+        miss=jnp.full_like(heading, FIRST_MISS),
     )
 
 
@@ -128,7 +132,10 @@ def advance(
     scuffed = jnp.where(planted.all(), lift_off - 1, scuffed)
     highest = jnp.max(jnp.stack([lift_off, landing[2], command.clearance_height]))
     apex = jnp.maximum(planned.apex if planned else highest + CLEARANCE, scuffed + CLEARANCE / 2)
-    speed, depth = (LANDING_SPEED, 0) if planned else (FEELING_SPEED, FEELING_DEPTH)
+    aimed = jnp.where(swinging & ~memory.planted, landing[2], memory.aimed)
+    misses = jnp.abs(aimed - soles[:, 2]) - memory.miss
+    miss = memory.miss + FORGETTING * jnp.sum((touching & ~passing) * misses)
+    speed, depth = (LANDING_SPEED, 0) if planned else descent(memory.miss, command.slope)
     aim = jnp.where(passing.any(), jnp.maximum(landing[2] - depth, scuffed), landing[2] - depth)
     # As it is, and not as it was put down: on a bump the stance foot pivots, heel inwards.
     along, across = apply(frame.T, jnp.where(stance[0], *body.sole_axes[:, :2, 0]))
@@ -139,8 +146,8 @@ def advance(
     )
     recoil = jnp.where(scuffing, (SCUFF_SPEED - memory.feet[1, :, 2]) / (2 * TICK), -jnp.inf)
     swing = swing.at[:, 2].set(jnp.maximum(swing[:, 2], recoil))
-    descent = jnp.where(soles[:, 2] > jnp.sum(soles[:, 2] * planted) - DEEPEST, -REACH_SPEED, 0)
-    reach = (jnp.zeros_like(swing).at[:, 2].set(descent) - memory.feet[1]) / (4 * TICK)
+    sinking = jnp.where(soles[:, 2] > jnp.sum(soles[:, 2] * planted) - DEEPEST, -REACH_SPEED, 0)
+    reach = (jnp.zeros_like(swing).at[:, 2].set(sinking) - memory.feet[1]) / (4 * TICK)
     acceleration = jnp.where(swinging[:, None], swing, reach)
     resting = memory.feet.at[0, :, :3].set(soles).at[1].set(0)
     feet = jnp.where(planted[:, None], resting, integrate(memory.feet, acceleration))
@@ -170,7 +177,7 @@ def advance(
         pitch_momentum=body.mass * gait.height * (com_velocity - state[0, 1]),
         standing=step.standing,
     )
-    memory = Stepping(planted, load, feet, slopes, height, lift_off, scuffed, early)
+    memory = Stepping(planted, load, feet, slopes, height, lift_off, scuffed, early, aimed, miss)
     return memory, targets, torque, capture_error
 
 

@@ -3,16 +3,33 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from bipedjax.algebra import length
 from bipedjax.lipm.gait import TICK
 
 CLEARANCE = 0.12  # m, above the highest ground expected
 # Shares of the step at which the foot is highest, is over its foothold, and meets the ground.
-APEX, ARRIVAL, TOUCHDOWN = 0.5, 0.8, 0.97
-LANDING_SPEED = 0.4  # m/s, onto ground that the map shows
-# Where it does not, the foot feels for the ground, at this many m/s and aiming this many m low. An
-# early foot only waits, but while one is late the body falls on, past the place chosen for it.
-FEELING_SPEED, FEELING_DEPTH = 0.7, 0.02
+APEX, ARRIVAL, TOUCHDOWN = 0.55, 0.84, 0.97
+LANDING_SPEED = 0.4  # m/s
+FEELING_SPEED, FEELING_DEPTH = 0.7, 0.02  # m/s, and m aimed low, of a foot that feels for ground
+# It feels not at all at the first of each pair, and fully at the second.
+FEELING_MISSES = 0.008, 0.014  # m, by which the last feet missed their heights
+FEELING_SLOPES = 0.5, 0.3
 SHORTEST_PLAN = 0.035  # s; a cubic over less would be stiffer than the control period allows
+
+
+def descent(miss: Float[Array, ""], slope: Float[Array, "2"]) -> tuple[Array, Array]:
+    """How fast a foot should meet the ground, m/s, and how low it should aim, m.
+
+    While a foot is late the body falls on, past the place chosen for it. So where heights are
+    hard to foresee, the foot feels for the ground. That jolts the robot, and on a steep slope it
+    sets the foot sliding.
+    """
+    feeling = _share(miss, *FEELING_MISSES) * _share(length(slope), *FEELING_SLOPES)
+    return LANDING_SPEED + feeling * (FEELING_SPEED - LANDING_SPEED), feeling * FEELING_DEPTH
+
+
+def _share(value: Array, none: float, full: float) -> Array:
+    return jnp.clip((value - none) / (full - none), 0, 1)
 
 
 def swing_acceleration(
@@ -22,7 +39,7 @@ def swing_acceleration(
     apex: Float[Array, ""],
     timing: Float[Array, "3"],
     time: Float[Array, ""],
-    speed: float,
+    speed: Float[Array, ""] | float,
 ) -> Float[Array, "2 4"]:
     """For each foot's wanted (value, rate) of (x, y, z, yaw), were it the one that swings.
 

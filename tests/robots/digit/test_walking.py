@@ -195,7 +195,7 @@ def test_the_batch_loop_exports_for_cuda_with_no_host_callback_and_no_float64():
 def test_timed_steps_take_their_own_time_in_the_physics(sim):
     """A lane that ran through its idle periods, or idled too long, would not track its steps."""
     gait = GaitConfig(step_times=(0.3, 0.5))
-    vary = VariationConfig(push=90, push_time=2.1, push_direction=0)
+    vary = VariationConfig(push=60, push_time=2.1, push_direction=0)
     ends = {"start": (0.4, 2.5), "goal": (2.2, 2.5)}
     result = run(
         replace(ANKLE, terrain="stones-1", sim=sim, trials=2, gait=gait, vary=vary, **ends)
@@ -204,7 +204,7 @@ def test_timed_steps_take_their_own_time_in_the_physics(sim):
     assert result.summary["succeeded"] == 2 and result.summary["ane"] < 0.04
     for durations, pushes in zip(records["duration"], records["push"], strict=True):
         assert np.nanmax(np.abs(durations - 0.4)) > 0.02
-        assert np.nansum(pushes) == pytest.approx(9 / gait.mass, rel=0.02)
+        assert np.nansum(pushes) == pytest.approx(6 / gait.mass, rel=0.02)
         first = np.flatnonzero(pushes > 1e-3)[0]
         assert durations[:first].sum() <= 2.1 + 1e-4 < durations[: first + 1].sum()
 

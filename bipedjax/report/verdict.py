@@ -181,9 +181,10 @@ def finding(rate: Rate) -> str:
     seen = f"{rate.label}: {percent(rate.estimate['value'])} ({span(rate.estimate)})"
     seen += f", at a {rate.size}." if rate.size else "."
     if rate.status == "no useful tube":
-        return f"{seen} A tube of that size certifies nothing, whatever its rate."
+        return f"{seen} That tube certifies nothing, and a note says why."
     if rate.aim is not None:
-        return f"{seen} It was calibrated for {100 * rate.aim:g}% on other ground: no promise here."
+        aim = f"It was calibrated for {100 * rate.aim:g}% on drawn grounds or other sites"
+        return f"{seen} {aim}, which is no promise for this ground."
     if rate.promise is None:
         return f"{seen} This run promises no rate."
     promise = f"the promised {100 * rate.promise:g}%"

@@ -113,6 +113,8 @@ def check_hardware(
     for part in (*sensors, *actuators):
         with as_input_error(name := type(part).__name__, "Write it with jax.numpy alone."):
             before, after = jax.eval_shape(functools.partial(once, part))
+        if not (isinstance(after, tuple) and len(after) == 2):
+            raise InputError(f"{name} must return a pair: its state, and then the signal.")
         require_alike(before, after, name + " is given the state and signal {}, and returns {}")
 
 

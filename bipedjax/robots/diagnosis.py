@@ -138,9 +138,13 @@ def _remarks(tracking: list[Tracking]) -> list[str]:
             f"{_SLOWEST:g} m/s"
             + (", so give it a dead_zone." if len(still) > 1 else " at the least.")
         )
-    for name, axis in (("left", 1), ("curve", 2)):
-        if name in named and named[name].velocity[axis] < -_TRACKED[0] * named[name].command[axis]:
-            remarks.append(f"Told to {_said(named[name])}, it goes the other way. Flip that sign.")
+    if (drift := np.hypot(*named["stand"].velocity[:2])) > _SLOWEST / 2:
+        remarks.append(f"Told to stand, it drifts at {drift:.2g} m/s. Check its sensors for bias.")
+    for name, without, axis in (("left", "stand", 1), ("curve", "forward", 2)):
+        if each := named.get(name):
+            response = each.velocity[axis] - named[without].velocity[axis]
+            if response < -_TRACKED[0] * each.command[axis]:
+                remarks.append(f"Told to {_said(each)}, it goes the other way. Flip that sign.")
     if "turn" in named and abs(named["turn"].share) < 0.3:
         remarks.append("It does not turn on the spot, so it may stall at a sharp corner.")
     return remarks

@@ -90,7 +90,7 @@ class Walker:
             raise InputError(f"A robot cannot walk in {sim!r}. Use the sim {' or '.join(bodied)}.")
         if not (self.in_jax or ENGINES[sim].on_host):
             raise InputError(
-                f"A controller in plain Python cannot run in {ENGINES[sim].name}. Use the sim "
+                f"A controller in plain Python cannot run in {ENGINES[sim].name}. Give --sim "
                 "mujoco, or write it in JAX as an equinox.Module."
             )
         self.check(sim)

@@ -110,8 +110,8 @@ class Calibration:
                 excess = size.reported / max(size.planning, 1e-9) - 1
                 found.append(
                     f"{errors} errors were {max(excess, 0.01):.0%} larger than the planner allowed "
-                    f"for. If that is little, use more {more}. If not, the ground is too rough for "
-                    "this delta."
+                    f"for. More {more} should close a gap of a few percent. One that stays wide "
+                    "means that the ground is too rough for this delta."
                 )
         return found
 

@@ -25,6 +25,7 @@ def without_tube(summary: dict[str, Any]) -> dict[str, Any]:
 def tube_faults(summary: dict[str, Any]) -> list[str]:
     """Why the reported tube certifies nothing, whatever share of the steps it holds."""
     faults, energy = [], summary["positive_energy"]
+    needed = f"short of {LEAST_POSITIVE:.0%}"
     if missing := summary["trials"] - summary["certified"]:
         needs = summary.get("tube_torque") or 0
         limit = summary["config"]["tube"]["torque_limit"]
@@ -36,10 +37,10 @@ def tube_faults(summary: dict[str, Any]) -> list[str]:
         )
     if (capturable := summary.get("capturable")) is not None:  # among footholds, that is the test
         if capturable < LEAST_POSITIVE:
-            faults.append(f"only {capturable:.1%} of footholds have the room that it needs")
+            faults.append(f"{capturable:.1%} of footholds have the room that it needs, {needed}")
     elif energy is not None and energy < LEAST_POSITIVE:
         faults.append(
-            f"all of it has positive orbital energy in only {energy:.1%} of planned steps"
+            f"all of it has positive orbital energy in {energy:.1%} of planned steps, {needed}"
         )
     return faults
 
@@ -48,7 +49,8 @@ def tube_notes(summary: dict[str, Any]) -> list[str]:
     if summary["config"]["method"] not in ("paper", "calibrated") or not has_tube(summary):
         return []
     faults = tube_faults(summary)
-    return [f"No useful tube exists here: {', and '.join(faults)}."] * bool(faults)
+    note = f"No useful tube exists here: {', and '.join(faults)}."
+    return [f"{note} The rate of success does not depend on the tube."] * bool(faults)
 
 
 def calibration_holds(summary: dict[str, Any]) -> bool:

@@ -118,6 +118,8 @@ def test_sensors_change_only_what_the_controller_sees_and_actuators_what_it_does
         ({"sensors": [Failing()]}, "Failing is no instance of a subclass of robots.Sensor"),
         ({"actuators": [type("Short", (Actuator,), {"__call__": lambda *a: (None, a[3][:2])})()]},
          "Short is given"),
+        ({"actuators": [type("Bare", (Actuator,), {"__call__": lambda *a: a[3]})()]},
+         "Bare must return a pair"),
     ],
 )  # fmt: skip
 def test_a_faulty_part_gets_a_short_error(tiny_model, parts, message):

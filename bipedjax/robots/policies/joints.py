@@ -29,7 +29,7 @@ def policy_joints(description: Description, model: mujoco.MjModel) -> tuple[list
                 f"joint among its {model.nu}. Give the model that the policy was trained on."
             )
         found = [motors[int(index)] for index in given]
-        inferred = "The model's motors were taken to be in the order of the robot's own"
+        inferred = "If the model numbers its motors as the real robot does, the policy's joints are"
     else:
         found = select(list(map(str, given)), known, "joints")
     if not found or len(set(found)) < len(found):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from bipedjax.cli.options import Simulating, WithTable, parse
 from bipedjax.cli.session import finish, output_folder
 from bipedjax.config import Config
+from bipedjax.errors import InputError
 from bipedjax.io.folder import awaits_report
 from bipedjax.validate import validate
 
@@ -22,6 +23,8 @@ class Certify(WithTable, Simulating):
 
 
 def main(arguments: list[str]) -> int:
+    if arguments and not arguments[0].startswith("-"):
+        raise InputError(f"Give {arguments[0]} as --survey, or as --terrain if it is the truth.")
     command = parse(Certify, "certify", arguments, Config(trials=TRIALS))
     from bipedjax.study.target import planned
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 ROWS = {
     "succeeded": ("Success", ".1%"),
     "time_s": ("Time, s", ".2f"),
-    "torque_rms": ("Effort, N m", "#.3g"),
+    "torque_rms": ("RMS torque, N m", "#.3g"),
     "ane": ("ANE", "#.3g"),
 }
 
@@ -44,7 +44,7 @@ def main(arguments: list[str]) -> None:
     show_table("", ("", "A", "B", "B - A", "Interval", "Pairs"), rows)
     say(
         "The intervals hold together with 95% confidence, or less if there are few pairs and their "
-        "differences are skewed. Time, effort (RMS torque) and tracking error (ANE) are over the "
+        "differences are skewed. Time, RMS torque and tracking error (ANE) are over the "
         "pairs in which both succeeded."
     )
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from bipedjax.tuning.metrics import Metrics
     from bipedjax.tuning.verdict import Tuning
 
-_HEADER = "", "Objective", "Time, s", "Effort", "Failed (95% interval)"
+_HEADER = "", "Objective", "Time, s", "Effort, N² m² s", "Failed (95% interval)"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -46,7 +46,7 @@ def convergence(result: Tuning) -> Figure:
     x = "round" if fitted else "iteration"
     y = "walked (line), forecast (×), kept (ring)" if fitted else "smooth loss"
     label(loss, "Loss on each batch", x, y)
-    label(risk, "Risk on each batch", x, "stand-in (line), failed (dots), level (dotted)")
+    label(risk, "Risk on each batch", x, "smoothed (line), failed (dots), target (dotted)")
     label(delta, "δ", x, "")
     delta.set_ylim(bottom=0)
     legend(loss)
@@ -57,16 +57,18 @@ def tradeoff(result: Tuning) -> Figure:
     figure = Figure(figsize=(6.5, 4.6), layout="constrained")
     ax = figure.subplots()
 
-    def mark(metrics: Metrics, colour: str, name: str) -> None:
+    def mark(metrics: Metrics, colour: str, name: str, size: int = 6) -> None:
         risk = trial_rate(metrics.failures, metrics.trials)
         spread = [[risk.value - risk.low], [risk.high - risk.value]]
-        ax.errorbar(risk.value, metrics.time, xerr=spread, fmt="o", color=colour, label=name)
+        style = {"fmt": "o", "color": colour, "label": name, "markersize": size}
+        ax.errorbar(risk.value, metrics.time, xerr=spread, **style)
 
     ordered = [result.curve[level] for level in sorted(result.curve)]
     ax.plot([each.risk for each in ordered], [each.time for each in ordered], color=MUTED, lw=0.8)
     mark(result.before, MUTED, "before")
     for index, (level, metrics) in enumerate(result.curve.items()):
-        mark(metrics, _COLOURS[index % len(_COLOURS)], f"tuned for {level:.3g}")
+        size = 11 if level == result.risk else 6  # so that no other hides it
+        mark(metrics, _COLOURS[index % len(_COLOURS)], f"tuned for {level:.3g}", size)
     ax.axvline(result.risk, color=RED, linestyle=":", label="target")
     x = f"share of {result.after.trials} fresh routes that failed, with 95% interval"
     label(ax, "Time against risk", x, "mean time to the goal, s")

@@ -17,8 +17,8 @@ COVERS = (
 )
 LOWERED = " The trials on smooth grounds have the lower bound, so that is the one given."
 DOUBLED = (
-    " The survey is sparse, and the real ground may be worse than the mean of those. So the bound "
-    "allows for twice their rate of failure."
+    " The survey is sparse, and the real ground may be worse than the average drawn one. So the "
+    "bound allows for twice their rate of failure."
 )
 GROUNDS = {
     "true": "on this true ground",

@@ -159,9 +159,10 @@ def test_a_scan_is_certified_and_a_sparse_survey_refined():
         "sites/": write_sites,
     }
     follow("docs/guides/certify.md", PENDULUM, files)
-    assert exist("scan.png plan/footsteps.png walk/report.html margins/margins.png")
-    assert summary("walk")["map"]["resolves_a_foot"] and summary("target")["certificate"]["shown"]
-    assert summary("target")["map"] == summary("walk")["map"]
+    assert exist("scan.png route/footsteps.png crossing/report.html margins/margins.png")
+    first, target = summary("crossing"), summary("target")
+    assert first["map"]["resolves_a_foot"] and target["certificate"]["shown"]
+    assert target["map"] == first["map"]
     assert {"push", "map-offset"} <= {row["fault"] for row in rows("margins/margins.csv")}
     better, across = summary("better"), summary("across")
     assert better["map"]["resolves_a_foot"] and across["calibration"]["ground"] == "sites"

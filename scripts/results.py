@@ -63,7 +63,7 @@ def succeeded(row: Row) -> str:
 
 def routes() -> Rows:
     for ground, label in GROUNDS.items():
-        parts = "ideal", "typical", "harsh"
+        parts = "ideal", "typical", "harsh", "typical in C"
         yield [label, *(succeeded(one("hardware", part=part, ground=ground)) for part in parts)]
 
 
@@ -187,6 +187,22 @@ def tuning_gain() -> Rows:
         )
         gain, failed = f"{percent(row['gain'])}%", f"{failed} of {row['trials']}"
         yield [row["case"], ground, objective, gain, *means, failed]
+
+
+def tuning_delta() -> Rows:
+    for strict in read("tuning-delta", risk="0.1"):
+        cells = [strict["case"], strict["failures_before"]]
+        for row in (strict, one("tuning-delta", case=strict["case"], risk="0.4")):
+            time = f"{float(row['time_after']):.1f}"
+            cells += [f"{float(row['delta']):.2f}", row["failures_after"], time]
+        yield cells
+
+
+def tuning_race() -> Rows:
+    rows = read("tuning-race")
+    yield ["Smoothed gradient", *(f"{float(row['ours_s']):.0f}" for row in rows)]
+    over = {"True": "", "False": "over "}
+    yield ["CMA-ES", *(f"{over[row['peer_reached']]}{float(row['peer_s']):.0f}" for row in rows)]
 
 
 def filled(text: str) -> str:

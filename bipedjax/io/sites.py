@@ -99,8 +99,7 @@ def require_on_map(config: Config, frame: Frame, extent: np.ndarray) -> None:
             continue
         local = frame.to_local(point)
         if (local < 0).any() or (local > extent).any():
-            corners = np.sort(frame.to_user([np.zeros(2), extent]), axis=0)
-            x, y = corners.round(8 if "degree" in frame.units[0] else 3).T
+            x, y = np.sort(frame.rounded([np.zeros(2), extent], 3), axis=0).T
             raise InputError(
                 f"The {name} ({point[0]:.10g}, {point[1]:.10g}) is off the map. Choose x from "
                 f"{x[0]:.9g} to {x[1]:.9g} and y from {y[0]:.9g} to {y[1]:.9g}."

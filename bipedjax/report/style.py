@@ -33,10 +33,9 @@ def label(ax: Axes, title: str, x: str, y: str) -> None:
 def label_map(ax: Axes, title: str, frame: Frame) -> None:
     """For axes in local metres. The origin is rounded, since a file's may have been a float32."""
     unit = "" if frame.units[0] == "metre" else f" {frame.units[0]}"
-    digits = 8 if "degree" in unit else 3  # about a millimetre
     x, y = (
         f"metres from {axis} = {origin:.12g}{unit}" if origin or unit else f"{axis} (m)"
-        for axis, origin in zip("xy", (round(at, digits) for at in frame.origin), strict=False)
+        for axis, origin in zip("xy", frame.rounded((0, 0), 3), strict=True)
     )
     label(ax, title, x, y)
 

@@ -29,6 +29,7 @@ from bipedjax.study.risk import allowed_loss, controlled_size, least_size
 from bipedjax.study.runner import Runner
 from bipedjax.study.scene import map_seed, surveyed_grounds
 from bipedjax.study.shift import FEATURES, shift_notes
+from bipedjax.tube.contraction import LEAST_HEIGHT_ERROR
 
 PARTS = "tube", "interval", "lateral"
 PLANNING_MARGIN = 1.15  # over the pilot's estimate, so that the reported size is seldom larger
@@ -160,7 +161,8 @@ def portable(config: Config, hashes: dict[str, str]) -> dict[str, Any]:
 def site_unit(setup: Setup) -> float:
     """The tube scale that counts as 1 across sites. A tube in proportion to C alone would vanish
     on smooth ground, where the robot still differs from the pendulum."""
-    return 1 + MODEL_ERROR / max(float(setup.terrain_map.threshold(setup.delta)), 1e-6)
+    error = max(float(setup.terrain_map.threshold(setup.delta)), LEAST_HEIGHT_ERROR)
+    return 1 + MODEL_ERROR / error
 
 
 def given_calibration(config: Config, robot: Robot, path: str | Path) -> Calibration:

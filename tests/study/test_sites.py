@@ -7,8 +7,9 @@ import pytest
 
 import bipedjax as bj
 from bipedjax.cli import main
+from bipedjax.navigation.setup import ScaleFactors, make_task, scaled_tube
 from bipedjax.report import verdict
-from bipedjax.study.calibration import conformal_quantile, load_calibration
+from bipedjax.study.calibration import conformal_quantile, load_calibration, site_unit
 from bipedjax.study.certificate import certificate
 from bipedjax.study.statistics import summarise_surveys
 
@@ -59,6 +60,16 @@ def test_a_calibration_over_sites_serves_another_and_warns_of_an_unlike_one(conf
     assert float(alike.setup.reported.tube) > alike.summary["calibration"]["tube"]["reported"]
     with pytest.raises(bj.InputError, match=r"vary\.push was 0"):
         bj.run(replace(config, vary=bj.VariationConfig(push=9)), calibration=across)
+
+
+def test_one_size_across_sites_is_one_tube_on_all_ground_that_is_mapped_well(config, across):
+    setup, radii = bj.run(config, calibration=across).setup, []
+    for error in (0, 1e-4, 1e-3, 3e-3):
+        residuals = np.full_like(setup.terrain_map.residuals, error)
+        site = replace(setup, terrain_map=replace(setup.terrain_map, residuals=residuals))
+        task = make_task(site, site.terrain_map.extent / 2)
+        radii.append(scaled_tube(site, task, ScaleFactors.of(site_unit(site))).radius(0))
+    np.testing.assert_allclose(radii, radii[0], rtol=0.1)
 
 
 def test_too_few_repeated_or_differing_sites_are_refused(config, tmp_path):

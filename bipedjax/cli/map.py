@@ -88,7 +88,7 @@ def _with_heights(command: Map, path: Path, observer: Terminal) -> "StoredMap":
     given = command.crop, command.units, command.up, command.columns
     read = read_elevation(path, *given, topic=command.topic)
     for note in read.notes:
-        observer.notice(note)
+        observer.notice(f"{path.name}: {note}")
     spikes = read.dropped.get("spikes", np.empty((0, 3)))
     if len(spikes):  # one height may be all that a narrow rock shows
         observer.notice("--add keeps those spikes. Delete any that are false from the file.")

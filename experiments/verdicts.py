@@ -25,7 +25,7 @@ from experiments import sites
 BASE = bj.Config(seed=5100, without=("tube", "intervals"))
 TRIALS = 64  # for the certificate, and as many on the truth
 SPARSE, DENSE = 700, sites.DENSE**2  # points
-DRAWS = range(220, 224)  # of each course
+DRAWS = range(224, 228)  # of each course
 DRAINS = range(200, 220)  # lower numbers, here and of the sparse sites, were used in development
 STAIRS = "shadows", "noisy_stairs", "long_strip"
 ENDS = {"long_strip": ((18.8, 1.5), (22, 1.5))} | dict.fromkeys(
@@ -61,7 +61,7 @@ def drains(data: Path, out: Path) -> Iterator[tuple[str, bj.Config]]:
 
 def sparse(data: Path, out: Path) -> Iterator[tuple[str, bj.Config]]:
     files = [data / "terrain" / name for name in sites.HELD_OUT]
-    crops = [sites.crop(file, number, True) for number, file in product(range(5, 8), files)]
+    crops = [sites.crop(file, number, True) for number, file in product(range(8, 11), files)]
     courses = [
         sites.course(f"{kind}-{n}") for n, kind in product(DRAWS, ("stairs", "blocks", "rocks"))
     ]

@@ -42,8 +42,11 @@ except ImportError:
 began = time.perf_counter()
 compile_job(job, lambda _: None)
 ready = time.perf_counter()
-records = walk_chunk(job, 0, config.trials, lambda _: None)
-rate = config.trials / (time.perf_counter() - ready)
+walked = 0
+while time.perf_counter() - ready < 10:  # s; a shorter timing is at the mercy of the machine
+    records = walk_chunk(job, 0, config.trials, lambda _: None)
+    walked += config.trials
+rate = walked / (time.perf_counter() - ready)
 found = summarise(score(job, records))["intervals"]
 backend = str(records.get("backend/name", ["xla"])[0])
 print(json.dumps(found | {"rate": rate, "compile_s": ready - began, "backend": backend}))

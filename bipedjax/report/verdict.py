@@ -183,7 +183,7 @@ def finding(rate: Rate) -> str:
     if rate.status == "no useful tube":
         return f"{seen} That tube certifies nothing, and a note says why."
     if rate.aim is not None:
-        aim = f"It was calibrated for {100 * rate.aim:g}% on drawn grounds or other sites"
+        aim = f"It was calibrated for {100 * rate.aim:.4g}% on drawn grounds or other sites"
         return f"{seen} {aim}, which is no promise for this ground."
     if rate.promise is None:
         return f"{seen} This run promises no rate."

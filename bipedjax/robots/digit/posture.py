@@ -23,6 +23,9 @@ _FREE = np.eye(len(LINKS))[:, np.concatenate([MOTOR_LINKS, DRIVEN_LINKS])]
 _TORSO_FROM_COM = np.array([0.022, 0, 0.033])  # m, when standing
 _SOLE = np.pad(GRID.reshape(-1, 2), ((0, 0), (0, 1))) * FOOT_SIZE
 _STEEPEST = 0.4  # gradient beyond which a foot starts on its edge, to spare the ankle's limits
+# m. A sole at exactly no distance touches or not as rounding has it, which spoils finite
+# differences. Those need float64, and float32 cannot hold so small a gap.
+_HOVER = 1e-10
 
 
 @sparse()
@@ -38,7 +41,8 @@ def standing_posture(
         axes = attitude(heading, jnp.clip(slope, -_STEEPEST, _STEEPEST))
         under = apply(axes, _SOLE)
         lifts = jax.vmap(ground.height)(point + under[:, :2]) - under[:, 2]
-        return jnp.append(point, lifts.max()), axes
+        lift = lifts.max() + _HOVER if lifts.dtype == np.float64 else lifts.max()
+        return jnp.append(point, lift), axes
 
     across = rotation(heading)[:, 1] * gait.width / 2
     soles, sole_axes = jax.vmap(rest)(position + jnp.stack([across, -across]))
